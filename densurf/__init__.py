@@ -1,0 +1,1 @@
+"""Animal abundance and density surfaces from survey data."""

@@ -1,0 +1,1 @@
+"""Models, bootstraps, ensembles, checks, validation and simulation."""

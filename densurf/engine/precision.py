@@ -1,0 +1,62 @@
+"""The prior precision of a block of latent values: fixed matrices with coefficients that vary."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from densurf.engine.parameter import Parameter
+
+_COMPLEX_STEP = 1e-30
+
+
+@dataclass(frozen=True)
+class Combination:
+    """The matrix sum_k c_k(theta) S_k, for symmetric sparse S_k of one size.
+
+    `coefficients(xp, theta)` maps (batch, parameters) to (batch, matrices) with the functions of the array
+    namespace `xp`. It is differentiated by a complex step, so it must be analytic: no `abs`, no comparisons.
+    """
+
+    matrices: tuple[sparse.csr_array, ...]
+    coefficients: Callable[[Any, Any], Any]
+
+    @property
+    def size(self) -> int:
+        return int(self.matrices[0].shape[0])
+
+    def at(self, theta: np.ndarray) -> sparse.csr_array:
+        """The matrix itself, at one vector of parameters."""
+        weights = self.coefficients(np, np.asarray(theta, dtype=float)[None])[0]
+        return sparse.csr_array(sum(c * matrix for c, matrix in zip(weights, self.matrices, strict=True)))
+
+    def jacobian(self, theta: np.ndarray) -> np.ndarray:
+        """dc/dtheta, exact to rounding: (batch, matrices, parameters)."""
+        batch, count = theta.shape
+        moved = theta[:, None, :] + 1j * _COMPLEX_STEP * np.eye(count)
+        slopes = np.imag(self.coefficients(np, moved.reshape(batch * count, count))) / _COMPLEX_STEP
+        return slopes.reshape(batch, count, len(self.matrices)).transpose(0, 2, 1)
+
+
+@dataclass(frozen=True)
+class Precision:
+    """A positive definite Q(theta) = `combination`.
+
+    `determinant` optionally states log|Q| as a sum of power * log|factor| over simpler positive definite
+    factors of the same parameters. A factor whose matrices are all diagonal costs O(size), and so does a
+    small one of two matrices; any other is factorised at each evaluation, as Q itself is by default.
+    """
+
+    parameters: tuple[Parameter, ...]
+    combination: Combination
+    determinant: tuple[tuple[float, Combination], ...] = ()
+
+    @property
+    def size(self) -> int:
+        return self.combination.size
+
+    @property
+    def factors(self) -> tuple[tuple[float, Combination], ...]:
+        return self.determinant or ((1.0, self.combination),)

@@ -1,0 +1,61 @@
+"""A survey's checked tables."""
+
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from densurf.errors import InputError
+from densurf.survey.units import Units
+
+Transect: TypeAlias = Literal["line", "point", "plot"]
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """Checked tables, in their declared units, with dsm's and Distance's column names.
+
+    A table's index holds its row numbers in the file and `attrs["source"]` the file's name. Numbers are
+    float64, labels are text, and other text is categorical.
+
+    segments: one row a sampling unit. `Sample.Label`; `Transect.Label`, the unit of resampling and of the
+        encounter-rate variance, unique within `Region.Label`; `Region.Label`, the stratum; `Effort` (length
+        of a line, visits to a point) or `area` (plots); `x` and `y` where known; covariates.
+    observations: one row a sighting, all of which inform the detection function. `object`, `distance`
+        (or `distbegin` and `distend`), `size`, covariates, and `segment`: the position in `segments` of the
+        unit that counts it, or -1 where it is not counted.
+    grid: one row a cell. `x`, `y`, `area`, covariates.
+    strata: `Region.Label` and `Area`, which is NaN where none is known.
+    response: the column of `segments` that holds the counts or catches, where there are no sightings.
+    regions: the column of `grid` with one total for each of its values.
+    checksums: the SHA-256 of each file read, by name.
+    """
+
+    segments: pd.DataFrame
+    observations: pd.DataFrame | None
+    grid: pd.DataFrame | None
+    strata: pd.DataFrame | None
+    transect: Transect
+    units: Units
+    crs: str | None
+    response: str | None
+    regions: str | None
+    checksums: dict[str, str]
+    warnings: tuple[str, ...]
+
+    def covered_area(self, left: float = 0.0, right: float | None = None) -> np.ndarray:
+        """The area searched in each segment between two distances, in the unit of area: (segments,)."""
+        if self.transect == "plot":
+            return self.segments["area"].to_numpy(float)
+        if right is None:
+            raise InputError(
+                f"A {self.transect} survey needs a detection function to give its covered area. Fit one, or "
+                'set transect = "plot" and give each segment an area.'
+            )
+        effort, units = self.segments["Effort"].to_numpy(float), self.units
+        if self.transect == "line":
+            metres = 2 * (right - left) * units.metres("distance") * effort * units.metres("effort")
+        else:
+            metres = np.pi * (right**2 - left**2) * units.metres("distance") ** 2 * effort
+        return metres / units.square_metres
