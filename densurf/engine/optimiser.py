@@ -1,0 +1,238 @@
+"""The one driver: a box-bounded quasi-Newton search over a batch, with a status for each member.
+
+Members advance independently. Each round evaluates one trial point for every member still running, so a
+member's path does not depend on its neighbours. The vectors here are tiny, and stay on the host.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import TypeAlias
+
+import numpy as np
+
+Objective: TypeAlias = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+"""(members (rows,), points (rows, parameters)) to (values (rows,), gradients (rows, parameters)).
+
+A member may stand in several rows. A value that is not finite marks a point that cannot be evaluated.
+"""
+
+Accept: TypeAlias = Callable[[np.ndarray, np.ndarray], None]
+"""Told which rows of the latest evaluation were accepted, and which of those have converged."""
+
+TOLERANCE = 1e-8
+"""The Newton decrement at convergence: a point within 1e-4 standard errors of the optimum."""
+
+FLAT = 1e-3
+"""The curvature below which a direction counts as flat: a standard error above 30 on the working scale."""
+
+_RADIUS = 2.0
+_ARMIJO = 1e-4
+_ROUNDING = 1e-12
+_BACKTRACKS = 12
+_REFRESH_EVERY = 40
+_DIFFERENCE = 1e-4
+
+
+class Status(IntEnum):
+    """How a member ended. The numbers are stored in results."""
+
+    RUNNING = -1
+    CONVERGED = 0
+    NOT_FINITE = 1
+    STALLED = 2
+    OUT_OF_STEPS = 3
+    NO_DATA = 4
+    DETECTION_FAILED = 5
+
+    @property
+    def explanation(self) -> str:
+        return {
+            Status.RUNNING: "was not run",
+            Status.CONVERGED: "converged",
+            Status.NOT_FINITE: "had no finite likelihood at the starting values",
+            Status.STALLED: "found no step that improved the likelihood",
+            Status.OUT_OF_STEPS: "ran out of steps",
+            Status.NO_DATA: "had no positive observation",
+            Status.DETECTION_FAILED: "had a detection function that could not be refitted",
+        }[self]
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """Lower and upper limits, each (parameters,). Equal limits hold a parameter fixed."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+
+    def clip(self, points: np.ndarray) -> np.ndarray:
+        return np.clip(points, self.lower, self.upper)
+
+    def held(self, points: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+        """Which parameters press against a limit: (batch, parameters)."""
+        return ((points <= self.lower) & (gradients >= 0)) | ((points >= self.upper) & (gradients <= 0))
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """Where each member ended. `curvature` (batch, parameters, parameters) is the quasi-Newton estimate."""
+
+    point: np.ndarray
+    value: np.ndarray
+    gradient: np.ndarray
+    curvature: np.ndarray
+    status: np.ndarray
+    evaluations: np.ndarray
+
+    @property
+    def converged(self) -> np.ndarray:
+        return self.status == Status.CONVERGED
+
+
+def minimise(
+    objective: Objective,
+    start: np.ndarray,
+    bounds: Bounds,
+    *,
+    curvature: np.ndarray | None = None,
+    accept: Accept | None = None,
+    max_rounds: int = 400,
+) -> Optimum:
+    """Minimise each member from `start` (batch, parameters).
+
+    Scale the parameters so that a change of 1 is large but not absurd. `curvature` is a Hessian to begin
+    with, shared or one a member; without it, one is taken by differences.
+    """
+    search = _Search(objective, bounds, bounds.clip(np.array(start, dtype=float)), accept)
+    search.begin(curvature)
+    for _ in range(max_rounds):
+        members = np.flatnonzero(search.status == Status.RUNNING)
+        if members.size == 0:
+            break
+        search.advance(members)
+    search.status[search.status == Status.RUNNING] = Status.OUT_OF_STEPS
+    return Optimum(
+        search.point, search.value, search.gradient, search.curvature, search.status, search.evaluations
+    )
+
+
+def newton_step(curvature: np.ndarray, gradient: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A descent step in the parameters not held, and the decrement that `TOLERANCE` tests."""
+    values, vectors = np.linalg.eigh(restricted(curvature, held))
+    slope = np.einsum("bij,bi->bj", vectors, np.where(held, 0.0, gradient))
+    # Limiting each eigendirection on its own stops a flat one from shrinking the step in all the others.
+    stiffness = np.maximum(np.abs(values), np.abs(slope) / _RADIUS + 1e-300)
+    step = -np.einsum("bij,bj->bi", vectors, slope / stiffness)
+    return np.where(held, 0.0, step), np.sum(slope**2 / np.maximum(np.abs(values), FLAT), axis=1)
+
+
+def restricted(curvature: np.ndarray, held: np.ndarray) -> np.ndarray:
+    """The Hessian with the identity in the rows and columns of the held parameters."""
+    return np.where(held[:, :, None] | held[:, None, :], np.eye(held.shape[1]), curvature)
+
+
+def _positive(curvature: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(curvature)
+    return np.einsum("bij,bj,bkj->bik", vectors, np.maximum(np.abs(values), 1e-8), vectors)
+
+
+def _updated(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """The BFGS update with Powell's damping, which keeps it positive definite."""
+    pushed = np.einsum("bij,bj->bi", curvature, step)
+    expected, seen = np.sum(step * pushed, axis=1), np.sum(step * change, axis=1)
+    with np.errstate(all="ignore"):
+        blend = np.where(seen >= 0.2 * expected, 1.0, 0.8 * expected / (expected - seen))[:, None]
+        change = blend * change + (1 - blend) * pushed
+        added = change[:, :, None] * change[:, None, :] / np.sum(step * change, axis=1)[:, None, None]
+        updated = curvature + added - pushed[:, :, None] * pushed[:, None, :] / expected[:, None, None]
+    return np.where(np.isfinite(updated).all(axis=(1, 2))[:, None, None], updated, curvature)
+
+
+class _Search:
+    """The members' current points, and the steps that they try next."""
+
+    def __init__(self, objective: Objective, bounds: Bounds, start: np.ndarray, accept: Accept | None) -> None:
+        batch, count = start.shape
+        self.objective, self.bounds = objective, bounds
+        self.accept: Accept = accept or (lambda accepted, finished: None)
+        self.point = start
+        self.value = np.full(batch, np.nan)
+        self.gradient = np.zeros((batch, count))
+        self.curvature = np.tile(np.eye(count), (batch, 1, 1))
+        self.step = np.zeros((batch, count))
+        self.status = np.full(batch, Status.RUNNING, dtype=np.int8)
+        self.evaluations = np.zeros(batch, dtype=np.int64)
+        self.backtracks = np.zeros(batch, dtype=np.int64)
+        self.age = np.zeros(batch, dtype=np.int64)
+
+    def begin(self, curvature: np.ndarray | None) -> None:
+        members = np.arange(len(self.point))
+        self.value, self.gradient = self._evaluate(members, self.point)
+        usable = np.isfinite(self.value)
+        self.status[~usable] = Status.NOT_FINITE
+        if curvature is None:
+            self.accept(usable, np.zeros_like(usable))
+            self._refresh(members[usable])
+            return
+        self.curvature[:] = _positive(curvature if curvature.ndim == 3 else curvature[None])
+        self.age[:] = 1
+        self._plan(members[usable])
+        self.accept(usable, self.status == Status.CONVERGED)
+
+    def advance(self, members: np.ndarray) -> None:
+        trial = self.bounds.clip(self.point[members] + self.step[members])
+        value, gradient = self._evaluate(members, trial)
+        step, before = trial - self.point[members], self.value[members]
+        slope = np.sum(step * self.gradient[members], axis=1)
+        accepted = value <= before + _ARMIJO * np.minimum(slope, 0) + _ROUNDING * (1 + np.abs(before))
+
+        moved, stuck = members[accepted], members[~accepted]
+        change = gradient[accepted] - self.gradient[moved]
+        self.curvature[moved] = _updated(self.curvature[moved], step[accepted], change)
+        self.point[moved], self.value[moved] = trial[accepted], value[accepted]
+        self.gradient[moved] = gradient[accepted]
+        self.age[moved] += 1
+        self._plan(moved)
+        self.accept(accepted, self.status[members] == Status.CONVERGED)
+
+        with np.errstate(all="ignore"):
+            parabola = -slope / (2 * (value - before - slope))
+        self.step[stuck] *= np.clip(np.nan_to_num(parabola[~accepted], nan=0.1), 0.1, 0.5)[:, None]
+        self.backtracks[stuck] += 1
+        lost = stuck[self.backtracks[stuck] >= _BACKTRACKS]
+        self.status[lost[self.age[lost] == 0]] = Status.STALLED
+        stale = np.union1d(lost, moved[self.age[moved] >= _REFRESH_EVERY])
+        self._refresh(stale[self.status[stale] == Status.RUNNING])
+
+    def _evaluate(self, members: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        value, gradient = self.objective(members, points)
+        np.add.at(self.evaluations, members, 1)
+        finite = np.isfinite(value) & np.isfinite(gradient).all(axis=1)
+        return np.where(finite, value, np.inf), np.where(finite[:, None], gradient, 0.0)
+
+    def _plan(self, members: np.ndarray) -> None:
+        """Choose the next step, and mark the members that need none."""
+        gradient = self.gradient[members]
+        held = self.bounds.held(self.point[members], gradient)
+        self.step[members], decrement = newton_step(self.curvature[members], gradient, held)
+        self.backtracks[members] = 0
+        self.status[members[decrement < TOLERANCE]] = Status.CONVERGED
+
+    def _refresh(self, members: np.ndarray) -> None:
+        """Replace the curvature by forward differences of the gradient, stepping away from the limits."""
+        if members.size == 0:
+            return
+        point, count = self.point[members], self.point.shape[1]
+        free = np.flatnonzero(self.bounds.lower < self.bounds.upper)
+        if free.size:
+            size = np.where(point + _DIFFERENCE > self.bounds.upper, -_DIFFERENCE, _DIFFERENCE)[:, free, None]
+            probes = point[:, None, :] + size * np.eye(count)[free]
+            value, gradient = self._evaluate(np.repeat(members, free.size), probes.reshape(-1, count))
+            slopes = (gradient.reshape(probes.shape) - self.gradient[members, None, :]) / size
+            usable = np.isfinite(value).reshape(len(members), free.size).all(axis=1)
+            curvature = self.curvature[members]
+            block = slopes[:, :, free]
+            curvature[np.ix_(usable, free, free)] = ((block + block.transpose(0, 2, 1)) / 2)[usable]
+            self.curvature[members] = _positive(curvature)
+        self.age[members] = 0
+        self._plan(members)
