@@ -1,0 +1,227 @@
+"""What the SPDE and barrier bases share: their options, and a Matérn field on a mesh.
+
+Both have Q = tau^2 (kappa^2 M + G) C^-1 (kappa^2 M + G), with range = sqrt(8) / kappa and
+sd^2 = 1 / (4 pi kappa^2 tau^2). They differ in the matrices M, G and C.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import shapely
+from scipy import sparse
+
+from densurf.bases.columns import numbers, numbers_everywhere, refuse_outside
+from densurf.bases.mesh import Mesh, checked_mesh
+from densurf.bases.meshing import build_mesh, default_edge, extent_of
+from densurf.bases.options import (
+    Names,
+    PolygonSource,
+    TableSource,
+    column_names,
+    label_of,
+    load_polygon,
+    load_table,
+    plane_points,
+    require_positive,
+)
+from densurf.bases.protocol import Domain
+from densurf.engine.parameter import Parameter
+from densurf.engine.precision import Combination, Precision
+from densurf.errors import InputError
+from densurf.state import State
+
+_SD_BOUNDS = (1e-3, 1e3)
+_LONGEST_IN_EDGES = 1000.0
+"""Q's condition number is about the fourth power of the range over the shortest edge."""
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """A Matérn field of smoothness 1, linear on each triangle of `mesh`.
+
+    `extent` is the diagonal of the survey's bounding box. `relative_range` (triangles,) multiplies the range
+    in each triangle of a barrier model, and is None in a stationary one. `settings` holds the basis's
+    `range`, `sd`, `range_prior` and `sd_prior`.
+    """
+
+    on: tuple[str, ...]
+    mesh: Mesh
+    extent: float
+    relative_range: np.ndarray | None
+    settings: State
+    warnings: tuple[str, ...] = ()
+    unpenalised: ClassVar[int] = 0
+
+    @cached_property
+    def precision(self) -> Precision:
+        # Lengths are in units of the spacing, so that the matrices are near 1 in any units.
+        mesh, unit = self.mesh, self.mesh.spacing
+        factor = 1.0 if self.relative_range is None else self.relative_range**2
+        lumped, stiffness = mesh.lumped_mass(factor) / unit**2, mesh.stiffness(factor)
+        mass = _diagonal(lumped) if self.relative_range is None else mesh.mass() / unit**2
+        inverse = _diagonal(1 / lumped)
+
+        def kappa_squared(xp: Any, theta: Any) -> Any:
+            return 8 * xp.exp(2 * (math.log(unit) - theta[:, 0]))
+
+        def tau_squared(xp: Any, theta: Any) -> Any:
+            return xp.exp(-2 * theta[:, 1]) / (4 * math.pi * kappa_squared(xp, theta))
+
+        def expanded(xp: Any, theta: Any) -> Any:
+            kappa2, tau2 = kappa_squared(xp, theta), tau_squared(xp, theta)
+            return xp.stack([tau2 * kappa2 * kappa2, 2 * tau2 * kappa2, tau2], axis=1)
+
+        def operator(xp: Any, theta: Any) -> Any:
+            return xp.stack([kappa_squared(xp, theta), xp.ones_like(theta[:, 0])], axis=1)
+
+        products = (mass @ inverse @ mass, mass @ inverse @ stiffness, stiffness @ inverse @ stiffness)
+        shortest = unit * math.sqrt(4 / (stiffness.diagonal() / lumped).max())
+        return Precision(
+            self._parameters(shortest),
+            Combination(tuple(sparse.csr_array((each + each.T) / 2) for each in products), expanded),
+            (
+                (2.0, Combination((mass, stiffness), operator)),
+                (1.0, Combination((inverse,), lambda xp, theta: tau_squared(xp, theta)[:, None])),
+            ),
+        )
+
+    def design(self, table: pd.DataFrame) -> sparse.csr_array:
+        points = numbers(table, self.on)
+        matrix, outside = self.mesh.interpolation(points)
+        remedy = "Use a mesh that covers them: one built from `max_edge` covers the segments and the grid."
+        refuse_outside(table, points, outside, outline=self.mesh.nodes, what="the mesh", remedy=remedy)
+        return matrix
+
+    def describe(self, theta: np.ndarray) -> dict[str, float]:
+        return {"range": math.exp(theta[0]), "sd": math.exp(theta[1])}
+
+    def to_state(self) -> State:
+        return {
+            "on": list(self.on),
+            "mesh": self.mesh.to_state(),
+            "extent": self.extent,
+            "relative_range": self.relative_range,
+            "settings": self.settings,
+            "warnings": list(self.warnings),
+        }
+
+    @classmethod
+    def from_state(cls, state: State) -> "Field":
+        mesh, extent = Mesh.from_state(state["mesh"]), float(state["extent"])
+        return cls(
+            tuple(state["on"]),
+            mesh,
+            extent,
+            state["relative_range"],
+            state["settings"],
+            tuple(state["warnings"]),
+        )
+
+    def _parameters(self, shortest_edge: float) -> tuple[Parameter, Parameter]:
+        spacing, settings = self.mesh.spacing, self.settings
+        extent = max(self.extent, spacing)
+        longest = np.clip(_LONGEST_IN_EDGES * shortest_edge, 2 * extent, 20 * extent)
+        start = min(max(math.sqrt(2 * spacing * extent / 3), 2 * spacing), extent)
+        log_range = Parameter("log_range", math.log(start), math.log(spacing / 10), math.log(longest))
+        log_sd = Parameter("log_sd", 0.0, math.log(_SD_BOUNDS[0]), math.log(_SD_BOUNDS[1]))
+        return (
+            _constrained(log_range, settings["range"], settings["range_prior"], sign=-1),
+            _constrained(log_sd, settings["sd"], settings["sd_prior"], sign=1),
+        )
+
+
+def _diagonal(values: np.ndarray) -> sparse.csr_array:
+    return sparse.diags_array(values, format="csr")
+
+
+def _constrained(
+    parameter: Parameter, value: float | None, prior: list[float] | None, sign: int
+) -> Parameter:
+    """Fix a parameter, or give it its penalised-complexity prior, under which value^sign is exponential."""
+    if value is not None:
+        return parameter.fixed_at(math.log(value))
+    if prior is None:
+        return parameter
+    threshold, probability = prior
+    log_rate = math.log(-math.log(probability)) - sign * math.log(threshold)
+    return replace(parameter, prior=lambda t: math.e ** (log_rate + sign * t) - (log_rate + sign * t))
+
+
+@dataclass(frozen=True, kw_only=True)
+class FieldOptions:
+    """The keys that `SPDE` and `Barrier` share. Lengths are in the units of the coordinates."""
+
+    name: ClassVar[str]
+
+    max_edge: float | None = None
+    extension: float | None = None
+    habitat: PolygonSource | None = None
+    nodes: TableSource | None = None
+    triangles: TableSource | None = None
+    range: float | None = None
+    sd: float | None = None
+    range_prior: tuple[float, float] | None = None
+    sd_prior: tuple[float, float] | None = None
+    on: Names = ("x", "y")
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "on", column_names(self, 2))
+        require_positive(self, "max_edge", "extension", "range", "sd")
+        if (self.nodes is None) != (self.triangles is None):
+            raise InputError(f"{self.name}: a mesh of your own needs both `nodes` and `triangles`.")
+        if self.nodes is not None and (self.max_edge is not None or self.extension is not None):
+            raise InputError(
+                f"{self.name}: `max_edge` and `extension` build a mesh, and `nodes` and `triangles` give one. "
+                "Keep one or the other."
+            )
+        for key, side in (("range", "below"), ("sd", "above")):
+            prior = getattr(self, f"{key}_prior")
+            if prior is not None and getattr(self, key) is not None:
+                raise InputError(
+                    f"{self.name}: `{key}` is fixed, so it cannot have a `{key}_prior`. Keep one."
+                )
+            if prior is not None and not (
+                np.shape(prior) == (2,) and 0 < prior[0] < math.inf and 0 < prior[1] < 1
+            ):
+                raise InputError(
+                    f"{self.name}: `{key}_prior` must be a value above zero and the probability, between 0 "
+                    f"and 1, that the {key} is {side} it. It is {prior!r}."
+                )
+
+    @classmethod
+    def restore(cls, state: State) -> Field:
+        return Field.from_state(state)
+
+    def _stationary(self, domain: Domain) -> tuple[Field, shapely.Geometry | None]:
+        """The field without a barrier, and the habitat."""
+        on = column_names(self)
+        data, points = numbers(domain.data, on), numbers_everywhere(domain, on)
+        if extent_of(data) == 0:
+            raise InputError(f"{self.name}: the data all lie at one point, so there is no field to fit.")
+        habitat = None if self.habitat is None else load_polygon(self.habitat, domain, on, "habitat")
+        if habitat is not None:
+            outside = ~shapely.intersects_xy(habitat, data)
+            refuse_outside(
+                domain.data,
+                data,
+                outside & (outside.mean() > 0.5),
+                outline=shapely.get_coordinates(habitat),
+                what=f"the habitat in {label_of(self.habitat, 'the polygon')}",
+                remedy="The polygon must be where the animals live, such as the water and not the land.",
+            )
+        if self.nodes is None or self.triangles is None:
+            max_edge = self.max_edge or default_edge(points, len(data))
+            mesh = build_mesh(points, max_edge, habitat=habitat, extension=self.extension)
+        else:
+            nodes = load_table(self.nodes, domain, "nodes")
+            mesh = checked_mesh(
+                plane_points(nodes, on), nodes, load_table(self.triangles, domain, "triangles")
+            )
+        settings: State = {key: getattr(self, key) for key in ("range", "sd")}
+        for key in ("range_prior", "sd_prior"):
+            settings[key] = None if getattr(self, key) is None else [float(x) for x in getattr(self, key)]
+        return Field(on, mesh.spaced_near(data), extent_of(points), None, settings), habitat
