@@ -99,7 +99,7 @@ def refuse_outside(
     if outside.mean() > 0.5 and not 1 / 20 < ratio < 20:
         factor = f"{float(f'{max(ratio, 1 / max(ratio, 1e-300)):.1g}'):,.0f}"
         remedy = (
-            f"Their coordinates are about {factor} times {'larger' if ratio > 1 else 'smaller'} than its own. "
+            f"Their coordinates are about {factor} times too {'large' if ratio > 1 else 'small'} for it. "
             "If one is in metres and the other in km or degrees, convert one of them."
         )
     raise InputError(

@@ -181,9 +181,7 @@ class FieldOptions:
         for key, side in (("range", "below"), ("sd", "above")):
             prior = getattr(self, f"{key}_prior")
             if prior is not None and getattr(self, key) is not None:
-                raise InputError(
-                    f"{self.name}: `{key}` is fixed, so it cannot have a `{key}_prior`. Keep one."
-                )
+                raise InputError(f"{self.name}: a fixed `{key}` cannot have a `{key}_prior`. Keep one.")
             if prior is not None and not (
                 np.shape(prior) == (2,) and 0 < prior[0] < math.inf and 0 < prior[1] < 1
             ):

@@ -39,14 +39,24 @@ class Mesh:
         return self.corners[:, [2, 0, 1]] - self.corners[:, [1, 2, 0]]
 
     @cached_property
+    def lengths(self) -> np.ndarray:
+        """The lengths (triangles, 3) of `sides`."""
+        return np.linalg.norm(self.sides, axis=2)
+
+    @cached_property
     def areas(self) -> np.ndarray:
         return np.abs(_cross(self.sides[:, 0], self.sides[:, 1])) / 2
 
     def spaced_near(self, points: np.ndarray) -> "Mesh":
         """This mesh with the median edge of the triangles that hold these points as its `spacing`."""
         holders = self.locate(points)[0]
-        sides = self.sides[holders[holders >= 0]] if (holders >= 0).any() else self.sides
-        return replace(self, spacing=float(np.median(np.linalg.norm(sides, axis=2).mean(axis=1))))
+        lengths = self.lengths[holders[holders >= 0]] if (holders >= 0).any() else self.lengths
+        return replace(self, spacing=float(np.median(lengths.mean(axis=1))))
+
+    def part(self, kept: np.ndarray | slice) -> "Mesh":
+        """Some of the triangles, and only the nodes that they use."""
+        used, renumbered = np.unique(self.triangles[kept], return_inverse=True)
+        return replace(self, nodes=self.nodes[used], triangles=renumbered.reshape(-1, 3))
 
     def locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each point's triangle (points,), which is -1 outside, and its barycentric weights (points, 3)."""
@@ -65,7 +75,7 @@ class Mesh:
         return holders, weights
 
     def interpolation(self, points: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
-        """The matrix (points, nodes) from values at nodes to values at points, and which points are outside."""
+        """The matrix (points, nodes) from values at nodes to values at points, and which lie outside."""
         holders, weights = self.locate(points)
         rows = np.arange(0, weights.size + 1, 3)
         matrix = sparse.csr_array(
@@ -102,7 +112,7 @@ class Mesh:
         return self._assemble(self.areas[:, None, None] * (1 + np.eye(3)) / 12)
 
     def stiffness(self, factor: np.ndarray | float = 1.0) -> sparse.csr_array:
-        """G, the integrals of products of gradients, with each triangle's share multiplied by its `factor`."""
+        """G, the integrals of products of gradients, with each triangle's share times its `factor`."""
         products = self.sides @ self.sides.transpose(0, 2, 1)
         return self._assemble(products * (factor / (4 * self.areas))[:, None, None])
 
@@ -155,7 +165,7 @@ def checked_mesh(nodes: np.ndarray, node_table: pd.DataFrame, triangle_table: pd
             f"{rows_of(triangle_table, unknown)}. Use whole numbers from 0 to {len(nodes) - 1}."
         )
     mesh = Mesh(nodes, indices.astype(np.int64), np.nan)
-    flat = mesh.areas <= 1e-10 * np.square(mesh.sides).sum(axis=2).max(axis=1)
+    flat = mesh.areas <= 1e-10 * mesh.lengths.max(axis=1) ** 2
     repeated = pd.DataFrame(np.sort(mesh.triangles, axis=1)).duplicated().to_numpy()
     unused = np.bincount(mesh.triangles.ravel(), minlength=len(nodes)) == 0
     faults = [

@@ -11,10 +11,11 @@ import numpy as np
 import shapely
 from scipy import ndimage
 
+from densurf.bases.delaunay import ROW, lattice, triangulate
 from densurf.bases.mesh import Mesh
+from densurf.bases.options import polygons_in
 from densurf.errors import InputError
 
-_ROW = np.sqrt(3) / 2
 _MOST_NODES = 1_000_000
 _GAP = 0.1
 """Gaps between points, as between transects, are meshed finely up to twice this share of the extent."""
@@ -23,7 +24,8 @@ _EXTENSION = 0.2
 _FINE_MARGIN = 2.0
 _COAST_TOLERANCE = 0.1
 _SHORTEST_EDGE = 0.15
-_SMALLEST_ANGLE = np.radians(21)
+_CLEARANCE = 0.4
+_PASSES = 30
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,10 @@ class _Footprint:
     def at(self, points: np.ndarray) -> np.ndarray:
         return ndimage.map_coordinates(self.distance, (points + self.middle).T, order=1, mode="nearest")
 
+    def lattice_within(self, distance: float, spacing: int) -> np.ndarray:
+        points = lattice(self.middle, spacing)
+        return points[self.at(points) <= distance]
+
 
 def extent_of(points: np.ndarray) -> float:
     """The diagonal of the points' bounding box."""
@@ -45,7 +51,7 @@ def extent_of(points: np.ndarray) -> float:
 def default_edge(points: np.ndarray, observations: int) -> float:
     """An edge that puts about one node under the survey for each observation, from 200 to 2,000 in all."""
     area = max(shapely.multipoints(points).convex_hull.area, extent_of(points) ** 2 / 50)
-    return float(np.sqrt(area / (_ROW * np.clip(observations, 200, 2000))))
+    return float(np.sqrt(area / (ROW * np.clip(observations, 200, 2000))))
 
 
 def build_mesh(
@@ -73,15 +79,17 @@ def build_mesh(
         )
     water = None if habitat is None else shapely.make_valid(shapely.transform(habitat, scaled))
     footprint = _footprint(local, water, reach)
-    if (footprint.distance <= _FINE_MARGIN).sum() > _ROW * _MOST_NODES:
+    if (footprint.distance <= _FINE_MARGIN).sum() > ROW * _MOST_NODES:
         raise _too_fine(max_edge, extent)
-    nodes, triangles = _triangulate(_lattice(footprint, reach), footprint, water)
-    return Mesh(nodes * max_edge + centre, triangles, max_edge)
+    mesh = _graded(footprint, reach)
+    if water is not None:
+        mesh = _with_coast(mesh, footprint, water)
+    return Mesh(mesh.nodes * max_edge + centre, mesh.triangles, max_edge)
 
 
 def _too_fine(max_edge: float, extent: float) -> InputError:
     return InputError(
-        f"max_edge = {max_edge:g} is too fine for a survey {extent * max_edge:,.6g} across: the mesh may have "
+        f"max_edge = {max_edge:g} is too fine for a survey {extent * max_edge:,.0f} across: a mesh may have "
         f"{_MOST_NODES:,} nodes at most. It is in the units of the coordinates; try about "
         f"{extent * max_edge / 50:.2g}."
     )
@@ -99,54 +107,54 @@ def _footprint(points: np.ndarray, water: shapely.Geometry | None, reach: float)
     return _Footprint(ndimage.distance_transform_edt(~surveyed), middle)
 
 
-def _lattice(footprint: _Footprint, reach: float) -> np.ndarray:
+def _graded(footprint: _Footprint, reach: float) -> Mesh:
     """Nested lattices of spacing 1, 2, 4, ..., each in a band about two of its own edges wide."""
     levels, spacing, limit = [], 1, _FINE_MARGIN
-    while True:
-        # Wider edges than a third of the extension would not carry the field's decay across it.
-        last = limit >= reach or 2 * spacing > max(reach / 3, 2)
-        columns, rows = np.ceil(footprint.middle / (spacing * np.array([1, _ROW]))).astype(int)
-        across, up = np.meshgrid(np.arange(-columns, columns + 1), np.arange(-rows, rows + 1))
-        level = spacing * np.column_stack([(2 * across + up % 2).ravel(), up.ravel()])
-        distance = footprint.at(level * [0.5, _ROW])
-        levels.append(level[distance <= (max(limit, reach + spacing / 2) if last else limit)])
-        if last:
-            return np.unique(np.concatenate(levels), axis=0) * [0.5, _ROW]
+    # Edges wider than a third of the extension would not carry the field's decay across it.
+    while limit < reach and 2 * spacing <= max(reach / 3, 2):
+        levels.append(footprint.lattice_within(limit, spacing))
         spacing *= 2
         limit += 1.5 * spacing
+    levels.append(footprint.lattice_within(max(limit, reach + spacing / 2), spacing))
+    mesh = triangulate(np.concatenate(levels))
+    # No empty circle inside is wider than the coarsest lattice's, so wider ones span bays in the rim.
+    return mesh.part(mesh.lengths.prod(axis=1) <= 1.001 * 4 * mesh.areas * spacing / np.sqrt(3))
 
 
-def _triangulate(
-    lattice: np.ndarray, footprint: _Footprint, water: shapely.Geometry | None
-) -> tuple[np.ndarray, np.ndarray]:
-    nodes, triangles = _delaunay(lattice, np.empty((0, 2)))
-    # The convex hull adds slivers along the rim and across bays, which no lattice would have.
-    coarsest = np.linalg.norm(Mesh(nodes, triangles, 1).sides, axis=2).min(axis=1)
-    mesh = Mesh(nodes, triangles, 1)
-    regular = np.linalg.norm(mesh.sides, axis=2).max(axis=1) <= 2.01 * coarsest
-    regular &= mesh.areas <= 1.01 * _ROW / 2 * _widest_spacing(nodes) ** 2
-    nodes, triangles = _in_use(nodes, triangles[regular | (footprint.at(mesh.corners.mean(axis=1)) < 1)])
-    if water is None:
-        return nodes, triangles
-    return _cut_coast(Mesh(nodes, triangles, 1), footprint, water)
+def _with_coast(plain: Mesh, footprint: _Footprint, water: shapely.Geometry) -> Mesh:
+    """The same region, meshed with edges along the coast."""
+    region = shapely.coverage_union_all(shapely.polygons(plain.corners))
+    rims = [shapely.get_coordinates(part.exterior) for part in polygons_in(region)]
+    coast = _coast(water, region)
+    if coast.is_empty:
+        return plain
+    lines = [shapely.get_coordinates(line) for line in shapely.get_parts(coast)]
+    shapely.prepare(coast)
+    points = plain.nodes[~shapely.dwithin(coast, shapely.points(plain.nodes), _CLEARANCE)]
+    for _ in range(_PASSES):
+        mesh = triangulate(points, outline=rims, lines=lines, shortest=_SHORTEST_EDGE)
+        middles = (mesh.corners.sum(axis=1, keepdims=True) - mesh.corners) / 2
+        long = (mesh.lengths > 1.001) & (mesh.lengths == mesh.lengths.max(axis=1, keepdims=True))
+        splits = np.unique(np.round(middles[long], 6), axis=0)
+        splits = splits[footprint.at(splits) < _FINE_MARGIN / 2]
+        if not len(splits):
+            break
+        points = np.concatenate([points, splits])
+    # The triangulator stops without a word when it cannot do more.
+    if len(splits) or mesh.areas.min() < 1e-6 or mesh.areas.sum() < plain.areas.sum() * (1 - 1e-9):
+        raise InputError(
+            "The habitat's coast could not be meshed at this `max_edge`. Change it a little, simplify the "
+            "polygon, or give `nodes` and `triangles` of your own."
+        )
+    return mesh
 
 
-def _widest_spacing(nodes: np.ndarray) -> float:
-    from scipy.spatial import KDTree
-
-    return float(KDTree(nodes).query(nodes, k=2)[0][:, 1].max())
-
-
-def _cut_coast(plain: Mesh, footprint: _Footprint, water: shapely.Geometry) -> tuple[np.ndarray, np.ndarray]:
-    raise NotImplementedError
-
-
-def _delaunay(nodes: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    from scipy.spatial import Delaunay
-
-    return nodes, Delaunay(nodes).simplices.astype(np.int64)
-
-
-def _in_use(nodes: np.ndarray, triangles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    used, renumbered = np.unique(triangles, return_inverse=True)
-    return nodes[used], renumbered.reshape(-1, 3)
+def _coast(water: shapely.Geometry, region: shapely.Geometry) -> shapely.Geometry:
+    """The coast inside a region, without the detail and the islets that unit edges cannot show."""
+    nearby = shapely.MultiPolygon(polygons_in(water.intersection(region.envelope.buffer(2))))
+    rings = shapely.get_rings(polygons_in(nearby.normalize().simplify(_COAST_TOLERANCE)))
+    lines = shapely.MultiLineString([ring.coords for ring in rings if ring.length > 1])
+    lines = lines.intersection(region.buffer(-_CLEARANCE))
+    # Snapping merges shores so close together that the triangles between them would be slivers.
+    parts = shapely.get_parts(shapely.union_all([lines, lines], grid_size=_COAST_TOLERANCE / 4))
+    return shapely.MultiLineString([part for part in parts if part.length > 0]).segmentize(1.0)

@@ -108,15 +108,19 @@ def thin_plate_spline(
     return Radial(on, centre, unit, knots, weights / sizes), penalty / eigenvalues[-1]
 
 
-def spread_subset(points: np.ndarray, count: int) -> np.ndarray:
-    """At most `count` of the points, each the farthest from those before it. No randomness is involved."""
+def spread_subset(points: np.ndarray, count: int, clearance: np.ndarray | float = np.inf) -> np.ndarray:
+    """At most `count` of the points, each the farthest from those before it. No randomness is involved.
+
+    `clearance` (points,) is each point's distance from something else to keep away from.
+    """
     if len(points) <= count:
         return points
-    chosen, nearest = [0], np.full(len(points), np.inf)
+    chosen: list[int] = []
+    nearest = np.full(len(points), np.square(clearance))
     while len(chosen) < count:
-        np.minimum(nearest, distance.cdist(points[chosen[-1:]], points, "sqeuclidean")[0], out=nearest)
         # Ties, as on a lattice, go to the first point, whatever rounding has done to them.
         chosen.append(int(np.argmax(nearest >= nearest.max() * (1 - 1e-6))))
+        np.minimum(nearest, distance.cdist(points[chosen[-1:]], points, "sqeuclidean")[0], out=nearest)
     return points[np.sort(chosen)]
 
 
