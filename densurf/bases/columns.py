@@ -1,5 +1,8 @@
 """The columns of a survey table that a term reads, checked and named in messages."""
 
+from collections.abc import Iterable
+from typing import Any, TypeGuard
+
 import numpy as np
 import pandas as pd
 
@@ -7,14 +10,25 @@ from densurf.bases.protocol import Domain
 from densurf.errors import InputError, listed, rows_of, source_of, suggest
 
 
+def has_columns(table: pd.DataFrame | None, names: tuple[str, ...]) -> TypeGuard[pd.DataFrame]:
+    return table is not None and all(_header(table, name) is not None for name in names)
+
+
+def _header(table: pd.DataFrame, name: str) -> str | None:
+    """The table's own spelling of a name, which may differ in letter case."""
+    matches = [header for header in table.columns if str(header).casefold() == name.casefold()]
+    return name if name in matches else matches[0] if len(matches) == 1 else None
+
+
 def complete_column(table: pd.DataFrame, name: str) -> pd.Series:
     """A column that must exist and have no missing value."""
-    if name not in table.columns:
+    header = _header(table, name)
+    if header is None:
         raise InputError(
             f"{source_of(table)}: there is no column '{name}', which a term of the model needs. "
             f"{suggest(name, table.columns)}"
         )
-    column = table[name]
+    column = table[header]
     missing = column.isna().to_numpy()
     if missing.any():
         raise InputError(
@@ -44,7 +58,7 @@ def numbers(table: pd.DataFrame, names: tuple[str, ...]) -> np.ndarray:
 def numbers_everywhere(domain: Domain, names: tuple[str, ...]) -> np.ndarray:
     """`numbers` of the data, followed by those of the grid if it has these columns."""
     tables = [domain.data]
-    if domain.grid is not None and set(names) <= set(domain.grid.columns):
+    if has_columns(domain.grid, names):
         tables.append(domain.grid)
     return np.concatenate([numbers(table, names) for table in tables])
 
@@ -59,28 +73,27 @@ def quoted(values: np.ndarray) -> str:
 
 def levels_of(table: pd.DataFrame, name: str) -> tuple[str, ...]:
     """The distinct values of a column as text, in an order that does not depend on the rows'."""
-    return tuple(sorted(set(_labels(complete_column(table, name))[1])))
+    return tuple(sorted(set(labels_of(complete_column(table, name).unique()))))
 
 
 def level_codes(table: pd.DataFrame, name: str, levels: tuple[str, ...]) -> np.ndarray:
     """Each row's position (rows,) in `levels`. A level that is not there is refused."""
-    codes, labels = _labels(complete_column(table, name))
+    codes, values = pd.factorize(complete_column(table, name))
+    labels = labels_of(values)
     positions = pd.Index(levels).get_indexer(pd.Index(labels))
     if (positions < 0).any():
         unseen = np.array(labels)[positions < 0]
         raise InputError(
             f"{source_of(table)}: column '{name}' has {quoted(unseen)} in "
-            f"{rows_of(table, positions[codes] < 0)}, which the fitted data lack. "
-            f"Use one of their levels: {quoted(np.array(levels))}."
+            f"{rows_of(table, positions[codes] < 0)}, which the fit has not seen. "
+            f"Use one of its levels: {quoted(np.array(levels))}."
         )
     return positions[codes]
 
 
-def _labels(column: pd.Series) -> tuple[np.ndarray, list[str]]:
-    """Codes and their labels. 2017.0 is labelled 2017, so that a column read as numbers matches text."""
-    codes, values = pd.factorize(column)
-    whole = [isinstance(value, float | np.floating) and float(value).is_integer() for value in values]
-    return codes, [str(int(value) if flag else value) for value, flag in zip(values, whole, strict=True)]
+def labels_of(values: Iterable[Any]) -> list[str]:
+    """Values as text. 2017.0 is "2017", so that a column read as numbers matches one read as text."""
+    return [str(int(x) if isinstance(x, float | np.floating) and x % 1 == 0 else x) for x in values]
 
 
 def refuse_outside(

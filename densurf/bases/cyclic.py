@@ -67,13 +67,13 @@ class Cyclic:
         else:
             start, end = values.min(), values.max()
             warnings.append(
-                f"cyclic: with no `period` or `ends`, the smallest and largest values of '{on[0]}', {start:g} "
-                f"and {end:g}, are taken as the same point of the cycle."
+                f"cyclic: with no `period` or `ends`, the smallest and largest values of '{on[0]}', "
+                f"{start:g} and {end:g}, are taken as the same point of the cycle."
             )
         if end == start or len(np.unique(np.round((values - start) / (end - start), 9) % 1)) < 3:
             raise InputError(
-                f"{source_of(domain.data)}: '{on[0]}' takes fewer than three values around the cycle, too few "
-                "for a smooth. Check the period, or put it in the formula as a factor."
+                f"{source_of(domain.data)}: '{on[0]}' takes fewer than three values around the cycle, too "
+                "few for a smooth. Check the period, or put it in the formula as a factor."
             )
         waves = _Waves(on, float(start), float(end - start))
         penalty = np.diag(periodic_penalty(self.k - 1, 1.0))

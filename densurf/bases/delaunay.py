@@ -1,11 +1,11 @@
 """Constrained Delaunay triangulations, and the equilateral lattice that seeds them."""
 
 from collections.abc import Sequence
+from typing import Any, cast
 
 import numpy as np
 
 from densurf.bases.mesh import Mesh
-from densurf.errors import InputError
 
 ROW = np.sqrt(3) / 2
 """The distance between the rows of a lattice with unit edges."""
@@ -20,44 +20,47 @@ def lattice(half_width: np.ndarray, spacing: int = 1) -> np.ndarray:
     return spacing * np.column_stack([(2 * across + up % 2).ravel(), up.ravel()]) * [0.5, ROW]
 
 
-def triangulate(
-    points: np.ndarray,
-    *,
-    outline: Sequence[np.ndarray] = (),
-    lines: Sequence[np.ndarray] = (),
-    shortest: float | None = None,
-) -> Mesh:
-    """Triangulate `points` inside the closed rings `outline`, or else their hull, with edges along `lines`.
+class Triangulation:
+    """`points` triangulated inside the closed rings `outline`, or else inside their hull.
 
-    With `shortest`, nodes are added to widen sharp angles, down to edges of that length.
+    Edges run along `lines`. Without them, a ring of the outline inside another is a hole.
     """
-    import pythoncdt as cdt
 
-    paths = [*outline, *lines]
-    nodes, index = np.unique(np.concatenate([*paths, points]), axis=0, return_inverse=True)
-    ends = np.cumsum([len(path) for path in paths], dtype=int)
-    starts = np.setdiff1d(np.arange(ends[-1] if paths else 0), ends - 1)
-    edges = np.column_stack([index[starts], index[starts + 1]])
-    edges = np.unique(np.sort(edges[edges[:, 0] != edges[:, 1]], axis=1), axis=0)
-    builder = cdt.Triangulation(
-        cdt.VertexInsertionOrder.AUTO, cdt.IntersectingConstraintEdges.TRY_RESOLVE, 1e-9
-    )
-    try:
-        builder.insert_vertices(np.ascontiguousarray(nodes))
+    def __init__(
+        self, points: np.ndarray, *, outline: Sequence[np.ndarray] = (), lines: Sequence[np.ndarray] = ()
+    ) -> None:
+        import pythoncdt as cdt
+
+        paths = [*outline, *lines]
+        nodes, index = np.unique(np.concatenate([*paths, points]), axis=0, return_inverse=True)
+        ends = np.cumsum([len(path) for path in paths], dtype=int)
+        starts = np.setdiff1d(np.arange(ends[-1] if paths else 0), ends - 1)
+        edges = np.column_stack([index[starts], index[starts + 1]])
+        edges = np.unique(np.sort(edges[edges[:, 0] != edges[:, 1]], axis=1), axis=0)
+        order, crossings = cdt.VertexInsertionOrder.AUTO, cdt.IntersectingConstraintEdges.TRY_RESOLVE
+        self._builder = cast(Any, cdt.Triangulation(order, crossings, 1e-9))
+        self._by_angle = cdt.RefinementCriterion.SMALLEST_ANGLE
+        self.add(nodes)
         if len(edges):
-            builder.insert_edges(np.ascontiguousarray(edges, dtype=np.uint32))
+            self._builder.insert_edges(np.ascontiguousarray(edges, dtype=np.uint32))
         if not outline:
-            outside = builder.collect_super_triangle()
+            self._outside = self._builder.collect_super_triangle
         elif lines:
-            outside = builder.collect_outer_triangles()
+            self._outside = self._builder.collect_outer_triangles
         else:
-            outside = builder.collect_outer_triangles_and_holes()
-        if shortest is not None:
-            criterion = cdt.RefinementCriterion.SMALLEST_ANGLE
-            builder.refine_triangles(10 * len(nodes), criterion, _SMALLEST_ANGLE, outside, shortest)
-        builder.finalize_triangulation(outside)
-    except RuntimeError as error:
-        raise InputError(f"The polygon could not be meshed ({error}). Simplify its outline.") from error
-    vertices = builder.vertices_array()
-    triangles = builder.triangles_array()["vertices"].astype(np.int64)
-    return Mesh(np.column_stack([vertices["x"], vertices["y"]]), triangles, 1.0).part(slice(None))
+            self._outside = self._builder.collect_outer_triangles_and_holes
+
+    def add(self, points: np.ndarray) -> None:
+        """Insert points that are not yet nodes."""
+        self._builder.insert_vertices(np.ascontiguousarray(points))
+
+    def widen_angles(self, shortest: float) -> None:
+        """Add nodes to widen sharp angles, down to edges of length `shortest`."""
+        most = 10 * self._builder.vertices_count()
+        self._builder.refine_triangles(most, self._by_angle, _SMALLEST_ANGLE, self._outside(), shortest)
+
+    def mesh(self) -> Mesh:
+        vertices = self._builder.vertices_array()
+        triangles = self._builder.triangles_array()["vertices"].astype(np.int64)
+        inside = ~np.isin(np.arange(len(triangles)), list(self._outside()))
+        return Mesh(np.column_stack([vertices["x"], vertices["y"]]), triangles, 1.0).part(inside)

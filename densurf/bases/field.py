@@ -5,7 +5,7 @@ sd^2 = 1 / (4 pi kappa^2 tau^2). They differ in the matrices M, G and C.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -29,12 +29,12 @@ from densurf.bases.options import (
     require_positive,
 )
 from densurf.bases.protocol import Domain
+from densurf.bases.scales import LOG_SD, constrained, require_scale, scale_settings
 from densurf.engine.parameter import Parameter
 from densurf.engine.precision import Combination, Precision
 from densurf.errors import InputError
 from densurf.state import State
 
-_SD_BOUNDS = (1e-3, 1e3)
 _LONGEST_IN_EDGES = 1000.0
 """Q's condition number is about the fourth power of the range over the shortest edge."""
 
@@ -122,33 +122,16 @@ class Field:
         )
 
     def _parameters(self, shortest_edge: float) -> tuple[Parameter, Parameter]:
-        spacing, settings = self.mesh.spacing, self.settings
+        spacing = self.mesh.spacing
         extent = max(self.extent, spacing)
         longest = np.clip(_LONGEST_IN_EDGES * shortest_edge, 2 * extent, 20 * extent)
         start = min(max(math.sqrt(2 * spacing * extent / 3), 2 * spacing), extent)
         log_range = Parameter("log_range", math.log(start), math.log(spacing / 10), math.log(longest))
-        log_sd = Parameter("log_sd", 0.0, math.log(_SD_BOUNDS[0]), math.log(_SD_BOUNDS[1]))
-        return (
-            _constrained(log_range, settings["range"], settings["range_prior"], sign=-1),
-            _constrained(log_sd, settings["sd"], settings["sd_prior"], sign=1),
-        )
+        return constrained(log_range, self.settings), constrained(LOG_SD, self.settings)
 
 
 def _diagonal(values: np.ndarray) -> sparse.csr_array:
     return sparse.diags_array(values, format="csr")
-
-
-def _constrained(
-    parameter: Parameter, value: float | None, prior: list[float] | None, sign: int
-) -> Parameter:
-    """Fix a parameter, or give it its penalised-complexity prior, under which value^sign is exponential."""
-    if value is not None:
-        return parameter.fixed_at(math.log(value))
-    if prior is None:
-        return parameter
-    threshold, probability = prior
-    log_rate = math.log(-math.log(probability)) - sign * math.log(threshold)
-    return replace(parameter, prior=lambda t: math.e ** (log_rate + sign * t) - (log_rate + sign * t))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -170,25 +153,16 @@ class FieldOptions:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "on", column_names(self, 2))
-        require_positive(self, "max_edge", "extension", "range", "sd")
+        require_positive(self, "max_edge", "extension")
         if (self.nodes is None) != (self.triangles is None):
             raise InputError(f"{self.name}: a mesh of your own needs both `nodes` and `triangles`.")
         if self.nodes is not None and (self.max_edge is not None or self.extension is not None):
             raise InputError(
-                f"{self.name}: `max_edge` and `extension` build a mesh, and `nodes` and `triangles` give one. "
-                "Keep one or the other."
+                f"{self.name}: `max_edge` and `extension` build a mesh, and `nodes` and `triangles` give "
+                "one. Keep one or the other."
             )
-        for key, side in (("range", "below"), ("sd", "above")):
-            prior = getattr(self, f"{key}_prior")
-            if prior is not None and getattr(self, key) is not None:
-                raise InputError(f"{self.name}: a fixed `{key}` cannot have a `{key}_prior`. Keep one.")
-            if prior is not None and not (
-                np.shape(prior) == (2,) and 0 < prior[0] < math.inf and 0 < prior[1] < 1
-            ):
-                raise InputError(
-                    f"{self.name}: `{key}_prior` must be a value above zero and the probability, between 0 "
-                    f"and 1, that the {key} is {side} it. It is {prior!r}."
-                )
+        require_scale(self, "range")
+        require_scale(self, "sd")
 
     @classmethod
     def restore(cls, state: State) -> Field:
@@ -219,7 +193,5 @@ class FieldOptions:
             mesh = checked_mesh(
                 plane_points(nodes, on), nodes, load_table(self.triangles, domain, "triangles")
             )
-        settings: State = {key: getattr(self, key) for key in ("range", "sd")}
-        for key in ("range_prior", "sd_prior"):
-            settings[key] = None if getattr(self, key) is None else [float(x) for x in getattr(self, key)]
+        settings = scale_settings(self, "range", "sd")
         return Field(on, mesh.spaced_near(data), extent_of(points), None, settings), habitat

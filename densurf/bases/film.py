@@ -13,9 +13,10 @@ import pandas as pd
 import shapely
 from scipy import linalg
 from scipy.sparse.linalg import splu
+from scipy.spatial import KDTree
 
 from densurf.bases.columns import numbers, refuse_outside
-from densurf.bases.delaunay import lattice, triangulate
+from densurf.bases.delaunay import Triangulation, lattice
 from densurf.bases.mesh import Mesh
 from densurf.bases.periodic import periodic_penalty, periodic_splines
 from densurf.state import State
@@ -114,8 +115,6 @@ class Film:
         return np.isin(np.arange(len(values)), nodes), values
 
     def _nodes_at(self, points: np.ndarray) -> np.ndarray:
-        from scipy.spatial import KDTree
-
         return KDTree(self.mesh.nodes).query(points)[1]
 
     @cached_property
@@ -161,7 +160,7 @@ def film_mesh(region: shapely.Geometry, loops: tuple[Loop, ...], knots: np.ndarr
     for crowding in (region.boundary, shapely.multipoints(knots)):
         shapely.prepare(crowding)
         points = points[~shapely.dwithin(crowding, shapely.points(points), _CLEARANCE)]
-    return triangulate(np.concatenate([points, knots]), outline=[loop.vertices for loop in loops])
+    return Triangulation(np.concatenate([points, knots]), outline=[loop.vertices for loop in loops]).mesh()
 
 
 def _arc(vertices: np.ndarray) -> np.ndarray:

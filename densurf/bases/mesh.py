@@ -53,7 +53,7 @@ class Mesh:
         lengths = self.lengths[holders[holders >= 0]] if (holders >= 0).any() else self.lengths
         return replace(self, spacing=float(np.median(lengths.mean(axis=1))))
 
-    def part(self, kept: np.ndarray | slice) -> "Mesh":
+    def part(self, kept: np.ndarray) -> "Mesh":
         """Some of the triangles, and only the nodes that they use."""
         used, renumbered = np.unique(self.triangles[kept], return_inverse=True)
         return replace(self, nodes=self.nodes[used], triangles=renumbered.reshape(-1, 3))

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 import shapely
 from scipy import ndimage
+from scipy.spatial import KDTree
 
-from densurf.bases.delaunay import ROW, lattice, triangulate
+from densurf.bases.delaunay import ROW, Triangulation, lattice
 from densurf.bases.mesh import Mesh
 from densurf.bases.options import polygons_in
 from densurf.errors import InputError
@@ -26,6 +27,8 @@ _COAST_TOLERANCE = 0.1
 _SHORTEST_EDGE = 0.15
 _CLEARANCE = 0.4
 _PASSES = 30
+_LONGEST_AT_COAST = 1.16
+"""A node added among unit triangles makes edges of up to 2 / sqrt(3). Splitting those would never end."""
 
 
 @dataclass(frozen=True)
@@ -116,7 +119,7 @@ def _graded(footprint: _Footprint, reach: float) -> Mesh:
         spacing *= 2
         limit += 1.5 * spacing
     levels.append(footprint.lattice_within(max(limit, reach + spacing / 2), spacing))
-    mesh = triangulate(np.concatenate(levels))
+    mesh = Triangulation(np.concatenate(levels)).mesh()
     # No empty circle inside is wider than the coarsest lattice's, so wider ones span bays in the rim.
     return mesh.part(mesh.lengths.prod(axis=1) <= 1.001 * 4 * mesh.areas * spacing / np.sqrt(3))
 
@@ -131,15 +134,14 @@ def _with_coast(plain: Mesh, footprint: _Footprint, water: shapely.Geometry) -> 
     lines = [shapely.get_coordinates(line) for line in shapely.get_parts(coast)]
     shapely.prepare(coast)
     points = plain.nodes[~shapely.dwithin(coast, shapely.points(plain.nodes), _CLEARANCE)]
+    triangulation = Triangulation(points, outline=rims, lines=lines)
     for _ in range(_PASSES):
-        mesh = triangulate(points, outline=rims, lines=lines, shortest=_SHORTEST_EDGE)
-        middles = (mesh.corners.sum(axis=1, keepdims=True) - mesh.corners) / 2
-        long = (mesh.lengths > 1.001) & (mesh.lengths == mesh.lengths.max(axis=1, keepdims=True))
-        splits = np.unique(np.round(middles[long], 6), axis=0)
-        splits = splits[footprint.at(splits) < _FINE_MARGIN / 2]
+        triangulation.widen_angles(_SHORTEST_EDGE)
+        mesh = triangulation.mesh()
+        splits = _splits(mesh, footprint)
         if not len(splits):
             break
-        points = np.concatenate([points, splits])
+        triangulation.add(splits)
     # The triangulator stops without a word when it cannot do more.
     if len(splits) or mesh.areas.min() < 1e-6 or mesh.areas.sum() < plain.areas.sum() * (1 - 1e-9):
         raise InputError(
@@ -147,6 +149,15 @@ def _with_coast(plain: Mesh, footprint: _Footprint, water: shapely.Geometry) -> 
             "polygon, or give `nodes` and `triangles` of your own."
         )
     return mesh
+
+
+def _splits(mesh: Mesh, footprint: _Footprint) -> np.ndarray:
+    """The middles of the overlong edges in the surveyed area, but none close to another."""
+    longest = mesh.lengths == mesh.lengths.max(axis=1, keepdims=True)
+    middles = (mesh.corners.sum(axis=1, keepdims=True) - mesh.corners) / 2
+    middles = np.unique(np.round(middles[longest & (mesh.lengths > _LONGEST_AT_COAST)], 6), axis=0)
+    middles = middles[footprint.at(middles) < _FINE_MARGIN - 0.7]
+    return np.delete(middles, KDTree(middles).query_pairs(0.5, output_type="ndarray")[:, 1], axis=0)
 
 
 def _coast(water: shapely.Geometry, region: shapely.Geometry) -> shapely.Geometry:

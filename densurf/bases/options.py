@@ -11,7 +11,7 @@ import shapely
 
 from densurf.bases.columns import numbers
 from densurf.bases.protocol import Domain
-from densurf.errors import InputError, source_of
+from densurf.errors import InputError, source_of, suggest
 
 Names: TypeAlias = tuple[str, ...] | list[str] | str
 TableSource: TypeAlias = Path | str | pd.DataFrame | np.ndarray
@@ -46,6 +46,12 @@ def require_whole(basis: Any, key: str, value: Any, least: int) -> None:
         raise InputError(
             f"{basis.name}: `{key}` must be a whole number of at least {least}, but it is {value!r}."
         )
+
+
+def require_choice(basis: Any, key: str, choices: tuple[str, ...]) -> None:
+    value = getattr(basis, key)
+    if value not in choices:
+        raise InputError(f"{basis.name}: `{key}` cannot be {value!r}. {suggest(str(value), choices)}")
 
 
 def label_of(source: Any, role: str) -> str:

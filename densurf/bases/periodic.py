@@ -12,7 +12,7 @@ def periodic_splines(phase: np.ndarray, count: int) -> np.ndarray:
     index = np.arange(count)
     angles = np.outer(index, _frequencies(count)) - np.where((index > 0) & (index % 2 == 0), np.pi / 2, 0)
     waves = np.cos(angles) / np.sqrt(np.square(np.cos(angles)).mean(axis=0))
-    return sum(piece * waves[(knot + shift) % count] for shift, piece in enumerate(pieces, start=-1)) / 6
+    return np.einsum("pk,pkf->pf", np.hstack(pieces) / 6, waves[(knot[:, None] + np.arange(-1, 3)) % count])
 
 
 def periodic_penalty(count: int, period: float) -> np.ndarray:

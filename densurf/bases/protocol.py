@@ -30,7 +30,10 @@ class Domain:
 
 
 class Term(Protocol):
-    """A basis built on data: the term A u of the predictor, with u ~ N(0, Q(theta)^-1)."""
+    """A basis built on data: the term A u of the predictor, with u ~ N(0, Q(theta)^-1).
+
+    It may also have `warnings`, a tuple of text that the fit passes on, and the `mesh` that it stands on.
+    """
 
     @property
     def on(self) -> tuple[str, ...]:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from scipy import linalg
+from scipy.sparse.linalg import eigsh
 from scipy.spatial import distance
 
 from densurf.bases.columns import numbers
@@ -150,8 +151,6 @@ def _kernel(points: np.ndarray, knots: np.ndarray) -> np.ndarray:
 def _leading_eigenvectors(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Those with the `count` largest eigenvalues in magnitude, in descending order of value."""
     if len(matrix) > max(500, 10 * count):
-        from scipy.sparse.linalg import eigsh
-
         values, vectors = eigsh(matrix, count, v0=np.random.default_rng(0).standard_normal(len(matrix)))
     else:
         values, vectors = linalg.eigh(matrix, driver="evd")

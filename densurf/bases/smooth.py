@@ -91,7 +91,7 @@ def centred_smooth(
     matrices = list(penalties.values())
     identity = np.eye(len(matrices[0]))
     values = functions.combine(data, identity)
-    free = sum(np.diag(matrix) for matrix in matrices) == 0
+    free = np.sum([np.diag(matrix) for matrix in matrices], axis=0) == 0
     if free.any():
         # Taking the null space out of the other functions centres them and leaves their penalties alone.
         fixed = identity[:, free] @ _orthonormal(values[:, free], functions.on)
@@ -115,7 +115,7 @@ def _orthogonal_to(vector: np.ndarray) -> np.ndarray:
 
 def _orthonormal(values: np.ndarray, on: tuple[str, ...]) -> np.ndarray:
     """The combinations of these columns that are uncorrelated, with unit mean square."""
-    triangle = np.linalg.qr(values, mode="r") / math.sqrt(len(values))
+    triangle = linalg.qr(values, mode="economic")[1] / math.sqrt(len(values))
     if len(values) < values.shape[1] or np.linalg.cond(triangle) > 1e7:
         raise InputError(
             f"The data cannot determine the linear part of the smooth on {', '.join(on)}: these columns are "

@@ -8,8 +8,9 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 import shapely
+from scipy.spatial import KDTree
 
-from densurf.bases.columns import numbers, refuse_outside
+from densurf.bases.columns import has_columns, numbers, refuse_outside
 from densurf.bases.delaunay import ROW
 from densurf.bases.film import REACH, Film, Loop, film_mesh
 from densurf.bases.options import (
@@ -81,7 +82,7 @@ class Soap:
         film = Film(on, centre, unit, loops, knots, film_mesh(region, loops, knots))
         warnings = []
         for table in (domain.data, domain.grid):
-            if table is not None and set(on) <= set(table.columns):
+            if has_columns(table, on):
                 warnings += _strays(table, scaled(numbers(table, on)), exact, unit)
         return centred_smooth(film, domain.data, film.penalties, warnings)
 
@@ -116,8 +117,8 @@ class Soap:
             counts = [max(round((self.k - 1) * ring.length / rings[0][0].length), 3) for ring, _ in rings]
         if len(counts) != len(rings):
             raise InputError(
-                f"soap: `k` has {len(counts)} sizes, but the boundary has {len(rings)} loops around the data. "
-                "Give one size, or one for each loop, the longest first."
+                f"soap: `k` has {len(counts)} sizes, but the boundary has {len(rings)} loops around the "
+                "data. Give one size, or one for each loop, the longest first."
             )
         return tuple(
             Loop(shapely.get_coordinates(ring.segmentize(min(1, ring.length / (3 * count)))), count, island)
@@ -136,15 +137,13 @@ class Soap:
         points, clearance = points[clearance > 2 * _DETAIL], clearance[clearance > 2 * _DETAIL]
         if len(points) < (1 if self.knots is None else wanted):
             raise InputError(
-                f"soap: {wanted} knots cannot be placed at the {len(points)} well separated data points inside "
-                "the boundary. Ask for fewer, or give their coordinates in `knots`."
+                f"soap: {wanted} knots cannot be placed at the {len(points)} well separated data points "
+                "inside the boundary. Ask for fewer, or give their coordinates in `knots`."
             )
         return spread_subset(points, wanted, clearance)
 
 
 def _checked_knots(knots: np.ndarray, table: pd.DataFrame, region: shapely.Geometry) -> np.ndarray:
-    from scipy.spatial import KDTree
-
     outside = ~shapely.contains_xy(region, knots) | shapely.dwithin(
         region.boundary, shapely.points(knots), _DETAIL
     )

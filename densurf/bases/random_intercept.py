@@ -1,0 +1,73 @@
+"""An independent normal effect for each level of a factor."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from densurf.bases.columns import level_codes, levels_of
+from densurf.bases.options import Names, column_names
+from densurf.bases.protocol import Domain
+from densurf.bases.scales import LOG_SD, constrained, require_scale, scale_settings
+from densurf.engine.precision import Combination, Precision
+from densurf.errors import InputError, source_of
+from densurf.state import State
+
+
+@dataclass(frozen=True)
+class _Intercepts:
+    on: tuple[str, ...]
+    levels: tuple[str, ...]
+    settings: State
+    unpenalised: ClassVar[int] = 0
+
+    @cached_property
+    def precision(self) -> Precision:
+        identity = sparse.eye_array(len(self.levels), format="csr")
+        combination = Combination((identity,), lambda xp, theta: xp.exp(-2 * theta))
+        return Precision((constrained(LOG_SD, self.settings),), combination)
+
+    def design(self, table: pd.DataFrame) -> sparse.csr_array:
+        return self.precision.combination.matrices[0][level_codes(table, self.on[0], self.levels)]
+
+    def describe(self, theta: np.ndarray) -> dict[str, float]:
+        return {"sd": math.exp(theta[0])}
+
+    def to_state(self) -> State:
+        return {"on": list(self.on), "levels": list(self.levels), "settings": self.settings}
+
+
+@dataclass(frozen=True, kw_only=True)
+class RandomIntercept:
+    """Q = I / sd^2 over the levels of the column `on`: mgcv's "re". Numbers count as labels.
+
+    `sd` fixes the standard deviation, and `sd_prior = (s, p)` says P(sd > s) = p.
+    """
+
+    name: ClassVar[str] = "random_intercept"
+
+    on: Names
+    sd: float | None = None
+    sd_prior: tuple[float, float] | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "on", column_names(self, 1))
+        require_scale(self, "sd")
+
+    def build(self, domain: Domain) -> _Intercepts:
+        on = column_names(self)
+        levels = levels_of(domain.data, on[0])
+        if len(levels) < 2:
+            raise InputError(
+                f"{source_of(domain.data)}: '{on[0]}' has only one level, so there is no variation between "
+                "levels to estimate. Leave out its random intercept."
+            )
+        return _Intercepts(on, levels, scale_settings(self, "sd"))
+
+    @classmethod
+    def restore(cls, state: State) -> _Intercepts:
+        return _Intercepts(tuple(state["on"]), tuple(state["levels"]), state["settings"])
