@@ -1,0 +1,150 @@
+"""What a user should know about a fitted detection function."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from densurf.analysis.detection.model import Detection
+from densurf.errors import listed, rows_of, source_of
+from densurf.likelihoods.detection.likelihood import LARGEST_SHAPE
+from densurf.survey.columns import find_column, label_of
+
+_FEW_IN_ALL = 20
+_FEW_AT_LEVEL = 5
+_FLAT = 0.99
+_SPIKE = 0.01
+_VAGUE = 1.5
+
+
+def with_cautions(detection: Detection, sightings: pd.DataFrame) -> Detection:
+    """The fit with its warnings, given the sightings that were fitted."""
+    uncertain, sparse = _sparse_levels(detection, sightings)
+    detection = replace(detection, uncertain=uncertain)
+    messages = [*sparse, *_limits(detection, sightings), *_shape(detection), *_precision(detection)]
+    likelihood = detection.likelihood
+    if likelihood.curve.point and np.any(likelihood.upper == 0):
+        messages.append(
+            f"{source_of(sightings)}: a radial distance of exactly 0, in {rows_of(sightings, likelihood.upper == 0)}"
+            ", has no density. It is fitted as a very small distance, and the log-likelihood leaves out a term "
+            "that is the same for every model. If the distances were rounded, give bins."
+        )
+    return replace(detection, warnings=tuple(messages))
+
+
+def _columns(detection: Detection, sightings: pd.DataFrame) -> list[str]:
+    return [str(find_column(sightings, name)) for name in detection.variables]
+
+
+def _sparse_levels(detection: Detection, sightings: pd.DataFrame) -> tuple[tuple[str, ...], list[str]]:
+    """The coefficients that rest on a handful of sightings, and a warning for each such level."""
+    design, names, messages = detection.likelihood.design, [], []
+    for variable in _columns(detection, sightings):
+        codes, levels = pd.factorize(sightings[variable], sort=True)
+        rare = np.flatnonzero(np.bincount(codes) < _FEW_AT_LEVEL)
+        # A variable with more values than the design has columns is a measurement, and has no levels.
+        for code in rare if len(levels) <= design.shape[1] else ():
+            at_level = (codes == code).astype(float)
+            solution = np.linalg.lstsq(design, at_level)[0]
+            if not np.allclose(design @ solution, at_level, atol=1e-6):
+                continue
+            involved = np.abs(solution) * np.abs(design).max(axis=0) > 1e-6
+            own = [name for name, flag in zip(detection.formula.names, involved, strict=True) if flag]
+            count = int(at_level.sum())
+            names += own
+            messages.append(
+                f"{source_of(sightings)}: {variable} = '{label_of(levels[code])}' has only {count} "
+                f"sighting{'s' * (count > 1)}, too few to estimate its own detection scale, so no standard "
+                f"error is given for {listed(own)}. Merge it with a similar level."
+            )
+    return tuple(dict.fromkeys(names)), messages
+
+
+def _where(detection: Detection, sightings: pd.DataFrame, affected: np.ndarray) -> str:
+    if affected.all():
+        return ""
+    rows = sightings.loc[affected, _columns(detection, sightings)].drop_duplicates()
+    described = [
+        " & ".join(f"{name} = '{label_of(value)}'" for name, value in zip(rows.columns, row, strict=True))
+        for row in rows.itertuples(index=False)
+    ]
+    return f" where {listed(described)}"
+
+
+def _limits(detection: Detection, sightings: pd.DataFrame) -> list[str]:
+    likelihood, spread, messages = detection.likelihood, detection.spread, []
+    settings, row = likelihood.settings(detection.point[None]), likelihood.row[likelihood.case]
+    key = likelihood.curve.key_function
+    unbounded = np.linalg.norm(likelihood.whitened @ spread.unknown[likelihood.scale_columns], axis=1) > 1e-2
+    level = key.value(np.log(np.array([detection.right])), settings.log_scale, settings.shape)[0] > _FLAT
+    flat = (unbounded & level)[row]
+    if flat.any():
+        unknown = [
+            n for n, se in zip(detection.names, detection.standard_errors, strict=True) if np.isnan(se)
+        ]
+        messages.append(
+            f"The detection key does not fall with distance{_where(detection, sightings, flat)}, so its scale "
+            f"runs to infinity. This is the limiting fit: the key is 1 there, with no variance, and no standard "
+            f"error is given for {listed(unknown)}. Truncate farther out, merge levels, or use the uniform key."
+        )
+    spike = detection.fitted < _SPIKE
+    if spike.any():
+        messages.append(
+            f"The detection probability falls to {detection.fitted.min():.2g}"
+            f"{_where(detection, sightings, spike)}, so one sighting stands for more than {1 / _SPIKE:.0f} "
+            "objects and abundance is unreliable. Look for distances rounded to 0 or all in the first bin, "
+            "truncate nearer, or try the half-normal key."
+        )
+    return messages
+
+
+def _shape(detection: Detection) -> list[str]:
+    messages, likelihood = [], detection.likelihood
+    if likelihood.curve.key_function.has_shape and detection.point[0] <= 1e-6:
+        messages.append(
+            "The hazard-rate shape is on its lower limit of 1: the distances have a spike and no shoulder. The "
+            "CV still allows for the shape. Compare the half-normal key, and look for distances rounded to 0."
+        )
+    if likelihood.curve.key_function.has_shape and detection.point[0] >= likelihood.bounds.upper[0]:
+        messages.append(
+            f"The hazard-rate shape runs to infinity, and is held at {LARGEST_SHAPE:g}: the fit is a step, and "
+            "its CV does not allow for the shape. Compare the half-normal and uniform keys."
+        )
+    if likelihood.curve.adjustments.orders and _held_monotone(detection):
+        messages.append(
+            "Left free, the adjustments would make detection rise with distance or fall below 0, so they are "
+            "constrained. The CV does not allow for the constraint. Compare a model with fewer terms."
+        )
+    return messages
+
+
+def _held_monotone(detection: Detection) -> bool:
+    """A constraint binds where the likelihood still slopes in the adjustments at the optimum."""
+    likelihood = detection.likelihood
+    gradient = likelihood.objective(detection.point[None], np.bincount(likelihood.case)[None])[1][0]
+    return bool(np.abs(gradient[likelihood.scale_columns.stop :]).max() > 1e-3 * np.sqrt(detection.n))
+
+
+def _precision(detection: Detection) -> list[str]:
+    messages = []
+    if detection.names and detection.n < _FEW_IN_ALL:
+        messages.append(
+            f"The detection function rests on only {detection.n} sightings, where 60 or more are usual. "
+            "Its CV is itself uncertain. Pool sightings from similar surveys if you can."
+        )
+    if not detection.has_variance:
+        unknown = [
+            n for n, se in zip(detection.names, detection.standard_errors, strict=True) if np.isnan(se)
+        ]
+        messages.append(
+            f"The distances do not determine the variance of {listed(unknown)}, so no CV is given for the "
+            "detection probability or for any abundance that depends on it. Use a simpler detection function."
+        )
+    elif np.linalg.norm(detection.spread.root[: detection.likelihood.scale_columns.stop], axis=1).max(
+        initial=0
+    ) > _VAGUE * np.sqrt(max(1, detection.likelihood.design.shape[1])):
+        messages.append(
+            "The distances barely determine the detection function's scale or shape, so draws of its "
+            "parameters can be wild. Use a simpler detection function, or bootstrap the transects."
+        )
+    return messages

@@ -1,0 +1,18 @@
+"""Confidence intervals for positive estimates."""
+
+import math
+
+from scipy import special
+
+
+def log_normal_interval(
+    estimate: float, cv: float, level: float = 0.95, degrees_of_freedom: float = math.inf
+) -> tuple[float, float]:
+    """(estimate / C, estimate * C), with C = exp(t sqrt(log(1 + cv^2))). A CV of NaN gives NaN."""
+    tail = (1 + level) / 2
+    quantile = (
+        special.ndtri(tail) if math.isinf(degrees_of_freedom) else special.stdtrit(degrees_of_freedom, tail)
+    )
+    exponent = float(quantile) * math.sqrt(math.log1p(cv * cv))
+    factor = math.inf if exponent > 700 else math.exp(exponent)
+    return float(estimate / factor), float(estimate * factor)

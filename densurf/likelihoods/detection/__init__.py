@@ -1,0 +1,1 @@
+"""Detection functions on arrays: keys, adjustments, their integrals, and batched fits."""

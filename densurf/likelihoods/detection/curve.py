@@ -1,0 +1,184 @@
+"""A detection curve of a given form: its values, its integrals and its monotonicity constraints."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from densurf.likelihoods.detection.adjustments import Adjustments
+from densurf.likelihoods.detection.keys import KEYS, Key, hazard_rate_integral
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
+_NODES, _WEIGHTS = (_NODES[:, None] + 1) / 2, _WEIGHTS[:, None] / 2
+_CHUNK = 2048
+_SERIES_CHUNK = 32_768
+_CHECKED_AT = np.linspace(0.0, 1.0, 101)[1:]
+_SHARPNESS = 200.0
+
+
+class Settings(NamedTuple):
+    """What fixes a curve: `log_scale` (batch, rows), `shape` (batch, 1) and `weights` (batch, orders)."""
+
+    log_scale: np.ndarray
+    shape: np.ndarray
+    weights: np.ndarray
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The form of g(x) on [left, right]. Animals lie at x with density 1 beside a line and x round a point.
+
+    Slopes are derivatives of a logarithm, on a last axis of log shape, log scale and then the weights.
+    """
+
+    key: str
+    adjustments: Adjustments
+    left: float
+    right: float
+    point: bool
+
+    @property
+    def key_function(self) -> Key:
+        return KEYS[self.key]
+
+    def settings(self, parameters: np.ndarray, design: np.ndarray) -> Settings:
+        """From parameters (batch, [log shape], columns, coefficients) and a design (rows, columns)."""
+        first = int(self.key_function.has_shape)
+        last = first + design.shape[1]
+        # einsum, unlike BLAS, rounds a member the same way in a batch of any size.
+        log_scale = np.einsum("bk,rk->br", parameters[:, first:last], design)
+        shape = np.exp(parameters[:, :1]) if first else np.ones((len(parameters), 1))
+        return Settings(log_scale, shape, self.adjustments.weights(parameters[:, last:]))
+
+    @np.errstate(all="ignore")
+    def value(self, x: np.ndarray, settings: Settings) -> np.ndarray:
+        """g at one distance a row: (batch, rows)."""
+        key = self.key_function.value(np.log(x), settings.log_scale, settings.shape)
+        return key * self._series(x, settings.weights)[0]
+
+    @np.errstate(all="ignore")
+    def log_value(self, x: np.ndarray, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
+        """log g at one distance a row (batch, rows), and its slopes."""
+        log_key, by_scale, by_shape = self.key_function.log_slopes(np.log(x), *settings[:2])
+        slopes = np.stack([by_shape, by_scale], axis=-1)
+        if not self.adjustments.orders:
+            return log_key, slopes
+        series, terms = self._series(x, settings.weights)
+        return log_key + np.log(series), np.concatenate([slopes, terms / series[..., None]], axis=-1)
+
+    @np.errstate(all="ignore")
+    def probability(self, settings: Settings) -> np.ndarray:
+        """The mean of g over the area between `left` and `right`: (batch, rows)."""
+        area = self.measure(self.left, self.right)
+        if self.key != "hazard_rate" or self.adjustments.orders:
+            return self.integral(self.left, self.right, settings) / area
+        # A bootstrap asks for this many times over, and the series is several times quicker than quadrature.
+        probability = np.empty(settings.log_scale.shape)
+        size = max(1, _SERIES_CHUNK // max(1, probability.shape[1]))
+        for chunk in (slice(start, start + size) for start in range(0, len(probability), size)):
+            near, far = (
+                hazard_rate_integral(x, 1 + self.point, settings.log_scale[chunk], settings.shape[chunk])
+                for x in (self.left, self.right)
+            )
+            probability[chunk] = (far - near) / area
+        doubtful = ~np.all(probability > 1e-2, axis=1)
+        doubted = Settings(*(part[doubtful] for part in settings))
+        exact = self.integral(self.left, self.right, doubted) / area
+        probability[doubtful] = np.where(probability[doubtful] > 1e-2, probability[doubtful], exact)
+        return probability
+
+    def measure(self, lower: np.ndarray | float, upper: np.ndarray | float) -> np.ndarray | float:
+        """The integral that a perfect observer would have."""
+        return (upper**2 - lower**2) / 2 if self.point else upper - lower
+
+    def integral(
+        self, lower: np.ndarray | float, upper: np.ndarray | float, settings: Settings
+    ) -> np.ndarray:
+        """The integral of g(x), or of x g(x) round a point, between limits (rows,): (batch, rows)."""
+        return self._integrate(lower, upper, settings, slopes=False)[..., 0]
+
+    @np.errstate(all="ignore")
+    def log_integral(
+        self, lower: np.ndarray | float, upper: np.ndarray | float, settings: Settings
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The log of `integral`, and its slopes."""
+        sums = self._integrate(lower, upper, settings, slopes=True)
+        return np.log(sums[..., 0]), sums[..., 1:] / sums[..., :1]
+
+    @np.errstate(all="ignore")
+    def constraints(self, settings: Settings) -> np.ndarray:
+        """Values that are at most 0 where g falls from g(0) = 1 and stays positive: (batch, constraints).
+
+        The widest key falls most slowly, so it alone is checked. This takes a complex step.
+        """
+        widest = np.take_along_axis(settings.log_scale, settings.log_scale.real.argmax(1)[:, None], 1).real
+        # A smooth maximum keeps the constraints differentiable where two rows tie.
+        nearness = np.exp(_SHARPNESS * (settings.log_scale - widest))
+        widest = widest + np.log(nearness.sum(axis=1, keepdims=True)) / _SHARPNESS
+        u = _CHECKED_AT
+        fall = self.key_function.log_slopes(np.log(u * self.right), widest, settings.shape)[1]
+        series = self._series(u * self.right, settings.weights)[0]
+        rise = u * np.einsum("bj,uj->bu", settings.weights, self.adjustments.slopes(u))
+        return np.concatenate([(rise - fall * series) / (u**2 + fall), -series[:, -1:]], axis=1)
+
+    def _series(self, x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        terms = self.adjustments.terms(x / self.right)
+        return 1 + np.einsum("bj,rj->br", weights, terms), terms
+
+    @np.errstate(all="ignore")
+    def _integrate(
+        self, lower: np.ndarray | float, upper: np.ndarray | float, settings: Settings, *, slopes: bool
+    ) -> np.ndarray:
+        batch, rows = np.broadcast(lower, upper, settings.log_scale).shape
+        flat = [np.broadcast_to(part, (batch, rows)).ravel() for part in (lower, upper, *settings[:2])]
+        weights = np.repeat(settings.weights, rows, axis=0)
+        sums = np.zeros((3 + weights.shape[1] if slopes else 1, batch * rows))
+        for start in range(0, batch * rows, _CHUNK):
+            chunk = slice(start, start + _CHUNK)
+            low, high, log_scale, shape = (part[chunk] for part in flat)
+            for at, x, log_x, rule in self._panels(low, high, log_scale, shape):
+                here = Settings(log_scale[at], shape[at], weights[chunk][at])
+                for total, integrand in zip(sums, self._integrands(x, log_x, here, slopes), strict=True):
+                    # A running sum adds in the same order however many curves there are.
+                    total[chunk][at] += sum(integrand * rule)
+        return np.where(np.isnan(flat[2] + flat[3]), np.nan, sums).T.reshape(batch, rows, len(sums))
+
+    def _integrands(self, x: np.ndarray, log_x: np.ndarray, here: Settings, slopes: bool) -> list[np.ndarray]:
+        if slopes:
+            log_key, by_scale, by_shape = self.key_function.log_slopes(log_x, here.log_scale, here.shape)
+            key = np.exp(log_key)
+        else:
+            key = self.key_function.value(log_x, here.log_scale, here.shape)
+        value, terms = key, []
+        if self.adjustments.orders:
+            terms = list(np.moveaxis(self.adjustments.terms(x / self.right), -1, 0))
+            value = key * (1 + sum(term * weight for term, weight in zip(terms, here.weights.T, strict=True)))
+        if not slopes:
+            return [value]
+        return [value, value * by_shape, value * by_scale, *(key * term for term in terms)]
+
+    def _panels(
+        self, lower: np.ndarray, upper: np.ndarray, log_scale: np.ndarray, shape: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
+        """Gauss-Legendre rules: the curves that need one, and its x, log x and weights (nodes, curves)."""
+        key = self.key_function
+        edges = [lower, *(np.clip(edge, lower, upper) for edge in key.breaks(lower, log_scale, shape)), upper]
+        if self.adjustments.orders:
+            pieces = max(self.adjustments.orders) + 1
+            edges += [np.clip(self.right * piece / pieces, lower, upper) for piece in range(1, pieces)]
+            edges = list(np.sort(edges, axis=0))
+        for index in range(len(edges) - 1):
+            at = np.flatnonzero(edges[index + 1] > edges[index])
+            if at.size == 0:
+                continue
+            start, end = edges[index][at], edges[index + 1][at]
+            if key.logarithmic and index > 0:
+                span = np.log(end / start)
+                log_x = np.log(start) + span * _NODES
+                x = np.exp(log_x)
+                rule = x * (span * _WEIGHTS)
+            else:
+                x = start + (end - start) * _NODES
+                log_x, rule = np.log(x), (end - start) * _WEIGHTS
+            yield at, x, log_x, rule * x if self.point else rule

@@ -1,0 +1,113 @@
+"""Key functions: the chance of detection at a distance x, given a scale sigma and perhaps a shape b.
+
+Arguments broadcast. `log_slopes` is analytic, so that it can be differentiated by a complex step.
+"""
+
+import math
+from typing import Protocol
+
+import numpy as np
+from scipy import special
+
+_SATURATED = 6.0
+_SERIES_LIMIT = 16.0
+_SERIES_TERMS = 60
+
+
+class Key(Protocol):
+    has_scale: bool
+    has_shape: bool
+    logarithmic: bool
+    """Whether panels after the first are integrated in log x."""
+
+    def value(self, log_x: np.ndarray, log_scale: np.ndarray, shape: np.ndarray) -> np.ndarray: ...
+
+    def log_slopes(
+        self, log_x: np.ndarray, log_scale: np.ndarray, shape: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The log of the key, and its derivatives in log sigma and log b."""
+
+    def breaks(self, lower: np.ndarray, log_scale: np.ndarray, shape: np.ndarray) -> list[np.ndarray]:
+        """Rising distances that cut x > `lower` into panels on which the key is close to a polynomial."""
+
+
+class Uniform:
+    """g(x) = 1."""
+
+    has_scale, has_shape, logarithmic = False, False, False
+
+    def value(self, log_x: np.ndarray, log_scale: np.ndarray, shape: np.ndarray) -> np.ndarray:
+        return np.ones(np.broadcast(log_x, log_scale).shape)
+
+    def log_slopes(
+        self, log_x: np.ndarray, log_scale: np.ndarray, shape: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        zero = np.zeros(np.broadcast(log_x, log_scale).shape)
+        return zero, zero, zero
+
+    def breaks(self, lower: np.ndarray, log_scale: np.ndarray, shape: np.ndarray) -> list[np.ndarray]:
+        return []
+
+
+class HalfNormal:
+    """g(x) = exp(-x^2 / (2 sigma^2))."""
+
+    has_scale, has_shape, logarithmic = True, False, False
+
+    def value(self, log_x: np.ndarray, log_scale: np.ndarray, shape: np.ndarray) -> np.ndarray:
+        return np.exp(-0.5 * np.exp(2 * (log_x - log_scale)))
+
+    def log_slopes(
+        self, log_x: np.ndarray, log_scale: np.ndarray, shape: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        square = np.exp(2 * (log_x - log_scale))
+        return -0.5 * square, square, np.zeros(square.shape)
+
+    def breaks(self, lower: np.ndarray, log_scale: np.ndarray, shape: np.ndarray) -> list[np.ndarray]:
+        return [np.sqrt(lower**2 + 2 * fall * np.exp(2 * log_scale)) for fall in (3.0, 12.0, 30.0)]
+
+
+class HazardRate:
+    """g(x) = 1 - exp(-(x / sigma)^-b) (Hayes and Buckland's hazard-rate model)."""
+
+    has_scale, has_shape, logarithmic = True, True, True
+
+    def value(self, log_x: np.ndarray, log_scale: np.ndarray, shape: np.ndarray) -> np.ndarray:
+        return -np.expm1(-np.exp(shape * (log_scale - log_x)))
+
+    def log_slopes(
+        self, log_x: np.ndarray, log_scale: np.ndarray, shape: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        log_hazard = shape * (log_scale - log_x)
+        log_hazard = np.where(log_hazard.real < _SATURATED, log_hazard, _SATURATED)
+        hazard = np.exp(log_hazard)
+        value = -np.expm1(-hazard)
+        slope = hazard * np.exp(-hazard) / value
+        return np.log(value), shape * slope, log_hazard * slope
+
+    def breaks(self, lower: np.ndarray, log_scale: np.ndarray, shape: np.ndarray) -> list[np.ndarray]:
+        # In t = b log(x / sigma) the key is 1 below -3.2, a shoulder around 0, and then exp(-t).
+        start = np.maximum(log_scale, np.log(lower))
+        return [np.exp(start + t / shape) for t in (-3.2, -0.9, 2.6, 8.0, 16.0, 28.0)]
+
+
+def hazard_rate_integral(x: float, power: int, log_scale: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    """The integral of t^(power - 1) g(t) from 0 to x, for log_scale (batch, rows) and shape (batch, 1).
+
+    With z = (sigma / x)^b and c = power / b, it is x^power / power times
+    Gamma(1 - c) z^c + c sum over n >= 1 of (-z)^n / (n! (n - c)). It is NaN near a pole, where c is whole.
+    """
+    if x == 0:
+        return np.zeros(log_scale.shape)
+    # With the batch on the last axis, each term of the series is one long vector operation.
+    ratio, c = np.ascontiguousarray(log_scale.T) - np.log(x), power / shape[:, 0]
+    z = np.exp(shape[:, 0] * ratio)
+    series = np.zeros(z.shape)
+    for n in range(_SERIES_TERMS, 0, -1):
+        series += (-1) ** n / math.factorial(n) * c / (n - c)
+        series *= z
+    mean = np.where(z > _SERIES_LIMIT, 1.0, special.gamma(1 - c) * np.exp(power * ratio) + series)
+    return np.where(np.abs(c - np.maximum(np.round(c), 1)) < 1e-2, np.nan, mean * x**power / power).T
+
+
+KEYS: dict[str, Key] = {"half_normal": HalfNormal(), "hazard_rate": HazardRate(), "uniform": Uniform()}
