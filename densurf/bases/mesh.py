@@ -176,4 +176,18 @@ def checked_mesh(nodes: np.ndarray, node_table: pd.DataFrame, triangle_table: pd
     problems = [f"{source_of(t)}: {text.format(rows_of(t, mask))}" for t, mask, text in faults if mask.any()]
     if problems:
         raise InputError(*problems)
+    overlapping = _overlapping(mesh)
+    if overlapping.any():
+        raise InputError(
+            f"{source}: the triangles in {rows_of(triangle_table, overlapping)} overlap. Check that they "
+            f"belong with {source_of(node_table)}, and that its rows are in their original order."
+        )
     return mesh
+
+
+def _overlapping(mesh: Mesh) -> np.ndarray:
+    """The triangles that lie on the same side of an edge as another one."""
+    clockwise = _cross(mesh.sides[:, 0], mesh.sides[:, 1]) < 0
+    starts = np.where(clockwise[:, None], mesh.triangles[:, ::-1], mesh.triangles)
+    edges = pd.Series((starts * len(mesh.nodes) + np.roll(starts, 1, axis=1)).ravel())
+    return edges.duplicated(keep=False).to_numpy().reshape(-1, 3).any(axis=1)

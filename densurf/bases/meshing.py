@@ -74,8 +74,13 @@ def build_mesh(
     extent = extent_of(local)
     if np.prod(np.ptp(local, axis=0) + extent / 2) > 25 * _MOST_NODES:
         raise _too_fine(max_edge, extent)
+    if extent < 1:
+        raise InputError(
+            f"max_edge = {max_edge:g} is wider than the whole survey, {extent_of(points):,.4g} across. "
+            f"It is in the units of the coordinates; try about {extent_of(points) / 50:.2g}."
+        )
     reach = max(_EXTENSION * extent if extension is None else extension / max_edge, _FINE_MARGIN)
-    if reach > 10 * max(extent, 1):
+    if reach > 10 * extent:
         raise InputError(
             f"An extension of {reach * max_edge:g} is over ten times the survey's extent, "
             f"{extent * max_edge:g}. It is in the units of the coordinates; give a smaller one."

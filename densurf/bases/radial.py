@@ -76,7 +76,10 @@ def thin_plate_spline(
     Without `k` there are `default`, or as many as there are distinct points if that is fewer.
     """
     points = numbers(data, on)
-    distinct = np.unique(points, axis=0)
+    centre = points.mean(axis=0)
+    unit = math.sqrt(np.square(points - centre).sum(axis=1).mean()) / _RADIUS or 1.0
+    # Points on a lattice give tied eigenvalues. Rounding breaks the ties alike in any units and order.
+    distinct = np.unique(np.round((points - centre) / unit, 6), axis=0)
     null = null_size(len(on))
     k = k or max(min(default, len(distinct)), null + 1)
     if k > len(distinct):
@@ -87,9 +90,7 @@ def thin_plate_spline(
             f"{source_of(data)}: a smooth of {', '.join(on)} with k = {k} needs as many distinct values, "
             f"and there are {len(distinct)}. {remedy}."
         )
-    centre = points.mean(axis=0)
-    unit = math.sqrt(np.square(points - centre).sum(axis=1).mean()) / _RADIUS
-    knots = spread_subset((distinct - centre) / unit, max(MOST_KNOTS, k))
+    knots = spread_subset(distinct, max(MOST_KNOTS, k))
     values, vectors = _leading_eigenvectors(_kernel(knots, knots), k)
     # The kernels' coefficients must be orthogonal to the polynomials at the knots.
     allowed = linalg.qr((vectors.T @ _polynomials(knots))[::-1])[0][::-1, null:]
