@@ -53,7 +53,7 @@ def extent_of(points: np.ndarray) -> float:
 
 def default_edge(points: np.ndarray, observations: int) -> float:
     """An edge that puts about one node under the survey for each observation, from 200 to 2,000 in all."""
-    area = max(shapely.multipoints(points).convex_hull.area, extent_of(points) ** 2 / 50)
+    area = max(shapely.linestrings(points).convex_hull.area, extent_of(points) ** 2 / 50)
     return float(np.sqrt(area / (ROW * np.clip(observations, 200, 2000))))
 
 

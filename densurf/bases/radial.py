@@ -46,6 +46,8 @@ class Radial:
         points, weights = (points - self.centre) / self.unit, self.weights @ coefficients
         count = len(self.knots)
         values = _polynomials(points) @ weights[count:]
+        if len(self.on) == 1:
+            return values + _cubic_sums(points[:, 0], self.knots[:, 0], weights[:count])
         rows = max(_BLOCK_ENTRIES // count, 256)
         for start in range(0, len(points), rows):
             values[start : start + rows] += (
@@ -146,6 +148,17 @@ def _kernel(points: np.ndarray, knots: np.ndarray) -> np.ndarray:
     squares = distance.cdist(points, knots, "sqeuclidean")
     values = np.sqrt(squares) if points.shape[1] % 2 else np.log(squares + 1e-300)
     values *= squares
+    return values
+
+
+def _cubic_sums(points: np.ndarray, knots: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The kernel times `weights` in one dimension, where it is a cubic between neighbouring knots."""
+    intervals = np.searchsorted(knots, points)
+    values = np.zeros((len(points), weights.shape[1]))
+    for power, binomial in enumerate((1, -3, 3, -1)):
+        below = np.cumsum(np.pad(binomial * knots[:, None] ** power * weights, ((1, 0), (0, 0))), axis=0)
+        values *= points[:, None]
+        values += (2 * below - below[-1])[intervals]
     return values
 
 

@@ -31,10 +31,7 @@ class _Products:
         return tuple(margin.on[0] for margin in self.margins)
 
     def combine(self, table: pd.DataFrame, coefficients: np.ndarray) -> np.ndarray:
-        factors = []
-        for margin, column in zip(self.margins, numbers(table, self.on).T, strict=True):
-            distinct, rows = np.unique(column, return_inverse=True)
-            factors.append(margin.at(distinct[:, None], np.eye(margin.weights.shape[1]))[rows])
+        factors = [margin.combine(table, np.eye(margin.weights.shape[1])) for margin in self.margins]
         values = np.empty((len(table), coefficients.shape[1]))
         for start in range(0, len(table), _BLOCK):
             block = reduce(linalg.khatri_rao, [factor[start : start + _BLOCK].T for factor in factors])
