@@ -143,15 +143,19 @@ class Detection:
         return self.window.within(observations)
 
     def counted(self, survey: Survey) -> pd.DataFrame:
-        """The sightings that a survey's segments count: those `within`, and on a segment."""
+        """The sightings that a survey counts: those `within`, and on a segment."""
+        self.check_applies(survey)
+        table = sighting_table(survey)
+        return table[self.within(table) & (table["segment"].to_numpy() >= 0)]
+
+    def check_applies(self, survey: Survey) -> None:
+        """Refuse a survey with another kind of transect or another unit of distance."""
         transect = "point" if self._curve.point else "line"
         if (survey.transect, survey.units.distance) != (transect, self.unit):
             raise InputError(
                 f"The detection function was fitted to a {transect} survey with distances in {self.unit}, and "
                 f"this is a {survey.transect} survey with distances in {survey.units.distance}. Fit it again."
             )
-        table = sighting_table(survey)
-        return table[self.within(table) & (table["segment"].to_numpy() >= 0)]
 
     def probability(self, table: pd.DataFrame, parameters: np.ndarray | None = None) -> np.ndarray:
         """The chance of seeing an object in the area between `left` and `right`, for each row's covariates.

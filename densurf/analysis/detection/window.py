@@ -79,7 +79,7 @@ class Window:
         if observers not in (None, "trial", "independent"):
             advice = suggest(str(observers), ("trial", "independent"))
             raise InputError(f"observers = '{observers}' is not a configuration. {advice}")
-        seen = observations[_seen(observations, observers)]
+        seen = observations[seen_once(observations, observers)]
         lower, upper = recorded_limits(seen)
         if not np.isfinite(lower).any():
             raise InputError(
@@ -123,7 +123,7 @@ class Window:
 
     def within(self, observations: pd.DataFrame) -> np.ndarray:
         """The rows that count: inside the truncation, and one for each object."""
-        within = _seen(observations, self.observers)
+        within = seen_once(observations, self.observers)
         within[within] = self.covers(observations[within])
         return within
 
@@ -137,7 +137,8 @@ class Window:
         return edges[index], edges[index + 1]
 
 
-def _seen(observations: pd.DataFrame, observers: Observers | None) -> np.ndarray:
+def seen_once(observations: pd.DataFrame, observers: Observers | None) -> np.ndarray:
+    """One row for each object that the observers who count saw, as a mask."""
     if observers is None:
         if is_double_observer(observations):
             if observations.duplicated("object").any():
