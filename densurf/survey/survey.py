@@ -1,12 +1,13 @@
 """A survey's checked tables."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from densurf.errors import InputError
+from densurf.state import State
 from densurf.survey.units import Units
 
 Transect: TypeAlias = Literal["line", "point", "plot"]
@@ -59,3 +60,19 @@ class Survey:
         else:
             metres = np.pi * (right**2 - left**2) * units.metres("distance") ** 2 * effort
         return metres / units.square_metres
+
+    def to_state(self) -> State:
+        return vars(self) | {
+            "units": asdict(self.units),
+            "checksums": [[*pair] for pair in self.checksums.items()],
+            "warnings": list(self.warnings),
+        }
+
+    @classmethod
+    def from_state(cls, state: State) -> "Survey":
+        parts = {
+            "units": Units(**state["units"]),
+            "checksums": dict(state["checksums"]),
+            "warnings": tuple(state["warnings"]),
+        }
+        return cls(**(state | parts))

@@ -1,0 +1,147 @@
+"""Finding a table's columns by name, and checking that they hold what a model needs."""
+
+import re
+import unicodedata
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from densurf.errors import InputError, listed, source_of, suggest
+from densurf.survey.findings import Findings
+
+LABELS = ("Region.Label", "Transect.Label", "Sample.Label", "object")
+_LOOKS_NUMERIC = re.compile(r"[-+]?[.,]?[0-9][0-9.,' ]*([eE][-+]?[0-9]+)?")
+
+
+def folded(name: Any) -> str:
+    """A header without its letter case, spaces, dots and underscores, which tools change freely."""
+    return re.sub(r"[\s._]+", "", unicodedata.normalize("NFKC", str(name))).casefold()
+
+
+def find_column(table: pd.DataFrame, name: str) -> str | None:
+    """The table's own spelling of a column's name, or None where it has no such column."""
+    matches = [name] if name in table else [other for other in table if folded(other) == folded(name)]
+    if len(matches) > 1:
+        raise InputError(
+            f"{source_of(table)}: the columns {quoted(matches)} could each be '{name}'. Rename all but one."
+        )
+    return matches[0] if matches else None
+
+
+def quoted(values: Iterable[Any]) -> str:
+    """The first few distinct values, as a message shows them."""
+    distinct = list(dict.fromkeys(values))
+    return listed([repr(label_of(value)[:40]) for value in distinct])
+
+
+def label_of(value: Any) -> str:
+    """A value as text, so that 7, 7.0 and "7" are the same label."""
+    if isinstance(value, bool | np.bool_):
+        return "TRUE" if value else "FALSE"
+    if isinstance(value, float | np.floating) and float(value).is_integer() and abs(value) < 1e18:
+        return str(int(value))
+    return str(value)
+
+
+def as_labels(column: pd.Series) -> pd.Series:
+    """A column as text, with missing values still missing."""
+    codes, values = pd.factorize(column)
+    labels = np.array([*(label_of(value) for value in values.to_numpy()), np.nan], dtype=object)
+    return pd.Series(labels[codes], index=column.index, name=column.name)
+
+
+def is_numeric(column: pd.Series) -> bool:
+    return pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column)
+
+
+def absent(table: pd.DataFrame, name: str, purpose: str) -> str:
+    """The refusal for a column that a table lacks."""
+    hint = suggest(name, [column for column in table if column != "segment"])
+    return (
+        f"{source_of(table)}: there is no column '{name}', which {purpose} needs. {hint} "
+        f'A column under another name can be mapped: columns = {{ "{name}" = "its name" }}.'
+    )
+
+
+def numbers_in(table: pd.DataFrame, name: str, findings: Findings, *, complete: bool = True) -> pd.Series:
+    """A column as floats. Text, infinities and, if it must be complete, gaps are noted and become NaN."""
+    column = table[name]
+    if is_numeric(column):
+        values = column.astype(float)
+    else:
+        text = as_labels(column)
+        values = pd.to_numeric(text, errors="coerce").astype(float)
+        looks_numeric = _looks_numeric(column)
+        stray = column.notna() & ~looks_numeric
+        unclear = looks_numeric & (values.isna() | (name in table.attrs.get("unclear", ())))
+        findings.refuse(
+            table,
+            stray,
+            f"'{name}' has text ({quoted(text[stray])}) where a number belongs",
+            "Correct it; a missing value is NA or an empty cell.",
+        )
+        unclear &= text.astype(str).str.contains(r"[.,' ]")
+        findings.refuse(
+            table,
+            unclear,
+            f"'{name}' has numbers whose decimal mark is unclear ({quoted(text[unclear])})",
+            'Use one mark throughout, and state it with decimal = "." or decimal = ",".',
+        )
+        values = values.mask(stray | unclear)
+    findings.refuse(table, np.isinf(values), f"'{name}' is infinite", "Correct it.")
+    if complete:
+        _refuse_gaps(table, name, findings)
+    return values.mask(np.isinf(values))
+
+
+def require_columns(
+    table: pd.DataFrame,
+    names: Iterable[str],
+    purpose: str,
+    *,
+    numeric: bool = False,
+    factors: Collection[str] = (),
+) -> pd.DataFrame:
+    """The named columns, under those names whatever their letter case in the table, fit for use in a model.
+
+    Refuses a column that is absent, has missing values, or is numbers with some text among them, unless it is
+    one of `factors`. With `numeric`, every column must be numbers. `purpose` completes "which ... needs".
+    """
+    findings = Findings()
+    checked = pd.DataFrame(index=table.index)
+    for name in dict.fromkeys(names):
+        found = find_column(table, name)
+        if found is None:
+            findings.problems.append(absent(table, name, purpose))
+            continue
+        column = table[found]
+        is_factor = name in factors or found in LABELS
+        if numeric or is_numeric(column) or (not is_factor and _is_damaged(table, found)):
+            column = numbers_in(table, found, findings, complete=False)
+        _refuse_gaps(table, found, findings, f", which {purpose} needs,")
+        checked[name] = column.array
+    findings.settle()
+    checked.attrs = dict(table.attrs)
+    return checked
+
+
+def _refuse_gaps(table: pd.DataFrame, name: str, findings: Findings, need: str = "") -> None:
+    findings.refuse(table, table[name].isna(), f"'{name}'{need} is missing", "Fill in the values.")
+
+
+def _looks_numeric(column: pd.Series) -> pd.Series:
+    codes, values = pd.factorize(column)
+    matches = [_LOOKS_NUMERIC.fullmatch(label_of(value)) is not None for value in values.to_numpy()]
+    return pd.Series(np.array([*matches, False])[codes], index=column.index)
+
+
+def _is_damaged(table: pd.DataFrame, name: str) -> bool:
+    """Whether a column of text was meant as numbers. One of nothing but plain numbers was made a factor."""
+    column = table[name].dropna()
+    numeric = _looks_numeric(column).to_numpy()
+    if numeric.all():
+        plain = pd.to_numeric(as_labels(column), errors="coerce").notna().all()
+        return not plain or name in table.attrs.get("unclear", ())
+    return bool(numeric.mean() >= 0.5 or column[numeric].nunique() > column[~numeric].nunique())

@@ -1,0 +1,61 @@
+"""Distance's flat format: strata, segments and sightings in one table."""
+
+import pandas as pd
+
+from densurf.errors import InputError
+from densurf.survey.columns import absent, numbers_in
+from densurf.survey.findings import Findings
+from densurf.survey.segments import KEY, agreed, measure_of
+from densurf.survey.sightings import DISTANCES, SIGHTING_COLUMNS, lacks_distance
+
+_POSITIONS = ("x", "y", "longitude", "latitude")
+
+
+def split_flatfile(
+    table: pd.DataFrame, transect: str, findings: Findings
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The segments, each with the columns that are constant within all of them, and the sightings."""
+    if "Sample.Label" not in table:
+        raise InputError(absent(table, "Sample.Label", "a flatfile"))
+    table, key, measure = table.copy(), [name for name in KEY if name in table], measure_of(transect)
+    for name in key:
+        findings.refuse(table, table[name].isna(), f"'{name}' is missing", "Repeat it on every row.")
+    table = table.dropna(subset=key)
+    if measure in table:
+        text = table[measure].notna()
+        table[measure] = numbers_in(table, measure, findings, complete=False)
+        # Text has been refused already, and is not to be reported again as a gap.
+        table[measure] = agreed(table, key, measure, "transect", findings).mask(
+            lambda v: v.isna() & text, 1.0
+        )
+    if "Transect.Label" in table:
+        table["Transect.Label"] = agreed(table, key, "Transect.Label", "segment", findings)
+
+    groups, first = table.groupby(key, sort=False), ~table.duplicated(key)
+    segments = table.loc[first, key].copy()
+    for name in table.columns.difference([*key, *SIGHTING_COLUMNS, "object", "Area"], sort=False):
+        if name in (measure, "Transect.Label") or groups[name].nunique().max() <= 1:
+            values = groups[name].transform("first")[first]
+            if name not in _POSITIONS or values.notna().all():
+                segments[name] = values
+    return segments, _sightings(table, key, transect, findings).drop(
+        columns=[measure, "Area"], errors="ignore"
+    )
+
+
+def _sightings(table: pd.DataFrame, key: list[str], transect: str, findings: Findings) -> pd.DataFrame:
+    """All rows but those that only record a transect's effort, which are the ones with no distance."""
+    if not any(name in table for name in DISTANCES):
+        marks = [name for name in ("object", "size") if name in table]
+        if transect == "plot" and not marks:
+            raise InputError(absent(table, "size", "telling a plot's sightings from its empty rows"))
+        return table[table[marks].notna().any(axis=1)] if transect == "plot" else table
+    blank = lacks_distance(table)
+    size = pd.to_numeric(table["size"].astype(object), errors="coerce") if "size" in table else 0
+    shares = table.duplicated(key, keep=False) & (table["object"].notna() if "object" in table else False)
+    seen = blank & (shares | (size > 0))
+    if transect == "plot":
+        return table[~blank | seen]
+    outcome = "As in Distance, such rows give effort only. If they are sightings, the estimate is too low."
+    findings.warn(table, seen, "what looks like a sighting has no distance", outcome)
+    return table[~blank]

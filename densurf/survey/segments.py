@@ -1,0 +1,141 @@
+"""Checks of the segments and the strata."""
+
+import numpy as np
+import pandas as pd
+
+from densurf.errors import source_of, suggest
+from densurf.survey.columns import absent, numbers_in, quoted
+from densurf.survey.findings import Findings
+
+ONE_STRATUM = "Total"
+KEY = ["Region.Label", "Sample.Label"]
+
+
+def measure_of(transect: str) -> str:
+    """The column that says how much was searched."""
+    return "area" if transect == "plot" else "Effort"
+
+
+def check_segments(
+    table: pd.DataFrame, transect: str, response: str | None, findings: Findings
+) -> pd.DataFrame:
+    """The segments with all three labels, and their effort and response as numbers."""
+    table = table.copy()
+    for name in (name for name in (*KEY, "Transect.Label") if name in table):
+        findings.refuse(table, table[name].isna(), f"'{name}' is missing", "Give every row a label.")
+    if "Sample.Label" not in table:
+        table["Sample.Label"] = table.index.astype(str)
+    if "Transect.Label" not in table:
+        table["Transect.Label"] = table["Sample.Label"]
+    if "Region.Label" not in table:
+        table["Region.Label"] = ONE_STRATUM
+    repeated = table.duplicated(KEY, keep=False) & table["Sample.Label"].notna()
+    findings.refuse(
+        table,
+        repeated,
+        f"'Sample.Label' is duplicated ({quoted(table['Sample.Label'][repeated])})",
+        "Give each segment one row and its own label. A table with a row for each sighting is a flatfile.",
+    )
+    measure = measure_of(transect)
+    if measure in table:
+        table[measure] = numbers_in(table, measure, findings)
+        findings.refuse(table, table[measure] < 0, f"'{measure}' is negative", "Correct it.")
+    else:
+        meaning = {"line": "", "point": " A point's Effort is its number of visits.", "plot": ""}[transect]
+        findings.problems.append(absent(table, measure, f"a {transect} survey") + meaning)
+    if response is not None and response not in table:
+        findings.problems.append(absent(table, response, "the response"))
+    elif response is not None:
+        table[response] = numbers_in(table, response, findings)
+    return table
+
+
+def drop_unsearched(
+    segments: pd.DataFrame, occupied: np.ndarray, transect: str, findings: Findings
+) -> np.ndarray:
+    """The segments to keep, as a mask: one of zero effort goes if it is empty, and is refused if it is not."""
+    measure = measure_of(transect)
+    if measure not in segments:
+        return np.ones(len(segments), bool)
+    zero = (segments[measure] == 0).to_numpy()
+    cause = f"'{measure}' is zero"
+    findings.refuse(segments, zero & occupied, f"{cause}, but something was seen,", f"Correct '{measure}'.")
+    findings.warn(segments, zero & ~occupied, cause, "Nothing was seen there, so they are dropped.")
+    if zero.all():
+        findings.problems.append(f"{source_of(segments)}: {cause} in every row. Correct it.")
+    return ~zero | occupied
+
+
+def check_strata(table: pd.DataFrame, findings: Findings) -> pd.DataFrame:
+    """One row a stratum, from a table that may repeat them, with NaN for an `Area` of 0 or none."""
+    table = table.copy()
+    if "Region.Label" not in table and len(table) == 1:
+        table["Region.Label"] = ONE_STRATUM
+    missing = [name for name in ("Region.Label", "Area") if name not in table]
+    findings.problems.extend(absent(table, name, "a table of strata") for name in missing)
+    if missing:
+        return table.iloc[:0].reindex(columns=["Region.Label", "Area"])
+    findings.refuse(
+        table, table["Region.Label"].isna(), "'Region.Label' is missing", "Give every row a label."
+    )
+    table["Area"] = numbers_in(table, "Area", findings, complete=False)
+    findings.refuse(table, table["Area"] < 0, "'Area' is negative", "Correct it; 0 means that it is unknown.")
+    table["Area"] = agreed(table, ["Region.Label"], "Area", "stratum", findings).replace(0.0, np.nan)
+    return table.dropna(subset="Region.Label").drop_duplicates("Region.Label")[["Region.Label", "Area"]]
+
+
+def agreed(table: pd.DataFrame, key: list[str], name: str, unit: str, findings: Findings) -> pd.Series:
+    """Each row's group's value of a column that must not vary within a group, save by being left blank."""
+    first = table.groupby(key, sort=False, dropna=False)[name].transform("first")
+    differs = table[name].notna() & (table[name] != first) & table[key].notna().all(axis=1)
+    findings.refuse(
+        table,
+        differs,
+        f"'{name}' differs from the first row of the same {unit} ({quoted(table[key[-1]][differs])})",
+        f"Give a {unit} one '{name}'; if they are different ones, give them different labels.",
+    )
+    return first
+
+
+def match_strata(
+    strata: pd.DataFrame | None, segments: pd.DataFrame, grid: pd.DataFrame | None, findings: Findings
+) -> pd.DataFrame:
+    """The strata that have segments. Without a table of them, their areas are the grid's."""
+    used = segments["Region.Label"].dropna().drop_duplicates()
+    if strata is None:
+        strata = used.to_frame().assign(Area=_grid_areas(grid, used))
+        strata.attrs = {"source": source_of(segments)}
+        return strata
+    known = strata["Region.Label"]
+    if known.empty:
+        return strata
+    if len(strata) == 1 and list(used) == [ONE_STRATUM]:
+        segments["Region.Label"] = known.iloc[0]
+        return strata
+    unknown = segments["Region.Label"].notna() & ~segments["Region.Label"].isin(known)
+    if unknown.any() and list(used) == [ONE_STRATUM]:
+        findings.problems.append(absent(segments.drop(columns="Region.Label"), "Region.Label", "a stratum"))
+    elif unknown.any():
+        strangers = segments["Region.Label"][unknown]
+        cause = f"'Region.Label' ({quoted(strangers)}) matches no stratum of {source_of(strata)}"
+        findings.refuse(segments, unknown, cause, suggest(strangers.iloc[0], known.iloc[:1000]))
+    empty = ~known.isin(used)
+    cause = f"a stratum has no segments ({quoted(known[empty])})"
+    findings.warn(strata, empty, cause, "Its area is left out of the design-based total.")
+    return strata[~empty]
+
+
+def _grid_areas(grid: pd.DataFrame | None, strata: pd.Series) -> np.ndarray:
+    """Each stratum's area on the grid, counting once a cell that is repeated, as for each year."""
+    unknown = np.full(len(strata), np.nan)
+    if grid is None or "area" not in grid:
+        return unknown
+    divided = "Region.Label" in grid and list(strata) != [ONE_STRATUM]
+    if "x" in grid and "y" in grid:
+        place = ["x", "y", "Region.Label"] if divided else ["x", "y"]
+        grid = grid.drop_duplicates([*place, "area"])
+        if grid.duplicated(place).any():
+            return unknown
+    if divided:
+        return grid.groupby("Region.Label")["area"].sum().reindex(strata).to_numpy(float)
+    return np.array([grid["area"].sum()]) if len(strata) == 1 else unknown

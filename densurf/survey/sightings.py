@@ -1,0 +1,226 @@
+"""Checks of the sightings, and the segment that counts each."""
+
+import difflib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from densurf.errors import InputError, source_of
+from densurf.survey.columns import (
+    absent,
+    as_labels,
+    find_column,
+    folded,
+    is_numeric,
+    label_of,
+    numbers_in,
+    quoted,
+)
+from densurf.survey.findings import Findings
+from densurf.survey.segments import KEY
+
+DISTANCES = ("distance", "distbegin", "distend")
+SIGHTING_COLUMNS = (*DISTANCES, "size", "observer", "detected")
+
+
+def is_double_observer(table: pd.DataFrame) -> bool:
+    return "observer" in table and "detected" in table
+
+
+def lacks_distance(table: pd.DataFrame) -> pd.Series:
+    return table.reindex(columns=list(DISTANCES)).isna().all(axis=1)
+
+
+def join_distances(links: pd.DataFrame, distances: pd.DataFrame, findings: Findings) -> pd.DataFrame:
+    """The table of distances, with the segment of each `object` and whatever else `links` knows of it."""
+    lacking = [table for table in (links, distances) if "object" not in table]
+    if lacking:
+        raise InputError(*(absent(table, "object", "joining distances to observations") for table in lacking))
+    strangers = ~links["object"].isin(distances["object"])
+    cause = f"'object' ({quoted(links['object'][strangers])}) is not in {source_of(distances)}"
+    findings.refuse(links, strangers, cause, "Add those sightings there, or remove them here.")
+    links = links.drop_duplicates([name for name in ("object", *KEY) if name in links])
+    repeated = links.duplicated("object", keep=False)
+    findings.refuse(links, repeated, "an 'object' is on more than one segment", "Give each sighting one.")
+    own = [name for name in links if name in KEY or find_column(distances, name) is None]
+    joined = distances.drop(columns=KEY, errors="ignore")
+    details = links.drop_duplicates("object").set_index("object").reindex(distances["object"])
+    for name in own:
+        joined[name] = details[name].array
+    return joined
+
+
+def check_sightings(table: pd.DataFrame, transect: str, drop_blank: bool, findings: Findings) -> pd.DataFrame:
+    """The sightings with `object` and `size`, and their distances as numbers."""
+    table = table.rename(columns={"segment": "segment.original"})
+    table = table.drop(
+        columns=[name for name in DISTANCES if len(table) and name in table and table[name].isna().all()]
+    )
+    if transect != "plot":
+        table = _check_distances(table, drop_blank, findings)
+    if "object" not in table:
+        if is_double_observer(table):
+            findings.problems.append(absent(table, "object", "pairing two observers' rows"))
+        table["object"] = table.index.astype(str)
+    findings.refuse(table, table["object"].isna(), "'object' is missing", "Give each sighting its own label.")
+    if is_double_observer(table):
+        _check_pairs(table, findings)
+    repeated = table.duplicated(["object", "observer"] if is_double_observer(table) else "object", keep=False)
+    repeated &= table["object"].notna()
+    findings.refuse(
+        table,
+        repeated,
+        f"'object' is duplicated ({quoted(table['object'][repeated])})",
+        "Remove a sighting that was entered twice, and give different sightings different labels. "
+        "Two observers' rows need the columns 'observer' and 'detected'.",
+    )
+    table["size"] = numbers_in(table, "size", findings) if "size" in table else 1.0
+    findings.refuse(table, table["size"] < 0, "'size' is negative", "Correct it.")
+    findings.warn(table, table["size"] == 0, "'size' is zero", "They count as groups, but add no animals.")
+    return table
+
+
+def _check_distances(table: pd.DataFrame, drop_blank: bool, findings: Findings) -> pd.DataFrame:
+    binned = "distbegin" in table and "distend" in table
+    if "distance" not in table and not binned:
+        findings.problems.append(
+            absent(table, "distance", "a detection function")
+            + " Binned distances go in 'distbegin' and 'distend'; if all within a strip is seen, set "
+            'transect = "plot".'
+        )
+        return table
+    blank, cause = lacks_distance(table), "a sighting has no distance"
+    if drop_blank:
+        findings.warn(table, blank, cause, "They are left out, which lowers the estimate.")
+    else:
+        findings.refuse(
+            table, blank, cause, 'Fill it in, or set missing_distance = "drop" to leave them out.'
+        )
+    table = table[~blank].copy()
+    for name in (name for name in DISTANCES if name in table):
+        table[name] = numbers_in(table, name, findings, complete=(name != "distance") == binned)
+        remedy = "If the sign gives the side of the line, take the absolute value."
+        findings.refuse(table, table[name] < 0, f"'{name}' is negative", remedy)
+    if binned:
+        reversed_bins = table["distend"] <= table["distbegin"]
+        findings.refuse(table, reversed_bins, "'distend' is not beyond 'distbegin'", "Correct the bin.")
+    return table
+
+
+def _check_pairs(table: pd.DataFrame, findings: Findings) -> None:
+    words = {"1": 1.0, "true": 1.0, "yes": 1.0, "0": 0.0, "false": 0.0, "no": 0.0}
+    table["detected"] = (
+        as_labels(table["detected"]).map(lambda word: words.get(str(word).lower())).astype(float)
+    )
+    findings.refuse(table, table["detected"].isna(), "'detected' is neither 0 nor 1", "Correct it.")
+    findings.refuse(table, table["observer"].isna(), "'observer' is missing", "Fill it in.")
+
+
+def selected(table: pd.DataFrame, select: Mapping[str, Any], findings: Findings) -> np.ndarray:
+    """The sightings that have one of the wanted values in every column of `select`, as a mask."""
+    chosen = np.ones(len(table), bool)
+    for name, wanted in select.items():
+        found = find_column(table, name)
+        if found is None:
+            findings.problems.append(absent(table, name, "select"))
+            continue
+        remedy = "Fill it in, since it says whether they are counted."
+        findings.refuse(table, table[found].isna(), f"'{found}' is missing", remedy)
+        for value in _values(wanted):
+            if len(table) and not _is_among(table[found], [value]).any():
+                findings.problems.append(
+                    f"{source_of(table)}: select asks for '{found}' = {quoted([value])}, which no sighting "
+                    f"has. Its values are {quoted(table[found].dropna().unique())}."
+                )
+        chosen &= _is_among(table[found], _values(wanted))
+    return chosen
+
+
+def warn_of_unselected_effort(segments: pd.DataFrame, select: Mapping[str, Any], findings: Findings) -> None:
+    for name, wanted in select.items():
+        found = find_column(segments, name)
+        if found is not None and segments[found].notna().all():
+            findings.warn(
+                segments,
+                ~_is_among(segments[found], _values(wanted)),
+                f"'{found}' is not the one selected",
+                "select picks sightings only, so these segments count as searched and empty, which lowers "
+                "the estimate. Remove them if they belong to another survey.",
+            )
+
+
+def _values(wanted: Any) -> list[Any]:
+    return list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]
+
+
+def _is_among(column: pd.Series, values: list[Any]) -> np.ndarray:
+    labels = [label_of(value) for value in values]
+    if is_numeric(column):
+        return column.isin(
+            pd.to_numeric(pd.Series(labels, dtype=object), errors="coerce").dropna()
+        ).to_numpy()
+    return as_labels(column).isin(labels).to_numpy()
+
+
+def locate(sightings: pd.DataFrame, segments: pd.DataFrame) -> np.ndarray:
+    """The position of each sighting's segment, or -1: by stratum and label where both tables have both."""
+    if "Sample.Label" not in sightings:
+        raise InputError(absent(sightings, "Sample.Label", "placing sightings on segments"))
+    key = KEY if "Region.Label" in sightings else ["Sample.Label"]
+    strata = segments.drop_duplicates(KEY)
+    reused = strata["Sample.Label"][strata.duplicated("Sample.Label")].dropna()
+    if key != KEY and sightings["Sample.Label"].isin(reused).any():
+        raise InputError(
+            f"{source_of(sightings)}: {source_of(segments)} uses the same 'Sample.Label' in several strata "
+            f"({quoted(reused)}), so the sightings need a 'Region.Label' column too."
+        )
+    known = (
+        segments[key].astype(object).assign(position=np.arange(len(segments))).dropna().drop_duplicates(key)
+    )
+    joined = sightings[key].astype(object).merge(known, how="left", on=key)
+    return joined["position"].fillna(-1).to_numpy(int)
+
+
+def report_unmatched(
+    sightings: pd.DataFrame, at_fault: np.ndarray, segments: pd.DataFrame, drop: bool, findings: Findings
+) -> None:
+    if not at_fault.any():
+        return
+    labels = sightings["Sample.Label"][at_fault].fillna("")
+    cause = f"'Sample.Label' ({quoted(labels)}) matches no segment of {source_of(segments)}"
+    if drop:
+        outcome = "Those sightings are left out of the counts, and kept for the detection function."
+        findings.warn(sightings, at_fault, cause, outcome)
+        return
+    known = segments["Sample.Label"].dropna().unique().tolist()
+    hints = [_near_match(label, known) for label in labels.unique()[:3] if label]
+    remedy = 'Correct the labels, or set unmatched = "drop" to use them for the detection function only.'
+    findings.refuse(sightings, at_fault, cause, "".join(hints) + remedy)
+
+
+def _near_match(label: str, known: list[str]) -> str:
+    def plain(text: str) -> str:
+        return folded(text.removesuffix(".0")).lstrip("0")
+
+    if label in known:
+        return f"'{label}' is a segment of another 'Region.Label'. "
+    wanted = plain(label)
+    near = [other for other in known if plain(other) == wanted]
+    # Comparing strings is slow, so a large survey offers only those that sort nearby.
+    ordered = sorted([*known, label])
+    place = ordered.index(label)
+    nearby = [other for other in ordered[max(place - 1000, 0) : place + 1000] if other != label]
+    near = near or difflib.get_close_matches(label[:100], nearby, n=1)
+    return f"For '{label}', did you mean '{near[0]}'? " if near else ""
+
+
+def inherit(sightings: pd.DataFrame, segments: pd.DataFrame, position: np.ndarray, own: list[str]) -> None:
+    """Give the sightings each column of their segments that they lack, but for the segments' `own`."""
+    for pair in (("x", "y"), ("longitude", "latitude")):
+        if any(name in sightings for name in ("x", "y", "longitude", "latitude")):
+            own = [*own, *pair]
+    for name in segments:
+        if name not in own and not any(folded(name) == folded(other) for other in sightings):
+            sightings[name] = segments[name].array.take(position, allow_fill=True)
