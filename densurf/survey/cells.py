@@ -29,7 +29,9 @@ def typed(table: pd.DataFrame, labels: Collection[str], decimal: str | None) -> 
     columns: dict[str, Any] = {}
     texts: dict[str, pa.Array] = {}
     for name, column in table.items():
-        if is_numeric(column) and name not in labels and column.dtype.kind != "c":
+        if name == "geometry" and _holds_shapes(column):
+            columns[name] = column.where(column.notna(), None)
+        elif is_numeric(column) and name not in labels and column.dtype.kind != "c":
             columns[name] = column.to_numpy(float, na_value=np.nan)
         elif isinstance(column.dtype, pd.CategoricalDtype) and name not in labels:
             levels = _text(pd.Series(column.cat.categories)).drop_null().unique().to_pylist()
@@ -77,6 +79,12 @@ def _text(column: pd.Series) -> pa.Array:
     return pc.if_else(pc.is_in(text, pa.array(_MISSING)), None, text)
 
 
+def _holds_shapes(column: pd.Series) -> bool:
+    import shapely
+
+    return column.dtype == object and bool(shapely.is_geometry(column.dropna().to_numpy()).all())
+
+
 def _hashable(cell: Any) -> Any:
     return cell if pd.api.types.is_scalar(cell) else str(cell)
 
@@ -94,7 +102,10 @@ def _numbers(
     for name, marks in fits.items():
         text = texts[name]
         used = [mark for mark in ".," if marks and pc.any(pc.match_substring(text, mark)).as_py()]
-        if decimal is not None:
+        if delimiter is None and "." in marks and "," not in used:
+            # Outside text files, these were numbers until they were written out here.
+            marks = ["."]
+        elif decimal is not None:
             marks = [mark for mark in marks if mark == decimal]
         elif len(marks) == 2 and used:
             marks = _likely_mark(used, shown, delimiter)
@@ -108,7 +119,7 @@ def _numbers(
 
 
 def _likely_mark(used: list[str], shown: set[str], delimiter: str | None) -> list[str]:
-    """The decimal mark of a column such as 1.234 or 1,234: that of the other columns, or of the file's kind."""
+    """The decimal mark in a column of such as 1.234: that of the other columns, or of the file's kind."""
     if len(used) > 1 or len(shown) > 1:
         return []
     if shown:

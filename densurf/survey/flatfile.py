@@ -4,11 +4,10 @@ import pandas as pd
 
 from densurf.errors import InputError
 from densurf.survey.columns import absent, numbers_in
+from densurf.survey.coordinates import POSITIONS
 from densurf.survey.findings import Findings
 from densurf.survey.segments import KEY, agreed, measure_of
 from densurf.survey.sightings import DISTANCES, SIGHTING_COLUMNS, lacks_distance
-
-_POSITIONS = ("x", "y", "longitude", "latitude")
 
 
 def split_flatfile(
@@ -36,7 +35,7 @@ def split_flatfile(
     for name in table.columns.difference([*key, *SIGHTING_COLUMNS, "object", "Area"], sort=False):
         if name in (measure, "Transect.Label") or groups[name].nunique().max() <= 1:
             values = groups[name].transform("first")[first]
-            if name not in _POSITIONS or values.notna().all():
+            if name not in POSITIONS or values.notna().all():
                 segments[name] = values
     return segments, _sightings(table, key, transect, findings).drop(
         columns=[measure, "Area"], errors="ignore"

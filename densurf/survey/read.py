@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from densurf.errors import InputError, announce, source_of, suggest
-from densurf.survey.columns import LABELS, absent, as_labels, find_column, folded, is_numeric
+from densurf.survey.columns import LABELS, absent
 from densurf.survey.coordinates import POSITIONS, place
 from densurf.survey.findings import Findings
 from densurf.survey.flatfile import split_flatfile
-from densurf.survey.grid import GRID_COLUMNS, check_grid
+from densurf.survey.grid import GRID_COLUMNS, check_grid, label_regions
+from densurf.survey.scales import check_scales
 from densurf.survey.segments import (
     ONE_STRATUM,
     check_segments,
@@ -21,6 +22,7 @@ from densurf.survey.segments import (
     match_strata,
     measure_of,
 )
+from densurf.survey.shapes import absorb_geometry
 from densurf.survey.sightings import (
     SIGHTING_COLUMNS,
     check_sightings,
@@ -33,7 +35,7 @@ from densurf.survey.sightings import (
 )
 from densurf.survey.source import TableSource
 from densurf.survey.survey import Survey, Transect
-from densurf.survey.tables import read_table
+from densurf.survey.tables import forget_reading, read_table, require_rows
 from densurf.survey.units import Units, undeclared
 
 
@@ -106,12 +108,18 @@ def read_survey(
     checksums = _checksums(tables)
     declared = None
     with findings.gathering():
-        declared = Units.declared(units) if units is not None else _carried_units(sources)
+        declared = Units.declared(units).joined(*tables.values())
+    for role, table in tables.items():
+        measure = {"segments": measure_of(transect), "grid": "area"}.get(role)
+        with findings.gathering():
+            absorb_geometry(table, measure, declared)
 
     _assemble(tables, counting, findings)
     if "grid" in tables:
-        tables["grid"] = check_grid(tables["grid"], findings)
-        regions = _check_regions(tables, regions, findings)
+        covariates = tables.get("segments", pd.DataFrame())
+        tables["grid"] = check_grid(tables["grid"], covariates, findings)
+        with findings.gathering():
+            regions = regions and label_regions(tables["grid"], regions, covariates, findings)
     located = {role: tables[role] for role in ("segments", "grid", "observations") if role in tables}
     with findings.gathering():
         crs, unit = place(located, crs, declared.coordinates if declared else "", findings)
@@ -122,11 +130,12 @@ def read_survey(
         )
     if declared is not None:
         declared = _needed_units(declared, tables, transect, findings)
+        check_scales(tables, declared, transect, findings)
     findings.settle()
     assert declared is not None
 
     for table in tables.values():
-        table.attrs = {key: table.attrs[key] for key in ("source", "unclear") if key in table.attrs}
+        forget_reading(table)
     survey = Survey(
         tables["segments"],
         tables.get("observations"),
@@ -187,10 +196,7 @@ def _read(source: TableSource, role: str, counting: _Counting, **options: Any) -
         "grid": GRID_COLUMNS,
     }.get(role, (*SIGHTING_COLUMNS, *POSITIONS))
     table = read_table(source, role=role, names=names, labels=LABELS, **options)
-    if table.attrs.get("headless"):
-        raise InputError(f"{source_of(table)}: it has no header. Add a first row with the columns' names.")
-    if table.empty and role not in ("observations", "distances"):
-        raise InputError(f"{source_of(table)}: it has no rows. Check that it is the right file.")
+    require_rows(table, header_only=role in ("observations", "distances"))
     if role == "segments" and counting.transect == "plot" and "area" not in table:
         table = table.rename(columns={"Area": "area"})
     return table
@@ -214,20 +220,6 @@ def _checksums(tables: dict[str, pd.DataFrame]) -> dict[str, str]:
             name, checksum = source_of(table), table.attrs["checksum"]
             checksums[name if checksums.get(name, checksum) == checksum else f"{name} ({role})"] = checksum
     return checksums
-
-
-def _carried_units(sources: dict[str, TableSource]) -> Units:
-    """The units that prepared tables bring with them."""
-    carried: dict[str, str] = {}
-    for role, source in sources.items():
-        for quantity, unit in (
-            source.attrs.get("units", {}).items() if isinstance(source, pd.DataFrame) else ()
-        ):
-            if carried.setdefault(quantity, unit) != unit:
-                raise InputError(
-                    f"{role}: its {quantity} is in {unit}, and another table's in {carried[quantity]}."
-                )
-    return Units.declared(carried)
 
 
 def _assemble(tables: dict[str, pd.DataFrame], counting: _Counting, findings: Findings) -> None:
@@ -299,29 +291,6 @@ def _count(
             findings.warnings.append(
                 f"{source_of(sightings)}: {amount} on the segments, which is too few to estimate abundance."
             )
-
-
-def _check_regions(tables: dict[str, pd.DataFrame], regions: str | None, findings: Findings) -> str | None:
-    """The grid's column of regions, as text unless it is also a numeric covariate of the segments."""
-    grid, covariates = tables["grid"], tables.get("segments", pd.DataFrame())
-    spelling = {folded(name): name for name in covariates if name not in grid and name != "Area"}
-    respelled = {
-        name: spelling[folded(name)] for name in grid if name not in covariates and folded(name) in spelling
-    }
-    if len(set(respelled.values())) == len(respelled):
-        grid.rename(columns={name: new for name, new in respelled.items() if name != "area"}, inplace=True)
-    if regions is None:
-        return None
-    with findings.gathering():
-        found = find_column(grid, regions)
-        if found is None:
-            raise InputError(absent(grid, regions, "regions"))
-        findings.refuse(grid, grid[found].isna(), f"'{found}' is missing", "Give every cell a region.")
-        if is_numeric(grid[found]) and found not in covariates and found not in GRID_COLUMNS:
-            levels = as_labels(grid[found].dropna().drop_duplicates().sort_values())
-            grid[found] = pd.Categorical(as_labels(grid[found]), levels)
-        return found
-    return None
 
 
 def _needed_units(units: Units, tables: dict[str, pd.DataFrame], transect: str, findings: Findings) -> Units:

@@ -18,6 +18,7 @@ from densurf.survey.columns import (
     numbers_in,
     quoted,
 )
+from densurf.survey.coordinates import POSITIONS
 from densurf.survey.findings import Findings
 from densurf.survey.segments import KEY
 
@@ -218,9 +219,8 @@ def _near_match(label: str, known: list[str]) -> str:
 
 def inherit(sightings: pd.DataFrame, segments: pd.DataFrame, position: np.ndarray, own: list[str]) -> None:
     """Give the sightings each column of their segments that they lack, but for the segments' `own`."""
-    for pair in (("x", "y"), ("longitude", "latitude")):
-        if any(name in sightings for name in ("x", "y", "longitude", "latitude")):
-            own = [*own, *pair]
+    if any(name in sightings for name in POSITIONS):
+        own = [*own, *POSITIONS]
     for name in segments:
         if name not in own and not any(folded(name) == folded(other) for other in sightings):
             sightings[name] = segments[name].array.take(position, allow_fill=True)

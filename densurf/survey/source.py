@@ -107,8 +107,6 @@ class Source:
             ) from error
 
     def _check(self) -> None:
-        if self.decimal not in (None, ".", ","):
-            raise InputError(f'decimal: give "." or ",", and not {self.decimal!r}.')
         try:
             if self.path.is_dir():
                 raise InputError(f"{self.path}: this is a folder. Give the file inside it.")

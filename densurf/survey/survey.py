@@ -1,14 +1,20 @@
 """A survey's checked tables."""
 
 from dataclasses import asdict, dataclass
-from typing import Literal, TypeAlias
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from densurf.errors import InputError
+from densurf.errors import InputError, announce
 from densurf.state import State
+from densurf.survey.coordinates import ANGULAR, PLANAR, points_of
+from densurf.survey.grid import read_new_grid
+from densurf.survey.source import TableSource
 from densurf.survey.units import Units
+
+if TYPE_CHECKING:
+    import shapely
 
 Transect: TypeAlias = Literal["line", "point", "plot"]
 
@@ -60,6 +66,26 @@ class Survey:
         else:
             metres = np.pi * (right**2 - left**2) * units.metres("distance") ** 2 * effort
         return metres / units.square_metres
+
+    def read_polygon(self, source: "TableSource | shapely.Geometry") -> "shapely.Geometry":
+        """A coast, habitat or boundary as a valid polygon or multipolygon, in the coordinates of `x` and `y`.
+
+        It comes from a file of shapes, or from a table of vertices (`x` and `y`, or `longitude` and `latitude`)
+        in which a ring inside another is a hole.
+        """
+        from densurf.survey.polygons import polygon_near
+
+        tables = [table for table in (self.segments, self.grid) if table is not None]
+        points, degrees = (
+            np.concatenate([points_of(table, pair) for table in tables]) for pair in (PLANAR, ANGULAR)
+        )
+        return polygon_near(source, self.crs, points, degrees)
+
+    def read_grid(self, source: TableSource) -> pd.DataFrame:
+        """Another grid to predict on, in the survey's units, checked and projected as its own is."""
+        grid, warnings = read_new_grid(source, self.segments, self.units, self.crs, self.regions)
+        announce(warnings)
+        return grid
 
     def to_state(self) -> State:
         return vars(self) | {

@@ -1,18 +1,32 @@
 """The one place where files and data frames become tables."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from densurf.errors import InputError, source_of
+from densurf.survey.binary_files import read_excel, read_parquet
 from densurf.survey.cells import typed
 from densurf.survey.columns import LABELS, find_column, folded, label_of, quoted, require_columns
 from densurf.survey.delimited import read_delimited
+from densurf.survey.formats import format_of
+from densurf.survey.projection import crs_text
+from densurf.survey.r_files import read_r
 from densurf.survey.source import Source, TableSource, check_size
+from densurf.survey.spatial_files import read_geojson, read_layer
 
-_ALIASES = {"longitude": ("lon", "long", "lng"), "latitude": ("lat",)}
+# A shapefile's names have ten letters at most: GDAL cuts a longer one, and sf abbreviates them all.
+_ALIASES = {
+    "longitude": ("lon", "long", "lng", "longitd"),
+    "latitude": ("lat", "latitud"),
+    "Sample.Label": ("Sample.Lab", "Smpl_Lb"),
+    "Transect.Label": ("Transect.L", "Trnsc_L"),
+    "Region.Label": ("Region.Lab", "Rgn_Lbl"),
+    "distance": ("distanc",),
+}
 
 
 def read_table(
@@ -40,9 +54,16 @@ def read_table(
         file = Source.of(source, role, encoding, decimal)
         mapping, decimal = mapping | _checked_mapping(file.columns), file.decimal
         raw = _decode(file, role, frozenset(map(folded, [*names, *labels, *mapping.values()])))
+        file = replace(file, part=raw.attrs.get("part") or file.part)
         attrs = {"source": file.name, "checksum": file.checksum()}
+    if decimal not in (None, ".", ","):
+        raise InputError(f'decimal: give "." or ",", and not {decimal!r}.')
     check_size(attrs["source"], *raw.shape)
-    attrs |= {key: raw.attrs[key] for key in ("warnings", "crs", "headless") if raw.attrs.get(key)}
+    attrs |= {
+        key: raw.attrs[key] for key in ("warnings", "crs_assumed", "headless", "units") if raw.attrs.get(key)
+    }
+    if raw.attrs.get("crs") is not None:
+        attrs["crs"] = crs_text(raw.attrs["crs"], attrs["source"])
     raw.attrs["source"] = attrs["source"]
     raw = _with_clean_header(raw)
     if mapped := [name for name, theirs in mapping.items() if find_column(raw, theirs)]:
@@ -55,9 +76,22 @@ def read_table(
 def read_numbers(source: TableSource, *, role: str = "table") -> pd.DataFrame:
     """A table that must be all numbers, such as a mesh's nodes, knots or draws of parameters."""
     table = read_table(source, role=role, names=("x", "y"), labels=())
-    if table.empty:
-        raise InputError(f"{source_of(table)}: it has no rows. Check that it is the right file.")
+    table.attrs.pop("headless", None)
+    require_rows(table)
     return require_columns(table, table.columns, "a table of numbers", numeric=True)
+
+
+def require_rows(table: pd.DataFrame, *, header_only: bool = False) -> None:
+    """Refuse a table with no header, or with no rows unless it may be `header_only`."""
+    if table.attrs.get("headless"):
+        raise InputError(f"{source_of(table)}: it has no header. Add a first row with the columns' names.")
+    if table.empty and not header_only:
+        raise InputError(f"{source_of(table)}: it has no rows. Check that it is the right file.")
+
+
+def forget_reading(table: pd.DataFrame) -> None:
+    """Keep only the `attrs` that later messages use."""
+    table.attrs = {key: table.attrs[key] for key in ("source", "unclear") if key in table.attrs}
 
 
 def _checked_mapping(columns: Any) -> dict[str, str]:
@@ -71,15 +105,37 @@ def _checked_mapping(columns: Any) -> dict[str, str]:
 
 
 def _decode(file: Source, role: str, expected: frozenset[str]) -> pd.DataFrame:
-    return read_delimited(file, expected)
+    """By what the file holds, and not by its name, which is often wrong."""
+    kind = format_of(file)
+    if kind == "text":
+        return read_delimited(file, expected)
+    if kind in ("xlsx", "xls"):
+        return read_excel(file, role, expected, legacy=kind == "xls")
+    if kind == "geojson":
+        table = read_geojson(file)
+    elif kind == "layers":
+        table = read_layer(file, role)
+    else:
+        table = read_r(file, role) if kind == "r" else read_parquet(file)
+    numbered = _from_frame(table)
+    numbered.attrs |= table.attrs
+    return numbered
 
 
 def _from_frame(frame: pd.DataFrame) -> pd.DataFrame:
-    """A copy with rows numbered from 1, and a named index as a column."""
-    named = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    table = pd.DataFrame(frame).reset_index(named) if named else pd.DataFrame(frame)
+    """A plain copy with rows numbered from 1, a named index as a column, and any shapes as `geometry`."""
+    crs, table = frame.attrs.get("crs"), pd.DataFrame(frame)
+    if hasattr(type(frame), "set_geometry") and any(dtype.name == "geometry" for dtype in frame.dtypes):
+        shapes, crs = np.asarray(frame.geometry, object), frame.crs
+        table = table.drop(columns=frame.geometry.name).assign(geometry=shapes)
+    named = [name for name in table.index.names if name is not None and name not in table.columns]
+    table = table.reset_index(named) if named else table
     table = table.set_axis(np.arange(1, len(table) + 1))
-    table.attrs = {}
+    table.attrs = {
+        "crs": crs,
+        "units": frame.attrs.get("units"),
+        "headless": all(isinstance(name, int) for name in table) and table.size > 0,
+    }
     return table
 
 

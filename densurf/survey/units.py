@@ -2,9 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
-from densurf.errors import InputError, suggest
+from densurf.errors import InputError, source_of, suggest
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 LENGTHS = {"m": 1.0, "km": 1000.0, "nmi": 1852.0, "mi": 1609.344, "ft": 0.3048, "cm": 0.01}
 AREAS = {f"{name}2": metres**2 for name, metres in LENGTHS.items()} | {"ha": 1e4}
@@ -47,6 +50,19 @@ class Units:
         if problems:
             raise InputError(*problems)
         return cls(*(given.get(quantity, "") for quantity in quantities))
+
+    def joined(self, *tables: "pd.DataFrame") -> "Units":
+        """These units with those that prepared tables carry in `attrs`. Refuses any that disagree."""
+        units = vars(self).copy()
+        for table in tables:
+            for quantity, unit in vars(Units.declared(table.attrs.get("units"))).items():
+                if unit and units[quantity] not in ("", unit):
+                    raise InputError(
+                        f"{source_of(table)}: it was prepared with its {quantity} in {unit}, and units or "
+                        f"another table has {units[quantity]}. Use one unit for both."
+                    )
+                units[quantity] = units[quantity] or unit
+        return Units(**units)
 
     def metres(self, quantity: Literal["coordinates", "effort", "distance"]) -> float:
         if not getattr(self, quantity):
