@@ -12,6 +12,8 @@ from densurf.errors import InputError, listed, source_of, suggest
 from densurf.survey.findings import Findings
 
 LABELS = ("Region.Label", "Transect.Label", "Sample.Label", "object")
+_FLAGS = dict.fromkeys(["1", "true", "t", "yes", "y", "on"], 1.0)
+_FLAGS |= dict.fromkeys(["0", "false", "f", "no", "n", "off"], 0.0)
 _LOOKS_NUMERIC = re.compile(r"[-+]?[.,]?[0-9][0-9.,' ]*([eE][-+]?[0-9]+)?")
 
 
@@ -40,7 +42,7 @@ def label_of(value: Any) -> str:
     """A value as text, so that 7, 7.0 and "7" are the same label."""
     if isinstance(value, bool | np.bool_):
         return "TRUE" if value else "FALSE"
-    if isinstance(value, float | np.floating) and float(value).is_integer() and abs(value) < 1e18:
+    if isinstance(value, float | np.floating) and float(value).is_integer() and abs(float(value)) < 1e18:
         return str(int(value))
     return str(value)
 
@@ -94,6 +96,13 @@ def numbers_in(table: pd.DataFrame, name: str, findings: Findings, *, complete: 
     if complete:
         _refuse_gaps(table, name, findings)
     return values.mask(np.isinf(values))
+
+
+def flags_in(table: pd.DataFrame, name: str, findings: Findings) -> pd.Series:
+    """A column of yes and no, however it is spelled, as 1 and 0. Anything else is noted and becomes NaN."""
+    flags = as_labels(table[name]).map(lambda word: _FLAGS.get(str(word).lower(), np.nan)).astype(float)
+    findings.refuse(table, flags.isna(), f"'{name}' is neither 0 nor 1", "Give 0 or 1, or TRUE or FALSE.")
+    return flags
 
 
 def require_columns(

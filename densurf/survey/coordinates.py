@@ -59,21 +59,18 @@ def place(
         raise InputError(absent(tables["grid"], "y" if "x" in tables["grid"] else "x", "a grid"))
     planar = [table for table in main if has(table, PLANAR)]
     crs = crs or next((table.attrs["plane"] for table in main if "plane" in table.attrs), None)
-    for table in tables.values():
-        if crs is not None and has(table, PLANAR) and not is_same_plane(table.attrs.get("plane", crs), crs):
-            _move(table, table.attrs["plane"], in_unit(crs, unit) if unit else crs, findings)
 
     if crs is None and len(planar) < len(main):
         for table in planar:
             _discard_plane(table, next(other for other in main if not has(other, PLANAR)), findings)
         degrees = np.concatenate([points_of(table, ANGULAR) for table in main])
-        crs = equal_area_crs(*degrees.T, unit or "km") if len(degrees) else None
+        crs = equal_area_crs(degrees, unit or "km") if len(degrees) else None
         planar = []
         if optional in tables and has(tables[optional], ANGULAR):
             tables[optional].drop(columns=list(PLANAR), errors="ignore", inplace=True)
     if crs is None:
         return None, unit
-    if planar and unit and unit != unit_of(crs):
+    if unit and unit != unit_of(crs) and any("plane" not in table.attrs for table in planar):
         findings.warnings.append(
             f"crs measures in {unit_of(crs) or 'another unit'}, and units gives the coordinates in {unit}. "
             f"x and y are taken as that projection's, in {unit}."
@@ -83,19 +80,25 @@ def place(
     unit = unit or unit_of(crs)
     crs = in_unit(crs, unit)
     for role, table in tables.items():
-        if has(table, ANGULAR):
-            _project(table, datum, crs, Findings() if role == optional else findings)
+        noted = Findings() if role == optional else findings
+        if not has(table, PLANAR):
+            if has(table, ANGULAR):
+                _move(table, ANGULAR, datum, crs, noted)
+        elif not is_same_plane(table.attrs.get("plane", crs), crs):
+            _move(table, PLANAR, table.attrs["plane"], crs, noted)
+        elif has(table, ANGULAR):
+            _compare(table, crs, noted)
     return crs, unit
 
 
-def _move(table: pd.DataFrame, source: str, target: str, findings: Findings) -> None:
-    """Bring x and y from the plane that a table was prepared or saved on."""
-    x, y = transform(table["x"], table["y"], source, target)
-    lost = np.isinf(x + y)
-    findings.refuse(
-        table, lost & table["x"].notna(), "a position is beyond the reach of crs", "Check the crs."
-    )
-    table["x"], table["y"] = np.where(lost, np.nan, x), np.where(lost, np.nan, y)
+def _move(table: pd.DataFrame, pair: tuple[str, str], source: str, target: str, findings: Findings) -> None:
+    """Set x and y from a pair of columns in another system."""
+    given = table[list(pair)].to_numpy(float)
+    points = transform(given, source, target)
+    lost = ~np.isfinite(points).all(axis=1)
+    cause = "a position is beyond the reach of crs"
+    findings.refuse(table, lost & np.isfinite(given).all(axis=1), cause, "Check it, and the crs.")
+    table["x"], table["y"] = np.where(lost, np.nan, points.T)
 
 
 def _is_located(table: pd.DataFrame) -> bool:
@@ -131,8 +134,8 @@ def _discard_plane(table: pd.DataFrame, other: pd.DataFrame, findings: Findings)
     """Fall back on a table's degrees, where its x and y are on a plane that nobody has named."""
     if not has(table, ANGULAR) or table[list(ANGULAR)].isna().any(axis=None):
         raise InputError(
-            f"{source_of(other)} has longitude and latitude, and {source_of(table)} has x and y on an unknown "
-            "plane. Give that plane as crs, or give both tables the same kind of coordinates."
+            f"{source_of(other)} has longitude and latitude, and {source_of(table)} has x and y on an "
+            "unknown plane. Give that plane as crs, or give both tables the same kind of coordinates."
         )
     table.drop(columns=list(PLANAR), inplace=True)
     findings.warnings.append(
@@ -141,24 +144,17 @@ def _discard_plane(table: pd.DataFrame, other: pd.DataFrame, findings: Findings)
     )
 
 
-def _project(table: pd.DataFrame, datum: str, crs: str, findings: Findings) -> None:
-    x, y = transform(table["longitude"], table["latitude"], datum, crs)
-    lost = ~np.isfinite(x + y)
-    if not has(table, PLANAR):
-        known = table[list(ANGULAR)].notna().all(axis=1).to_numpy()
-        findings.refuse(
-            table, lost & known, "a position is beyond the reach of crs", "Check it, and the crs."
-        )
-        table["x"], table["y"] = np.where(lost, np.nan, x), np.where(lost, np.nan, y)
-        return
+def _compare(table: pd.DataFrame, crs: str, findings: Findings) -> None:
+    """Refuse x and y that are not the projection of the degrees beside them."""
     given = table[list(PLANAR)].to_numpy(float)
-    usable = ~lost & np.isfinite(given).all(axis=1)
+    projected = transform(table[list(ANGULAR)].to_numpy(float), DEGREES, crs)
+    usable = np.isfinite(given + projected).all(axis=1)
     if usable.sum() < 2:
         return
-    projected = np.column_stack([x, y])[usable]
+    projected = projected[usable]
     error = np.median(np.linalg.norm(given[usable] - projected, axis=1))
     if error > 0.25 * np.linalg.norm(np.ptp(projected, axis=0)) > 0:
-        cause = "they are degrees" if could_be_degrees(*given[usable].T) else "they are in another unit"
+        cause = "they are degrees" if could_be_degrees(given[usable]) else "they are in another unit"
         findings.problems.append(
             f"{source_of(table)}: x and y are typically {error:,.4g} from where crs puts longitude and "
             f"latitude. Perhaps {cause} or on another plane. Correct crs, or remove x and y."

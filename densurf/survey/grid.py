@@ -16,7 +16,7 @@ GRID_COLUMNS = (*POSITIONS, "area")
 
 
 def check_grid(table: pd.DataFrame, segments: pd.DataFrame, findings: Findings) -> pd.DataFrame:
-    """The cells that have an area, which dsm's grids call `off.set`, with covariates spelled as the segments'."""
+    """The cells that have an area (`off.set` in dsm's grids), with covariates spelled as the segments'."""
     spelling = {folded(name): name for name in segments if name not in table}
     table = table.copy()
     table.columns = pd.Index(

@@ -11,7 +11,7 @@ import shapely
 
 from densurf.errors import InputError, source_of
 from densurf.survey.columns import absent, find_column, require_columns
-from densurf.survey.coordinates import ANGULAR, PLANAR, POSITIONS, has
+from densurf.survey.coordinates import ANGULAR, PLANAR, POSITIONS, has, points_of
 from densurf.survey.projection import DEGREES, could_be_degrees, is_geographic, transform_shapes
 from densurf.survey.scales import are_apart
 from densurf.survey.tables import read_table
@@ -35,7 +35,10 @@ class Outline:
         """From any table of shapes or of vertices, or a shapely geometry."""
         if isinstance(source, shapely.Geometry):
             source = pd.DataFrame({"geometry": [source]})
-        table = read_table(source, role=role, names=POSITIONS, labels=())
+        return cls.of(read_table(source, role=role, names=POSITIONS, labels=()))
+
+    @classmethod
+    def of(cls, table: pd.DataFrame) -> Outline:
         name, crs = source_of(table), table.attrs.get("crs")
         if "geometry" in table and table["geometry"].dtype == object:
             polygons = _polygons_in(table["geometry"].to_numpy())
@@ -47,10 +50,26 @@ class Outline:
             )
         return cls(polygons, crs, bool(table.attrs.get("crs_assumed")), name)
 
-    def on(self, crs: str | None) -> shapely.Geometry:
-        """One valid polygon or multipolygon on a plane; with None, in the file's own numbers."""
+    def with_crs(self, crs: str | None) -> Outline:
+        return Outline(self.polygons, crs, False, self.name)
+
+    def on(self, crs: str | None, near: shapely.Geometry | None = None) -> shapely.Geometry:
+        """One valid polygon or multipolygon on a plane; with None, in the file's own numbers.
+
+        With `near`, a shape on that plane, only what lies around it is kept, so that a coast of the whole
+        world need not be projected. The result may then be empty.
+        """
         polygons, seam = self.polygons, False
-        if crs is not None and self.crs is not None:
+        if near is not None and crs is not None and self.crs is not None and is_geographic(self.crs):
+            polygons = _around(
+                polygons,
+                transform_shapes(
+                    shapely.segmentize(near.envelope, near.envelope.length / 200), crs, self.crs
+                ),
+            )
+            if not len(polygons):
+                return shapely.Polygon()
+        if crs is not None and self.crs is not None and crs != self.crs:
             if is_geographic(self.crs):
                 seam = bool((np.abs(shapely.get_coordinates(polygons)[:, 0]) == 180).any())
                 polygons = np.array([_densified(polygon) for polygon in polygons])
@@ -66,6 +85,49 @@ class Outline:
             raise InputError(f"{self.name}: its outline encloses no area. Check its vertices.")
         return whole
 
+    def beside(self, tables: list[pd.DataFrame], crs: str | None) -> shapely.Geometry:
+        """The outline on the plane `crs` of a survey's tables, which show whether its numbers are degrees."""
+        points, degrees = (
+            np.concatenate([points_of(table, pair) for table in tables]) for pair in (PLANAR, ANGULAR)
+        )
+        corners = shapely.get_coordinates(self.polygons)
+
+        def is_near(shape: np.ndarray, places: np.ndarray) -> bool:
+            return not len(places) or not are_apart(shape, places)
+
+        if crs is not None and self.crs is not None:
+            planar = self.assumed and is_near(corners, points)
+            try:
+                polygon = self.on(crs)
+            except InputError:
+                if not planar:
+                    raise
+            else:
+                if is_near(shapely.get_coordinates(polygon), points):
+                    return polygon
+            if not planar:
+                raise InputError(f"{self.name}: once projected, it is far from the survey. Check both crs.")
+        angular = could_be_degrees(corners)
+        in_degrees = angular and len(degrees) > 0 and is_near(corners, degrees)
+        declared_degrees = self.crs is not None and not self.assumed and is_geographic(self.crs)
+        if in_degrees and crs is not None:
+            return self.with_crs(DEGREES).on(crs)
+        if in_degrees or declared_degrees:
+            raise InputError(
+                f"{self.name}: it is in degrees, and the plane of the survey's x and y is not known. Give "
+                "the survey's crs, or the polygon in the same coordinates as x and y."
+            )
+        spread = (
+            np.ptp(corners, axis=0).max() / (np.ptp(points, axis=0).max() or np.nan) if len(points) else 1.0
+        )
+        if not is_near(corners, points) or spread > 300 or spread < 1 / 300:
+            cause = "If it is in degrees, give the survey's crs. " if angular else ""
+            raise InputError(
+                f"{self.name}: it does not lie where the survey does. {cause}If one is in metres and the "
+                "other in km, convert it."
+            )
+        return self.on(None)
+
     def _valid(self, polygon: shapely.Polygon) -> shapely.Geometry:
         """A coast that only touches itself is mended, since that changes no area. One that crosses is not."""
         if polygon.is_valid:
@@ -79,44 +141,29 @@ class Outline:
         return mended
 
 
-def polygon_near(source: Any, crs: str | None, points: np.ndarray, degrees: np.ndarray) -> shapely.Geometry:
-    """A polygon on the plane `crs` of a survey that lies at `points`, and at `degrees` where those are known."""
-    outline = Outline.read(source, "polygon")
-    corners = shapely.get_coordinates(outline.polygons)
-
-    def is_near(shape: np.ndarray, places: np.ndarray) -> bool:
-        return not len(places) or not are_apart(shape, places)
-
-    if crs is not None and outline.crs is not None:
-        planar = outline.assumed and is_near(corners, points)
-        try:
-            polygon = outline.on(crs)
-        except InputError:
-            if not planar:
-                raise
-        else:
-            if is_near(shapely.get_coordinates(polygon), points):
-                return polygon
-        if not planar:
-            raise InputError(f"{outline.name}: once projected, it is far from the survey. Check both crs.")
-    angular = could_be_degrees(*corners.T)
-    in_degrees = angular and len(degrees) > 0 and is_near(corners, degrees)
-    declared_degrees = outline.crs is not None and not outline.assumed and is_geographic(outline.crs)
-    if in_degrees and crs is not None:
-        return Outline(outline.polygons, DEGREES, False, outline.name).on(crs)
-    if in_degrees or declared_degrees:
-        raise InputError(
-            f"{outline.name}: it is in degrees, and the plane of the survey's x and y is not known. Give the "
-            "survey's crs, or the polygon in the same coordinates as x and y."
-        )
-    spread = np.ptp(corners, axis=0).max() / (np.ptp(points, axis=0).max() or np.nan) if len(points) else 1.0
-    if not is_near(corners, points) or spread > 300 or spread < 1 / 300:
-        cause = "If it is in degrees, give the survey's crs. " if angular else ""
-        raise InputError(
-            f"{outline.name}: it does not lie where the survey does. {cause}If one is in metres and the "
-            "other in km, convert it."
-        )
-    return outline.on(None)
+def _around(polygons: np.ndarray, frame: shapely.Polygon) -> np.ndarray:
+    """The parts of polygons in degrees that lie within a degree of a frame's longitudes and latitudes."""
+    longitude, latitude = shapely.get_coordinates(frame).T
+    longitude = np.unwrap(longitude, period=360)
+    west, south, east, north = (
+        longitude.min() - 1,
+        latitude.min() - 1,
+        longitude.max() + 1,
+        latitude.max() + 1,
+    )
+    vertices, owner = shapely.get_coordinates(polygons, return_index=True)
+    steps = np.abs(np.diff(vertices[:, 0]))
+    # One that jumps the antimeridian has no meaning on the flat map, so it cannot be clipped there.
+    jumps = np.isin(
+        np.arange(len(polygons)), owner[1:][(steps > 180) & (steps < 360) & (np.diff(owner) == 0)]
+    )
+    windows = [shapely.box(west + turn, south, east + turn, north) for turn in (-360, 0, 360)]
+    if east - west >= 360:
+        windows = [shapely.box(-180, south if north > -south else -90, 360, 90 if north > -south else north)]
+    flat = shapely.make_valid(polygons[~jumps])
+    return _polygons_in(
+        np.concatenate([polygons[jumps], *(shapely.intersection(flat, window) for window in windows)])
+    )
 
 
 def _polygons_in(shapes: np.ndarray) -> np.ndarray:

@@ -1,4 +1,7 @@
-"""Coordinate systems: choosing one, and moving points and shapes between them."""
+"""Coordinate systems: choosing one, and moving points and shapes between them.
+
+Points are arrays of (points, 2), east first whatever a system's own order of axes.
+"""
 
 from __future__ import annotations
 
@@ -26,7 +29,7 @@ def crs_text(crs: Any, origin: str = "crs") -> str:
         parsed = None
     if parsed is None or not (parsed.is_projected or parsed.is_geographic):
         raise InputError(
-            f"{origin}: {str(crs)[:100]!r} is not a projected or geographic coordinate system. Give a code such as "
+            f"{origin}: {str(crs)[:100]!r} is not a projected or geographic system. Give a code such as "
             '"EPSG:32603", a PROJ string or WKT.'
         )
     return crs if isinstance(crs, str) else parsed.to_string()
@@ -40,9 +43,13 @@ def is_same_plane(first: str, second: str) -> bool:
     return first == second or _parsed(first).equals(_parsed(second), ignore_axis_order=True)
 
 
+def metres_per_unit(crs: str) -> float:
+    return _parsed(crs).axis_info[0].unit_conversion_factor
+
+
 def unit_of(crs: str) -> str:
     """The name of a projected system's unit, or "" where it is not one of densurf's."""
-    metres = _parsed(crs).axis_info[0].unit_conversion_factor
+    metres = metres_per_unit(crs)
     return next((name for name, length in LENGTHS.items() if abs(metres / length - 1) < 1e-9), "")
 
 
@@ -60,15 +67,20 @@ def in_unit(crs: str, unit: str) -> str:
     return type(plane).from_json_dict(definition).to_wkt()
 
 
-def equal_area_crs(longitude: np.ndarray, latitude: np.ndarray, unit: str) -> str:
+def directions(degrees: np.ndarray) -> np.ndarray:
+    """Unit vectors from the Earth's centre: (points, 3)."""
+    east, north = np.radians(degrees).T
+    return np.column_stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
+
+
+def equal_area_crs(degrees: np.ndarray, unit: str) -> str:
     """Lambert's azimuthal equal-area plane, centred on the points' mean direction from the Earth's centre.
 
     A mean of directions, unlike one of longitudes, holds across the antimeridian and around a pole.
     """
-    east, north = np.radians(longitude), np.radians(latitude)
-    directions = np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
-    x, y, z = centre = directions.mean(axis=1)
-    if (centre @ directions).min() < -0.5 * np.linalg.norm(centre) or np.linalg.norm(centre) < 1e-6:
+    vectors = directions(degrees)
+    x, y, z = centre = vectors.mean(axis=0)
+    if (vectors @ centre).min() < -0.5 * np.linalg.norm(centre) or np.linalg.norm(centre) < 1e-6:
         raise InputError(
             "longitude and latitude span most of the globe, which no one plane can hold. Look for a wrong "
             "sign or a position of (0, 0); if they are right, give a crs."
@@ -78,47 +90,53 @@ def equal_area_crs(longitude: np.ndarray, latitude: np.ndarray, unit: str) -> st
     return f"+proj=laea +lat_0={middle[0]:.6f} +lon_0={middle[1]:.6f} +datum=WGS84 {length}"
 
 
-def transform(x: Any, y: Any, source: str, target: str) -> tuple[np.ndarray, np.ndarray]:
-    """Points in another system, east first whatever its axis order. One that cannot be moved is infinite."""
-    points = np.array([x, y], float)
-    # pyproj takes an array of one element for a scalar, which NumPy deprecates.
-    padded = np.append(points, np.full((2, 2), np.nan), axis=1)
-    east, north = _transformer(source, target).transform(*padded)
-    return east[:-2], north[:-2]
+def transform(points: np.ndarray, source: str, target: str) -> np.ndarray:
+    """Points in another system. One that cannot be moved is not finite."""
+    east, north = _padded(points).T
+    return np.column_stack(_transformer(source, target).transform(east, north))[:-2]
 
 
 def transform_shapes(shapes: Any, source: str, target: str) -> Any:
     """Shapely geometries in another system, vertex by vertex."""
     import shapely
 
-    return shapely.transform(shapes, lambda points: np.column_stack(transform(*points.T, source, target)))
+    return shapely.transform(shapes, lambda points: transform(points, source, target))
 
 
-def could_be_degrees(x: np.ndarray, y: np.ndarray) -> bool:
-    return bool(np.all((x >= -180.001) & (x <= 360.001) & (np.abs(y) <= 90.001)))
+def could_be_degrees(points: np.ndarray) -> bool:
+    return bool(np.all(np.abs(points - [90, 0]) <= [270.001, 90.001]))
 
 
-def area_scale(x: np.ndarray, y: np.ndarray, crs: str) -> np.ndarray:
-    """Area on the plane over area on the ground, at each point: (points,)."""
-    import pyproj
+def area_scale(points: np.ndarray, crs: str) -> np.ndarray:
+    """Area on the plane over area on the ground, by central differences over 200 m: (points,)."""
+    geocentric = _transformer("EPSG:4979", "EPSG:4978")
 
-    step = 100 / _parsed(crs).axis_info[0].unit_conversion_factor
-    geocentric = pyproj.Transformer.from_crs("EPSG:4979", "EPSG:4978", always_xy=True)
-
-    def ground(east: np.ndarray, north: np.ndarray) -> np.ndarray:
-        longitude, latitude = (np.append(part, [0, 0]) for part in transform(east, north, crs, DEGREES))
+    def ground(shift: np.ndarray) -> np.ndarray:
+        longitude, latitude = _padded(transform(points + shift, crs, DEGREES)).T
         return np.column_stack(geocentric.transform(longitude, latitude, np.zeros(len(latitude))))[:-2]
 
-    across, up = ground(x + step, y) - ground(x - step, y), ground(x, y + step) - ground(x, y - step)
+    across, up = (ground(step) - ground(-step) for step in np.eye(2) * 100 / metres_per_unit(crs))
     return 200.0**2 / np.linalg.norm(np.cross(across, up), axis=1)
 
 
-def ground_distance(first: tuple[Any, Any], second: tuple[Any, Any]) -> np.ndarray:
-    """Metres along the geodesic between pairs of (longitude, latitude)."""
-    import pyproj
+def ground_distance(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Metres along the geodesic between pairs of points in degrees: (points,)."""
+    return _ellipsoid().inv(*_padded(first).T, *_padded(second).T)[2][:-2]
 
-    ends = (np.append(np.asarray(part, float), [0, 0]) for part in (*first, *second))
-    return pyproj.Geod(ellps="WGS84").inv(*ends)[2][:-2]
+
+def along_geodesics(first: np.ndarray, second: np.ndarray, fraction: np.ndarray) -> np.ndarray:
+    """The points at a fraction of the way between pairs of points, all in degrees."""
+    bearing, _, metres = _ellipsoid().inv(*_padded(first).T, *_padded(second).T)
+    return np.column_stack(_ellipsoid().fwd(*_padded(first).T, bearing, metres * _padded(fraction))[:2])[:-2]
+
+
+def _padded(values: np.ndarray) -> np.ndarray:
+    """Two rows more, since pyproj takes an array of one element for a scalar, which NumPy deprecates."""
+    return np.concatenate([values, np.zeros((2, *values.shape[1:]))])
+
+
+def _ellipsoid() -> Any:
+    return _parsed(DEGREES).get_geod()
 
 
 @lru_cache(maxsize=32)

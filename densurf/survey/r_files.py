@@ -63,7 +63,7 @@ class _Reader:
             return node.value.decode(encoding)
         except UnicodeDecodeError:
             raise InputError(
-                f'{self.source.name}: its text is not {encoding}. State the code page, as in encoding = "cp1252".'
+                f'{self.source.name}: its text is not {encoding}. State it, as in encoding = "cp1252".'
             ) from None
 
     def texts(self, node: Any, attribute: str) -> list[Any]:

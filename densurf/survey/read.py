@@ -120,7 +120,9 @@ def read_survey(
         tables["grid"] = check_grid(tables["grid"], covariates, findings)
         with findings.gathering():
             regions = regions and label_regions(tables["grid"], regions, covariates, findings)
-    located = {role: tables[role] for role in ("segments", "grid", "observations") if role in tables}
+    located: dict[str, pd.DataFrame] = {
+        role: tables[role] for role in ("segments", "grid", "observations") if role in tables
+    }
     with findings.gathering():
         crs, unit = place(located, crs, declared.coordinates if declared else "", findings)
         declared = declared and replace(declared, coordinates=unit)
@@ -294,7 +296,7 @@ def _count(
 
 
 def _needed_units(units: Units, tables: dict[str, pd.DataFrame], transect: str, findings: Findings) -> Units:
-    """Refuse each unit that is needed and absent. Where no table has an area, results use a length squared."""
+    """Refuse each unit that is needed and absent. With no area in any table, results use a length squared."""
     has_area = "grid" in tables or transect == "plot"
     needs = {
         "coordinates": "x" in tables.get("grid", ()),

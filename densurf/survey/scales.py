@@ -61,7 +61,7 @@ def check_overlap(grid: pd.DataFrame, segments: pd.DataFrame, findings: Findings
         small = cells if ratio < 1 else centres
         metres, km = ("the segments", "the grid") if ratio < 1 else ("the grid", "the segments")
         cause = f"If metres are used for {metres} and km for {km}, convert one of them."
-        if could_be_degrees(*small.T) and not 300 < max(ratio, 1 / ratio) < 3000:
+        if could_be_degrees(small) and not 300 < max(ratio, 1 / ratio) < 3000:
             cause = f"In {km}, {_DEGREES}"
         cause = f"Their coordinates are about {_about(ratio)} times the segments'. {cause}"
     elif not are_apart(cells[:, ::-1], centres):
@@ -88,10 +88,10 @@ def check_cells(grid: pd.DataFrame, units: Units, findings: Findings) -> None:
     ratio = np.median(areas) * units.square_metres / (spacing * units.metres("coordinates")) ** 2
     if 1 / 50 < ratio < 50:
         return
-    degrees = ratio > 1000 and could_be_degrees(*cells.T) and not has(grid, ANGULAR)
+    degrees = ratio > 1000 and could_be_degrees(cells) and not has(grid, ANGULAR)
     (findings.warnings if 1e-3 < ratio < 1e3 else findings.problems).append(
         f"{source_of(grid)}: a typical cell has an 'area' of {np.median(areas):,.4g} {units.area} and is "
-        f"{spacing:,.4g} {units.coordinates} from the next, so it has about {_about(ratio)} times the area "
+        f"{spacing:,.4g} {units.coordinates} from the next: about {_about(ratio)} times the area "
         "that would fit. Check the units of area and of the coordinates, such as metres for km."
         + (f" Or {_DEGREES}" if degrees else "")
     )
@@ -110,7 +110,7 @@ def _check_effort(segments: pd.DataFrame, units: Units, findings: Findings) -> N
         np.median(span[span > 0] / length[span > 0]) if by_transect else _spacing(centres) / np.median(effort)
     )
     ratio *= units.metres("coordinates") / units.metres("effort")
-    degrees = 0 < ratio < 1 / 40 and could_be_degrees(*centres.T) and not has(segments, ANGULAR)
+    degrees = 0 < ratio < 1 / 40 and could_be_degrees(centres) and not has(segments, ANGULAR)
     if ratio == 0 or (1 / 300 < ratio < 200 and not degrees):
         return
     # Segments with no transects may be far apart, or on top of each other, by design.
@@ -118,8 +118,8 @@ def _check_effort(segments: pd.DataFrame, units: Units, findings: Findings) -> N
         "coordinates"
     )
     (findings.problems if certain else findings.warnings).append(
-        f"{source_of(segments)}: with 'Effort' in {units.effort} and x and y in {units.coordinates}, segments "
-        f"lie about {_about(ratio)} times their length apart. Check those units, such as metres for km."
+        f"{source_of(segments)}: with 'Effort' in {units.effort} and x and y in {units.coordinates}, "
+        f"segments lie about {_about(ratio)} times their length apart. Check those units, such as m for km."
         + (f" Or {_DEGREES}" if degrees else "")
     )
 

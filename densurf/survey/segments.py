@@ -53,7 +53,7 @@ def check_segments(
 def drop_unsearched(
     segments: pd.DataFrame, occupied: np.ndarray, transect: str, findings: Findings
 ) -> np.ndarray:
-    """The segments to keep, as a mask: one of zero effort goes if it is empty, and is refused if it is not."""
+    """The segments to keep, as a mask. One of zero effort goes if it is empty, and is otherwise refused."""
     measure = measure_of(transect)
     if measure not in segments:
         return np.ones(len(segments), bool)

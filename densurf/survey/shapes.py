@@ -1,5 +1,7 @@
 """What a table's geometry says of its rows: where they are, and how long or large."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -20,8 +22,10 @@ def absorb_geometry(table: pd.DataFrame, measure: str | None, units: Units | Non
     """Replace a column of shapes by their centres and, if the table lacks it, their `measure`.
 
     That is the `Effort` of a line or the `area` of a polygon, on the ground where the shapes have a system.
-    Columns that the table has already come first. `attrs["plane"]` gets the system of x and y, if it is known.
+    The table's own columns come first. `attrs["plane"]` gets the system of x and y, if it is known.
     """
+    if "units" in table.attrs and has(table, PLANAR) and measure in table:
+        table.drop(columns="geometry", errors="ignore", inplace=True)
     if "geometry" not in table or table["geometry"].dtype != object:
         if "crs" in table.attrs and has(table, PLANAR) and not is_geographic(table.attrs["crs"]):
             table.attrs["plane"] = table.attrs["crs"]
@@ -40,10 +44,10 @@ def absorb_geometry(table: pd.DataFrame, measure: str | None, units: Units | Non
             raise InputError(
                 f"{source_of(table)}: its shapes cannot be in the crs that it names. Correct it."
             )
-        plane = equal_area_crs(*vertices.T, "m")
-    flat = shapes if plane is None else transform_shapes(degrees, DEGREES, plane)
+        plane = equal_area_crs(vertices, "m")
+    flat: Any = shapes if plane is None else transform_shapes(degrees, DEGREES, plane)
     dimension = shapely.get_dimensions(shapes)
-    _locate(table, _centres(flat, dimension), plane, crs)
+    _locate(table, _centres(flat), plane, crs)
     if (
         units is None
         or measure in table
@@ -58,33 +62,29 @@ def absorb_geometry(table: pd.DataFrame, measure: str | None, units: Units | Non
         table["Effort"] = np.where(known, length, np.nan) * metres / units.metres("effort")
 
 
-def _centres(shapes: np.ndarray, dimension: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _centres(shapes: np.ndarray) -> np.ndarray:
     """A line's is halfway along it, where its centroid might be off it."""
     import shapely
 
-    centres, lines = shapely.centroid(shapes), np.isin(shapely.get_type_id(shapes), (1, 5)) & (dimension == 1)
+    centres, lines = shapely.centroid(shapes), np.isin(shapely.get_type_id(shapes), (1, 5))
     centres[lines] = shapely.line_interpolate_point(shapes[lines], 0.5, normalized=True)
     centres[shapely.is_empty(centres)] = None
-    return shapely.get_x(centres), shapely.get_y(centres)
+    return np.column_stack([shapely.get_x(centres), shapely.get_y(centres)])
 
 
-def _locate(
-    table: pd.DataFrame, centres: tuple[np.ndarray, np.ndarray], plane: str | None, crs: str | None
-) -> None:
+def _locate(table: pd.DataFrame, centres: np.ndarray, plane: str | None, crs: str | None) -> None:
     if plane is None or crs is None:
         if not has(table, PLANAR) and not has(table, ANGULAR):
-            table["x"], table["y"] = centres
+            table["x"], table["y"] = centres.T
         return
     if not has(table, ANGULAR):
-        degrees = transform(*centres, plane, DEGREES)
-        table["longitude"], table["latitude"] = (
-            np.where(np.isfinite(part), part, np.nan) for part in degrees
-        )
+        degrees = transform(centres, plane, DEGREES)
+        table["longitude"], table["latitude"] = np.where(np.isfinite(degrees), degrees, np.nan).T
     if is_geographic(crs):
         return
     if has(table, PLANAR):
         # Columns named x and y may have been worked out on any plane, so they are compared with the shapes.
-        own = np.column_stack(transform(*centres, plane, crs))
+        own = transform(centres, plane, crs)
         given = table[list(PLANAR)].astype(object).apply(pd.to_numeric, errors="coerce").to_numpy(float)
         usable = np.isfinite(own + given).all(axis=1)
         if (
@@ -101,5 +101,5 @@ def _ground_lengths(lines: np.ndarray) -> np.ndarray:
 
     parts, owner = shapely.get_parts(lines, return_index=True)
     vertices, part = shapely.get_coordinates(parts, return_index=True)
-    steps = ground_distance(tuple(vertices[:-1].T), tuple(vertices[1:].T)) * (part[:-1] == part[1:])
+    steps = ground_distance(vertices[:-1], vertices[1:]) * (part[:-1] == part[1:])
     return np.bincount(owner[part[1:]], steps, len(lines))

@@ -12,6 +12,7 @@ from densurf.survey.columns import (
     absent,
     as_labels,
     find_column,
+    flags_in,
     folded,
     is_numeric,
     label_of,
@@ -111,11 +112,7 @@ def _check_distances(table: pd.DataFrame, drop_blank: bool, findings: Findings) 
 
 
 def _check_pairs(table: pd.DataFrame, findings: Findings) -> None:
-    words = {"1": 1.0, "true": 1.0, "yes": 1.0, "0": 0.0, "false": 0.0, "no": 0.0}
-    table["detected"] = (
-        as_labels(table["detected"]).map(lambda word: words.get(str(word).lower())).astype(float)
-    )
-    findings.refuse(table, table["detected"].isna(), "'detected' is neither 0 nor 1", "Correct it.")
+    table["detected"] = flags_in(table, "detected", findings)
     findings.refuse(table, table["observer"].isna(), "'observer' is missing", "Fill it in.")
 
 

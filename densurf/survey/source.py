@@ -93,7 +93,7 @@ class Source:
 
     @contextmanager
     def decoding(self, kind: str) -> Iterator[None]:
-        """Turn the failure of a format's library, which can be of any type on a damaged file, into a refusal."""
+        """Turn the failure of a format's library, which on a damaged file has any type, into a refusal."""
         try:
             yield
         except DensurfError:

@@ -39,7 +39,7 @@ def read_geojson(source: Source) -> pd.DataFrame:
     # GDAL labels GeoJSON as CRS84 even where it was given plain numbers.
     if named is not None and "CRS84" not in str(named):
         table.attrs["crs"] = named
-    elif could_be_degrees(*shapely.get_coordinates(shapes).T):
+    elif could_be_degrees(shapely.get_coordinates(shapes)):
         table.attrs |= {"crs": DEGREES, "crs_assumed": True}
     return table
 

@@ -8,7 +8,6 @@ import pandas as pd
 
 from densurf.errors import InputError, announce
 from densurf.state import State
-from densurf.survey.coordinates import ANGULAR, PLANAR, points_of
 from densurf.survey.grid import read_new_grid
 from densurf.survey.source import TableSource
 from densurf.survey.units import Units
@@ -70,16 +69,13 @@ class Survey:
     def read_polygon(self, source: "TableSource | shapely.Geometry") -> "shapely.Geometry":
         """A coast, habitat or boundary as a valid polygon or multipolygon, in the coordinates of `x` and `y`.
 
-        It comes from a file of shapes, or from a table of vertices (`x` and `y`, or `longitude` and `latitude`)
-        in which a ring inside another is a hole.
+        It comes from a file of shapes, or from a table of vertices (`x` and `y`, or `longitude` and
+        `latitude`) in which a ring inside another is a hole.
         """
-        from densurf.survey.polygons import polygon_near
+        from densurf.survey.polygons import Outline
 
         tables = [table for table in (self.segments, self.grid) if table is not None]
-        points, degrees = (
-            np.concatenate([points_of(table, pair) for table in tables]) for pair in (PLANAR, ANGULAR)
-        )
-        return polygon_near(source, self.crs, points, degrees)
+        return Outline.read(source, "polygon").beside(tables, self.crs)
 
     def read_grid(self, source: TableSource) -> pd.DataFrame:
         """Another grid to predict on, in the survey's units, checked and projected as its own is."""
@@ -96,7 +92,7 @@ class Survey:
 
     @classmethod
     def from_state(cls, state: State) -> "Survey":
-        parts = {
+        parts: State = {
             "units": Units(**state["units"]),
             "checksums": dict(state["checksums"]),
             "warnings": tuple(state["warnings"]),

@@ -42,10 +42,10 @@ _PAIRWISE: dict[str, Callable[..., Any]] = {
     "pmin": np.minimum,
     "pmax": np.maximum,
 }
-FACTORS = ("factor", "as.factor", "C", "relevel")
+FACTORS = ("factor", "as.factor", "relevel")
 # Each function's arguments, and how many of them are required.
 _SIGNATURES: dict[str, tuple[tuple[str, ...], int]] = {
-    **dict.fromkeys([*_ELEMENTWISE, "I", "factor", "as.factor", "C"], (("x",), 1)),
+    **dict.fromkeys([*_ELEMENTWISE, "I", "factor", "as.factor"], (("x",), 1)),
     **dict.fromkeys(["pmin", "pmax"], (("x", "y"), 2)),
     "relevel": (("x", "ref"), 2),
     "scale": (("x", "center", "scale"), 1),
@@ -182,7 +182,7 @@ def _option(node: Node | None, if_true: float, if_false: float) -> float:
 
 
 def levels_of(node: Node, column: pd.Series) -> list[str]:
-    """The levels present, in the column's own order if it has one, and otherwise sorted. The first is the base."""
+    """The levels present, in the column's own order if it has one, or sorted. The first is the base."""
     present = column.drop_duplicates()
     if is_numeric(present) or isinstance(present.dtype, pd.CategoricalDtype):
         levels = list(as_labels(present.sort_values()))

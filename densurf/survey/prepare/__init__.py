@@ -1,0 +1,1 @@
+"""From raw tracks, coasts and rasters to the tables that `read_survey` takes."""

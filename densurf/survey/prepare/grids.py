@@ -1,0 +1,156 @@
+"""Grids of hexagons or squares, clipped to the water."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from densurf.errors import InputError, source_of, suggest
+from densurf.survey.columns import as_labels, require_columns
+from densurf.survey.coordinates import POSITIONS
+from densurf.survey.prepare.plane import Plane, positive
+from densurf.survey.projection import area_scale, is_geographic
+from densurf.survey.source import TableSource, check_size
+from densurf.survey.survey import Survey
+from densurf.survey.tables import read_table
+
+if TYPE_CHECKING:
+    import shapely
+
+    from densurf.survey.polygons import Outline
+
+# The corners of a cell whose neighbours' centres are 1 away, and the distance between rows of cells.
+_ANGLES = np.radians(30 + 60 * np.arange(6))
+_SHAPES = {
+    "hexagon": (np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)]) / np.sqrt(3), np.sqrt(3) / 2),
+    "square": (np.array([[0.5, 0.5], [-0.5, 0.5], [-0.5, -0.5], [0.5, -0.5]]), 1.0),
+}
+_TILE_CELLS = 24
+
+
+def make_grid(
+    region: "TableSource | shapely.Geometry",
+    *,
+    spacing: float,
+    shape: Literal["hexagon", "square"] = "hexagon",
+    land: "TableSource | shapely.Geometry | None" = None,
+    by: str | None = None,
+    like: pd.DataFrame | Survey | None = None,
+    units: str | Mapping[str, str] | None = None,
+    crs: Any = None,
+) -> pd.DataFrame:
+    """Cover a region, less any `land`, with cells `spacing` apart in the unit of the coordinates.
+
+    by: a column of the region's file, such as its strata. Cells are split between its values, and keep them.
+    like: the segments from `cut_segments`, or a survey, whose plane and units the grid takes.
+
+    Returns `x`, `y` and `area`, and degrees where the crs is known. A clipped cell has the area of its water
+    on the ground, and its centre in that water. One that land cuts in two becomes two cells.
+    """
+    import shapely
+
+    from densurf.survey.polygons import Outline
+
+    if shape not in _SHAPES:
+        raise InputError(f"shape: {shape!r} is not an option. {suggest(str(shape), _SHAPES)}")
+    spacing, given = positive(spacing, "spacing"), Plane.of(like, units, crs)
+    outlines = {None: Outline.read(region, "region")} if by is None else _outlines_by(region, by)
+    outlines = {label: _resolved(outline, given, like) for label, outline in outlines.items()}
+    first = next(iter(outlines.values()))
+    plane = given.around(np.concatenate([outline.polygons for outline in outlines.values()]), first.crs)
+    waters = {label: _on(outline, plane, like) for label, outline in outlines.items()}
+    whole = shapely.union_all(list(waters.values()))
+    if sum(water.area for water in waters.values()) > 1.001 * whole.area:
+        raise InputError(f"{first.name}: the polygons of different '{by}' overlap. Give each place to one.")
+    if land is not None:
+        coast = _resolved(Outline.read(land, "land"), given, like)
+        if coast.crs is not None and plane.crs is None:
+            raise InputError(f"{coast.name}: it has a crs and the region has none. Give the region's as crs.")
+        dry = coast.on(plane.crs, near=whole)
+        waters = {label: water.difference(dry) for label, water in waters.items()}
+
+    parts = []
+    for label, water in waters.items():
+        centres, areas = _cells(water, spacing, shape)
+        if plane.crs is not None:
+            areas = areas / area_scale(centres, plane.crs)
+        else:
+            areas = areas * plane.units.metres("coordinates") ** 2
+        part = pd.DataFrame({**plane.positions(centres), "area": areas / plane.units.square_metres})
+        parts.append(part if by is None else part.assign(**{by: label}))
+    grid = pd.concat(parts, ignore_index=True)
+    if grid.empty:
+        raise InputError(f"{first.name}: no water is left once the land is taken out. Check which is which.")
+    return plane.stamp(grid)
+
+
+def _outlines_by(region: Any, by: str) -> dict[Any, "Outline"]:
+    from densurf.survey.polygons import Outline
+
+    table = read_table(region, role="region", names=POSITIONS)
+    labels = as_labels(require_columns(table, [by], "by", factors=[by])[by])
+    if table.empty:
+        raise InputError(f"{source_of(table)}: it has no rows. Check that it is the right file.")
+    return {label: Outline.of(table[labels == label]) for label in labels.unique()}
+
+
+def _resolved(outline: "Outline", plane: Plane, like: Any) -> "Outline":
+    """Settle whether numbers that could be degrees are. They are not, beside segments on an unnamed plane."""
+    if outline.assumed and like is not None and plane.crs is None:
+        return outline.with_crs(None)
+    if outline.crs is None and plane.crs is not None and is_geographic(plane.crs):
+        return outline.with_crs(plane.crs)
+    return outline
+
+
+def _on(outline: "Outline", plane: Plane, like: pd.DataFrame | Survey | None) -> "shapely.Geometry":
+    if like is None:
+        return outline.on(plane.crs)
+    segments = like.segments if isinstance(like, Survey) else like
+    return outline.beside([segments], like.crs if isinstance(like, Survey) else like.attrs.get("crs"))
+
+
+def _cells(water: "shapely.Geometry", spacing: float, shape: str) -> tuple[np.ndarray, np.ndarray]:
+    """The centres, (cells, 2), and planar areas of the cells. The lattice is fixed to the plane's origin."""
+    import shapely
+    from scipy.spatial import KDTree
+
+    if water.is_empty:
+        return np.empty((0, 2)), np.empty(0)
+    corners, rise = _SHAPES[shape]
+    steps = np.array([spacing, spacing * rise])
+    low, high = np.reshape(water.bounds, (2, 2)) / steps
+    check_size("The grid at that spacing", int(np.prod(high - low + 3)))
+    column, row = np.meshgrid(
+        *(np.arange(np.floor(a) - 1, np.ceil(b) + 1) for a, b in zip(low, high, strict=True))
+    )
+    column += 0.5 * (row % 2) * (shape == "hexagon")
+    centres = (np.column_stack([column.ravel(), row.ravel()]) + 0.5) * steps
+
+    # Only cells that the shore may cross need a polygon.
+    shore = shapely.get_coordinates(shapely.segmentize(water.boundary, spacing / 4))
+    reach = spacing * (np.linalg.norm(corners[0]) + 0.15)
+    coastal = np.isfinite(KDTree(shore).query(centres, distance_upper_bound=reach)[0])
+    shapely.prepare(water)
+    open_water = centres[~coastal][shapely.contains_xy(water, *centres[~coastal].T)]
+    pieces = _clipped(centres[coastal], corners * spacing, water, _TILE_CELLS * spacing)
+    pieces = pieces[shapely.area(pieces) > 1e-9 * min(steps.prod(), water.area)]
+    middles = shapely.centroid(pieces)
+    ashore = ~shapely.contains(pieces, middles)
+    middles[ashore] = shapely.point_on_surface(pieces[ashore])
+    points = np.vstack([open_water, shapely.get_coordinates(middles)])
+    areas = np.append(np.full(len(open_water), steps.prod()), shapely.area(pieces))
+    order = np.lexsort(points.T)
+    return points[order], areas[order]
+
+
+def _clipped(centres: np.ndarray, corners: np.ndarray, water: "shapely.Geometry", tile: float) -> np.ndarray:
+    """The connected pieces of water in each cell, by tiles, so that no cell meets the whole coast."""
+    import shapely
+
+    cells = shapely.polygons(centres[:, None, :] + corners)
+    for members in pd.DataFrame(centres // tile).groupby([0, 1]).indices.values():
+        nearby = water.intersection(shapely.box(*shapely.total_bounds(cells[members])).buffer(tile / 100, 1))
+        cells[members] = shapely.intersection(cells[members], nearby)
+    return shapely.get_parts(shapely.get_parts(cells))
