@@ -1,1 +1,25 @@
-"""Animal abundance and density surfaces from survey data."""
+"""Animal abundance and density surfaces from survey data.
+
+Names are imported when first used, so that the command starts quickly.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from densurf._public import *  # noqa: F403
+
+__version__ = "0.1.0"
+
+
+def __getattr__(name: str) -> Any:
+    if name.startswith("_") and name != "__all__":
+        raise AttributeError(f"module 'densurf' has no attribute '{name}'")
+    public = import_module("densurf._public")
+    if name != "__all__" and name not in public.__all__:
+        raise AttributeError(f"module 'densurf' has no attribute '{name}'")
+    return getattr(public, name)
+
+
+def __dir__() -> list[str]:
+    return [*__getattr__("__all__"), "__version__"]

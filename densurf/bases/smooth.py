@@ -17,6 +17,7 @@ from densurf.state import State
 
 _LOG_LAMBDA_BOUND = 20.0
 _ZERO = 1e-14
+_BROADEST = 3
 
 
 class Functions(Protocol):
@@ -35,7 +36,8 @@ class Functions(Protocol):
 class Smooth:
     """A term with design `functions` times `transform` and Q = sum lambda_k `penalties`[k].
 
-    `penalties` is keyed by the name of its lambda. At lambda = 1 the term's sd at the data is about 1.
+    `penalties` is keyed by the name of its lambda. At lambda = 1 the term's sd at the data is about 1,
+    apart from its three broadest patterns.
     """
 
     functions: Functions
@@ -51,7 +53,10 @@ class Smooth:
     def precision(self) -> Precision:
         bound = _LOG_LAMBDA_BOUND
         return Precision(
-            tuple(Parameter(f"log_{name}", 0.0, -bound, bound) for name in self.penalties),
+            # A second peak at infinite smoothness is common, so the search also comes from the rough side.
+            tuple(
+                Parameter(f"log_{name}", 0.0, -bound, bound, other_starts=(-8.0,)) for name in self.penalties
+            ),
             Combination(tuple(self.penalties.values()), lambda xp, theta: xp.exp(theta)),
         )
 
@@ -102,9 +107,18 @@ def centred_smooth(
         scales = 1 / np.sqrt(sum(np.diag(matrix) / np.diag(matrix).max() for matrix in matrices))
         penalised = scales[:, None] * _orthogonal_to(values.mean(axis=0) * scales)
         fixed = identity[:, :0]
-    rotation, matrices = _diagonalised([penalised.T @ matrix @ penalised for matrix in matrices])
-    penalised = penalised @ rotation
-    matrices = _at_unit_variance(matrices, values @ penalised)
+    matrices = [penalised.T @ matrix @ penalised for matrix in matrices]
+    supports = np.array([np.diag(matrix) > 0 for matrix in matrices])
+    # Penalties on separate coefficients have nothing to do with each other's scale.
+    separate = supports.sum(axis=0).max() == 1
+    for group in np.split(np.arange(len(matrices)), len(matrices) if separate else 1):
+        own = supports[group].any(axis=0)
+        block = np.ix_(own, own)
+        rotation, parts = _diagonalised([matrices[member][block] for member in group])
+        penalised[:, own] = penalised[:, own] @ rotation
+        variance = _wiggly_variance(np.sum(parts, axis=0), values @ penalised[:, own])
+        for member, part in zip(group, parts, strict=True):
+            matrices[member][block] = variance * part
     scaled = {name: sparse.csr_array(matrix) for name, matrix in zip(penalties, matrices, strict=True)}
     return Smooth(functions, np.hstack([penalised, fixed]), scaled, tuple(warnings))
 
@@ -146,9 +160,11 @@ def _positive(matrix: np.ndarray) -> np.ndarray:
     return diagonal[diagonal > _ZERO * diagonal.max()]
 
 
-def _at_unit_variance(matrices: list[np.ndarray], values: np.ndarray) -> list[np.ndarray]:
-    """Scale the penalties so that the term's prior variance, averaged over the data, is 1."""
-    gram = values.T @ values / len(values)
-    total = np.sum(matrices, axis=0)
-    variance = np.trace(linalg.cho_solve(linalg.cho_factor(total), gram))
-    return [matrix * variance for matrix in matrices]
+def _wiggly_variance(precision: np.ndarray, values: np.ndarray) -> float:
+    """The prior variance averaged over the data, without its broadest patterns.
+
+    Those can hold nearly all of it, as a shrunk linear trend does, and say little of the smoothness.
+    """
+    variances = linalg.eigvalsh(values.T @ values / len(values), precision)[::-1]
+    rank = np.count_nonzero(variances > _ZERO * variances[0])
+    return float(variances[min(_BROADEST, rank // 3) : rank].sum())

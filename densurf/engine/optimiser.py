@@ -116,7 +116,9 @@ def minimise(
     )
 
 
-def newton_step(curvature: np.ndarray, gradient: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def newton_step(
+    curvature: np.ndarray, gradient: np.ndarray, held: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """A descent step in the parameters not held, and the decrement that `TOLERANCE` tests."""
     values, vectors = np.linalg.eigh(restricted(curvature, held))
     slope = np.einsum("bij,bi->bj", vectors, np.where(held, 0.0, gradient))
@@ -151,7 +153,9 @@ def _updated(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.
 class _Search:
     """The members' current points, and the steps that they try next."""
 
-    def __init__(self, objective: Objective, bounds: Bounds, start: np.ndarray, accept: Accept | None) -> None:
+    def __init__(
+        self, objective: Objective, bounds: Bounds, start: np.ndarray, accept: Accept | None
+    ) -> None:
         batch, count = start.shape
         self.objective, self.bounds = objective, bounds
         self.accept: Accept = accept or (lambda accepted, finished: None)

@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from densurf.engine.parameter import Parameter
-
-_COMPLEX_STEP = 1e-30
+from densurf.engine.parameter import COMPLEX_STEP, Parameter
 
 
 @dataclass(frozen=True)
@@ -35,8 +33,8 @@ class Combination:
     def jacobian(self, theta: np.ndarray) -> np.ndarray:
         """dc/dtheta, exact to rounding: (batch, matrices, parameters)."""
         batch, count = theta.shape
-        moved = theta[:, None, :] + 1j * _COMPLEX_STEP * np.eye(count)
-        slopes = np.imag(self.coefficients(np, moved.reshape(batch * count, count))) / _COMPLEX_STEP
+        moved = theta[:, None, :] + 1j * COMPLEX_STEP * np.eye(count)
+        slopes = np.imag(self.coefficients(np, moved.reshape(batch * count, count))) / COMPLEX_STEP
         return slopes.reshape(batch, count, len(self.matrices)).transpose(0, 2, 1)
 
 

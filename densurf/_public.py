@@ -1,0 +1,78 @@
+"""The public API."""
+
+from densurf.analysis.bootstrap.result import Bootstrap
+from densurf.analysis.bootstrap.run import bootstrap
+from densurf.analysis.design_based import design_based
+from densurf.analysis.detection import Detection, fit_detection, fit_double_observer, rank_detections
+from densurf.analysis.ensemble import Ensemble, ensemble
+from densurf.analysis.estimate import Estimate
+from densurf.analysis.fit import Fit
+from densurf.analysis.fitting import fit
+from densurf.analysis.model import Model
+from densurf.analysis.multipliers import Multiplier
+from densurf.analysis.prediction import Prediction
+from densurf.bases.barrier import Barrier
+from densurf.bases.by import By
+from densurf.bases.cyclic import Cyclic
+from densurf.bases.over_time import OverTime
+from densurf.bases.random_intercept import RandomIntercept
+from densurf.bases.random_walk import RandomWalk
+from densurf.bases.soap import Soap
+from densurf.bases.spde import SPDE
+from densurf.bases.tensor import Tensor
+from densurf.bases.thin_plate import ThinPlate
+from densurf.errors import BackendError, ConvergenceError, DensurfError, DensurfWarning, InputError
+from densurf.likelihoods.bernoulli import Bernoulli
+from densurf.likelihoods.delta import DeltaGamma, DeltaLogNormal
+from densurf.likelihoods.gamma import Gamma
+from densurf.likelihoods.gaussian import Gaussian
+from densurf.likelihoods.lognormal import LogNormal
+from densurf.likelihoods.negative_binomial import NegativeBinomial
+from densurf.likelihoods.poisson import Poisson
+from densurf.likelihoods.tweedie import Tweedie
+from densurf.survey.read import read_survey
+from densurf.survey.survey import Survey
+
+__all__ = [
+    "SPDE",
+    "BackendError",
+    "Barrier",
+    "Bernoulli",
+    "Bootstrap",
+    "By",
+    "ConvergenceError",
+    "Cyclic",
+    "DeltaGamma",
+    "DeltaLogNormal",
+    "DensurfError",
+    "DensurfWarning",
+    "Detection",
+    "Ensemble",
+    "Estimate",
+    "Fit",
+    "Gamma",
+    "Gaussian",
+    "InputError",
+    "LogNormal",
+    "Model",
+    "Multiplier",
+    "NegativeBinomial",
+    "OverTime",
+    "Poisson",
+    "Prediction",
+    "RandomIntercept",
+    "RandomWalk",
+    "Soap",
+    "Survey",
+    "Tensor",
+    "ThinPlate",
+    "Tweedie",
+    "bootstrap",
+    "design_based",
+    "ensemble",
+    "fit",
+    "fit_detection",
+    "fit_double_observer",
+    "rank_detections",
+    "read_survey",
+]

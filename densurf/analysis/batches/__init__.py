@@ -1,0 +1,1 @@
+"""Run a job over many replicates: on threads or a cluster, with progress and checkpoints."""

@@ -1,0 +1,43 @@
+"""Where and how a long job runs. None of it changes the draws."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypedDict
+
+from densurf.errors import InputError
+
+
+class ComputeOptions(TypedDict, total=False):
+    """The keywords of `Compute`, as the public functions take them."""
+
+    backend: str
+    threads: int | None
+    client: Any
+    checkpoint: str | Path | None
+    progress: bool
+
+
+@dataclass(frozen=True)
+class Compute:
+    """backend: "cpu", "jax" or "cupy".
+    threads: batches run at once on this machine. The default is every core.
+    client: a Dask client or a scheduler's address, to run the batches on its workers.
+    checkpoint: a file that keeps finished replicates, from which the same call resumes.
+    progress: show a progress bar on the terminal.
+    """
+
+    backend: str = "cpu"
+    threads: int | None = None
+    client: Any = None
+    checkpoint: str | Path | None = None
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        if self.threads is not None and self.threads < 1:
+            raise InputError(f"threads is {self.threads}. Give 1 or more, or leave it out to use every core.")
+
+    @property
+    def thread_count(self) -> int:
+        available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        return self.threads or available or 1

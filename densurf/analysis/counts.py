@@ -1,0 +1,138 @@
+"""From sightings, detection and multipliers to each segment's response and offset."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from densurf.analysis.detection import Detection
+from densurf.analysis.model import Response
+from densurf.analysis.multipliers import Multiplier, combined, multiplier_cv
+from densurf.engine.model import Batch
+from densurf.errors import InputError, rows_of, source_of
+from densurf.likelihoods.parts import AnyFamily
+from densurf.survey.columns import require_columns
+from densurf.survey.survey import Survey
+
+
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """The expected response of a segment is density * exp(offset)."""
+
+    survey: Survey
+    detection: Detection | None
+    multipliers: dict[str, Multiplier]
+    response: Response
+
+    @property
+    def weighted(self) -> bool:
+        """Whether detection enters the response, a sighting at a time, and not the offset."""
+        return self.response.startswith("horvitz_thompson")
+
+    @cached_property
+    def batch(self) -> Batch:
+        """The survey as it was observed."""
+        return self.at(None if self.detection is None else self.detection.estimates[None])
+
+    def at(self, parameters: np.ndarray | None) -> Batch:
+        """The data under each row of detection `parameters` (batch, parameters), with a row for each segment."""
+        response, offset = self._unweighted[None], np.log(self._searched)[None]
+        if self.detection is not None and self.weighted:
+            response = (self._sums @ (1 / self.detection.probability(self.sightings, parameters)).T).T
+        elif self.detection is not None:
+            offset = offset + np.log(self.detection.probability(self.survey.segments, parameters))
+        return Batch(response, offset, np.ones((1, len(self.survey.segments))))
+
+    @cached_property
+    def sightings(self) -> pd.DataFrame:
+        """The sightings that are counted, each once."""
+        observations = self.survey.observations
+        if observations is None:
+            raise InputError(
+                "The survey has no observations to count. Give their table, or name the segments' column of "
+                "counts with `response`."
+            )
+        if self.detection is not None:
+            return self.detection.counted(self.survey)
+        return observations[(observations["segment"] >= 0) & ~observations["object"].duplicated()]
+
+    def added_cvs(self, expected: np.ndarray) -> tuple[float, float]:
+        """The delta-method CVs that detection and the multipliers add to a total, from fitted responses (rows,)."""
+        segments, detection = self.survey.segments, self.detection
+        present = expected * self.survey.covered_area(*self._limits) / np.exp(self.batch.offset[0])
+        shares = present / present.sum()
+        if detection is None:
+            detection_cv = 0.0
+        elif not detection.has_variance:
+            detection_cv = np.nan
+        elif self.weighted:
+            animals = self._sums.sum(axis=0) / detection.probability(self.sightings)
+            detection_cv = detection.cv(self.sightings, animals / animals.sum())
+        else:
+            detection_cv = detection.cv(segments, shares)
+        return detection_cv, multiplier_cv(self.multipliers, segments, shares)
+
+    def check(self, family: AnyFamily) -> list[str]:
+        """Refuse responses that the family cannot hold, and return warnings about the rest."""
+        y, segments = self.batch.response[0], self.survey.segments
+        rules = {
+            "binary": (
+                (y != 0) & (y != 1),
+                "is not 0 or 1",
+                "Use a count family, or give a column of presences.",
+            ),
+            "positive": (y <= 0, "is not above zero", "Use tweedie or a delta family, which allow zeros."),
+        }
+        wrong, fault, remedy = rules.get(family.support, (y < 0, "is negative", "Correct it."))
+        where = f"{source_of(segments)}: the response"
+        if wrong.any():
+            raise InputError(
+                f"{where} {fault} in {rows_of(segments, wrong)}, which {family.name} needs. {remedy}"
+            )
+        if (seen := np.count_nonzero(y)) < 2:
+            raise InputError(
+                f"{source_of(segments)}: {'only one segment has' if seen else 'no segment has'} any animals, so "
+                "there is no density surface to estimate. Check the labels, `select` and the truncation, or pool surveys."
+            )
+        if family.support == "counts" and (broken := y != np.round(y)).any():
+            return [
+                f"{where} is not a whole number in {rows_of(segments, broken)}, so the {family.name} likelihood is "
+                "only a quasi-likelihood, and its residuals and scores are approximate. The tweedie family suits such data."
+            ]
+        return []
+
+    @property
+    def _limits(self) -> tuple[float, float | None]:
+        return (0.0, None) if self.detection is None else (self.detection.left, self.detection.right)
+
+    @cached_property
+    def _searched(self) -> np.ndarray:
+        return self.survey.covered_area(*self._limits) * combined(self.multipliers, self.survey.segments)
+
+    @cached_property
+    def _sums(self) -> sparse.csr_array:
+        """(segments, sightings): what each sighting adds to its segment."""
+        seen = self.sightings
+        sizes = np.ones(len(seen)) if self.response.endswith("groups") else seen["size"].to_numpy(float)
+        positions = (seen["segment"].to_numpy(int), np.arange(len(seen)))
+        return sparse.csr_array((sizes, positions), shape=(len(self.survey.segments), len(seen)))
+
+    @cached_property
+    def _unweighted(self) -> np.ndarray:
+        column = self.survey.response
+        if self.weighted and self.detection is None:
+            raise InputError(
+                "A Horvitz-Thompson response needs a detection function. Fit one, or count individuals."
+            )
+        if column is None:
+            return np.asarray(self._sums.sum(axis=1))
+        if self.response != "individuals":
+            raise InputError(
+                f"The response '{self.response}' is made from sightings, but the survey takes its response from "
+                f"the column '{column}'. Leave out one of the two."
+            )
+        return require_columns(self.survey.segments, [column], "the response", numeric=True)[column].to_numpy(
+            float
+        )

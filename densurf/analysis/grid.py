@@ -1,0 +1,99 @@
+"""A prediction grid, repeated over time where the model needs it, and the totals that it is summed into."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from densurf.errors import InputError, source_of, suggest
+from densurf.survey.columns import as_labels, require_columns
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """`table` has a row for each cell at each time. Totals are the whole area, each region, then each time.
+
+    With several times, the whole area and the regions are means over them, since a sum would count an animal
+    once a year.
+    """
+
+    table: pd.DataFrame
+    region_column: str | None
+    time_column: str | None
+
+    @classmethod
+    def over(
+        cls, table: pd.DataFrame | None, segments: pd.DataFrame, regions: str | None, time: str | None
+    ) -> "Grid":
+        """A table without the `time` column is repeated for each time that the segments have."""
+        if table is None:
+            return cls(pd.DataFrame({"area": np.empty(0)}), None, None)
+        if time is not None and time.casefold() not in map(str.casefold, table.columns):
+            times = (
+                require_columns(segments, [time], "`time`", factors=[time])[time]
+                .drop_duplicates()
+                .sort_values()
+            )
+            repeated = table.iloc[np.tile(np.arange(len(table)), len(times))]
+            table = repeated.assign(**{time: times.repeat(len(table)).array})
+        grid = cls(table, regions, time)
+        if time is None and {"x", "y"} <= set(table.columns) and table.duplicated(["x", "y"]).mean() >= 0.5:
+            raise InputError(
+                f"{source_of(table)}: the cells repeat, so their sum would count each animal several times. "
+                'Name the column that tells the repeats apart, as in time = "year", or give each cell once.'
+            )
+        return grid
+
+    @property
+    def area(self) -> np.ndarray:
+        return self.table["area"].to_numpy(float)
+
+    @property
+    def regions(self) -> list[str]:
+        return self._regions[0]
+
+    @property
+    def times(self) -> list[str]:
+        return self._times[0]
+
+    @cached_property
+    def shares(self) -> sparse.csr_array:
+        """(totals, cells): the share of each cell that each total counts."""
+        scale = 1 / max(len(self.times), 1)
+        whole = sparse.csr_array(np.full((1, len(self.table)), scale))
+        return sparse.vstack([whole, scale * self._regions[1], self._times[1]], format="csr")
+
+    def position(self, region: object = None, time: object = None) -> int:
+        """Where a total stands among the rows of `shares`."""
+        if region is not None and time is not None:
+            raise InputError("Ask for a region or for a time. For both, predict on that region's cells.")
+        for kind, value, known, start in (
+            ("region", region, self.regions, 1),
+            ("time", time, self.times, 1 + len(self.regions)),
+        ):
+            if value is not None:
+                label = as_labels(pd.Series([value])).iloc[0]
+                if label not in known:
+                    raise InputError(f"The grid has no {kind} '{label}'. {suggest(label, known)}")
+                return start + known.index(label)
+        return 0
+
+    @cached_property
+    def _regions(self) -> tuple[list[str], sparse.csr_array]:
+        return self._groups(self.region_column, "`regions`")
+
+    @cached_property
+    def _times(self) -> tuple[list[str], sparse.csr_array]:
+        return self._groups(self.time_column, "`time`")
+
+    def _groups(self, column: str | None, purpose: str) -> tuple[list[str], sparse.csr_array]:
+        count = len(self.table)
+        if column is None:
+            return [], sparse.csr_array((0, count))
+        codes, values = pd.factorize(
+            require_columns(self.table, [column], purpose, factors=[column])[column], sort=True
+        )
+        members = sparse.csr_array((np.ones(count), (codes, np.arange(count))), shape=(len(values), count))
+        return list(as_labels(pd.Series(values))), members

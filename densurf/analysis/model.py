@@ -1,0 +1,47 @@
+"""A model as the user states it, apart from any data."""
+
+from dataclasses import dataclass
+from typing import Literal, TypeAlias, get_args
+
+from densurf.bases.protocol import Basis
+from densurf.errors import InputError, suggest
+from densurf.likelihoods.parts import AnyFamily, get_family
+
+Method: TypeAlias = Literal["ml", "reml"]
+Response: TypeAlias = Literal["individuals", "groups", "horvitz_thompson", "horvitz_thompson_groups"]
+
+
+@dataclass(frozen=True)
+class Model:
+    """log density = fixed effects + terms.
+
+    terms: bases, such as `SPDE(max_edge=60)`.
+    family: a family or its name.
+    formula: the fixed effects, such as "depth + factor(year)".
+    method: "ml" estimates the fixed effects with the variances, as TMB does; "reml" integrates them, as mgcv does.
+    response: what a segment's sightings sum to. The Horvitz-Thompson totals divide each sighting by its own
+        chance of detection, for when that depends on the sighting, as with group size.
+    time: a column with a total for each of its values. A term over time supplies its own.
+    """
+
+    terms: tuple[Basis, ...] = ()
+    family: AnyFamily | str = "tweedie"
+    formula: str = "1"
+    method: Method = "ml"
+    response: Response = "individuals"
+    time: str | None = None
+
+    def __post_init__(self) -> None:
+        terms = tuple(self.terms) if isinstance(self.terms, list | tuple) else (self.terms,)
+        object.__setattr__(self, "terms", terms)
+        for term in terms:
+            if isinstance(term, type) or not isinstance(term, Basis):
+                raise InputError(f"{term!r} is not a basis. Give terms such as densurf.SPDE(max_edge=60).")
+        for key, choices in (("method", get_args(Method)), ("response", get_args(Response))):
+            if (value := getattr(self, key)) not in choices:
+                raise InputError(f"There is no {key} '{value}'. {suggest(str(value), choices)}")
+        if (family := get_family(self.family)).support == "real":
+            raise InputError(
+                f"The {family.name} family has no log link, so it gives no density. Use tweedie for amounts with "
+                "zeros, or gamma or lognormal for amounts without."
+            )

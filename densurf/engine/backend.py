@@ -1,0 +1,126 @@
+"""What a backend supplies: an array namespace and a handful of kernels. All arithmetic is float64.
+
+Every array has a leading batch axis. Only shapes, never values, may steer Python control flow in a function
+given to `Backend.compile`, so that a tracing backend can run the same mathematics as an eager one.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+Array: TypeAlias = Any
+"""An array of a backend's namespace, on its device."""
+
+Matrix: TypeAlias = np.ndarray | sparse.csr_array
+"""A fixed matrix on the host."""
+
+Carry = TypeVar("Carry")
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class Operator(Protocol):
+    """A fixed matrix M (rows, columns) on the device."""
+
+    def apply(self, vectors: Array) -> Array:
+        """M x: (batch, columns) to (batch, rows)."""
+
+    def adjoint(self, vectors: Array) -> Array:
+        """M'v: (batch, rows) to (batch, columns)."""
+
+
+class Factor(NamedTuple):
+    """A Cholesky factor for each member, in the backend's own layout.
+
+    `log_determinant` (batch,) is NaN for a member that is not positive definite, and the rest are unharmed.
+    """
+
+    values: Any
+    log_determinant: Array
+
+
+@dataclass(frozen=True)
+class Structure:
+    """The matrices sum_k c_k S_k + A' diag(w) A, for fixed `matrices` S_k (size, size).
+
+    `pattern` marks every entry that an S_k or any A'A may fill. It is None where they are dense.
+    """
+
+    size: int
+    matrices: tuple[sparse.csr_array, ...]
+    pattern: sparse.csr_array | None
+
+
+class System(Protocol):
+    """The kernels for one Structure. A matrix or an inverse is in the backend's own layout."""
+
+    @property
+    def member_bytes(self) -> int:
+        """The memory that one member's matrix takes."""
+
+    def rows(self, design: Matrix) -> Any:
+        """A design A (rows, size), prepared for `add` and `leverages`."""
+
+    def assemble(self, coefficients: Array) -> Any:
+        """sum_k c_k S_k, from (batch, matrices)."""
+
+    def add(self, matrix: Any, rows: Any, weights: Array) -> Any:
+        """matrix + A' diag(w) A, from (batch, rows). It may overwrite `matrix`."""
+
+    def factorise(self, matrix: Any, batch: int) -> Factor:
+        """It may overwrite `matrix`."""
+
+    def solve(self, factor: Factor, vectors: Array) -> Array:
+        """H^-1 b, for (batch, size). A factor of one member serves the whole batch."""
+
+    def invert(self, factor: Factor) -> Any:
+        """As much of H^-1 as `traces` and `leverages` need."""
+
+    def traces(self, inverse: Any, batch: int) -> Array:
+        """tr(H^-1 S_k): (batch, matrices)."""
+
+    def leverages(self, inverse: Any, rows: Any, batch: int) -> Array:
+        """diag(A H^-1 A'): (batch, rows)."""
+
+
+class Mathematics(Protocol):
+    """What a family may compute with: the array API namespace `xp`, and a few functions beyond it."""
+
+    @property
+    def xp(self) -> Any: ...
+
+    def gammaln(self, x: Array) -> Array: ...
+
+    def digamma(self, x: Array) -> Array: ...
+
+    def shortcut(self, valid: Array, quick: Callable[[], Carry], general: Callable[[], Carry]) -> Carry:
+        """Two ways to one result. A backend may take `quick` where all of `valid` is true, or never."""
+
+
+class Backend(Mathematics, Protocol):
+    @property
+    def name(self) -> str: ...
+
+    def send(self, values: np.ndarray) -> Array:
+        """Copy to the device."""
+
+    def fetch(self, values: Array) -> np.ndarray:
+        """Copy to the host."""
+
+    def operator(self, matrix: Matrix) -> Operator: ...
+
+    def system(self, structure: Structure) -> System: ...
+
+    def compile(self, function: Function) -> Function:
+        """Prepare a pure function of arrays, or of tuples of them, for repeated calls."""
+
+    def repeat(self, going: Callable[[Carry], Array], step: Callable[[Carry], Carry], carry: Carry) -> Carry:
+        """Apply `step` while any of `going` (batch,) is true. A step leaves finished members as they are."""
+
+    def padded(self, batch: int) -> int:
+        """The number of rows to run for a batch. A compiling backend rounds up, to reuse its code."""
+
+    def capacity(self, member_bytes: int) -> int:
+        """The members in a batch, where each needs so much memory."""

@@ -1,0 +1,1 @@
+"""The tuned CPU backend: NumPy, with Numba kernels and LAPACK."""

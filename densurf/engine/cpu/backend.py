@@ -1,0 +1,77 @@
+"""The CPU backend."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, cast
+
+import numpy as np
+from scipy import sparse, special
+
+from densurf.engine.backend import Carry, Function, Matrix, Operator, Structure, System
+from densurf.engine.cpu.dense import DenseOperator, DenseSystem
+from densurf.engine.cpu.sparse import LaneSystem, PanelSystem, SparseOperator
+from densurf.engine.cpu.vector import LANES
+from densurf.engine.structure import is_dense
+from densurf.engine.symbolic import Symbolic
+
+_MOST_ENTRIES_FOR_LANES = 120_000
+_BATCH_BYTES = 48 * 2**20
+_LARGEST_BATCH = 64
+
+
+class CpuBackend:
+    """Batches are small, to stay in cache. The cores are filled by running several batches at once."""
+
+    name = "cpu"
+
+    @property
+    def xp(self) -> Any:
+        return np
+
+    def gammaln(self, x: np.ndarray) -> np.ndarray:
+        return special.gammaln(x)
+
+    def digamma(self, x: np.ndarray) -> np.ndarray:
+        return special.digamma(x)
+
+    def shortcut(self, valid: np.ndarray, quick: Callable[[], Carry], general: Callable[[], Carry]) -> Carry:
+        return quick() if valid.all() else general()
+
+    def send(self, values: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(values)
+
+    def fetch(self, values: np.ndarray) -> np.ndarray:
+        return values
+
+    def operator(self, matrix: Matrix) -> Operator:
+        return DenseOperator(matrix) if is_dense(matrix) else SparseOperator(sparse.csr_array(matrix))
+
+    def system(self, structure: Structure) -> System:
+        if structure.pattern is None:
+            return DenseSystem(structure)
+        symbolic = Symbolic(structure.pattern)
+        layout = LaneSystem if symbolic.entries <= _MOST_ENTRIES_FOR_LANES else PanelSystem
+        return layout(structure, symbolic)
+
+    def compile(self, function: Function) -> Function:
+        @wraps(function)
+        def quietly(*arguments: Any) -> Any:
+            # An overflow at a trial point is expected, and ends in that member's status.
+            with np.errstate(all="ignore"):
+                return function(*arguments)
+
+        return cast(Function, quietly)
+
+    def repeat(
+        self, going: Callable[[Carry], np.ndarray], step: Callable[[Carry], Carry], carry: Carry
+    ) -> Carry:
+        while going(carry).any():
+            carry = step(carry)
+        return carry
+
+    def padded(self, batch: int) -> int:
+        return batch
+
+    def capacity(self, member_bytes: int) -> int:
+        fitting = _BATCH_BYTES // max(member_bytes, 1)
+        return max(fitting, 1) if fitting < LANES else min(fitting // LANES * LANES, _LARGEST_BATCH)

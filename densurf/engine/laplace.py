@@ -1,0 +1,162 @@
+"""The Laplace approximation of the marginal likelihood, with its exact gradient.
+
+With l the negative log density of an observation, l1 to l3 its derivatives in eta, u the joint mode,
+H = Q + A' diag(l2) A, h = diag(A H^-1 A') and r = H^-1 A'(h l3) / 2:
+
+    L = sum l + u'Qu / 2 + log|H| / 2 - log|Q| / 2
+    dL/dt = sum (dl/dt + h dl2/dt / 2 - (A r) dl1/dt)               for a parameter t of the family or eta
+    dL/dc_k = u'S_k u / 2 + tr((H^-1 - Q^-1) S_k) / 2 - r'S_k u     for a coefficient of Q
+"""
+
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from densurf.engine.backend import Array, Backend, Factor, Matrix
+from densurf.engine.family import Derivatives
+from densurf.engine.mode import TOLERANCE, Joint, ModeFinder
+from densurf.engine.model import LatentModel
+from densurf.engine.observations import Data, Observations
+from densurf.engine.parameter import prior_loss
+from densurf.engine.prior import Prior
+from densurf.engine.structure import hessian_structure
+
+_ARRAYS_A_ROW = 24
+
+
+class Inputs(NamedTuple):
+    """One evaluation's data and parameters on the device. `offset` includes X beta."""
+
+    data: Data
+    theta: Array
+    coefficients: Array
+    offset: Array
+
+
+class Mode(NamedTuple):
+    """The Gaussian approximation at the joint mode, on the device. `shift` is r: the mean is u - r."""
+
+    inputs: Inputs
+    latent: Array
+    factor: Factor
+    inverse: Any
+    leverage: Array
+    shift: Array
+
+
+class Evaluation(NamedTuple):
+    """L (rows,) and its gradient (rows, parameters) on the host. L is NaN where no mode was found.
+
+    `mode` may hold more rows than were asked for, where the backend pads its batches.
+    """
+
+    value: np.ndarray
+    gradient: np.ndarray
+    mode: Mode
+
+
+class Laplace:
+    """A model on a backend. `others` are further designs whose leverages will be asked for."""
+
+    def __init__(self, model: LatentModel, backend: Backend, others: Iterable[Matrix] = ()) -> None:
+        self.model, self.backend, self.xp = model, backend, backend.xp
+        self.observations = Observations(model, backend)
+        self.prior = Prior(model, backend)
+        self.system = backend.system(hessian_structure(self.prior.matrices, model.design, others))
+        self.design = backend.operator(model.design)
+        self.rows = self.system.rows(model.design)
+        self._fixed = backend.send(model.fixed)
+        self._find_mode = ModeFinder(backend, self.system)
+        self._step = backend.compile(self._evaluate)
+        flat = model.latent - sum(precision.size for precision in model.precisions)
+        self._constant = -flat * math.log(2 * math.pi) / 2
+
+    @property
+    def member_bytes(self) -> int:
+        return 3 * self.system.member_bytes + 8 * _ARRAYS_A_ROW * (self.model.rows + self.model.latent)
+
+    def pad(self, values: np.ndarray) -> np.ndarray:
+        """Repeat the last row up to the number of rows that the backend runs."""
+        return values[np.minimum(np.arange(self.backend.padded(len(values))), len(values) - 1)]
+
+    def evaluate(
+        self,
+        data: Data,
+        members: np.ndarray,
+        theta: np.ndarray,
+        latent: Array,
+        *,
+        guide: Factor | None = None,
+        tolerance: float = TOLERANCE,
+    ) -> Evaluation:
+        """Evaluate `members` (rows,) of `data` at `theta` (rows, parameters).
+
+        The search for the mode starts from `latent`, which has a row for each padded row.
+        """
+        send, count = self.backend.send, self.model.block_parameters[-1].stop
+        with np.errstate(all="ignore"):
+            packed = np.hstack([np.full((len(theta), 1), tolerance), theta, self.prior.coefficients(theta)])
+            results, mode = self._step(data, send(self.pad(members)), send(self.pad(packed)), latent, guide)
+            results = self.backend.fetch(results)[: len(theta)]
+            value, gradient = prior_loss(self.model.parameters, theta)
+            gradient += self.prior.chain(theta, results[:, 1 + count :])
+            gradient[:, :count] += results[:, 1 : 1 + count]
+        return Evaluation(value + results[:, 0], gradient, mode)
+
+    def loss(self, inputs: Inputs, latent: Array) -> Derivatives:
+        return self.observations.loss(inputs.data, inputs.offset + self.design.apply(latent), inputs.theta)
+
+    def hessian(self, inputs: Inputs, loss: Derivatives) -> Any:
+        """H, in the backend's layout."""
+        prior = self.system.assemble(inputs.coefficients[:, : self.prior.count])
+        return self.system.add(prior, self.rows, loss.second)
+
+    def _joint(self, inputs: Inputs) -> Joint:
+        xp = self.xp
+
+        def measure(latent: Array, loss: Derivatives) -> tuple[Array, Array]:
+            pull = self.prior.times(inputs.coefficients, latent)
+            value = xp.sum(loss.value, axis=1) + xp.sum(latent * pull, axis=1) / 2
+            return value, self.design.adjoint(loss.first) + pull
+
+        def expand(latent: Array) -> tuple[Array, Array, Factor]:
+            loss = self.loss(inputs, latent)
+            return *measure(latent, loss), self.system.factorise(self.hessian(inputs, loss), latent.shape[0])
+
+        return Joint(lambda latent: measure(latent, self.loss(inputs, latent)), expand)
+
+    def _evaluate(
+        self, data: Data, members: Array, packed: Array, latent: Array, guide: Factor | None
+    ) -> tuple[Array, Mode]:
+        xp, system, batch = self.xp, self.system, packed.shape[0]
+        count = len(self.model.parameters)
+        data, theta = self.observations.select(data, members), packed[:, 1 : 1 + count]
+        offset = data.offset + theta[:, : len(self.model.effects)] @ self._fixed.T
+        inputs = Inputs(data, theta, packed[:, 1 + count :], offset)
+        at = self._find_mode(self._joint(inputs), latent, guide, packed[:, 0])
+
+        eta = offset + self.design.apply(at.latent)
+        loss = self.observations.loss(data, eta, theta)
+        inverse = system.invert(at.factor)
+        leverage = system.leverages(inverse, self.rows, batch)
+        shift = system.solve(at.factor, self.design.adjoint(leverage * loss.third)) / 2
+        eta_shift = self.design.apply(shift)
+
+        normaliser, family_slopes = self.observations.finish(data, eta, theta, leverage, eta_shift)
+        log_prior_determinant, determinant_slopes = self.prior.log_determinant(inputs.coefficients)
+        # The last term carries log|H| over the Newton step that was too small to take.
+        value = (
+            at.value + normaliser + self._constant + (at.factor.log_determinant - log_prior_determinant) / 2
+        )
+        value = value - xp.sum(shift * at.gradient, axis=1)
+        quadratic = xp.sum(self.prior.products(at.latent) * (at.latent / 2 - shift)[:, None, :], axis=2)
+        results = [
+            xp.where(at.found, value, xp.nan)[:, None],
+            (loss.first + leverage * loss.third / 2 - eta_shift * loss.second) @ self._fixed,
+            *(slope[:, None] for slope in family_slopes),
+            quadratic + system.traces(inverse, batch) / 2,
+            *(-slope / 2 for slope in determinant_slopes),
+        ]
+        return xp.concat(results, axis=1), Mode(inputs, at.latent, at.factor, inverse, leverage, shift)

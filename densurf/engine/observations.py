@@ -1,0 +1,100 @@
+"""A batch's observations on the device, and their log density summed over blocks."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from densurf.engine.backend import Array, Backend
+from densurf.engine.family import Derivatives
+from densurf.engine.model import Batch, LatentModel
+
+
+class Data(NamedTuple):
+    """A Batch on the device. Each block has its `distinct` responses, and their summed weights in `tallies`."""
+
+    response: Array
+    offset: Array
+    weights: Array
+    distinct: tuple[Array, ...]
+    tallies: tuple[Array, ...]
+
+
+class Observations:
+    """The likelihood of a model's observations, given the predictor."""
+
+    def __init__(self, model: LatentModel, backend: Backend) -> None:
+        self.backend, self.xp = backend, backend.xp
+        densities = [block.density for block in model.blocks]
+        self.blocks = list(zip(densities, model.block_rows, model.block_parameters, strict=True))
+
+    def load(self, batch: Batch) -> Data:
+        batch = batch[np.minimum(np.arange(self.backend.padded(len(batch))), len(batch) - 1)]
+        response, send = batch.response, self.backend.send
+        tallied = [self._tally(response[:, rows], batch.weights[:, rows]) for _, rows, _ in self.blocks]
+        return Data(
+            send(response),
+            send(batch.offset),
+            send(batch.weights),
+            tuple(send(values) for values, _ in tallied),
+            tuple(send(tallies) for _, tallies in tallied),
+        )
+
+    def select(self, data: Data, members: Array) -> Data:
+        def take(values: Array) -> Array:
+            return values if values.shape[0] == 1 else self.xp.take(values, members, axis=0)
+
+        distinct, tallies = tuple(map(take, data.distinct)), tuple(map(take, data.tallies))
+        return Data(take(data.response), take(data.offset), take(data.weights), distinct, tallies)
+
+    def loss(self, data: Data, eta: Array, theta: Array) -> Derivatives:
+        """The weighted loss of each observation, and its derivatives in eta."""
+        eta = self._counted(data, eta)
+        parts = [
+            density.loss(self.backend, data.response[:, rows], eta[:, rows], theta[:, own])
+            for density, rows, own in self.blocks
+        ]
+        joined = (
+            parts[0] if len(parts) == 1 else [self.xp.concat(p, axis=1) for p in zip(*parts, strict=True)]
+        )
+        return Derivatives(*(data.weights * values for values in joined))
+
+    def finish(
+        self, data: Data, eta: Array, theta: Array, leverage: Array, shift: Array
+    ) -> tuple[Array, list]:
+        """The summed normaliser (batch,), and the Laplace objective's slope in each family parameter.
+
+        `shift` is A r: the mode moves with the parameter, and log|H| with the mode.
+        """
+        xp, eta = self.xp, self._counted(data, eta)
+        total, slopes = xp.zeros_like(eta[:, 0]), []
+        for (density, rows, own), values, tallies in zip(
+            self.blocks, data.distinct, data.tallies, strict=True
+        ):
+            constant, changes = density.normaliser(self.backend, values, theta[:, own])
+            total = total + xp.sum(tallies * constant, axis=1)
+            moved = density.sensitivities(self.backend, data.response[:, rows], eta[:, rows], theta[:, own])
+            for change, each in zip(changes, moved, strict=True):
+                local = each.value + leverage[:, rows] * each.second / 2 - shift[:, rows] * each.first
+                slopes.append(
+                    xp.sum(data.weights[:, rows] * local, axis=1) + xp.sum(tallies * change, axis=1)
+                )
+        return total, slopes
+
+    def _counted(self, data: Data, eta: Array) -> Array:
+        """Nothing bounds the predictor of a held-out row, and zero times its overflow would be NaN."""
+        return self.xp.where(data.weights > 0, eta, 0.0)
+
+    def _tally(self, response: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each member's distinct responses and their summed weights, padded with weights of zero."""
+        order = np.argsort(response, axis=1, kind="stable")
+        ordered = np.take_along_axis(response, order, axis=1)
+        ranks = np.empty_like(order)
+        np.put_along_axis(ranks, order, np.cumsum(np.diff(ordered, axis=1, prepend=ordered[:, :1]) > 0, 1), 1)
+        width = int(ranks.max()) + 1
+        if len(response) > 1 and self.backend.padded(1) > 1:
+            width = response.shape[1]  # A shape that followed the data would compile again for each batch.
+        values = np.repeat(ordered[:, :1], width, axis=1)
+        np.put_along_axis(values, ranks, response, axis=1)
+        ranks, weights = np.broadcast_arrays(ranks, weights)
+        slots = ranks + width * np.arange(len(ranks))[:, None]
+        return values, np.bincount(slots.ravel(), weights.ravel(), len(ranks) * width).reshape(-1, width)

@@ -1,0 +1,121 @@
+"""The Gaussian prior of all latent values: Q u, log|Q|, and the way back from coefficients to theta."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import splu
+
+from densurf.engine.backend import Array, Backend
+from densurf.engine.model import LatentModel, spans
+from densurf.engine.precision import Combination
+from densurf.engine.structure import penalty_structure
+
+_LARGEST_PENCIL = 800
+
+
+class Prior:
+    """A model's precisions, stacked block-diagonally.
+
+    The device sees only coefficients: first the c_k of Q, then those of each factor of its determinant.
+    """
+
+    def __init__(self, model: LatentModel, backend: Backend) -> None:
+        self.backend, self.xp, self.size = backend, backend.xp, model.latent
+        terms = list(zip(model.precisions, model.precision_parameters, strict=True))
+        self.matrices = [
+            _placed(matrix, latent.start, model.latent)
+            for precision, latent in zip(model.precisions, model.precision_latent, strict=True)
+            for matrix in precision.combination.matrices
+        ]
+        self.count = len(self.matrices)
+        self._stacked = backend.operator(sparse.vstack(self.matrices, format="csr")) if terms else None
+        factors = [(power, factor, own) for precision, own in terms for power, factor in precision.factors]
+        self._sources = [(precision.combination, own) for precision, own in terms]
+        self._sources += [(factor, own) for _, factor, own in factors]
+        self._columns = spans([len(source.matrices) for source, _ in self._sources])
+        self._factors = [
+            (power, _determinant(factor, model.start[own], backend), columns)
+            for (power, factor, own), columns in zip(factors, self._columns[len(terms) :], strict=True)
+        ]
+
+    def coefficients(self, theta: np.ndarray) -> np.ndarray:
+        """(batch, parameters) to (batch, coefficients), on the host."""
+        return np.hstack(
+            [theta[:, :0], *(source.coefficients(np, theta[:, own]) for source, own in self._sources)]
+        )
+
+    def chain(self, theta: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """A gradient in the coefficients as one in theta, on the host."""
+        gradient = np.zeros_like(theta)
+        for (source, own), columns in zip(self._sources, self._columns, strict=True):
+            if own.stop > own.start:
+                gradient[:, own] += np.einsum(
+                    "bk,bkp->bp", slopes[:, columns], source.jacobian(theta[:, own])
+                )
+        return gradient
+
+    def products(self, latent: Array) -> Array:
+        """S_k u: (batch, matrices, latent)."""
+        shape = (latent.shape[0], self.count, self.size)
+        if self._stacked is None:
+            return latent[:, None, :][:, :0, :]
+        return self.xp.reshape(self._stacked.apply(latent), shape)
+
+    def times(self, coefficients: Array, latent: Array) -> Array:
+        """Q u: (batch, latent)."""
+        return self.xp.sum(coefficients[:, : self.count, None] * self.products(latent), axis=1)
+
+    def log_determinant(self, coefficients: Array) -> tuple[Array, list[Array]]:
+        """log|Q| (batch,), and its gradient in each factor's coefficients."""
+        total, slopes = self.xp.sum(coefficients[:, :0], axis=1), []
+        for power, determinant, columns in self._factors:
+            value, slope = determinant(coefficients[:, columns])
+            total = total + power * value
+            slopes.append(power * slope)
+        return total, slopes
+
+
+class _Spectrum:
+    """log|sum_k c_k S_k| for matrices that one change of basis makes diagonal."""
+
+    def __init__(self, diagonals: np.ndarray, constant: float, backend: Backend) -> None:
+        self.xp, self.constant, self.diagonals = backend.xp, constant, backend.send(diagonals)
+
+    def __call__(self, coefficients: Array) -> tuple[Array, Array]:
+        values = coefficients @ self.diagonals
+        return self.xp.sum(self.xp.log(values), axis=1) + self.constant, (1 / values) @ self.diagonals.T
+
+
+class _Factorised:
+    """log|sum_k c_k S_k| by a factorisation."""
+
+    def __init__(self, matrices: Sequence[sparse.csr_array], backend: Backend) -> None:
+        self.system = backend.system(penalty_structure(matrices))
+
+    def __call__(self, coefficients: Array) -> tuple[Array, Array]:
+        batch = coefficients.shape[0]
+        factor = self.system.factorise(self.system.assemble(coefficients), batch)
+        return factor.log_determinant, self.system.traces(self.system.invert(factor), batch)
+
+
+def _determinant(factor: Combination, start: np.ndarray, backend: Backend) -> _Spectrum | _Factorised:
+    matrices = factor.matrices
+    diagonals = np.array([matrix.diagonal() for matrix in matrices])
+    if sum(matrix.count_nonzero() for matrix in matrices) == np.count_nonzero(diagonals):
+        return _Spectrum(diagonals, 0.0, backend)
+    if len(matrices) == 1:
+        pivots = splu(sparse.csc_array(matrices[0])).U.diagonal()
+        return _Spectrum(np.ones((1, factor.size)), float(np.log(np.abs(pivots)).sum()), backend)
+    if len(matrices) == 2 and factor.size <= _LARGEST_PENCIL and np.all(factor.coefficients(np, start[None])):
+        # With both coefficients non-zero, what diagonalises one matrix and their sum does so for the other.
+        reference = factor.at(start).toarray()
+        vectors = linalg.eigh(matrices[0].toarray(), reference)[1]
+        diagonals = np.array([np.sum(vectors * (matrix @ vectors), axis=0) for matrix in matrices])
+        return _Spectrum(diagonals, float(np.linalg.slogdet(reference)[1]), backend)
+    return _Factorised(matrices, backend)
+
+
+def _placed(matrix: sparse.csr_array, start: int, size: int) -> sparse.csr_array:
+    entries = sparse.coo_array(matrix)
+    return sparse.csr_array((entries.data, (entries.row + start, entries.col + start)), shape=(size, size))

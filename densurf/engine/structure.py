@@ -1,0 +1,49 @@
+"""Decide whether a Hessian is dense or sparse, and find its pattern."""
+
+from collections.abc import Iterable, Sequence
+from itertools import chain
+
+import numpy as np
+from scipy import sparse
+
+from densurf.engine.backend import Matrix, Structure
+
+_DENSE_SHARE = 0.25
+
+
+def is_dense(matrix: Matrix) -> bool:
+    """Whether matrix products would beat a sparse kernel, which runs at a fraction of their rate."""
+    rows, columns = matrix.shape
+    return bool(not sparse.issparse(matrix) or matrix.nnz >= _DENSE_SHARE * rows * columns)  # type: ignore[union-attr]
+
+
+def as_dense(matrix: Matrix) -> np.ndarray:
+    return np.ascontiguousarray(matrix if isinstance(matrix, np.ndarray) else matrix.toarray(), dtype=float)
+
+
+def penalty_structure(matrices: Sequence[sparse.csr_array]) -> Structure:
+    """The structure of sum_k c_k S_k alone."""
+    size = matrices[0].shape[0]
+    pattern = _union(size, map(_marks, matrices))
+    return Structure(size, tuple(matrices), None if is_dense(pattern) else pattern)
+
+
+def hessian_structure(
+    matrices: Sequence[sparse.csr_array], design: Matrix, others: Iterable[Matrix]
+) -> Structure:
+    """The structure of Q + A'WA, with room for the leverages of the `others`, such as a grid's blocks."""
+    size = design.shape[1]
+    if is_dense(design):
+        return Structure(size, tuple(matrices), None)
+    squares = (marks.T @ marks for marks in map(_marks, chain([design], others)))
+    return Structure(size, tuple(matrices), _union(size, chain(map(_marks, matrices), squares)))
+
+
+def _marks(matrix: Matrix) -> sparse.csr_array:
+    """Ones at the stored entries, so that no sum can cancel one away."""
+    held = sparse.csr_array(matrix)
+    return sparse.csr_array((np.ones(held.nnz), held.indices, held.indptr), shape=held.shape)
+
+
+def _union(size: int, patterns: Iterable[sparse.csr_array]) -> sparse.csr_array:
+    return sparse.csr_array(sum(patterns, sparse.eye_array(size, format="csr")))

@@ -1,0 +1,116 @@
+"""Covariances of the parameters and of totals.
+
+With V the inverse outer Hessian, the plug-in N has variance g'H^-1 g + d'Vd (Kass and Steffey 1989), and the
+corrected N has -d2L/deps2 + c'Vc, where d and c are their total derivatives in the outer parameters.
+The Hessian, d and c are central differences of exact quantities.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from densurf.engine.backend import Factor
+from densurf.engine.laplace import Evaluation
+from densurf.engine.model import Batch
+from densurf.engine.optimiser import FLAT, restricted
+from densurf.engine.solver import Solver
+
+_DIFFERENCE = 1e-3
+_MODE_TOLERANCE = 1e-20
+
+
+@dataclass(frozen=True, eq=False)
+class Sensitivities:
+    """Derivatives in the outer parameters at an optimum, each (batch, parameters, ...).
+
+    `curvature` is the outer Hessian, `latent` the mode's derivative, and `plug_in` and `corrected` the cells'.
+    """
+
+    curvature: np.ndarray
+    latent: np.ndarray
+    plug_in: np.ndarray
+    corrected: np.ndarray
+
+
+def sensitivities(
+    solver: Solver, batch: Batch, theta: np.ndarray, latent: np.ndarray, guide: Factor | None = None
+) -> Sensitivities:
+    """Differentiate at `theta` (batch, parameters), whose modes are `latent`. Fixed parameters get zeros."""
+    size, count = theta.shape
+    free = np.flatnonzero(solver.model.bounds.lower < solver.model.bounds.upper)
+    members, moved, signs = (
+        a.ravel() for a in np.meshgrid(np.arange(size), free, [-1.0, 1.0], indexing="ij")
+    )
+    probes = theta[members] + _DIFFERENCE * signs[:, None] * np.eye(count)[moved]
+    cells = len(solver.cells.area)
+    slopes = [np.zeros((size, count, width)) for width in (count, latent.shape[1], cells, cells)]
+    for rows, evaluation in _evaluations(solver, batch, members, probes, latent, guide):
+        taken = len(evaluation.value)
+        surface = solver.correction(evaluation.mode, taken)
+        found = (evaluation.gradient, solver.backend.fetch(evaluation.mode.latent)[:taken], *surface[:2])
+        weights = np.where(np.isfinite(evaluation.value), signs[rows], np.nan) / (2 * _DIFFERENCE)
+        for slope, values in zip(slopes, found, strict=True):
+            for member, parameter, weight, row in zip(
+                members[rows], moved[rows], weights, values, strict=True
+            ):
+                slope[member, parameter] += weight * row
+    return Sensitivities((slopes[0] + slopes[0].transpose(0, 2, 1)) / 2, *slopes[1:])
+
+
+def parameter_covariance(curvature: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """V (batch, parameters, parameters), and the Hessian's least eigenvalue (batch,).
+
+    A parameter `held` at a bound has no variance. A flat direction gets a standard error of 30, not infinity.
+    """
+    finite = np.isfinite(curvature).all(axis=(1, 2))
+    values, vectors = np.linalg.eigh(restricted(np.where(finite[:, None, None], curvature, 0.0), held))
+    covariance = np.einsum("bij,bj,bkj->bik", vectors, 1 / np.maximum(values, FLAT), vectors)
+    covariance[held[:, :, None] | held[:, None, :]] = 0.0
+    covariance[~finite] = np.nan
+    return covariance, np.where(finite, values.min(axis=1, initial=np.inf), np.nan)
+
+
+def latent_covariances(
+    solver: Solver, batch: Batch, theta: np.ndarray, latent: np.ndarray, regions: sparse.csr_array
+) -> np.ndarray:
+    """The covariances of totals given theta, plug-in and corrected: (2, batch, regions, regions).
+
+    `regions` (regions, cells) holds the share of each cell that a total counts.
+    """
+    size, count = len(theta), regions.shape[0]
+    members, tilted = np.divmod(np.arange(size * count), count)
+    found = np.zeros((2, size, count, count))
+    if solver.model.latent == 0:
+        return found
+    for rows, evaluation in _evaluations(solver, batch, members, theta[members], latent, None):
+        cells = solver.correction.covariances(evaluation.mode, regions[tilted[rows]].toarray())
+        found[:, members[rows], tilted[rows]] = [(regions @ each.T).T for each in cells]
+    return (found + found.transpose(0, 1, 3, 2)) / 2
+
+
+def outer_covariances(slopes: Sensitivities, covariance: np.ndarray, regions: sparse.csr_array) -> np.ndarray:
+    """What the outer parameters add to `latent_covariances`, in the same shape."""
+    totals = np.array(
+        [[regions @ member.T for member in cells] for cells in (slopes.plug_in, slopes.corrected)]
+    )
+    return np.asarray(totals @ covariance @ totals.transpose(0, 1, 3, 2))
+
+
+def _evaluations(
+    solver: Solver,
+    batch: Batch,
+    members: np.ndarray,
+    theta: np.ndarray,
+    latent: np.ndarray,
+    guide: Factor | None,
+) -> Iterator[tuple[slice, Evaluation]]:
+    laplace, data = solver.laplace, solver.laplace.observations.load(batch)
+    for at in range(0, len(members), solver.capacity):
+        rows = slice(at, at + solver.capacity)
+        start = solver.backend.send(laplace.pad(latent[members[rows]]))
+        yield (
+            rows,
+            laplace.evaluate(data, members[rows], theta[rows], start, guide=guide, tolerance=_MODE_TOLERANCE),
+        )

@@ -1,0 +1,64 @@
+"""Negative binomial counts."""
+
+from dataclasses import dataclass
+from typing import ClassVar, Literal
+
+import numpy as np
+from scipy import special, stats
+
+from densurf.engine.backend import Array, Mathematics
+from densurf.engine.family import Derivatives, Sensitivity
+from densurf.engine.parameter import Parameter
+from densurf.likelihoods.parameters import positive, require_positive
+
+
+@dataclass(frozen=True)
+class NegativeBinomial:
+    """Counts with variance mean + mean^2 / theta. Give `theta` to hold it fixed."""
+
+    theta: float | None = None
+
+    name: ClassVar[str] = "negative_binomial"
+    support: ClassVar[Literal["counts"]] = "counts"
+
+    def __post_init__(self) -> None:
+        require_positive(self.name, "theta", self.theta)
+
+    def parameters(self, y: np.ndarray) -> tuple[Parameter, ...]:
+        excess = max(float(y.var() - y.mean()), 0.2 * float(y.mean()) ** 2, 1e-12)
+        return (positive("theta", self.theta, 2 * float(y.mean()) ** 2 / excess, (1e-5, 1e5)),)
+
+    def describe(self, theta: np.ndarray) -> dict[str, float]:
+        return {"theta": float(np.exp(theta[0]))}
+
+    def loss(self, ops: Mathematics, y: Array, eta: Array, theta: Array) -> Derivatives:
+        ratio, total = ops.xp.exp(eta - theta), y + ops.xp.exp(theta)
+        rest = 1 / (1 + ratio)
+        pull = total * ratio * rest
+        second = pull * rest
+        return Derivatives(total * ops.xp.log1p(ratio) - y * eta, pull - y, second, second * (2 * rest - 1))
+
+    def sensitivities(self, ops: Mathematics, y: Array, eta: Array, theta: Array) -> list[Sensitivity]:
+        size, ratio = ops.xp.exp(theta), ops.xp.exp(eta - theta)
+        loss, share = self.loss(ops, y, eta, theta), size * ratio / (1 + ratio)
+        value = size * ops.xp.log1p(ratio) - loss.first - y
+        return [Sensitivity(value, share - loss.second, share / (1 + ratio) - loss.third)]
+
+    def normaliser(self, ops: Mathematics, y: Array, theta: Array) -> tuple[Array, list[Array]]:
+        size = ops.xp.exp(theta)
+        value = ops.gammaln(y + 1) + (ops.gammaln(size) - ops.gammaln(y + size)) + y * theta
+        return value, [size * (ops.digamma(size) - ops.digamma(y + size)) + y]
+
+    def moments(self, eta: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.exp(eta), np.exp(eta) + np.exp(2 * eta - theta[0])
+
+    def cdf(self, y: np.ndarray, eta: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        shape = np.exp(theta[0]), special.expit(theta[0] - eta)
+        return stats.nbinom.cdf(np.ceil(y) - 1, *shape), stats.nbinom.cdf(y, *shape)
+
+    def sample(self, rng: np.random.Generator, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        return np.asarray(rng.poisson(rng.gamma(np.exp(theta[0]), np.exp(eta - theta[0]))), dtype=float)
+
+    def deviance(self, y: np.ndarray, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        size, mean = np.exp(theta[0]), np.exp(eta)
+        return np.asarray(2 * (special.rel_entr(y, mean) - special.rel_entr(y + size, mean + size)))

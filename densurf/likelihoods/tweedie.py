@@ -1,0 +1,168 @@
+"""The Tweedie distribution with power between 1 and 2: a Poisson number of gamma amounts."""
+
+from dataclasses import dataclass
+from typing import ClassVar, Literal
+
+import numpy as np
+from scipy import special
+
+from densurf.engine.backend import Array, Mathematics
+from densurf.engine.family import Derivatives, Sensitivity
+from densurf.engine.parameter import Parameter
+from densurf.errors import InputError
+from densurf.likelihoods.parameters import positive, require_positive
+
+_POWERS = (1.01, 1.99)
+_TERMS = 56
+
+
+@dataclass(frozen=True)
+class Tweedie:
+    """Zeros and positive amounts, with variance phi * mean^power. Give either parameter to hold it fixed."""
+
+    power: float | None = None
+    phi: float | None = None
+
+    name: ClassVar[str] = "tweedie"
+    support: ClassVar[Literal["non-negative"]] = "non-negative"
+
+    def __post_init__(self) -> None:
+        require_positive(self.name, "phi", self.phi)
+        if self.power is not None and not _POWERS[0] <= self.power <= _POWERS[1]:
+            raise InputError(
+                f"The Tweedie power is {self.power}. Give one from {_POWERS[0]} to {_POWERS[1]}; "
+                "for a power of 1 use the poisson family, and for 2 the gamma family."
+            )
+
+    def parameters(self, y: np.ndarray) -> tuple[Parameter, ...]:
+        power, mean, zeros = self.power or 1.4, max(float(y.mean()), 1e-300), float(np.mean(y == 0))
+        phi = max(float(y.var()), 0.01 * mean**2) / mean**power
+        if 0 < zeros < 1:
+            phi = min(phi, mean ** (2 - power) / (-np.log(zeros) * (2 - power)))
+        logit = Parameter("logit_power", *(float(special.logit(p - 1)) for p in (power, *_POWERS)))
+        return (
+            positive("phi", self.phi, 0.7 * phi, (1e-9 * phi, 1e9 * phi)),
+            logit if self.power is None else logit.fixed_at(logit.start),
+        )
+
+    def describe(self, theta: np.ndarray) -> dict[str, float]:
+        return {"phi": float(np.exp(theta[0])), "power": float(1 + special.expit(theta[1]))}
+
+    def loss(self, ops: Mathematics, y: Array, eta: Array, theta: Array) -> Derivatives:
+        above, below, rising, falling = _pieces(ops, y, eta, theta)
+        upward, downward = below * rising, above * falling
+        return Derivatives(
+            rising / below + falling / above,
+            rising - falling,
+            upward + downward,
+            below * upward - above * downward,
+        )
+
+    def sensitivities(self, ops: Mathematics, y: Array, eta: Array, theta: Array) -> list[Sensitivity]:
+        above, below, rising, falling = _pieces(ops, y, eta, theta)
+        value, first, second = (
+            rising / below + falling / above,
+            rising - falling,
+            below * rising + above * falling,
+        )
+        chain = above * below
+        in_power = Sensitivity(
+            chain * (rising / below**2 - falling / above**2 - eta * value),
+            -chain * eta * first,
+            -chain * (first + eta * second),
+        )
+        return [Sensitivity(-value, -first, -second), in_power]
+
+    def normaliser(self, ops: Mathematics, y: Array, theta: Array) -> tuple[Array, list[Array]]:
+        """The series over the number j of gamma amounts (Dunn and Smyth 2005), in a fixed number of terms.
+
+        The terms form a bell in j. Where it is too wide for them, every few are taken: by Poisson
+        summation that changes the sum by less than 1e-11.
+        """
+        xp = ops.xp
+        log_phi, above, below = theta[:, :1], *_gaps(ops, theta)
+        shape, seen = below / above, y > 0
+        log_y = xp.log(xp.where(seen, y, 1.0))
+        amount = log_y - xp.log(above) - log_phi
+        rate = shape * amount - log_phi - xp.log(below)
+        peak = xp.where(seen, xp.exp(below * log_y - log_phi) / below, 0.0)
+        reach = 8 * xp.sqrt(peak * above)
+        steps = (
+            xp.cumulative_sum(xp.ones_like(xp.broadcast_to(theta[:1, :1], (1, _TERMS))), axis=1)[None, ...]
+            - 1
+        )
+
+        def series(j: Array, stride: Array | float) -> tuple[Array, Array, Array]:
+            total_shape = j * shape[..., None]
+            terms = j * rate[..., None] - (ops.gammaln(j + 1) + ops.gammaln(total_shape))
+            top = xp.max(terms, axis=2)
+            # The floor spares the processor its slow path for results that underflow.
+            weights = xp.exp(xp.clip(terms - top[..., None], min=-100.0))
+            total = xp.sum(weights, axis=2)
+            means = (xp.vecdot(weights, each, axis=-1) / total for each in (j, j * ops.digamma(total_shape)))
+            return top + xp.log(stride * total), next(means), next(means)
+
+        def windowed() -> tuple[Array, Array, Array]:
+            low = xp.clip(xp.floor(peak - reach), min=1.0)
+            stride = xp.ceil((peak + reach + 12 - low) / (_TERMS - 1))
+            return series(low[..., None] + stride[..., None] * steps, stride)
+
+        # Where every bell lies within the first terms, all responses share their gamma functions.
+        log_sum, count, digamma = ops.shortcut(
+            peak + reach + 12 <= _TERMS, lambda: series(steps + 1, 1.0), windowed
+        )
+        in_power = count * (1 / below - shape / above - amount / above**2) + digamma / above**2
+        parts = (log_y - log_sum, count / above, -above * below * in_power)
+        value, *slopes = (xp.where(seen, part, 0.0) for part in parts)
+        return value, slopes
+
+    def moments(self, eta: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.exp(eta), np.exp(theta[0] + (1 + special.expit(theta[1])) * eta)
+
+    def cdf(self, y: np.ndarray, eta: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rate, shape, scale = _compound(eta, theta)
+        y, rate, scale = np.broadcast_arrays(y, rate, scale)
+        upto, seen = np.where(y >= 0, np.exp(-rate), 0.0), y > 0
+        rate, amount = rate[seen], y[seen] / scale[seen]
+        # The gamma's distribution function is as good as 1 or 0 outside a window of j, and so is the Poisson's.
+        centre, reach = amount / shape, (8 * np.sqrt(amount) + 30) / shape
+        low = np.maximum(np.floor(np.maximum(np.minimum(centre - reach, rate), rate - 8 * np.sqrt(rate))), 0)
+        high = np.minimum(centre + reach, rate + 8 * np.sqrt(rate) + 30)
+        total, j = (
+            special.pdtr(low, rate) * special.gammainc(np.maximum(low * shape, 1e-300), amount),
+            low + 1,
+        )
+        while (going := np.flatnonzero(j <= high)).size:
+            mass = np.exp(special.xlogy(j[going], rate[going]) - rate[going] - special.gammaln(j[going] + 1))
+            total[going] += mass * special.gammainc(j[going] * shape, amount[going])
+            j += 1
+        upto[seen] = np.minimum(total, 1.0)
+        return np.where(seen, upto, 0.0), upto
+
+    def sample(self, rng: np.random.Generator, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        rate, shape, scale = _compound(eta, theta)
+        return np.asarray(rng.gamma(shape * rng.poisson(rate), scale))
+
+    def deviance(self, y: np.ndarray, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        above, below = special.expit(theta[1]), special.expit(-theta[1])
+        return np.asarray(
+            2 * (np.exp(below * eta) / below + y * np.exp(-above * eta) / above - y**below / (above * below))
+        )
+
+
+def _gaps(ops: Mathematics, theta: Array) -> tuple[Array, Array]:
+    """power - 1 and 2 - power, each (batch, 1)."""
+    above = 1 / (1 + ops.xp.exp(-theta[:, 1:2]))
+    return above, 1 - above
+
+
+def _pieces(ops: Mathematics, y: Array, eta: Array, theta: Array) -> tuple[Array, Array, Array, Array]:
+    """The gaps, then mean^(2 - power) / phi and y mean^(1 - power) / phi."""
+    above, below = _gaps(ops, theta)
+    return above, below, ops.xp.exp(below * eta - theta[:, :1]), y * ops.xp.exp(-above * eta - theta[:, :1])
+
+
+def _compound(eta: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
+    """The Poisson rate, and each gamma amount's shape and scale."""
+    above, below = special.expit(theta[1]), special.expit(-theta[1])
+    return np.exp(below * eta - theta[0]) / below, below / above, above * np.exp(above * eta + theta[0])
