@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any, NoReturn
 
 import numpy as np
@@ -39,8 +38,8 @@ def example_domain() -> Domain:
         frame.attrs["source"] = source
         return frame
 
-    def no_files(path: Path) -> NoReturn:
-        raise InputError(f"{path}: the example domain reads no files. Pass a domain of your own.")
+    def no_files(source: object) -> NoReturn:
+        raise InputError("The example domain reads no files or tables. Pass a domain of your own.")
 
     return Domain(table(240, "data"), table(60, "grid"), no_files, no_files)
 

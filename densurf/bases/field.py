@@ -174,7 +174,7 @@ class FieldOptions:
         data, points = numbers(domain.data, on), numbers_everywhere(domain, on)
         if extent_of(data) == 0:
             raise InputError(f"{self.name}: the data all lie at one point, so there is no field to fit.")
-        habitat = None if self.habitat is None else load_polygon(self.habitat, domain, on, "habitat")
+        habitat = None if self.habitat is None else load_polygon(self.habitat, domain, "habitat")
         if habitat is not None:
             outside = ~shapely.intersects_xy(habitat, data)
             refuse_outside(

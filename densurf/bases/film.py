@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 import shapely
-from scipy import linalg
+from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 
@@ -38,6 +38,15 @@ class Loop:
 
 
 @dataclass(frozen=True, eq=False)
+class _Solution:
+    """The functions (nodes, functions), the knots' laplacians (nodes, knots), and the interior penalty."""
+
+    values: np.ndarray
+    laplacians: np.ndarray
+    penalty: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
 class Film:
     """One function for each spline on each of `loops`, then one for each of `knots`.
 
@@ -54,28 +63,32 @@ class Film:
     def combine(self, table: pd.DataFrame, coefficients: np.ndarray) -> np.ndarray:
         points = numbers(table, self.on)
         local = (points - self.centre) / self.unit
-        matrix, outside = self.mesh.interpolation(local)
-        if outside.any():
+        holders, weights = self.mesh.locate(local)
+        if (holders < 0).any():
             shapely.prepare(self._shore)
-            near = np.flatnonzero(outside)[
-                shapely.dwithin(self._shore, shapely.points(local[outside]), REACH)
-            ]
+            near = np.flatnonzero(holders < 0)
+            near = near[shapely.dwithin(self._shore, shapely.points(local[near]), REACH)]
             links = shapely.shortest_line(self._shore, shapely.points(local[near]))
-            local[near] = shapely.get_coordinates(links)[::2]
-            matrix, outside = self.mesh.interpolation(local)
+            holders[near], weights[near] = self.mesh.locate(shapely.get_coordinates(links)[::2])
         refuse_outside(
             table,
             points,
-            outside,
+            holders < 0,
             outline=self.mesh.nodes * self.unit + self.centre,
             what="the soap film's boundary, or in a part of it that holds no data",
             remedy="Widen the boundary to take them in, or remove them.",
         )
+        # A plane through three nodes cuts off the film's peaks, by its laplacian times this much.
+        sag = (weights[:, [1, 2, 0]] * weights[:, [2, 0, 1]] * self.mesh.lengths[holders] ** 2).sum(
+            axis=1
+        ) / 4
+        matrix, solution = self.mesh.weighted(holders, weights), self._solution
         values = np.empty((len(points), coefficients.shape[1]))
         for start in range(0, len(points), _BLOCK):
-            values[start : start + _BLOCK] = (
-                matrix[start : start + _BLOCK] @ self._solution[0]
-            ) @ coefficients
+            rows = slice(start, start + _BLOCK)
+            block = matrix[rows] @ solution.values
+            block[:, -len(self.knots) :] -= sag[rows, None] * (matrix[rows] @ solution.laplacians)
+            values[rows] = block @ coefficients
         return values
 
     @property
@@ -83,7 +96,7 @@ class Film:
         """The integrals of the splines' squared second derivatives, and of g^2."""
         along = [periodic_penalty(loop.functions, _arc(loop.vertices)[-1]) for loop in self.loops]
         boundary = np.diag(np.concatenate([*along, np.zeros(len(self.knots))]))
-        return {"lambda_boundary": boundary, "lambda_interior": self._solution[1]}
+        return {"lambda_boundary": boundary, "lambda_interior": self._solution.penalty}
 
     def to_state(self) -> State:
         loops = [dict(vars(loop)) for loop in self.loops]
@@ -118,10 +131,11 @@ class Film:
         return KDTree(self.mesh.nodes).query(points)[1]
 
     @cached_property
-    def _solution(self) -> tuple[np.ndarray, np.ndarray]:
-        """The functions at the nodes (nodes, functions), and the interior penalty."""
+    def _solution(self) -> _Solution:
         fixed, films = self._boundary_values()
-        stiffness, mass = self.mesh.stiffness(), self.mesh.lumped_mass()[~fixed, None]
+        stiffness = self.mesh.stiffness()
+        # On the lattice, the mean of the two mass matrices cancels the leading error of either.
+        mass = (self.mesh.mass() + sparse.diags_array(self.mesh.lumped_mass())) / 2
         solve = splu(
             stiffness[~fixed][:, ~fixed].tocsc(),
             permc_spec="MMD_AT_PLUS_A",
@@ -133,13 +147,13 @@ class Film:
         shores = films[:, levels]
         films[~fixed] = -solve(stiffness[~fixed] @ films)
 
-        sources = np.zeros((len(films), len(self.knots)))
+        sources, laplacians, bumps = np.zeros((3, len(films), len(self.knots)))
         sources[self._nodes_at(self.knots), np.arange(len(self.knots))] = 1
-        laplacians = solve(sources[~fixed])
-        bumps = np.zeros_like(sources)
-        bumps[~fixed] = solve(mass * laplacians)
+        laplacians[~fixed] = -solve(sources[~fixed])
+        loads = mass @ laplacians
+        bumps[~fixed] = -solve(loads[~fixed])
         values = np.hstack([films, bumps])
-        penalty = linalg.block_diag(np.zeros((sum(counts),) * 2), laplacians.T @ (mass * laplacians))
+        penalty = linalg.block_diag(np.zeros((sum(counts),) * 2), laplacians.T @ loads)
 
         # Left free, an island's level runs wild where nothing is seen near it. So each island floats at the
         # level of the film around it, and to leave that level costs what a laplacian of the same flux would,
@@ -150,7 +164,7 @@ class Film:
         areas = np.array([shapely.Polygon(loop.vertices).area for loop in self.loops if loop.island])
         areas += self.mesh.areas.sum() / len(self.knots)
         penalty[np.ix_(levels, levels)] = fluxes[:, levels].T @ (fluxes[:, levels] / areas[:, None])
-        return values, penalty
+        return _Solution(values, laplacians, penalty)
 
 
 def film_mesh(region: shapely.Geometry, loops: tuple[Loop, ...], knots: np.ndarray) -> Mesh:

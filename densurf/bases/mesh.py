@@ -77,12 +77,16 @@ class Mesh:
     def interpolation(self, points: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
         """The matrix (points, nodes) from values at nodes to values at points, and which lie outside."""
         holders, weights = self.locate(points)
+        return self.weighted(holders, weights), holders < 0
+
+    def weighted(self, holders: np.ndarray, weights: np.ndarray) -> sparse.csr_array:
+        """The interpolation matrix of points that `locate` has found."""
         rows = np.arange(0, weights.size + 1, 3)
         matrix = sparse.csr_array(
-            (weights.ravel(), self.triangles[holders].ravel(), rows), shape=(len(points), len(self.nodes))
+            (weights.flatten(), self.triangles[holders].ravel(), rows), shape=(len(holders), len(self.nodes))
         )
         matrix.sort_indices()
-        return matrix, holders < 0
+        return matrix
 
     def weights(self, within: shapely.Geometry | None = None) -> np.ndarray:
         """The integral (nodes,) of each node's basis function, over the mesh or its part `within` a polygon.

@@ -17,9 +17,6 @@ Names: TypeAlias = tuple[str, ...] | list[str] | str
 TableSource: TypeAlias = Path | str | pd.DataFrame | np.ndarray
 PolygonSource: TypeAlias = Path | str | pd.DataFrame | np.ndarray | shapely.Geometry
 
-_TABLE_SUFFIXES = {".csv", ".tsv", ".txt", ".xlsx", ".xls", ".parquet", ".rds", ".rdata", ".rda"}
-_RING_COLUMNS = ("loop", "ring")
-
 
 def column_names(basis: Any, count: int | None = None) -> tuple[str, ...]:
     """A basis's `on` as a tuple of distinct names, of which there must be `count` if that is given."""
@@ -86,7 +83,7 @@ def plane_points(table: pd.DataFrame, on: tuple[str, ...]) -> np.ndarray:
     if any(name.startswith(("lon", "lat")) for name in folded):
         raise InputError(
             f"{source_of(table)}: these points are in degrees, but the term is on {' and '.join(on)}. "
-            "Project them as the survey is projected. A polygon file such as GeoJSON is projected for you."
+            "Project them as the survey is projected."
         )
     if table.shape[1] != 2:
         raise InputError(
@@ -96,14 +93,19 @@ def plane_points(table: pd.DataFrame, on: tuple[str, ...]) -> np.ndarray:
     return numbers(table, tuple(table.columns))
 
 
-def load_polygon(source: PolygonSource, domain: Domain, on: tuple[str, ...], role: str) -> shapely.Geometry:
-    """A valid polygon or multipolygon, from a polygon file, a geometry or a table of its vertices."""
+def load_polygon(source: PolygonSource, domain: Domain, role: str) -> shapely.Geometry:
+    """A valid polygon or multipolygon, from a file, a table of vertices, an array of them or a geometry."""
     if isinstance(source, shapely.Geometry):
         shape = source
-    elif isinstance(source, str | Path) and Path(source).suffix.lower() not in _TABLE_SUFFIXES:
+    elif isinstance(source, str | Path):
         shape = domain.read_polygon(Path(source))
+    elif isinstance(source, pd.DataFrame):
+        shape = domain.read_polygon(source)
     else:
-        shape = _polygon_of_rings(load_table(source, domain, role), on)
+        vertices = plane_points(load_table(source, domain, role), ("x", "y"))
+        if len(vertices) < 3:
+            raise InputError(f"{role}: the outline has fewer than three vertices. Complete it.")
+        shape = shapely.Polygon(vertices)
     label = label_of(source, role)
     parts = polygons_in(shapely.force_2d(shape))
     if not parts:
@@ -129,22 +131,3 @@ def polygons_in(shape: shapely.Geometry) -> list[shapely.Polygon]:
     """The polygons of any geometry, without its lines and points."""
     parts = shapely.get_parts(shapely.get_parts(shape))
     return [part for part in parts if isinstance(part, shapely.Polygon) and not part.is_empty]
-
-
-def _polygon_of_rings(table: pd.DataFrame, on: tuple[str, ...]) -> shapely.Geometry:
-    """A column `loop` or `ring` tells rings apart. A ring inside another is a hole in it."""
-    keys = [name for name in table.columns if name.strip().casefold() in _RING_COLUMNS]
-    points = plane_points(table.drop(columns=keys), on)
-    codes = pd.factorize(table[keys[0]], use_na_sentinel=False)[0] if keys else np.zeros(len(table), int)
-    rings = [points[codes == code] for code in range(codes.max() + 1)]
-    if min(len(ring) for ring in rings) < 3:
-        raise InputError(
-            f"{source_of(table)}: an outline has fewer than three vertices. Complete or remove it."
-        )
-    outlines = sorted((shapely.Polygon(ring) for ring in rings), key=lambda outline: -outline.area)
-    if len(outlines) == 1 or not all(outline.is_valid for outline in outlines):
-        return shapely.GeometryCollection(outlines)
-    shape = outlines[0]
-    for outline in outlines[1:]:
-        shape = shape.symmetric_difference(outline)
-    return shape

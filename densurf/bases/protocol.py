@@ -20,13 +20,13 @@ class Domain:
 
     A table's index holds its row numbers in the file and `attrs["source"]` the file's name, for messages.
     Covariates are floats, or pandas categoricals of text. `read_table` reads a table of numbers, such as
-    mesh nodes. `read_polygon` reads a polygon file into the survey's coordinates.
+    mesh nodes. `read_polygon` reads a polygon's file or table into the survey's coordinates.
     """
 
     data: pd.DataFrame
     grid: pd.DataFrame | None
     read_table: Callable[[Path], pd.DataFrame]
-    read_polygon: Callable[[Path], shapely.Geometry]
+    read_polygon: Callable[[Path | pd.DataFrame], shapely.Geometry]
 
 
 class Term(Protocol):

@@ -3,14 +3,14 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from densurf.bases.columns import level_codes, levels_of
-from densurf.bases.options import Names, column_names
+from densurf.bases.columns import has_columns, level_codes, levels_of
+from densurf.bases.options import Names, column_names, require_choice
 from densurf.bases.protocol import Domain
 from densurf.bases.scales import LOG_SD, constrained, require_scale, scale_settings
 from densurf.engine.precision import Combination, Precision
@@ -23,6 +23,7 @@ class _Intercepts:
     on: tuple[str, ...]
     levels: tuple[str, ...]
     settings: State
+    optional: bool
     unpenalised: ClassVar[int] = 0
 
     @cached_property
@@ -32,20 +33,24 @@ class _Intercepts:
         return Precision((constrained(LOG_SD, self.settings),), combination)
 
     def design(self, table: pd.DataFrame) -> sparse.csr_array:
+        if self.optional and not has_columns(table, self.on):
+            return sparse.csr_array((len(table), len(self.levels)))
         return self.precision.combination.matrices[0][level_codes(table, self.on[0], self.levels)]
 
     def describe(self, theta: np.ndarray) -> dict[str, float]:
         return {"sd": math.exp(theta[0])}
 
     def to_state(self) -> State:
-        return {"on": list(self.on), "levels": list(self.levels), "settings": self.settings}
+        levels = {"on": list(self.on), "levels": list(self.levels)}
+        return levels | {"settings": self.settings, "optional": self.optional}
 
 
 @dataclass(frozen=True, kw_only=True)
 class RandomIntercept:
     """Q = I / sd^2 over the levels of the column `on`: mgcv's "re". Numbers count as labels.
 
-    `sd` fixes the standard deviation, and `sd_prior = (s, p)` says P(sd > s) = p.
+    `sd` fixes the standard deviation, and `sd_prior = (s, p)` says P(sd > s) = p. With `absent = "zero"`,
+    a grid without the column gets no effect, as suits observers or transects.
     """
 
     name: ClassVar[str] = "random_intercept"
@@ -53,10 +58,12 @@ class RandomIntercept:
     on: Names
     sd: float | None = None
     sd_prior: tuple[float, float] | None = None
+    absent: Literal["refuse", "zero"] = "refuse"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "on", column_names(self, 1))
         require_scale(self, "sd")
+        require_choice(self, "absent", ("refuse", "zero"))
 
     def build(self, domain: Domain) -> _Intercepts:
         on = column_names(self)
@@ -66,8 +73,10 @@ class RandomIntercept:
                 f"{source_of(domain.data)}: '{on[0]}' has only one level, so there is no variation between "
                 "levels to estimate. Leave out its random intercept."
             )
-        return _Intercepts(on, levels, scale_settings(self, "sd"))
+        return _Intercepts(on, levels, scale_settings(self, "sd"), self.absent == "zero")
 
     @classmethod
     def restore(cls, state: State) -> _Intercepts:
-        return _Intercepts(tuple(state["on"]), tuple(state["levels"]), state["settings"])
+        return _Intercepts(
+            tuple(state["on"]), tuple(state["levels"]), state["settings"], bool(state["optional"])
+        )

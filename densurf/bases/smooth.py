@@ -37,12 +37,13 @@ class Smooth:
     """A term with design `functions` times `transform` and Q = sum lambda_k `penalties`[k].
 
     `penalties` is keyed by the name of its lambda. At lambda = 1 the term's sd at the data is about 1,
-    apart from its three broadest patterns.
+    apart from its three broadest patterns. With them, its variance there is `variance`.
     """
 
     functions: Functions
     transform: np.ndarray
     penalties: dict[str, sparse.csr_array]
+    variance: float
     warnings: tuple[str, ...] = ()
 
     @property
@@ -51,11 +52,11 @@ class Smooth:
 
     @cached_property
     def precision(self) -> Precision:
-        bound = _LOG_LAMBDA_BOUND
+        lower, upper = -_LOG_LAMBDA_BOUND, _LOG_LAMBDA_BOUND + math.log(self.variance)
         return Precision(
             # A second peak at infinite smoothness is common, so the search also comes from the rough side.
             tuple(
-                Parameter(f"log_{name}", 0.0, -bound, bound, other_starts=(-8.0,)) for name in self.penalties
+                Parameter(f"log_{name}", 0.0, lower, upper, other_starts=(-8.0,)) for name in self.penalties
             ),
             Combination(tuple(self.penalties.values()), lambda xp, theta: xp.exp(theta)),
         )
@@ -76,13 +77,16 @@ class Smooth:
             "transform": self.transform,
             "names": list(self.penalties),
             "penalties": list(self.penalties.values()),
+            "variance": self.variance,
             "warnings": list(self.warnings),
         }
 
     @classmethod
     def from_state(cls, state: State, functions: Functions) -> "Smooth":
         penalties = dict(zip(state["names"], map(sparse.csr_array, state["penalties"]), strict=True))
-        return cls(functions, state["transform"], penalties, tuple(state["warnings"]))
+        return cls(
+            functions, state["transform"], penalties, float(state["variance"]), tuple(state["warnings"])
+        )
 
 
 def centred_smooth(
@@ -111,16 +115,18 @@ def centred_smooth(
     supports = np.array([np.diag(matrix) > 0 for matrix in matrices])
     # Penalties on separate coefficients have nothing to do with each other's scale.
     separate = supports.sum(axis=0).max() == 1
+    variance = 0.0
     for group in np.split(np.arange(len(matrices)), len(matrices) if separate else 1):
         own = supports[group].any(axis=0)
         block = np.ix_(own, own)
         rotation, parts = _diagonalised([matrices[member][block] for member in group])
         penalised[:, own] = penalised[:, own] @ rotation
-        variance = _wiggly_variance(np.sum(parts, axis=0), values @ penalised[:, own])
+        wiggly, whole = _variances(np.sum(parts, axis=0), values @ penalised[:, own])
+        variance += whole / wiggly
         for member, part in zip(group, parts, strict=True):
-            matrices[member][block] = variance * part
+            matrices[member][block] = wiggly * part
     scaled = {name: sparse.csr_array(matrix) for name, matrix in zip(penalties, matrices, strict=True)}
-    return Smooth(functions, np.hstack([penalised, fixed]), scaled, tuple(warnings))
+    return Smooth(functions, np.hstack([penalised, fixed]), scaled, variance, tuple(warnings))
 
 
 def _orthogonal_to(vector: np.ndarray) -> np.ndarray:
@@ -160,11 +166,11 @@ def _positive(matrix: np.ndarray) -> np.ndarray:
     return diagonal[diagonal > _ZERO * diagonal.max()]
 
 
-def _wiggly_variance(precision: np.ndarray, values: np.ndarray) -> float:
-    """The prior variance averaged over the data, without its broadest patterns.
+def _variances(precision: np.ndarray, values: np.ndarray) -> tuple[float, float]:
+    """The prior variance averaged over the data, without its broadest patterns and with them.
 
     Those can hold nearly all of it, as a shrunk linear trend does, and say little of the smoothness.
     """
     variances = linalg.eigvalsh(values.T @ values / len(values), precision)[::-1]
     rank = np.count_nonzero(variances > _ZERO * variances[0])
-    return float(variances[min(_BROADEST, rank // 3) : rank].sum())
+    return float(variances[min(_BROADEST, rank // 3) : rank].sum()), float(variances[:rank].sum())

@@ -63,7 +63,7 @@ class Soap:
 
     def build(self, domain: Domain) -> Smooth:
         on = column_names(self)
-        boundary = self._occupied(load_polygon(self.boundary, domain, on, "boundary"), domain.data)
+        boundary = self._occupied(load_polygon(self.boundary, domain, "boundary"), domain.data)
         low, high = np.reshape(boundary.bounds, (2, 2))
         centre = (low + high) / 2
         unit = max(math.sqrt(boundary.area / (ROW * _NODES)), (high - low).max() / 2000)

@@ -1,13 +1,13 @@
 """Small domains and shapes that the tests of the bases share."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import shapely
 from scipy import sparse
 
-from densurf.bases.conformance import example_domain
+from densurf.bases.protocol import Domain
+from densurf.survey.polygons import Outline
+from densurf.survey.tables import read_numbers
 
 # A square of water, cut from the south by a spit that is 2 wide and 80 long.
 BAY = shapely.box(0, 0, 100, 100).difference(shapely.box(49, -1, 51, 80))
@@ -23,7 +23,7 @@ def table_of(points, source="points.csv", **columns):
 
 
 def domain_of(data, grid=None):
-    return replace(example_domain(), data=data, grid=grid, read_table=pd.read_csv)
+    return Domain(data, grid, read_numbers, lambda source: Outline.read(source, "polygon").on(None))
 
 
 def scattered(polygon, count, seed=0):

@@ -28,6 +28,13 @@ def test_random_intercepts_are_shared_within_a_level(column):
     np.testing.assert_allclose(covariance(term, DATA, np.log([3])), 9 * same(DATA[column]))
 
 
+def test_random_intercepts_can_be_left_out_of_a_grid_that_lacks_their_column():
+    term = RandomIntercept(on="season", absent="zero").build(DOMAIN)
+    restored = RandomIntercept.restore(term.to_state())
+    np.testing.assert_array_equal(dense(restored.design(DOMAIN.grid[["x"]])), np.zeros((60, 3)))
+    np.testing.assert_array_equal(restored.design(DOMAIN.grid).sum(axis=1), 1)
+
+
 def test_a_level_is_the_same_as_a_number_or_as_text():
     term = RandomIntercept(on="year").build(DOMAIN)
     as_text = DATA.assign(

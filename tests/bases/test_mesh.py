@@ -106,7 +106,10 @@ def test_a_coast_that_crosses_itself_is_refused_with_the_place():
 
 
 def test_a_mesh_comes_from_files_frames_or_arrays(tmp_path):
-    nodes, triangles = pd.DataFrame(NODES[:, ::-1], columns=["Y", "X"]), pd.DataFrame(TRIANGLES)
+    nodes, triangles = (
+        pd.DataFrame(NODES[:, ::-1], columns=["Y", "X"]),
+        pd.DataFrame(TRIANGLES, columns=["a", "b", "c"]),
+    )
     nodes.to_csv(tmp_path / "nodes.csv", index=False)
     triangles.to_csv(tmp_path / "triangles.csv", index=False)
     for given in (

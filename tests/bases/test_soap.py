@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -110,12 +108,12 @@ def test_a_boundary_comes_from_a_table_a_file_or_a_geometry(tmp_path):
     table = table_of(hole + outer[::-1], loop=[2] * 3 + [1] * 4)
     table.to_csv(tmp_path / "boundary.csv", index=False)
     data = scattered(shape, 60)
-    domain = replace(domain_of(data), read_polygon=lambda path: shape)
+    domain = domain_of(data)
     wanted, *others = (
         covariance(Soap(boundary=source, k=6).build(domain), data)
-        for source in (shape, table, str(tmp_path / "boundary.csv"), "water.geojson")
+        for source in (shape, table, str(tmp_path / "boundary.csv"))
     )
-    np.testing.assert_allclose(others, [wanted] * 3, atol=1e-8)
+    np.testing.assert_allclose(others, [wanted] * 2, atol=1e-8)
 
 
 def test_points_on_or_just_outside_the_boundary_take_its_value(bay):

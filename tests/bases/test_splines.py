@@ -60,7 +60,8 @@ def test_smooths_are_centred_diagonal_and_start_at_unit_variance(basis, penalise
     assert all(
         matrix.nnz == np.count_nonzero(matrix.diagonal()) for matrix in term.precision.combination.matrices
     )
-    assert np.diag(covariance(term, DOMAIN.data)).mean() == pytest.approx(1)
+    variances = linalg.eigvalsh(covariance(term, DOMAIN.data)) / len(DOMAIN.data)
+    assert variances[: -min(3, penalised // 3)].sum() == pytest.approx(1, rel=1e-4)
 
 
 def test_heavy_smoothing_leaves_the_null_space_unless_it_is_shrunk():
@@ -70,7 +71,8 @@ def test_heavy_smoothing_leaves_the_null_space_unless_it_is_shrunk():
         np.testing.assert_allclose(
             smoothed(basis.build(DOMAIN), data, response, data, theta), response, atol=1e-6
         )
-    flat = smoothed(ThinPlate(shrink=True).build(DOMAIN), data, plane, data, 20)
+    shrunk = ThinPlate(shrink=True).build(DOMAIN)
+    flat = smoothed(shrunk, data, plane, data, shrunk.precision.parameters[0].upper)
     np.testing.assert_allclose(flat, plane.mean(), atol=1e-3)
 
 
