@@ -90,7 +90,8 @@ class Multiplier:
             if wrong.any():
                 raise InputError(
                     f"{source_of(table)}: the multiplier in column '{self.column}' is not above 0 in "
-                    f"{rows_of(table, wrong)}. Correct it, or leave out segments in which nothing could be seen."
+                    f"{rows_of(table, wrong)}. Correct it, or leave out segments in which nothing could be "
+                    "seen."
                 )
             return values
         return np.array(list(_by_level(self.value).values()), dtype=float)[self._levels(table)]
@@ -138,7 +139,8 @@ class Multiplier:
     def from_state(cls, state: State) -> "Multiplier":
         levels = {name: dict(state[name]) for name in ("value", "cv") if isinstance(state[name], list)}
         model = None if state["model"] is None else Trackline.from_state(state["model"])
-        return cls(**state | levels | {"model": model, "warnings": tuple(state["warnings"])})
+        restored: State = state | levels | {"model": model, "warnings": tuple(state["warnings"])}
+        return cls(**restored)
 
     def _levels(self, table: pd.DataFrame) -> np.ndarray:
         """The position of each row's level among the values."""
@@ -153,7 +155,8 @@ class Multiplier:
             absent = [f"'{_level(value)}'" for value, at in zip(found, positions, strict=True) if at < 0]
             raise InputError(
                 f"{source_of(table)}: the multiplier has no value for {self.by} = {listed(absent)}, in "
-                f"{rows_of(table, positions[codes] < 0)}. It has values for {listed(list(known))}: add the rest."
+                f"{rows_of(table, positions[codes] < 0)}. It has values for {listed(list(known))}: add the "
+                "rest."
             )
         return positions[codes]
 

@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from densurf.analysis.detection_covariates import require_covariates
 from densurf.analysis.reporting import text_table
-from densurf.errors import InputError, listed, source_of
 from densurf.state import State
-from densurf.survey.columns import find_column
 from densurf.survey.formula import Formula
 
 
@@ -49,8 +48,8 @@ class Trackline:
 
     def __str__(self) -> str:
         rows = zip(self.formula.names, self.estimates, np.sqrt(np.diag(self.covariance)), strict=True)
-        title = f"Double observers ({self.observers}): {self.duplicates:,} duplicates in {self.n:,}; AIC {self.aic:.3f}"
-        return "\n".join([title, *text_table(("", "estimate", "se"), rows)])
+        title = f"Double observers ({self.observers}): {self.duplicates:,} duplicates in {self.n:,}"
+        return "\n".join([f"{title}; AIC {self.aic:.3f}", *text_table(("", "estimate", "se"), rows)])
 
     def to_state(self) -> State:
         return {field.name: getattr(self, field.name) for field in fields(self)} | {
@@ -59,16 +58,12 @@ class Trackline:
 
     @classmethod
     def from_state(cls, state: State) -> "Trackline":
-        return cls(**state | {"formula": Formula.from_state(state["formula"])})
+        restored: State = state | {"formula": Formula.from_state(state["formula"])}
+        return cls(**restored)
 
     def _predict(self, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """The probabilities, and the gradients of their logarithms (rows, parameters)."""
-        lacking = [f"'{name}'" for name in self.variables if find_column(table, name) is None]
-        if lacking:
-            raise InputError(
-                f"{source_of(table)}: trackline detection depends on {listed(lacking)}, which this table lacks. "
-                'Add it to the segments or, if it belongs to a sighting, set response = "horvitz_thompson".'
-            )
+        require_covariates(table, self.variables, "trackline detection")
         observers = (1,) if self.observers == "trial" else (1, 2)
         designs = np.stack(
             [self.formula.matrix(as_observer(table.assign(distance=0.0), one)) for one in observers]

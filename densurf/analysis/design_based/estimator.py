@@ -1,4 +1,4 @@
-"""The Horvitz-Thompson estimator: each animal counted stands for 1 / (p * multipliers) in the covered area."""
+"""The Horvitz-Thompson estimator: each animal counted stands for 1 / (p * multipliers) animals."""
 
 import math
 from dataclasses import dataclass, replace
@@ -198,13 +198,14 @@ def _cautions(result: DesignBased, sightings: int | None) -> tuple[str, ...]:
     if unknown := [name for name, stratum in strata.items() if math.isnan(stratum.area)]:
         mean = " The total weights the strata by their covered areas." if len(strata) > 1 else ""
         messages.append(
-            f"No 'Area' is known for {named(unknown)}, so the design-based estimate gives density alone.{mean}"
+            f"No 'Area' is known for {named(unknown)}, so the design-based estimate gives density "
+            f"alone.{mean}"
         )
     if math.isnan(result.total.cv_detection) and result.total.seen > 0:
         messages.append("The detection function's variance is unknown, so the design-based total has no CV.")
     if small := [name for name, stratum in strata.items() if stratum.covered_area > 10 * stratum.area]:
         messages.append(
-            f"The area covered in {named(small)} is more than 10 times its 'Area'. Unless it was searched many "
-            "times over, check the units of effort, distance and area."
+            f"The area covered in {named(small)} is more than 10 times its 'Area'. Unless it was searched "
+            "many times over, check the units of effort, distance and area."
         )
     return tuple(messages)

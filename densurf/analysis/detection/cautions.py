@@ -14,7 +14,7 @@ _FEW_IN_ALL = 20
 _FEW_AT_LEVEL = 5
 _FLAT = 0.99
 _SPIKE = 0.01
-_VAGUE = 1.5
+_VAGUE = 0.5
 
 
 def with_cautions(detection: Detection, sightings: pd.DataFrame) -> Detection:
@@ -25,9 +25,10 @@ def with_cautions(detection: Detection, sightings: pd.DataFrame) -> Detection:
     likelihood = detection.likelihood
     if likelihood.curve.point and np.any(likelihood.upper == 0):
         messages.append(
-            f"{source_of(sightings)}: a radial distance of exactly 0, in {rows_of(sightings, likelihood.upper == 0)}"
-            ", has no density. It is fitted as a very small distance, and the log-likelihood leaves out a term "
-            "that is the same for every model. If the distances were rounded, give bins."
+            f"{source_of(sightings)}: a radial distance of exactly 0, in "
+            f"{rows_of(sightings, likelihood.upper == 0)}, has no density. It is fitted as a very small "
+            "distance, and the log-likelihood leaves out a term that is the same for every model. If the "
+            "distances were rounded, give bins."
         )
     return replace(detection, warnings=tuple(messages))
 
@@ -83,9 +84,10 @@ def _limits(detection: Detection, sightings: pd.DataFrame) -> list[str]:
             n for n, se in zip(detection.names, detection.standard_errors, strict=True) if np.isnan(se)
         ]
         messages.append(
-            f"The detection key does not fall with distance{_where(detection, sightings, flat)}, so its scale "
-            f"runs to infinity. This is the limiting fit: the key is 1 there, with no variance, and no standard "
-            f"error is given for {listed(unknown)}. Truncate farther out, merge levels, or use the uniform key."
+            f"The detection key does not fall with distance{_where(detection, sightings, flat)}, so its "
+            "scale runs to infinity. This is the limiting fit: the key is 1 there, with no variance, and no "
+            f"standard error is given for {listed(unknown)}. Truncate farther out, merge levels, or use the "
+            "uniform key."
         )
     spike = detection.fitted < _SPIKE
     if spike.any():
@@ -102,13 +104,14 @@ def _shape(detection: Detection) -> list[str]:
     messages, likelihood = [], detection.likelihood
     if likelihood.curve.key_function.has_shape and detection.point[0] <= 1e-6:
         messages.append(
-            "The hazard-rate shape is on its lower limit of 1: the distances have a spike and no shoulder. The "
-            "CV still allows for the shape. Compare the half-normal key, and look for distances rounded to 0."
+            "The hazard-rate shape is on its lower limit of 1: the distances have a spike and no shoulder. "
+            "The CV still allows for the shape. Compare the half-normal key, and look for distances rounded "
+            "to 0."
         )
     if likelihood.curve.key_function.has_shape and detection.point[0] >= likelihood.bounds.upper[0]:
         messages.append(
-            f"The hazard-rate shape runs to infinity, and is held at {LARGEST_SHAPE:g}: the fit is a step, and "
-            "its CV does not allow for the shape. Compare the half-normal and uniform keys."
+            f"The hazard-rate shape runs to infinity, and is held at {LARGEST_SHAPE:g}: the fit is a step, "
+            "and its CV does not allow for the shape. Compare the half-normal and uniform keys."
         )
     if likelihood.curve.adjustments.orders and _held_monotone(detection):
         messages.append(
@@ -140,11 +143,9 @@ def _precision(detection: Detection) -> list[str]:
             f"The distances do not determine the variance of {listed(unknown)}, so no CV is given for the "
             "detection probability or for any abundance that depends on it. Use a simpler detection function."
         )
-    elif np.linalg.norm(detection.spread.root[: detection.likelihood.scale_columns.stop], axis=1).max(
-        initial=0
-    ) > _VAGUE * np.sqrt(max(1, detection.likelihood.design.shape[1])):
+    elif detection.average_p_cv > _VAGUE:
         messages.append(
-            "The distances barely determine the detection function's scale or shape, so draws of its "
-            "parameters can be wild. Use a simpler detection function, or bootstrap the transects."
+            "The distances barely determine the detection probability: its CV is "
+            f"{detection.average_p_cv:.2f}. Use a simpler detection function, or more sightings."
         )
     return messages

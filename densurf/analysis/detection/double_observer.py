@@ -34,8 +34,8 @@ def fit_double_observer(survey: Survey, detection: Detection, *, formula: str = 
     observers = detection.window.observers
     if observers is None:
         raise InputError(
-            'Fit the detection function with observers = "trial" or "independent" first, so that it describes '
-            "the same observers as the trackline detection."
+            'Fit the detection function with observers = "trial" or "independent" first, so that it '
+            "describes the same observers as the trackline detection."
         )
     table = sighting_table(survey)
     first, second, seen = _paired(table)
@@ -63,8 +63,9 @@ def fit_double_observer(survey: Survey, detection: Detection, *, formula: str = 
     trackline = model.probability(sightings)
     if trackline.min() < 1e-3:
         raise InputError(
-            f"{source_of(table)}: trackline detection runs to 0 in {rows_of(sightings, trackline < 1e-3)}, as no "
-            f"object like those was seen by both observers. Merge levels, or simplify the formula '{formula}'."
+            f"{source_of(table)}: trackline detection runs to 0 in {rows_of(sightings, trackline < 1e-3)}, "
+            "as no object like those was seen by both observers. Merge levels, or simplify the formula "
+            f"'{formula}'."
         )
     warnings = []
     if not known.all():

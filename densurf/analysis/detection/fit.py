@@ -107,9 +107,11 @@ def _select(likelihood: Likelihood, larger: list[Adjustments]) -> tuple[Likeliho
     """Fit, and then move on to each larger series for as long as it lowers the AIC."""
     best = fitting.fit(likelihood)
     if not best.converged[0]:
+        zeros = int(np.sum(likelihood.upper == 0))
+        spike = f" {zeros} distances are exactly 0; if they were rounded, give bins." if zeros else ""
         raise ConvergenceError(
             f"The {likelihood.curve.key} detection function did not converge. Try fewer covariates or "
-            "adjustments, another key, or a nearer truncation."
+            "adjustments, another key, or a nearer truncation." + spike
         )
     for adjustments in larger:
         candidate = replace(likelihood, curve=replace(likelihood.curve, adjustments=adjustments))
@@ -145,8 +147,8 @@ def _candidate_adjustments(given: Mapping[str, Any] | None, key: str) -> list[Ad
         orders
     ):
         raise InputError(
-            f"The orders of a {series} series must be different {'whole' if step == 1 else 'even'} numbers from "
-            f"{step} to {_HIGHEST_ORDER}, and these are {orders}."
+            f"The orders of a {series} series must be different {'whole' if step == 1 else 'even'} numbers "
+            f"from {step} to {_HIGHEST_ORDER}, and these are {orders}."
         )
     return [Adjustments(series, tuple(sorted(int(order) for order in orders)))]
 
@@ -176,8 +178,9 @@ def _not_identified(likelihood: Likelihood) -> str | None:
         if upper[0] > lower[0]:
             place = f"in a single distance bin, from {lower[0]:g} to {upper[0]:g}"
         return (
-            f"every sighting is {place}, so the fall of detection with distance cannot be estimated, and neither "
-            'can its CV. Use finer distances, or key = "uniform" for a strip in which everything is seen.'
+            f"every sighting is {place}, so the fall of detection with distance cannot be estimated, and "
+            'neither can its CV. Use finer distances, or key = "uniform" for a strip in which everything is '
+            "seen."
         )
     if likelihood.count >= len(lower):
         return f"{len(lower)} sightings cannot determine {likelihood.count} detection parameters. Use fewer."
@@ -185,7 +188,7 @@ def _not_identified(likelihood: Likelihood) -> str | None:
     per_curve = curve.key_function.has_scale + curve.key_function.has_shape + len(curve.adjustments.orders)
     if np.all(upper > lower) and per_curve >= bins:
         return (
-            f"{bins} distance bins can determine at most {bins - 1} of a detection curve's parameters, and this "
-            f"one has {per_curve}. Use more bins, fewer adjustments, or the half-normal key."
+            f"{bins} distance bins can determine at most {bins - 1} of a detection curve's parameters, and "
+            f"this one has {per_curve}. Use more bins, fewer adjustments, or the half-normal key."
         )
     return None

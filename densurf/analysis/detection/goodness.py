@@ -1,5 +1,6 @@
 """Tests of a detection function against the distances that it was fitted to."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,7 @@ def _cramer_von_mises_tail(statistic: float) -> float:
 def _chi_squared(likelihood: Likelihood, settings: Settings) -> dict[str, Any]:
     curve, edges = likelihood.curve, _edges(likelihood)
     counts = np.bincount(likelihood.row[likelihood.case])
-    masses = np.array([curve.integral(*edges[i : i + 2], settings)[0] for i in range(len(edges) - 1)])
+    masses = np.array([curve.integral(near, far, settings)[0] for near, far in pairwise(edges)])
     expected = masses / masses.sum(axis=0) @ counts
     bins = np.searchsorted(edges[1:-1], likelihood.upper - 1e-9 * curve.right)
     observed = np.bincount(bins, minlength=len(expected))

@@ -1,5 +1,6 @@
 """A fitted detection function."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
@@ -9,14 +10,14 @@ import pandas as pd
 
 from densurf.analysis.detection.goodness import goodness_of_fit
 from densurf.analysis.detection.window import Window, sighting_table
+from densurf.analysis.detection_covariates import require_covariates
 from densurf.analysis.reporting import number, shown, text_table
-from densurf.errors import InputError, listed, source_of
+from densurf.errors import InputError
 from densurf.likelihoods.detection import fitting, sampling
 from densurf.likelihoods.detection.adjustments import Adjustments
 from densurf.likelihoods.detection.curve import Curve, Settings
 from densurf.likelihoods.detection.likelihood import Likelihood, distinct_rows, jacobian
 from densurf.state import State
-from densurf.survey.columns import find_column
 from densurf.survey.formula import Formula
 from densurf.survey.survey import Survey
 
@@ -153,8 +154,9 @@ class Detection:
         transect = "point" if self._curve.point else "line"
         if (survey.transect, survey.units.distance) != (transect, self.unit):
             raise InputError(
-                f"The detection function was fitted to a {transect} survey with distances in {self.unit}, and "
-                f"this is a {survey.transect} survey with distances in {survey.units.distance}. Fit it again."
+                f"The detection function was fitted to a {transect} survey with distances in {self.unit}, "
+                f"and this is a {survey.transect} survey with distances in {survey.units.distance}. Fit it "
+                "again."
             )
 
     def probability(self, table: pd.DataFrame, parameters: np.ndarray | None = None) -> np.ndarray:
@@ -212,12 +214,21 @@ class Detection:
         return (near + far) / 2
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
-        """Parameters from the estimates' sampling distribution, within the bounds and constraints.
+        """One of `draws`: (parameters,)."""
+        return self.draws([rng])[0]
 
-        A coefficient that ran to infinity stays at its limit.
+    def draws(self, rngs: Sequence[np.random.Generator]) -> np.ndarray:
+        """Parameters from the estimates' sampling distribution, one row for each random stream.
+
+        They are normal, within the bounds and constraints, and a coefficient that ran to infinity stays at
+        its limit. Where normal draws would be wild, each is instead a refit to reweighted sightings.
         """
-        point = sampling.draw(self.likelihood, self.point, self.spread.root, rng)
-        return self.likelihood.parameters(point[None])[0]
+        if self._near_normal:
+            points = [
+                sampling.normal_draw(self.likelihood, self.point, self.spread.root, rng) for rng in rngs
+            ]
+            return self.likelihood.parameters(np.reshape(points, (len(rngs), len(self.point))))
+        return self.likelihood.parameters(sampling.reweighted_draws(self.likelihood, self.point, rngs))
 
     def refit(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Parameters (batch, parameters) and which converged, for weights (batch, the survey's sightings).
@@ -306,18 +317,16 @@ class Detection:
     def _curve(self) -> Curve:
         return self.likelihood.curve
 
+    @cached_property
+    def _near_normal(self) -> bool:
+        return not self.has_variance or sampling.is_near_normal(self.likelihood, self.point, self.spread)
+
     @property
     def _jacobian(self) -> np.ndarray:
         return jacobian(self.likelihood.parameters, self.point[None])[0]
 
     def _design(self, table: pd.DataFrame) -> np.ndarray:
-        lacking = [f"'{name}'" for name in self.variables if find_column(table, name) is None]
-        if lacking:
-            raise InputError(
-                f"{source_of(table)}: the detection function depends on {listed(lacking)}, which this table "
-                "lacks. If it is a property of a segment, add the column. If it belongs to a sighting, as group "
-                'size does, set response = "horvitz_thompson".'
-            )
+        require_covariates(table, self.variables, "the detection function")
         if not self.variables or len(table) == 0:
             return np.ones((len(table), self.likelihood.design.shape[1]))
         return self.formula.matrix(table)

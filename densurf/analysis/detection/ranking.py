@@ -82,6 +82,6 @@ def _check_comparable(first: dict[str, Any], other: dict[str, Any]) -> None:
 
     if not np.array_equal(data(first["detection"]), data(other["detection"])):
         raise InputError(
-            f"'{first['model']}' and '{other['model']}' were fitted to different distances, so their AICs cannot "
-            "be compared. Give every candidate the same sightings, truncation, bins and units."
+            f"'{first['model']}' and '{other['model']}' were fitted to different distances, so their AICs "
+            "cannot be compared. Give every candidate the same sightings, truncation, bins and units."
         )

@@ -83,8 +83,8 @@ class Window:
         lower, upper = recorded_limits(seen)
         if not np.isfinite(lower).any():
             raise InputError(
-                f"{source_of(observations)}: there are no sightings with a distance, so no detection function "
-                "can be fitted."
+                f"{source_of(observations)}: there are no sightings with a distance, so no detection "
+                "function can be fitted."
             )
         edges = None if bins is None else _checked_edges(bins)
         left = _distance(truncation[0] or 0.0, "left_truncation", lower, upper)
@@ -143,9 +143,9 @@ def seen_once(observations: pd.DataFrame, observers: Observers | None) -> np.nda
         if is_double_observer(observations):
             if observations.duplicated("object").any():
                 raise InputError(
-                    f"{source_of(observations)}: objects have a row for each of two observers. Set observers = "
-                    '"independent" if each searched unaware of the other, or "trial" if observer 2 set up trials '
-                    "for observer 1."
+                    f"{source_of(observations)}: objects have a row for each of two observers. Set observers "
+                    '= "independent" if each searched unaware of the other, or "trial" if observer 2 set up '
+                    "trials for observer 1."
                 )
             return observer_records(observations.assign(observer=1))[1]
         return np.ones(len(observations), dtype=bool)

@@ -5,9 +5,10 @@ the weights, and report the coefficients a.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from numpy.polynomial import HermiteE, Polynomial
+from numpy.polynomial import hermite_e, polynomial
 
 SERIES = ("cosine", "hermite", "polynomial")
 
@@ -28,7 +29,7 @@ class Adjustments:
         if self.series == "cosine":
             frequencies = np.pi * np.array(self.orders)
             return -frequencies * np.sin(u[..., None] * frequencies)
-        return np.stack([self._polynomial(order).deriv()(u) for order in self.orders], axis=-1)
+        return np.moveaxis(polynomial.polyval(u, polynomial.polyder(self._powers)), 0, -1)
 
     def weights(self, coefficients: np.ndarray) -> np.ndarray:
         return coefficients / (1 + np.sum(coefficients * self._at_zero, axis=-1, keepdims=True))
@@ -36,14 +37,20 @@ class Adjustments:
     def coefficients(self, weights: np.ndarray) -> np.ndarray:
         return weights / (1 - np.sum(weights * self._at_zero, axis=-1, keepdims=True))
 
-    @property
+    @cached_property
     def _at_zero(self) -> np.ndarray:
         return self._functions(np.zeros(()))
 
     def _functions(self, u: np.ndarray) -> np.ndarray:
         if self.series == "cosine" or not self.orders:
             return np.cos(u[..., None] * (np.pi * np.array(self.orders)))
-        return np.stack([self._polynomial(order)(u) for order in self.orders], axis=-1)
+        return np.moveaxis(polynomial.polyval(u, self._powers), 0, -1)
 
-    def _polynomial(self, order: int) -> HermiteE | Polynomial:
-        return HermiteE.basis(order) if self.series == "hermite" else Polynomial.basis(order)
+    @cached_property
+    def _powers(self) -> np.ndarray:
+        """The coefficients of each polynomial: (highest order + 1, orders)."""
+        powers = np.eye(max(self.orders) + 1)[:, list(self.orders)]
+        if self.series == "hermite":
+            for column, order in enumerate(self.orders):
+                powers[: order + 1, column] = hermite_e.herme2poly(powers[: order + 1, column])
+        return powers

@@ -15,6 +15,8 @@ _CHUNK = 2048
 _SERIES_CHUNK = 32_768
 _CHECKED_AT = np.linspace(0.0, 1.0, 101)[1:]
 _SHARPNESS = 200.0
+_POSITIVITY = 10.0
+"""The weight of g(right) >= 0. It is heavy because the likelihood has no maximum once g may be negative."""
 
 
 class Settings(NamedTuple):
@@ -60,7 +62,9 @@ class Curve:
     @np.errstate(all="ignore")
     def log_value(self, x: np.ndarray, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
         """log g at one distance a row (batch, rows), and its slopes."""
-        log_key, by_scale, by_shape = self.key_function.log_slopes(np.log(x), *settings[:2])
+        log_key, by_scale, by_shape = self.key_function.log_slopes(
+            np.log(x), settings.log_scale, settings.shape
+        )
         slopes = np.stack([by_shape, by_scale], axis=-1)
         if not self.adjustments.orders:
             return log_key, slopes
@@ -75,7 +79,7 @@ class Curve:
             return self.integral(self.left, self.right, settings) / area
         # A bootstrap asks for this many times over, and the series is several times quicker than quadrature.
         probability = np.empty(settings.log_scale.shape)
-        size = max(1, _SERIES_CHUNK // max(1, probability.shape[1]))
+        size = max(1, _SERIES_CHUNK // max(1, probability[:1].size))
         for chunk in (slice(start, start + size) for start in range(0, len(probability), size)):
             near, far = (
                 hazard_rate_integral(x, 1 + self.point, settings.log_scale[chunk], settings.shape[chunk])
@@ -83,7 +87,7 @@ class Curve:
             )
             probability[chunk] = (far - near) / area
         doubtful = ~np.all(probability > 1e-2, axis=1)
-        doubted = Settings(*(part[doubtful] for part in settings))
+        doubted = Settings._make(part[doubtful] for part in settings)
         exact = self.integral(self.left, self.right, doubted) / area
         probability[doubtful] = np.where(probability[doubtful] > 1e-2, probability[doubtful], exact)
         return probability
@@ -120,7 +124,7 @@ class Curve:
         fall = self.key_function.log_slopes(np.log(u * self.right), widest, settings.shape)[1]
         series = self._series(u * self.right, settings.weights)[0]
         rise = u * np.einsum("bj,uj->bu", settings.weights, self.adjustments.slopes(u))
-        return np.concatenate([(rise - fall * series) / (u**2 + fall), -series[:, -1:]], axis=1)
+        return np.concatenate([(rise - fall * series) / (u**2 + fall), -_POSITIVITY * series[:, -1:]], axis=1)
 
     def _series(self, x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         terms = self.adjustments.terms(x / self.right)
@@ -131,7 +135,10 @@ class Curve:
         self, lower: np.ndarray | float, upper: np.ndarray | float, settings: Settings, *, slopes: bool
     ) -> np.ndarray:
         batch, rows = np.broadcast(lower, upper, settings.log_scale).shape
-        flat = [np.broadcast_to(part, (batch, rows)).ravel() for part in (lower, upper, *settings[:2])]
+        flat = [
+            np.broadcast_to(part, (batch, rows)).ravel()
+            for part in (lower, upper, settings.log_scale, settings.shape)
+        ]
         weights = np.repeat(settings.weights, rows, axis=0)
         sums = np.zeros((3 + weights.shape[1] if slopes else 1, batch * rows))
         for start in range(0, batch * rows, _CHUNK):

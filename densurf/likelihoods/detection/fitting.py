@@ -11,7 +11,8 @@ from densurf.likelihoods.detection.adjustments import Adjustments
 from densurf.likelihoods.detection.likelihood import Likelihood, jacobian
 
 FEASIBLE = 1e-6
-_OUTER_ROUNDS = 30
+_OUTER_ROUNDS = 20
+_INNER_ROUNDS = 60
 _BORROWED = 1e-3
 _ENTRIES = 2_000_000
 
@@ -28,7 +29,7 @@ def fit(likelihood: Likelihood) -> Fits:
     """The best of several starts, as a batch of one."""
     starts = _starts(likelihood)
     counts = likelihood.case_weights(np.ones((1, len(likelihood.case))))
-    fits = _solve(likelihood, starts, np.broadcast_to(counts, (len(starts), counts.shape[1])))
+    fits = solve(likelihood, starts, np.broadcast_to(counts, (len(starts), counts.shape[1])))
     best = np.lexsort((fits.value, ~fits.converged))[:1]
     return Fits(fits.point[best], fits.value[best], fits.converged[best])
 
@@ -42,7 +43,7 @@ def refit(likelihood: Likelihood, point: np.ndarray, weights: np.ndarray) -> Fit
     for start in range(0, len(members), size):
         chunk = members[start : start + size]
         counts = _with_every_level(likelihood, likelihood.case_weights(weights[chunk]))
-        for whole, part in zip(fits, _solve(likelihood, fits.point[chunk], counts), strict=True):
+        for whole, part in zip(fits, solve(likelihood, fits.point[chunk], counts), strict=True):
             whole[chunk] = part
     return fits
 
@@ -81,7 +82,8 @@ def _starts(likelihood: Likelihood) -> np.ndarray:
     return np.vstack([np.pad(nested, ((0, 0), (0, 1))), np.pad(starts, ((0, 0), (0, orders)))])
 
 
-def _solve(likelihood: Likelihood, starts: np.ndarray, counts: np.ndarray) -> Fits:
+def solve(likelihood: Likelihood, starts: np.ndarray, counts: np.ndarray) -> Fits:
+    """Fit each member from its start, with its own weights (batch, cases)."""
     if likelihood.count == 0:
         return Fits(starts, likelihood.objective(starts, counts)[0], np.ones(len(starts), dtype=bool))
     if likelihood.curve.adjustments.orders:
@@ -98,6 +100,7 @@ def _solve_monotone(likelihood: Likelihood, starts: np.ndarray, counts: np.ndarr
     multipliers = np.zeros(likelihood.constraints(points).shape)
     penalty, violation = counts.sum(axis=1), np.full(batch, np.inf)
     converged, running = np.zeros(batch, dtype=bool), np.arange(batch)
+    failures = np.zeros(batch, dtype=np.int64)
 
     def pressure(members: np.ndarray, trials: np.ndarray) -> np.ndarray:
         return np.maximum(multipliers[members] + penalty[members, None] * likelihood.constraints(trials), 0)
@@ -114,7 +117,7 @@ def _solve_monotone(likelihood: Likelihood, starts: np.ndarray, counts: np.ndarr
         return value, gradient
 
     for _ in range(_OUTER_ROUNDS):
-        optimum = minimise(objective, points[running], likelihood.bounds)
+        optimum = minimise(objective, points[running], likelihood.bounds, max_rounds=_INNER_ROUNDS)
         points[running] = optimum.point
         force = pressure(running, optimum.point)
         gap = np.abs(force - multipliers[running]).max(axis=1) / penalty[running]
@@ -122,7 +125,9 @@ def _solve_monotone(likelihood: Likelihood, starts: np.ndarray, counts: np.ndarr
         penalty[running] *= np.where(gap > violation[running] / 10, 5.0, 1.0)
         violation[running] = gap
         converged[running] = optimum.converged & (gap < FEASIBLE)
-        running = running[~converged[running] & np.isfinite(optimum.value)]
+        # A member that keeps failing to settle inside the constraints is running away.
+        failures[running] += ~optimum.converged & (gap < FEASIBLE)
+        running = running[~converged[running] & np.isfinite(optimum.value) & (failures[running] < 3)]
         if running.size == 0:
             break
     return Fits(points, likelihood.objective(points, counts)[0], converged)

@@ -68,7 +68,7 @@ class HalfNormal:
 
 
 class HazardRate:
-    """g(x) = 1 - exp(-(x / sigma)^-b) (Hayes and Buckland's hazard-rate model)."""
+    """g(x) = 1 - exp(-(x / sigma)^-b)."""
 
     has_scale, has_shape, logarithmic = True, True, True
 

@@ -142,10 +142,11 @@ class Likelihood:
         binned, _, lower, upper = self._distinct[1].T
         exact, rest = slice(0, np.sum(binned == 0)), slice(np.sum(binned == 0), None)
         scales = settings.log_scale[:, self.row]
-        parts = [
-            curve.log_value(lower[exact], settings._replace(log_scale=scales[:, exact])),
-            curve.log_integral(lower[rest], upper[rest], settings._replace(log_scale=scales[:, rest])),
-        ]
+        parts = [curve.log_value(lower[exact], settings._replace(log_scale=scales[:, exact]))]
+        if binned.any():
+            parts.append(
+                curve.log_integral(lower[rest], upper[rest], settings._replace(log_scale=scales[:, rest]))
+            )
         log_total, total_slopes = curve.log_integral(curve.left, curve.right, settings)
         log_density = np.concatenate([part[0] for part in parts], axis=1) - log_total[:, self.row]
         slopes = np.concatenate([part[1] for part in parts], axis=1) - total_slopes[:, self.row]

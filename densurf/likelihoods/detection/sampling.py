@@ -1,15 +1,20 @@
 """The sampling distribution of a fitted detection function, on the working scale."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from densurf.likelihoods.detection.fitting import FEASIBLE
+from densurf.errors import ConvergenceError
+from densurf.likelihoods.detection.fitting import FEASIBLE, solve
 from densurf.likelihoods.detection.likelihood import Likelihood, jacobian
 
 _NO_INFORMATION = 1e-4
 _NEGLIGIBLE = 1e-2
 _PROJECTIONS = 20
+_PROBES = 256
+_EXCESS = 1.3
+_REDRAWS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,13 +38,55 @@ class Spread:
         return cls(vectors[:, known] / np.sqrt(values[known]) @ vectors[:, known].T, vectors[:, ~known])
 
     def variance(self, gradient: np.ndarray) -> float:
-        """The delta-method variance of a quantity of order 1, such as a logarithm. NaN where it is unknown."""
+        """The delta-method variance of a quantity of order 1, such as a logarithm. NaN if unknown."""
         if np.linalg.norm(gradient @ self.unknown) > _NEGLIGIBLE:
             return np.nan
         return float(np.sum((gradient @ self.root) ** 2))
 
 
-def draw(likelihood: Likelihood, point: np.ndarray, root: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def is_near_normal(likelihood: Likelihood, point: np.ndarray, spread: Spread) -> bool:
+    """Whether normal draws give abundance the spread that the delta method says it has.
+
+    They give far more where p is close to 1, or where the likelihood has a curved ridge.
+    """
+    rng, counts = np.random.default_rng(0), np.bincount(likelihood.row[likelihood.case])
+    some = slice(None, None, 1 + len(counts) // _PROBES)
+    points = np.array([point, *(normal_draw(likelihood, point, spread.root, rng) for _ in range(_PROBES))])
+    settings = likelihood.settings(points)
+    with np.errstate(all="ignore"):
+        objects = counts[some] / likelihood.curve.probability(
+            settings._replace(log_scale=settings.log_scale[:, some])
+        )
+        drawn = np.sqrt(np.mean(np.log(objects[1:].sum(axis=1) / objects[0].sum()) ** 2))
+    gradient = (
+        objects[0] @ likelihood.log_probability_gradient(point, likelihood.rows[some]) / objects[0].sum()
+    )
+    return bool(drawn <= _EXCESS * np.linalg.norm(gradient @ spread.root) + 1e-3)
+
+
+def reweighted_draws(
+    likelihood: Likelihood, point: np.ndarray, rngs: Sequence[np.random.Generator]
+) -> np.ndarray:
+    """Refits with exponential weights on the sightings (the Bayesian bootstrap): (batch, parameters)."""
+    points, pending = np.tile(point, (len(rngs), 1)), np.arange(len(rngs))
+    counts = np.bincount(likelihood.case)
+    for _ in range(_REDRAWS):
+        if pending.size == 0:
+            break
+        fits = solve(
+            likelihood, points[pending], np.array([rngs[member].gamma(counts) for member in pending.tolist()])
+        )
+        points[pending[fits.converged]] = fits.point[fits.converged]
+        pending = pending[~fits.converged]
+    if pending.size:
+        raise ConvergenceError("The detection function is too unstable to be redrawn. Use a simpler one.")
+    return points
+
+
+@np.errstate(all="ignore")
+def normal_draw(
+    likelihood: Likelihood, point: np.ndarray, root: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
     """A normal draw around `point`, moved to the nearest valid curve in the metric of the covariance.
 
     That projection is the large-sample distribution of an estimate under inequality constraints.
@@ -59,10 +106,10 @@ def draw(likelihood: Likelihood, point: np.ndarray, root: np.ndarray, rng: np.ra
         values = constraints(normal[None])[0]
         if np.all(values <= 2 * FEASIBLE):
             break
-        if attempt >= _PROJECTIONS or not np.isfinite(values).all():
+        slopes = jacobian(constraints, normal[None])[0]
+        if attempt >= _PROJECTIONS or not np.isfinite(values.sum() + slopes.sum()):
             normal = normal / 2
             continue
-        slopes = jacobian(constraints, normal[None])[0]
         # Later steps only restore validity: aiming at `wanted` again can cycle on a curved boundary.
         aim = wanted if attempt < 3 else normal
         normal = aim + _shortest(slopes, values + slopes @ (aim - normal))
