@@ -60,6 +60,10 @@ class System(Protocol):
     def member_bytes(self) -> int:
         """The memory that one member's matrix takes."""
 
+    @property
+    def solves_a_factorisation(self) -> float:
+        """About how many solves cost as many operations as one factorisation."""
+
     def rows(self, design: Matrix) -> Any:
         """A design A (rows, size), prepared for `add` and `leverages`."""
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from densurf.engine.backend import Array, Backend, Factor, Matrix
 from densurf.engine.family import Derivatives
-from densurf.engine.mode import TOLERANCE, Joint, ModeFinder
+from densurf.engine.mode import TOLERANCE, Joint, ModeFinder, Point
 from densurf.engine.model import LatentModel
 from densurf.engine.observations import Data, Observations
 from densurf.engine.parameter import prior_loss
@@ -116,16 +116,15 @@ class Laplace:
     def _joint(self, inputs: Inputs) -> Joint:
         xp = self.xp
 
-        def measure(latent: Array, loss: Derivatives) -> tuple[Array, Array]:
-            pull = self.prior.times(inputs.coefficients, latent)
-            value = xp.sum(loss.value, axis=1) + xp.sum(latent * pull, axis=1) / 2
-            return value, self.design.adjoint(loss.first) + pull
+        def at(latent: Array) -> Point:
+            loss, pull = self.loss(inputs, latent), self.prior.times(inputs.coefficients, latent)
+            value = xp.sum(loss.value, axis=1) + xp.vecdot(latent, pull, axis=-1) / 2
+            return Point(latent, value, self.design.adjoint(loss.first) + pull, loss)
 
-        def expand(latent: Array) -> tuple[Array, Array, Factor]:
-            loss = self.loss(inputs, latent)
-            return *measure(latent, loss), self.system.factorise(self.hessian(inputs, loss), latent.shape[0])
+        def factorise(point: Point) -> Factor:
+            return self.system.factorise(self.hessian(inputs, point.local), point.latent.shape[0])
 
-        return Joint(lambda latent: measure(latent, self.loss(inputs, latent)), expand)
+        return Joint(at, factorise)
 
     def _evaluate(
         self, data: Data, members: Array, packed: Array, latent: Array, guide: Factor | None
@@ -137,8 +136,8 @@ class Laplace:
         inputs = Inputs(data, theta, packed[:, 1 + count :], offset)
         at = self._find_mode(self._joint(inputs), latent, guide, packed[:, 0])
 
-        eta = offset + self.design.apply(at.latent)
-        loss = self.observations.loss(data, eta, theta)
+        point, loss = at.point, at.point.local
+        eta = offset + self.design.apply(point.latent)
         inverse = system.invert(at.factor)
         leverage = system.leverages(inverse, self.rows, batch)
         shift = system.solve(at.factor, self.design.adjoint(leverage * loss.third)) / 2
@@ -148,10 +147,10 @@ class Laplace:
         log_prior_determinant, determinant_slopes = self.prior.log_determinant(inputs.coefficients)
         # The last term carries log|H| over the Newton step that was too small to take.
         value = (
-            at.value + normaliser + self._constant + (at.factor.log_determinant - log_prior_determinant) / 2
+            point.value + normaliser + self._constant + (at.factor.log_determinant - log_prior_determinant) / 2
         )
-        value = value - xp.sum(shift * at.gradient, axis=1)
-        quadratic = xp.sum(self.prior.products(at.latent) * (at.latent / 2 - shift)[:, None, :], axis=2)
+        value = value - xp.sum(shift * point.gradient, axis=1)
+        quadratic = xp.vecdot(self.prior.products(point.latent), (point.latent / 2 - shift)[:, None, :], axis=-1)
         results = [
             xp.where(at.found, value, xp.nan)[:, None],
             (loss.first + leverage * loss.third / 2 - eta_shift * loss.second) @ self._fixed,
@@ -159,4 +158,4 @@ class Laplace:
             quadratic + system.traces(inverse, batch) / 2,
             *(-slope / 2 for slope in determinant_slopes),
         ]
-        return xp.concat(results, axis=1), Mode(inputs, at.latent, at.factor, inverse, leverage, shift)
+        return xp.concat(results, axis=1), Mode(inputs, point.latent, at.factor, inverse, leverage, shift)

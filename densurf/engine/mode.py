@@ -1,35 +1,38 @@
 """The inner problem: the latent values that minimise the joint negative log density."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from densurf.engine.backend import Array, Backend, Factor, System
 
-TOLERANCE = 1e-15
+TOLERANCE = 1e-13
 """The inner Newton decrement. The outer gradient errs by about its square root."""
 
 _ROUNDING_FLOOR = 1e-9
 _NEWTON_STEPS = 200
-_CONTRACTION = 0.2
 _SHORTEST = 1e-12
 
 
-class Joint(NamedTuple):
-    """The joint density of a batch as functions of the latent values (batch, latent).
-
-    `slope` gives its value (batch,) and gradient. `expand` gives those and the factor of its Hessian.
-    """
-
-    slope: Callable[[Array], tuple[Array, Array]]
-    expand: Callable[[Array], tuple[Array, Array, Factor]]
-
-
-class Expansion(NamedTuple):
-    """The Newton state at `latent`: `step` is H^-1 gradient, and `decrement` their inner product."""
+class Point(NamedTuple):
+    """The joint negative log density at `latent`: `value` (batch,), `gradient`, and what its Hessian needs."""
 
     latent: Array
     value: Array
     gradient: Array
+    local: Any
+
+
+class Joint(NamedTuple):
+    """A batch's joint density: its Point at latent values (batch, latent), and the Hessian's factor there."""
+
+    at: Callable[[Array], Point]
+    factorise: Callable[[Point], Factor]
+
+
+class Expansion(NamedTuple):
+    """The Newton state at a point: `step` is H^-1 gradient, and `decrement` their inner product."""
+
+    point: Point
     factor: Factor
     step: Array
     decrement: Array
@@ -39,6 +42,8 @@ class Expansion(NamedTuple):
 
 
 class _Descent(NamedTuple):
+    """`latent` is each member's best so far. `trial` is the latest point tried, which is the same if `current`."""
+
     latent: Array
     value: Array
     step: Array
@@ -46,6 +51,8 @@ class _Descent(NamedTuple):
     length: Array
     moved: Array
     going: Array
+    trial: Point
+    current: Array
 
 
 class ModeFinder:
@@ -53,64 +60,70 @@ class ModeFinder:
 
     def __init__(self, backend: Backend, system: System) -> None:
         self.backend, self.xp, self.system = backend, backend.xp, system
+        # The dearer a factorisation is beside a solve, the longer an old factor is worth keeping.
+        self.contraction = min(0.2, system.solves_a_factorisation**2 * 2e-5)
 
     def __call__(self, joint: Joint, latent: Array, guide: Factor | None, tolerance: Array) -> Expansion:
         """`guide` is the factor of a nearby Hessian. With a good one, the only factorisation is the last."""
         xp = self.xp
 
-        def expand(latent: Array, before: Array, count: Array, going: Array, found: Array) -> Expansion:
-            value, gradient, factor = joint.expand(latent)
-            step = self.system.solve(factor, gradient)
-            decrement = xp.sum(step * gradient, axis=1)
+        def expand(point: Point, before: Array, count: Array, going: Array, found: Array) -> Expansion:
+            factor = joint.factorise(point)
+            step, decrement = self._step(factor, point)
             # An ill-conditioned Hessian leaves a floor of rounding error, below which no step can go.
             settled = (decrement <= tolerance) | ((decrement < _ROUNDING_FLOOR) & (decrement > before / 4))
-            usable = xp.isfinite(value + decrement + factor.log_determinant)
+            usable = xp.isfinite(point.value + decrement + factor.log_determinant)
             found = found | (going & usable & settled)
             going = going & usable & ~settled & (decrement != before) & (count < _NEWTON_STEPS)
-            return Expansion(latent, value, gradient, factor, step, decrement, going, found, count + 1)
+            return Expansion(point, factor, step, decrement, going, found, count + 1)
 
         def newton(at: Expansion) -> Expansion:
-            length = xp.ones_like(at.value)
-            start = _Descent(at.latent, at.value, at.step, at.decrement, length, length < 0, at.going)
-            return expand(
-                self._descend(joint, at.factor, start, tolerance), at.decrement, at.count, at.going, at.found
-            )
+            point = self._descend(joint, at, xp.zeros_like(at.going), tolerance)
+            return expand(point, at.decrement, at.count, at.going, at.found)
 
-        zero = xp.sum(latent[:, :0], axis=1)
+        point = joint.at(latent)
+        zero = xp.zeros_like(point.value)
+        everyone = zero == 0
         if guide is not None:
-            value, gradient = joint.slope(latent)
-            step = self.system.solve(guide, gradient)
-            decrement = xp.sum(step * gradient, axis=1)
-            start = _Descent(latent, value, step, decrement, zero + 1, zero == 0, decrement > tolerance / 10)
-            latent = self._descend(joint, guide, start, tolerance)
-        first = expand(latent, zero + xp.inf, zero, zero == 0, zero != 0)
-        return self.backend.repeat(lambda at: at.going, newton, first)
+            step, decrement = self._step(guide, point)
+            near = Expansion(point, guide, step, decrement, decrement > tolerance / 10, ~everyone, zero)
+            point = self._descend(joint, near, everyone, tolerance)
+        return self.backend.repeat(lambda at: at.going, newton, expand(point, zero + xp.inf, zero, everyone, ~everyone))
 
-    def _descend(self, joint: Joint, factor: Factor, start: _Descent, tolerance: Array) -> Array:
-        """Step with one factor. Only a member's first step, the true Newton step, is worth shortening."""
+    def _step(self, factor: Factor, point: Point) -> tuple[Array, Array]:
+        step = self.system.solve(factor, point.gradient)
+        return step, self.xp.vecdot(step, point.gradient, axis=-1)
+
+    def _descend(self, joint: Joint, start: Expansion, moved: Array, tolerance: Array) -> Point:
+        """Step with one factor. Only a true Newton step, the first of a member not yet `moved`, is shortened."""
         xp = self.xp
 
         def step(at: _Descent) -> _Descent:
-            latent = at.latent - at.length[:, None] * at.step
-            value, gradient = joint.slope(latent)
-            onward = self.system.solve(factor, gradient)
-            decrement = xp.sum(onward * gradient, axis=1)
+            trial = joint.at(xp.where(at.going[:, None], at.latent - at.length[:, None] * at.step, at.latent))
+            onward, decrement = self._step(start.factor, trial)
             # Close to the mode, the fall in the value is lost in its rounding, but the decrement's is not.
             fell = xp.where(
                 at.decrement < 1e-6,
                 decrement < at.decrement,
-                value <= at.value - 1e-4 * at.length * at.decrement,
+                trial.value <= at.value - 1e-4 * at.length * at.decrement,
             )
             taken = at.going & fell
-            quick = (decrement < _CONTRACTION * at.decrement) & (decrement > tolerance / 10)
+            quick = (decrement < self.contraction * at.decrement) & (decrement > tolerance / 10)
             return _Descent(
-                xp.where(taken[:, None], latent, at.latent),
-                xp.where(taken, value, at.value),
+                xp.where(taken[:, None], trial.latent, at.latent),
+                xp.where(taken, trial.value, at.value),
                 xp.where(taken[:, None], onward, at.step),
                 xp.where(taken, decrement, at.decrement),
                 xp.where(taken, 1.0, at.length * 0.4),
                 at.moved | taken,
                 xp.where(taken, quick, at.going & ~at.moved & (at.length > _SHORTEST)),
+                trial,
+                taken | ~at.going,
             )
 
-        return self.backend.repeat(lambda at: at.going, step, start).latent
+        point, length = start.point, xp.ones_like(start.decrement)
+        first = _Descent(
+            point.latent, point.value, start.step, start.decrement, length, moved, start.going, point, length > 0
+        )
+        end = self.backend.repeat(lambda at: at.going, step, first)
+        return self.backend.shortcut(end.current, lambda: end.trial, lambda: joint.at(end.latent))

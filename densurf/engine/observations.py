@@ -48,15 +48,20 @@ class Observations:
 
     def loss(self, data: Data, eta: Array, theta: Array) -> Derivatives:
         """The weighted loss of each observation, and its derivatives in eta."""
-        eta = self._counted(data, eta)
+        unit = data.weights == 1
+        return self.backend.shortcut(unit, lambda: self._loss(data, eta, theta), lambda: self._weighted(data, eta, theta))
+
+    def _weighted(self, data: Data, eta: Array, theta: Array) -> Derivatives:
+        return Derivatives(*(data.weights * part for part in self._loss(data, self._counted(data, eta), theta)))
+
+    def _loss(self, data: Data, eta: Array, theta: Array) -> Derivatives:
         parts = [
             density.loss(self.backend, data.response[:, rows], eta[:, rows], theta[:, own])
             for density, rows, own in self.blocks
         ]
-        joined = (
-            parts[0] if len(parts) == 1 else [self.xp.concat(p, axis=1) for p in zip(*parts, strict=True)]
-        )
-        return Derivatives(*(data.weights * values for values in joined))
+        if len(parts) == 1:
+            return parts[0]
+        return Derivatives(*(self.xp.concat(each, axis=1) for each in zip(*parts, strict=True)))
 
     def finish(
         self, data: Data, eta: Array, theta: Array, leverage: Array, shift: Array

@@ -64,7 +64,7 @@ class Prior:
 
     def times(self, coefficients: Array, latent: Array) -> Array:
         """Q u: (batch, latent)."""
-        return self.xp.sum(coefficients[:, : self.count, None] * self.products(latent), axis=1)
+        return (coefficients[:, None, : self.count] @ self.products(latent))[:, 0, :]
 
     def log_determinant(self, coefficients: Array) -> tuple[Array, list[Array]]:
         """log|Q| (batch,), and its gradient in each factor's coefficients."""

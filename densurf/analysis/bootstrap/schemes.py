@@ -45,7 +45,7 @@ class DetectionDraws:
         if self.draws is not None or detection is None:
             parameters = None if self.draws is None else self.draws[replicates.start : replicates.stop]
         else:
-            parameters = np.array([detection.draw(stream(self.seed, replicate)) for replicate in replicates])
+            parameters = detection.draws([stream(self.seed, replicate) for replicate in replicates])
         return Resample(self.fit.problem.counts.at(parameters))
 
 

@@ -10,6 +10,7 @@ from scipy import sparse, special
 from densurf.engine.backend import Carry, Function, Matrix, Operator, Structure, System
 from densurf.engine.cpu.dense import DenseOperator, DenseSystem
 from densurf.engine.cpu.sparse import LaneSystem, PanelSystem, SparseOperator
+from densurf.engine.cpu.tiled import TiledSystem
 from densurf.engine.cpu.vector import LANES
 from densurf.engine.structure import is_dense
 from densurf.engine.symbolic import Symbolic
@@ -48,7 +49,7 @@ class CpuBackend:
 
     def system(self, structure: Structure) -> System:
         if structure.pattern is None:
-            return DenseSystem(structure)
+            return (TiledSystem if TiledSystem.suits(structure) else DenseSystem)(structure)
         symbolic = Symbolic(structure.pattern)
         layout = LaneSystem if symbolic.entries <= _MOST_ENTRIES_FOR_LANES else PanelSystem
         return layout(structure, symbolic)

@@ -43,6 +43,7 @@ class DenseSystem:
     def __init__(self, structure: Structure) -> None:
         self.size = size = structure.size
         self.member_bytes = 8 * size * size
+        self.solves_a_factorisation = size / 2
         triangles = [sparse.triu(matrix).reshape((1, size * size)) for matrix in structure.matrices]
         self._penalties = by_rows(
             sparse.vstack([sparse.csr_array((0, size * size)), *triangles], format="csr")

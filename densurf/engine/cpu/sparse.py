@@ -53,6 +53,7 @@ class _SparseSystem:
     def __init__(self, structure: Structure, symbolic: Symbolic) -> None:
         self.symbolic, self.nodes, self.size = symbolic, symbolic.nodes, structure.size
         self.member_bytes = 8 * symbolic.entries
+        self.solves_a_factorisation = symbolic.operations / (4 * symbolic.entries)
         self.penalties = by_rows(symbolic.entries_of(structure.matrices))
         self.tallest = int(np.diff(self.nodes.row_starts).max())
 

@@ -1,8 +1,10 @@
 """A Numba type of eight float64 lanes, one a replicate. LLVM maps it to the machine's widest registers.
 
-An array of lanes is a C-contiguous (count, 8) array. Nothing here checks bounds.
+An array of lanes is any C-contiguous float64 array, indexed in eights. Nothing here checks bounds.
 """
 
+import ctypes
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +16,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 8
+TILE = 3
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _CACHE_LINE = 64
 
@@ -32,13 +35,17 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, kind, _VECTOR)
 
 
-def blocks(batch: int, count: int) -> np.ndarray:
-    """Room for `count` lanes for each block of eight members, each on one cache line: (blocks, count, 8)."""
-    shape = (-(-batch // LANES), count, LANES)
-    size = shape[0] * count * LANES
+def aligned(shape: tuple[int, ...]) -> np.ndarray:
+    """An empty array that starts on a cache line, so that no lanes straddle two."""
+    size = math.prod(shape)
     room = np.empty(size + LANES)
-    skip = -room.__array_interface__["data"][0] % _CACHE_LINE // 8
+    skip = -ctypes.addressof(ctypes.c_char.from_buffer(room.data)) % _CACHE_LINE // 8
     return room[skip : skip + size].reshape(shape)
+
+
+def blocks(batch: int, count: int) -> np.ndarray:
+    """Room for `count` lanes for each block of eight members: (blocks, count, 8)."""
+    return aligned((-(-batch // LANES), count, LANES))
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -68,19 +75,50 @@ def _store(typing: Any, array: Any, index: Any, value: Any) -> Any:
     return types.none(array, types.int64, _lanes), emit
 
 
+def _spread(builder: Any, value: Any) -> Any:
+    empty, index = ir.Constant(_VECTOR, ir.Undefined), ir.IntType(32)
+    first = builder.insert_element(empty, value, index(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(index, LANES), [0] * LANES))
+
+
 @intrinsic
 def _splat(typing: Any, value: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        empty, index = ir.Constant(_VECTOR, ir.Undefined), ir.IntType(32)
-        first = builder.insert_element(empty, arguments[0], index(0))
-        return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(index, LANES), [0] * LANES))
-
-    return _lanes(types.float64), emit
+    return _lanes(types.float64), lambda context, builder, signature, arguments: _spread(builder, arguments[0])
 
 
 @intrinsic
 def _root(typing: Any, value: Any) -> Any:
     return _lanes(_lanes), lambda context, builder, signature, arguments: _call(builder, "sqrt", arguments)
+
+
+@intrinsic
+def _tile(typing: Any, left: Any, right: Any, strides: Any, depth: Any, out: Any) -> Any:
+    """out[r, v] = sum over k < depth of left[k, r] * right[k, v], for 8 floats r and 3 lanes v.
+
+    `left` and `right` are arrays that start at the first entry, and `strides` are the floats between their
+    consecutive k. The 24 sums stay in registers.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        left, right, out = (context.make_array(signature.args[i])(context, builder, arguments[i]).data for i in (0, 1, 4))
+        left_stride, right_stride = cgutils.unpack_tuple(builder, arguments[2])
+        zero, index = ir.Constant(_VECTOR, [0.0] * LANES), ir.IntType(64)
+        sums = [cgutils.alloca_once(builder, _VECTOR) for _ in range(LANES * TILE)]
+        for total in sums:
+            builder.store(zero, total)
+        with cgutils.for_range(builder, arguments[3]) as loop:
+            floats = builder.gep(left, [builder.mul(loop.index, left_stride)])
+            start = builder.bitcast(builder.gep(right, [builder.mul(loop.index, right_stride)]), _VECTOR.as_pointer())
+            lanes = [builder.load(builder.gep(start, [index(v)]), align=8) for v in range(TILE)]
+            for r in range(LANES):
+                factor = _spread(builder, builder.load(builder.gep(floats, [index(r)])))
+                for each, total in zip(lanes, sums[r * TILE : (r + 1) * TILE], strict=True):
+                    builder.store(_call(builder, "fmuladd", [factor, each, builder.load(total)]), total)
+        target = builder.bitcast(out, _VECTOR.as_pointer())
+        for position, total in enumerate(sums):
+            builder.store(builder.load(total), builder.gep(target, [index(position)]), align=8)
+
+    return types.none(left, right, types.UniTuple(types.int64, 2), types.int64, out), emit
 
 
 def _define(operation: Any, instruction: str) -> None:
@@ -108,3 +146,4 @@ load: Callable[..., Any] = _load
 store: Callable[..., Any] = _store
 splat: Callable[..., Any] = _splat
 root: Callable[..., Any] = _root
+tile: Callable[..., Any] = _tile
