@@ -39,7 +39,7 @@ def write_state(path: str | Path, state: State, *, kind: str, compress: bool = T
 
 
 def read_state(path: str | Path, *, kind: str) -> State:
-    """The State that `write_state` stored. A file that is not whole, or not of this kind, is an InputError."""
+    """The State that `write_state` stored. A file that is not whole, or of another kind, is refused."""
     try:
         stream = Path(path).open("rb")  # noqa: SIM115
     except OSError as error:

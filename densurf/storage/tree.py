@@ -18,7 +18,7 @@ _MISSING = {"none": None, "na": pd.NA, "nat": pd.NaT}
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """A group or a dataset. `type` names the value that it stands for, and `notes` are its other attributes."""
+    """A group or a dataset. `type` names the value that it stands for, and `notes` add details."""
 
     type: str
     content: "np.ndarray | dict[str, Node]"
@@ -33,7 +33,7 @@ class Node:
             outline = [content.dtype.kind, content.dtype.itemsize, content.shape]
             if content.dtype.kind == "f" and (missing := np.isnan(content)).any():
                 content = np.where(missing, content.dtype.type("nan"), content)
-            running.update(np.ascontiguousarray(content, content.dtype.newbyteorder("<")).ravel().view("u1"))
+            running.update(np.ascontiguousarray(content, content.dtype.newbyteorder("<")).ravel().data)
         running.update(json.dumps([self.type, sorted(self.notes.items()), outline]).encode())
         return running.hexdigest()
 
@@ -143,7 +143,9 @@ def _build_objects(parts: dict[str, Any], notes: dict[str, str]) -> np.ndarray:
 
 
 def _list(values: Sequence[Any]) -> Node:
-    items = [item.item() if isinstance(item, np.number | np.bool_ | np.str_) else item for item in values]
+    items: list[Any] = [
+        item.item() if isinstance(item, np.number | np.bool_ | np.str_) else item for item in values
+    ]
     kinds = {type(item) for item in items}
     if kinds == {str}:
         return _text("list", np.array(items, object))

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass
+from numbers import Integral
 from pathlib import Path
 from typing import Any, TypedDict
 
@@ -34,8 +35,11 @@ class Compute:
     progress: bool = False
 
     def __post_init__(self) -> None:
-        if self.threads is not None and self.threads < 1:
-            raise InputError(f"threads is {self.threads}. Give 1 or more, or leave it out to use every core.")
+        whole = isinstance(self.threads, Integral) and not isinstance(self.threads, bool)
+        if self.threads is not None and not (whole and self.threads >= 1):
+            raise InputError(
+                f"threads is {self.threads!r}. Give a whole number from 1, or leave it out to use every core."
+            )
 
     @property
     def thread_count(self) -> int:

@@ -1,25 +1,24 @@
 """The results of a job's replicates, gathered as its batches finish."""
 
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
-from itertools import islice
-from typing import NamedTuple, TypeAlias
+from contextlib import ExitStack, closing
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from densurf.analysis.batches.compute import Compute
+from densurf.analysis.batches.job import Job, Outcome, on_threads
+from densurf.analysis.batches.progress import progress_bar
+from densurf.analysis.batches.tally import Tally
+from densurf.errors import BackendError
 
+if TYPE_CHECKING:
+    from densurf.analysis.batches.checkpoint import Checkpoint
+    from densurf.analysis.batches.cluster import Cluster
 
-class Outcome(NamedTuple):
-    """A batch's results. Each of `rows` has a row a replicate; `sums` are added up over all batches."""
-
-    rows: dict[str, np.ndarray]
-    sums: dict[str, np.ndarray]
-
-
-Job: TypeAlias = Callable[[range], Outcome]
-"""A picklable function of some replicates' numbers alone, which several threads may call at once."""
+__all__ = ["Job", "Ledger", "Outcome", "split"]
 
 
 def split(replicates: range, size: int) -> list[range]:
@@ -27,49 +26,82 @@ def split(replicates: range, size: int) -> list[range]:
 
 
 class Ledger:
-    """Use as a context manager. `identity` is a State of all that decides the results, for the checkpoint."""
+    """Use as a context manager. `identity` gives a State of all that decides the results, for the checkpoint.
 
-    def __init__(self, count: int, compute: Compute, *, label: str, identity: Callable[[], object]) -> None:
+    A refusal names the State's keys that differ, so they are the user's words. `resumed` is the number of
+    replicates that came from the checkpoint.
+    """
+
+    def __init__(self, count: int, compute: Compute, *, label: str, identity: Callable[[], Any]) -> None:
         self.count, self.compute, self.label, self.identity = count, compute, label, identity
-        self.done = np.zeros(count, dtype=bool)
-        self.rows: dict[str, np.ndarray] = {}
-        self.sums: dict[str, np.ndarray] = {}
         self.resumed = 0
+        self._tally = Tally(count)
+        self._checkpoint: Checkpoint | None = None
+        self._cluster: Cluster | None = None
+        self._advance: Callable[[int], None] = lambda finished: None
+
+    @property
+    def done(self) -> np.ndarray:
+        return self._tally.done
+
+    @property
+    def rows(self) -> dict[str, np.ndarray]:
+        return self._tally.rows
+
+    @property
+    def sums(self) -> dict[str, np.ndarray]:
+        return self._tally.sums
 
     def __enter__(self) -> "Ledger":
-        self._limits = threadpool_limits(1, "blas")
+        with ExitStack() as stack:
+            stack.enter_context(threadpool_limits(1, "blas"))
+            if self.compute.client is not None:
+                self._cluster = stack.enter_context(_cluster(self.compute.client))
+            if self.compute.checkpoint is not None:
+                from densurf.analysis.batches.checkpoint import Checkpoint
+
+                checkpoint = Checkpoint(self.compute.checkpoint, self.count, self.identity())
+                self._checkpoint, self._tally = stack.enter_context(checkpoint), checkpoint.tally
+                self.resumed = int(self.done.sum())
+            if self.compute.progress:
+                self._advance = stack.enter_context(progress_bar(self.label, self.count, self.resumed))
+            self._stack = stack.pop_all()
         return self
 
-    def __exit__(self, *raised: object) -> None:
-        self._limits.restore_original_limits()
+    def __exit__(self, *raised: Any) -> None:
+        self._stack.__exit__(*raised)
 
     def run(self, job: Job, batches: Sequence[range]) -> None:
-        """Run and record the replicates that are not done yet."""
-        waiting = [batch for batch in batches if not self.done[batch.start : batch.stop].all()]
-        for batch, outcome in self.locally(job, waiting):
-            self.record(batch, outcome)
+        """Run and record the replicates that are not done yet. A batch that is partly done runs in pieces."""
+        waiting = [piece for piece in self._pieces(batches) if not self.done[piece.start]]
+        if not waiting:
+            return
+        with closing(
+            on_threads(job, waiting, self.compute.thread_count)
+            if self._cluster is None
+            else self._cluster.run(job, waiting)
+        ) as outcomes:
+            for batch, outcome in outcomes:
+                self.record(batch, outcome)
 
     def locally(self, job: Job, batches: Sequence[range]) -> Iterator[tuple[range, Outcome]]:
-        """Run batches on this machine's threads, in any order, and record nothing."""
-        threads, queue = self.compute.thread_count, iter(batches)
-        if threads == 1:
-            yield from ((batch, job(batch)) for batch in batches)
-            return
-        with ThreadPoolExecutor(threads) as pool:
-            running = {pool.submit(job, batch): batch for batch in islice(queue, threads + 1)}
-            while running:
-                for future in wait(running, return_when=FIRST_COMPLETED).done:
-                    running.update({pool.submit(job, batch): batch for batch in islice(queue, 1)})
-                    yield running.pop(future), future.result()
+        """Run batches on this machine's threads, done or not, and yield pieces that `record` can take."""
+        return on_threads(job, self._pieces(batches), self.compute.thread_count)
 
     def record(self, batch: range, outcome: Outcome) -> None:
-        span = slice(batch.start, batch.stop)
-        if self.done[span].all():
-            return
-        for name, values in outcome.rows.items():
-            if name not in self.rows:
-                self.rows[name] = np.zeros((self.count, *values.shape[1:]), values.dtype)
-            self.rows[name][span] = values
-        for name, values in outcome.sums.items():
-            self.sums[name] = self.sums.get(name, 0) + values
-        self.done[span] = True
+        self._advance(self._tally.record(batch, outcome))
+        if self._checkpoint is not None:
+            self._checkpoint.check()
+
+    def _pieces(self, batches: Sequence[range]) -> list[range]:
+        return [piece for batch in batches for piece in self._tally.pieces(batch)]
+
+
+def _cluster(client: Any) -> "Cluster":
+    if find_spec("distributed") is None:
+        raise BackendError(
+            "A cluster needs Dask, which is not installed. Run: pip install 'densurf[cluster]'"
+        )
+    from densurf.analysis.batches.cluster import Cluster
+
+    return Cluster(client)

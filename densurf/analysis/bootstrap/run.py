@@ -7,6 +7,7 @@ from typing import Any, Unpack, get_args
 import numpy as np
 
 from densurf.analysis.batches.compute import Compute, ComputeOptions
+from densurf.analysis.batches.identity import fit_identity
 from densurf.analysis.batches.ledger import Ledger, split
 from densurf.analysis.bootstrap.refits import Refits
 from densurf.analysis.bootstrap.result import Bootstrap, Kind
@@ -55,7 +56,7 @@ def bootstrap(
 
     def identity() -> object:
         stated = {"kind": kind, "seed": seed, "new_field": new_field, "draws": getattr(scheme, "draws", None)}
-        return {**stated, "problem": fit.problem.to_state(), "survey": fit.survey.to_state()}
+        return stated | fit_identity(fit)
 
     with Ledger(replicates, where, label=f"{kind} bootstrap", identity=identity) as ledger:
         rest = range(replicates)

@@ -1,0 +1,48 @@
+"""What a job is, and how its batches are fed to an executor."""
+
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from itertools import islice
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+_POLL_SECONDS = 0.5
+
+
+class Outcome(NamedTuple):
+    """A batch's results. Each of `rows` has a row a replicate; `sums` are added up over all batches."""
+
+    rows: dict[str, np.ndarray]
+    sums: dict[str, np.ndarray]
+
+
+Job: TypeAlias = Callable[[range], Outcome]
+"""A picklable function of some replicates' numbers alone, which several threads may call at once."""
+Outcomes: TypeAlias = Generator[tuple[range, Outcome], None, None]
+
+
+def as_finished(
+    submit: Callable[[range], Future[Outcome]], batches: Iterable[range], room: Callable[[], int]
+) -> Iterator[tuple[range, Future[Outcome]]]:
+    """Each batch as it ends, with at most `room()` in flight. Failures come after what ended with them."""
+    waiting, running = iter(batches), dict[Future[Outcome], range]()
+    while True:
+        running |= {submit(batch): batch for batch in islice(waiting, max(room() - len(running), 0))}
+        if not running:
+            return
+        finished = wait(running, _POLL_SECONDS, FIRST_COMPLETED).done
+        for future in sorted(finished, key=lambda each: each.cancelled() or each.exception() is not None):
+            yield running.pop(future), future
+
+
+def on_threads(job: Job, batches: Iterable[range], threads: int) -> Outcomes:
+    if threads == 1:
+        yield from ((batch, job(batch)) for batch in batches)
+        return
+    pool = ThreadPoolExecutor(threads, "densurf-batch")
+    try:
+        for batch, future in as_finished(lambda each: pool.submit(job, each), batches, lambda: 2 * threads):
+            yield batch, future.result()
+    finally:
+        pool.shutdown(cancel_futures=True)
