@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.requirements import absent
+
 
 @pytest.fixture(scope="session")
 def reference_data():
@@ -10,8 +12,5 @@ def reference_data():
     default = Path(__file__).resolve().parents[2] / "shared" / "data"
     folder = Path(os.environ.get("DENSURF_REFERENCE_DATA", default))
     if not folder.is_dir():
-        reason = f"no reference data at {folder}; set DENSURF_REFERENCE_DATA"
-        if os.environ.get("CI") == "true":
-            pytest.fail(reason)
-        pytest.skip(reason)
+        absent(f"no reference data at {folder}; set DENSURF_REFERENCE_DATA")
     return folder
