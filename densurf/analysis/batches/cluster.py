@@ -3,8 +3,11 @@
 import math
 import time
 import uuid
-from collections.abc import Iterator, Sequence
+from collections import Counter, deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
 from contextlib import contextmanager, suppress
+from functools import partial
 from importlib.metadata import version
 from typing import Any
 
@@ -13,7 +16,7 @@ import dask.config
 from dask.utils import parse_timedelta
 from distributed import Client, KilledWorker
 
-from densurf.analysis.batches.job import Job, Outcomes, as_finished
+from densurf.analysis.batches.job import Job, Outcome, Outcomes, as_finished
 from densurf.analysis.batches.worker import PREFIX, Parcel, abandoned, mismatch, run_batch
 from densurf.errors import BackendError, InputError
 
@@ -50,27 +53,27 @@ class Cluster:
         with self._delivered(job) as name:
             executor = self.client.get_executor(pure=False)
             try:
-                for _ in range(_ATTEMPTS):
-                    lost = []
-                    for batch, future in as_finished(
-                        lambda each: executor.submit(run_batch, name, each), batches, self._room
-                    ):
-                        if future.cancelled():
-                            raise self._lost("it cancelled the work")
-                        if isinstance(future.exception(), KilledWorker):
-                            lost.append(batch)
-                        else:
-                            yield batch, future.result()
-                    if not lost:
-                        return
-                    batches = lost
+                yield from self._gather(partial(executor.submit, run_batch, name), deque(batches))
             finally:
                 if self.client.status == "running":
                     executor.shutdown(wait=False)
-        raise BackendError(
-            f"Every Dask worker that ran replicates {batches[0].start:,} to {batches[0][-1]:,} died. The "
-            "usual cause is too little memory: give each worker more, or fewer threads, and see its log."
-        )
+
+    def _gather(self, submit: Callable[[range], Future[Outcome]], waiting: deque[range]) -> Outcomes:
+        deaths = Counter[range]()
+        for batch, future in as_finished(submit, waiting, self._room):
+            if future.cancelled():
+                raise self._lost("it cancelled the work")
+            if not isinstance(future.exception(), KilledWorker):
+                yield batch, future.result()
+                continue
+            # Dask blames a task that was on a few dying workers, but a queue's time limit ends many at once.
+            deaths[batch] += 1
+            waiting.appendleft(batch)
+            if deaths[batch] == _ATTEMPTS:
+                raise BackendError(
+                    f"Every Dask worker that ran replicates {batch[0]:,} to {batch[-1]:,} died. The usual "
+                    "cause is too little memory: give each worker more, or fewer threads, and see its log."
+                ) from future.exception()
 
     def _check_versions(self) -> None:
         found: Any = self.client.get_versions(packages=["densurf"])

@@ -1,8 +1,9 @@
 """What a job is, and how its batches are fed to an executor."""
 
+from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from itertools import islice
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -23,12 +24,17 @@ Outcomes: TypeAlias = Generator[tuple[range, Outcome], None, None]
 
 
 def as_finished(
-    submit: Callable[[range], Future[Outcome]], batches: Iterable[range], room: Callable[[], int]
+    submit: Callable[[range], Future[Outcome]], waiting: deque[range], room: Callable[[], int]
 ) -> Iterator[tuple[range, Future[Outcome]]]:
-    """Each batch as it ends, with at most `room()` in flight. Failures come after what ended with them."""
-    waiting, running = iter(batches), dict[Future[Outcome], range]()
+    """Each batch as it ends, with at most `room()` in flight. The caller may put one back in `waiting`.
+
+    A failure comes after the batches that ended with it, so that they are not lost.
+    """
+    running: dict[Future[Outcome], range] = {}
     while True:
-        running |= {submit(batch): batch for batch in islice(waiting, max(room() - len(running), 0))}
+        for _ in range(min(room() - len(running), len(waiting))):
+            batch = waiting.popleft()
+            running[submit(batch)] = batch
         if not running:
             return
         finished = wait(running, _POLL_SECONDS, FIRST_COMPLETED).done
@@ -42,7 +48,7 @@ def on_threads(job: Job, batches: Iterable[range], threads: int) -> Outcomes:
         return
     pool = ThreadPoolExecutor(threads, "densurf-batch")
     try:
-        for batch, future in as_finished(lambda each: pool.submit(job, each), batches, lambda: 2 * threads):
+        for batch, future in as_finished(partial(pool.submit, job), deque(batches), lambda: 2 * threads):
             yield batch, future.result()
     finally:
         pool.shutdown(cancel_futures=True)

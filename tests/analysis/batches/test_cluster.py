@@ -1,5 +1,6 @@
 import socket
 from collections import Counter
+from types import SimpleNamespace
 
 import pytest
 
@@ -119,6 +120,23 @@ def test_a_jobs_error_comes_home_and_the_run_resumes_on_one_machine(client, tmp_
     resumed = finish(Squares(100), 7, checkpoint=tmp_path / "kept.h5")
     assert resumed.resumed > 0
     assert_complete(resumed)
+
+
+@pytest.mark.parametrize("deaths", [2, 3])
+def test_a_batch_that_dask_blames_for_deaths_is_tried_three_times(client, tmp_path, deaths):
+    def job(batch):
+        if batch == range(4, 6) and (so_far := len(list(tmp_path.iterdir()))) < deaths:
+            (tmp_path / str(so_far)).touch()
+            raise distributed.KilledWorker("task", SimpleNamespace(address="worker"), 3)
+        return Squares(8)(batch)
+
+    job.count = 8
+    if deaths == 2:
+        assert_complete(finish(job, 2, client=client))
+    else:
+        with pytest.raises(BackendError, match=r"replicates 4 to 5 died.*memory"):
+            finish(job, 2, client=client)
+    assert len(list(tmp_path.iterdir())) == deaths
 
 
 def test_the_job_of_a_killed_client_is_cleared_away(client):
