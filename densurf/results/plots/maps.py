@@ -1,0 +1,134 @@
+"""Maps of any values, on cells or at points."""
+
+import numpy as np
+import pandas as pd
+import shapely
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from numpy.typing import ArrayLike
+
+from densurf.errors import InputError, source_of, suggest
+from densurf.results.plots import canvas
+from densurf.results.plots.backdrop import Backdrop, points_of
+from densurf.results.plots.scale import Scale
+from densurf.results.tiling import Tiling
+
+_MOST_OUTLINES = 4000
+_PIXELS = 640
+
+
+def cells(
+    table: pd.DataFrame,
+    values: str | ArrayLike,
+    *,
+    label: str | None = None,
+    title: str = "",
+    unit: str = "",
+    crs: str | None = None,
+    coast: shapely.Geometry | None = None,
+    scale: Scale | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A map of any values, a column's or an array (cells,), on cells centred at the table's `x` and `y`.
+
+    `unit` is that of the coordinates, and `crs` adds longitudes and latitudes. `coast` is the land or the
+    water: the side without the data is shaded. Maps that are given one `scale` can be compared.
+    """
+    numbers, label = _values(table, values, label)
+    backdrop = Backdrop.around(points_of(table), unit, coast, crs)
+    return draw_cells(
+        Tiling.of(table[["x", "y"]]), numbers, backdrop, scale=scale, label=label, title=title, ax=ax
+    )
+
+
+def points(
+    table: pd.DataFrame,
+    values: str | ArrayLike,
+    *,
+    label: str | None = None,
+    title: str = "",
+    unit: str = "",
+    crs: str | None = None,
+    coast: shapely.Geometry | None = None,
+    scale: Scale | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """As `cells`, with a dot for each row."""
+    numbers, label = _values(table, values, label)
+    backdrop = Backdrop.around(points_of(table), unit, coast, crs)
+    return draw_points(points_of(table), numbers, backdrop, scale=scale, label=label, title=title, ax=ax)
+
+
+def _values(table: pd.DataFrame, values: str | ArrayLike, label: str | None) -> tuple[np.ndarray, str]:
+    for name in ("x", "y", *([values] if isinstance(values, str) else [])):
+        if name not in table:
+            raise InputError(f"{source_of(table)}: it has no column '{name}' to map. {suggest(name, table)}")
+    try:
+        numbers = np.asarray(table[values] if isinstance(values, str) else values, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError("The values to map are not numbers. Give a numeric column or array.") from None
+    if numbers.shape != (len(table),) or not len(table) or not np.isfinite(points_of(table)).all():
+        raise InputError(
+            f"A map needs a row or more, each with x, y and one value, but there are {len(table):,} rows, "
+            f"{np.isfinite(points_of(table)).all(axis=1).sum():,} places, and values of shape {numbers.shape}."
+        )
+    return numbers, label if label is not None else values if isinstance(values, str) else ""
+
+
+def draw_cells(
+    tiling: Tiling,
+    values: ArrayLike,
+    backdrop: Backdrop,
+    *,
+    scale: Scale | None = None,
+    label: str = "",
+    title: str = "",
+    ax: Axes | None = None,
+) -> Axes:
+    """Colour each cell by its value (cells,). An unknown value is grey."""
+    ax, scale = backdrop.axes(ax, title), scale or Scale.over([values])
+    fill_cells(ax, tiling, scale.colours(scale.norm(np.ma.masked_invalid(scale.bounded(values)))), backdrop)
+    scale.draw(ax, label)
+    return ax
+
+
+def fill_cells(ax: Axes, tiling: Tiling, colours: np.ndarray, backdrop: Backdrop) -> None:
+    """Paint cells in `colours` (cells, 4): as polygons, or where they are too many for that, as an image."""
+    if len(tiling) <= _MOST_OUTLINES:
+        corners, owners = shapely.get_coordinates(tiling.polygons, return_index=True)
+        outlines = np.split(corners, np.flatnonzero(np.diff(owners)) + 1)
+        cells = PolyCollection(outlines, facecolors=colours, edgecolors="face", linewidths=0.3, zorder=1)
+        cells.set_rasterized(len(tiling) > canvas.MANY / 4)
+        ax.add_collection(cells, autolim=False)
+        return
+    west, south, east, north = backdrop.bounds
+    held = tiling.image(backdrop.bounds, _PIXELS)
+    image = np.where(held[..., None] >= 0, np.round(255 * colours[held]), 0).astype(np.uint8)
+    ax.imshow(image, extent=(west, east, south, north), origin="lower", interpolation="none", zorder=1)
+
+
+def draw_points(
+    points: np.ndarray,
+    values: ArrayLike,
+    backdrop: Backdrop,
+    *,
+    scale: Scale | None = None,
+    label: str = "",
+    title: str = "",
+    ax: Axes | None = None,
+) -> Axes:
+    """Colour each of `points` (points, 2) by its value (points,), with the largest on top."""
+    ax, scale = backdrop.axes(ax, title), scale or Scale.over([values])
+    shown = scale.bounded(values)
+    order = np.argsort(np.nan_to_num(np.abs(shown)))
+    ax.scatter(
+        *points[order].T,
+        c=scale.colours(scale.norm(np.ma.masked_invalid(shown[order]))),
+        s=float(np.clip(9000 / len(points), 3, 30)),
+        edgecolors=canvas.GREY,
+        linewidths=0.2 if len(points) < 1500 else 0,
+        rasterized=len(points) > canvas.MANY,
+        zorder=3,
+    )
+    scale.draw(ax, label)
+    return ax

@@ -1,0 +1,122 @@
+"""A page of text, tables and figures, as one file that needs nothing else."""
+
+import base64
+import io
+import warnings
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+from matplotlib.axes import Axes
+
+from densurf import __version__
+from densurf.analysis.display import Cell, cell_text, is_numeric_column, printable
+from densurf.results.plots.canvas import figure_of
+from densurf.storage import atomic_write
+
+_RASTER_DPI = 170
+_PIXELS_AN_INCH = 96
+
+
+class Page:
+    """Each method adds a block at the end. Whatever text it is given stays text."""
+
+    def __init__(self, title: str, subtitle: str = "") -> None:
+        self.title, self.subtitle = title, subtitle
+        self._blocks: list[dict[str, Any]] = []
+
+    def section(self, title: str) -> None:
+        self._add("section", text=title, anchor=f"section-{self._count('section')}")
+
+    def subsection(self, title: str) -> None:
+        self._add("subsection", text=title)
+
+    def text(self, text: str) -> None:
+        self._add("text", text=text)
+
+    def headline(self, label: str, value: str, *details: str) -> None:
+        self._add("headline", label=label, value=value, details=details)
+
+    def warnings(self, messages: Iterable[str]) -> None:
+        if distinct := list(dict.fromkeys(messages)):
+            self._add("warnings", messages=distinct)
+
+    def facts(self, facts: Mapping[str, Cell]) -> None:
+        self._add("facts", facts=[(name, cell_text(value)) for name, value in facts.items()])
+
+    def table(
+        self,
+        header: Sequence[str],
+        rows: Iterable[Sequence[Cell]],
+        caption: str = "",
+        *,
+        strong: Collection[int] = (),
+    ) -> None:
+        """The first column names the rows, and `strong` holds the positions of those in bold."""
+        if not (cells := [list(row) for row in rows]):
+            return
+        self._add(
+            "table",
+            header=header,
+            rows=[[cell_text(cell) for cell in row] for row in cells],
+            numeric=[is_numeric_column(column) for column in zip(*cells, strict=True)],
+            strong=strong,
+            caption=caption,
+            number=self._count("table"),
+        )
+
+    def figures(self, panels: Iterable[Axes], caption: str = "") -> None:
+        """Panels that flow side by side under one caption. Each is the whole figure that its axes are on."""
+        if pictures := [_picture(ax, caption) for ax in panels]:
+            self._add("figures", pictures=pictures, caption=caption, number=self._count("figures"))
+
+    def html(self) -> str:
+        files = resources.files("densurf.results.report")
+        environment = jinja2.Environment(
+            autoescape=True,
+            undefined=jinja2.StrictUndefined,
+            trim_blocks=True,
+            lstrip_blocks=True,
+        )
+        environment.filters["printable"] = printable
+        return environment.from_string(files.joinpath("page.html").read_text("utf-8")).render(
+            title=self.title,
+            subtitle=self.subtitle,
+            blocks=self._blocks,
+            style=files.joinpath("page.css").read_text("utf-8"),
+            version=__version__,
+        )
+
+    def write(self, path: str | Path) -> None:
+        html = self.html()
+        with atomic_write(Path(path)) as temporary:
+            temporary.write_text(html, encoding="utf-8")
+
+    def _add(self, kind: str, **content: Any) -> None:
+        self._blocks.append({"kind": kind, **content})
+
+    def _count(self, kind: str) -> int:
+        return 1 + sum(block["kind"] == kind for block in self._blocks)
+
+
+def _picture(ax: Axes, caption: str) -> dict[str, Any]:
+    figure, drawing = figure_of(ax), io.BytesIO()
+    with warnings.catch_warnings():
+        # The browser sets the text, in any font that has the letters.
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
+        if (layout := figure.get_layout_engine()) is not None:
+            # Left to savefig, the layout costs a second drawing.
+            layout.execute(figure)
+            figure.set_layout_engine(None)
+        figure.savefig(drawing, format="svg", dpi=_RASTER_DPI, metadata={"Date": None, "Creator": None})
+    width, height = figure.get_size_inches() * _PIXELS_AN_INCH
+    title = " ".join((ax.get_title("left") or ax.get_title()).split())
+    return {
+        "data": base64.b64encode(drawing.getvalue()).decode(),
+        "width": round(width),
+        "height": round(height),
+        "wide": width > 5.5 * _PIXELS_AN_INCH,
+        "description": ": ".join(filter(None, [title, caption.split(". ")[0]])) or "A figure",
+    }
