@@ -30,6 +30,10 @@ from densurf.likelihoods.lognormal import LogNormal
 from densurf.likelihoods.negative_binomial import NegativeBinomial
 from densurf.likelihoods.poisson import Poisson
 from densurf.likelihoods.tweedie import Tweedie
+from densurf.survey.prepare.assign import assign_sightings, perpendicular_distance
+from densurf.survey.prepare.grids import make_grid
+from densurf.survey.prepare.rasters import sample_raster
+from densurf.survey.prepare.tracks import cut_segments
 from densurf.survey.read import read_survey
 from densurf.survey.survey import Survey
 
@@ -67,12 +71,17 @@ __all__ = [
     "Tensor",
     "ThinPlate",
     "Tweedie",
+    "assign_sightings",
     "bootstrap",
+    "cut_segments",
     "design_based",
     "ensemble",
     "fit",
     "fit_detection",
     "fit_double_observer",
+    "make_grid",
+    "perpendicular_distance",
     "rank_detections",
     "read_survey",
+    "sample_raster",
 ]
