@@ -2,6 +2,7 @@
 
 import datetime
 import io
+import itertools
 import json
 import warnings
 from collections.abc import Iterable
@@ -11,7 +12,7 @@ import pandas as pd
 
 from densurf.errors import InputError
 from densurf.survey.columns import label_of
-from densurf.survey.sheet import HEAD_ROWS, table_of_rows
+from densurf.survey.sheet import HEAD_ROWS, expected_in, table_of_rows
 from densurf.survey.source import Source, check_size
 
 
@@ -21,10 +22,14 @@ def read_excel(source: Source, role: str, expected: frozenset[str], *, legacy: b
         # openpyxl warns of styles and extensions that it skips, none of which is data.
         warnings.simplefilter("ignore", UserWarning)
         sheets = _legacy_sheets(file) if legacy else _sheets(file)
-        title = source.choose(list(sheets), "sheet", role)
-        rows = ([_cell_text(cell) for cell in row] for row in sheets[title])
-        table = table_of_rows(rows, source.name, expected, ragged=True)
-    table.attrs["part"] = title if len(sheets) > 1 else None
+        rows = {title: ([_cell_text(cell) for cell in row] for row in sheets[title]) for title in sheets}
+        heads = {title: list(itertools.islice(rows[title], HEAD_ROWS)) for title in sheets}
+        # A sheet of notes has no row of the expected names, and is no candidate.
+        likely = [title for title in sheets if max(expected_in(heads[title], expected)) > 1]
+        candidates = likely if likely and source.part is None else list(sheets)
+        title = source.choose(candidates, "sheet", role)
+        table = table_of_rows(itertools.chain(heads[title], rows[title]), source.name, expected, ragged=True)
+    table.attrs["part"] = title if len(candidates) > 1 else None
     return table
 
 

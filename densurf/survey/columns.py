@@ -14,6 +14,7 @@ from densurf.survey.findings import Findings
 LABELS = ("Region.Label", "Transect.Label", "Sample.Label", "object")
 _FLAGS = dict.fromkeys(["1", "true", "t", "yes", "y", "on"], 1.0)
 _FLAGS |= dict.fromkeys(["0", "false", "f", "no", "n", "off"], 0.0)
+_NOISE = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x20]|[.]$")
 _LOOKS_NUMERIC = re.compile(r"[-+]?[.,]?[0-9][0-9.,' ]*([eE][-+]?[0-9]+)?")
 
 
@@ -30,6 +31,12 @@ def find_column(table: pd.DataFrame, name: str) -> str | None:
             f"{source_of(table)}: the columns {quoted(matches)} could each be '{name}'. Rename all but one."
         )
     return matches[0] if matches else None
+
+
+def remove(table: pd.DataFrame, *names: str) -> None:
+    """Delete these columns in place, where the table has them."""
+    for name in (name for name in names if name in table):
+        del table[name]
 
 
 def quoted(values: Iterable[Any]) -> str:
@@ -67,7 +74,9 @@ def absent(table: pd.DataFrame, name: str, purpose: str) -> str:
     )
 
 
-def numbers_in(table: pd.DataFrame, name: str, findings: Findings, *, complete: bool = True) -> pd.Series:
+def numbers_in(
+    table: pd.DataFrame, name: str, findings: Findings, *, complete: bool = True, hint: str = ""
+) -> pd.Series:
     """A column as floats. Text, infinities and, if it must be complete, gaps are noted and become NaN."""
     column = table[name]
     if is_numeric(column):
@@ -82,7 +91,7 @@ def numbers_in(table: pd.DataFrame, name: str, findings: Findings, *, complete: 
             table,
             stray,
             f"'{name}' has text ({quoted(text[stray])}) where a number belongs",
-            "Correct it; a missing value is NA or an empty cell.",
+            f"Correct it; a missing value is NA or an empty cell.{hint}",
         )
         unclear &= text.astype(str).str.contains(r"[.,' ]")
         findings.refuse(
@@ -96,6 +105,16 @@ def numbers_in(table: pd.DataFrame, name: str, findings: Findings, *, complete: 
     if complete:
         _refuse_gaps(table, name, findings)
     return values.mask(np.isinf(values))
+
+
+def look_alikes(column: pd.Series) -> tuple[np.ndarray, str]:
+    """Labels that differ only by case, spaces or a full stop: the rarer ones' rows, and all spellings."""
+    labels = as_labels(column)
+    spellings = pd.Series(labels.value_counts().index, dtype=object)
+    plain = spellings.map(lambda label: _NOISE.sub("", unicodedata.normalize("NFKC", label)).casefold())
+    return labels.isin(spellings[plain.duplicated()]).to_numpy(), quoted(
+        spellings[plain.duplicated(keep=False)]
+    )
 
 
 def flags_in(table: pd.DataFrame, name: str, findings: Findings) -> pd.Series:
@@ -115,8 +134,9 @@ def require_columns(
 ) -> pd.DataFrame:
     """The named columns, under those names whatever their letter case in the table, fit for use in a model.
 
-    Refuses a column that is absent, has missing values, or is numbers with some text among them, unless it is
-    one of `factors`. With `numeric`, every column must be numbers. `purpose` completes "which ... needs".
+    Refuses a column that is absent or has missing values; and, unless it is one of `factors`, numbers with
+    some text among them, or one level spelled in two ways.
+    With `numeric`, every column must be numbers. `purpose` completes "which ... needs".
     """
     findings = Findings()
     checked = pd.DataFrame(index=table.index)
@@ -128,7 +148,12 @@ def require_columns(
         column = table[found]
         is_factor = name in factors or found in LABELS
         if numeric or is_numeric(column) or (not is_factor and _is_damaged(table, found)):
-            column = numbers_in(table, found, findings, complete=False)
+            hint = "" if numeric else f" If these are categories, write factor({name}) in a formula."
+            column = numbers_in(table, found, findings, complete=False, hint=hint)
+        elif not is_factor:
+            alike, spellings = look_alikes(column)
+            remedy = f"Spell each level one way; if they do differ, write factor({name}) in a formula."
+            findings.refuse(table, alike, f"'{found}' has look-alike levels ({spellings})", remedy)
         _refuse_gaps(table, found, findings, f", which {purpose} needs,")
         checked[name] = column.array
     findings.settle()

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from densurf.errors import InputError, source_of
-from densurf.survey.columns import absent, numbers_in
+from densurf.survey.columns import absent, numbers_in, remove
 from densurf.survey.findings import Findings
 from densurf.survey.projection import (
     DEGREES,
@@ -54,7 +54,7 @@ def place(
             _take_as_degrees(table)
     for role, table in tables.items():
         _check_positions(table, Findings() if role == optional else findings)
-    main = [table for role, table in tables.items() if role != optional and _is_located(table)]
+    main = [table for role, table in tables.items() if role != optional and is_located(table)]
     if len(main) == 1 and "grid" in tables and "segments" in tables and main[0] is tables["segments"]:
         raise InputError(absent(tables["grid"], "y" if "x" in tables["grid"] else "x", "a grid"))
     planar = [table for table in main if has(table, PLANAR)]
@@ -67,7 +67,7 @@ def place(
         crs = equal_area_crs(degrees, unit or "km") if len(degrees) else None
         planar = []
         if optional in tables and has(tables[optional], ANGULAR):
-            tables[optional].drop(columns=list(PLANAR), errors="ignore", inplace=True)
+            remove(tables[optional], *PLANAR)
     if crs is None:
         return None, unit
     if unit and unit != unit_of(crs) and any("plane" not in table.attrs for table in planar):
@@ -101,7 +101,7 @@ def _move(table: pd.DataFrame, pair: tuple[str, str], source: str, target: str, 
     table["x"], table["y"] = np.where(lost, np.nan, points.T)
 
 
-def _is_located(table: pd.DataFrame) -> bool:
+def is_located(table: pd.DataFrame) -> bool:
     return has(table, PLANAR) or has(table, ANGULAR)
 
 
@@ -137,7 +137,7 @@ def _discard_plane(table: pd.DataFrame, other: pd.DataFrame, findings: Findings)
             f"{source_of(other)} has longitude and latitude, and {source_of(table)} has x and y on an "
             "unknown plane. Give that plane as crs, or give both tables the same kind of coordinates."
         )
-    table.drop(columns=list(PLANAR), inplace=True)
+    remove(table, *PLANAR)
     findings.warnings.append(
         f"{source_of(table)}: x and y are replaced by a projection of longitude and latitude, since "
         f"{source_of(other)} has only those. To keep them, give their crs."

@@ -67,6 +67,12 @@ def encoding_of(source: Source) -> tuple[str, list[str]]:
     if line is None:
         return "utf-8", []
     advice = 'state its code page, as in encoding = "cp1251", or save it as UTF-8'
+    with _open(source) as file:
+        if any(re.search(rb"[\xc2-\xc5][\x80-\xbf]|\xe2[\x80-\xbf]{2}", text) for text in file):
+            raise InputError(
+                f"{source.name}: line {line} is not UTF-8, though other text in it seems to be. Retype the "
+                f"accents there; or, if the file is not UTF-8 at all, {advice}."
+            )
     if _first_failure(source, "cp1252"):
         raise InputError(f"{source.name}: line {line} is not UTF-8 text. If this is a text file, {advice}.")
     return "cp1252", [

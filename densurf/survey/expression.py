@@ -116,7 +116,10 @@ class _Parser:
         while not parts or self.take(","):
             part = self.expression(0)
             if part.kind == "name" and self.take("="):
-                part = Node("argument", part.value, (self.expression(0),))
+                value = self.expression(0)
+                if part.value in ("raw", "center", "scale") and str(value) in ("T", "F"):
+                    value = Node("name", "TRUE" if str(value) == "T" else "FALSE")
+                part = Node("argument", part.value, (value,))
             parts.append(part)
         self.close()
         return tuple(parts)

@@ -20,6 +20,8 @@ def split_flatfile(
     for name in key:
         findings.refuse(table, table[name].isna(), f"'{name}' is missing", "Repeat it on every row.")
     table = table.dropna(subset=key)
+    if table.empty:
+        findings.settle()
     if measure in table:
         text = table[measure].notna()
         table[measure] = numbers_in(table, measure, findings, complete=False)

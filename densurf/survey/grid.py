@@ -4,7 +4,7 @@ import pandas as pd
 
 from densurf.errors import InputError, source_of
 from densurf.survey.columns import absent, as_labels, find_column, folded, is_numeric, numbers_in
-from densurf.survey.coordinates import PLANAR, POSITIONS, has, place
+from densurf.survey.coordinates import PLANAR, POSITIONS, has, is_located, place
 from densurf.survey.findings import Findings
 from densurf.survey.scales import check_cells, check_overlap
 from densurf.survey.shapes import absorb_geometry
@@ -31,7 +31,7 @@ def check_grid(table: pd.DataFrame, segments: pd.DataFrame, findings: Findings) 
     if "area" not in table:
         findings.problems.append(absent(table, "area", "a grid"))
         return table
-    if "x" in table or "longitude" in table:
+    if is_located(table):
         findings.refuse(
             table,
             table.duplicated(),

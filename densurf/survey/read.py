@@ -21,6 +21,7 @@ from densurf.survey.segments import (
     drop_unsearched,
     match_strata,
     measure_of,
+    strata_within,
 )
 from densurf.survey.shapes import absorb_geometry
 from densurf.survey.sightings import (
@@ -29,6 +30,7 @@ from densurf.survey.sightings import (
     inherit,
     join_distances,
     locate,
+    of_same_survey,
     report_unmatched,
     selected,
     warn_of_unselected_effort,
@@ -192,15 +194,13 @@ def _check_options(roles: set[str], choices: dict[str, Any], names: dict[str, An
 def _read(source: TableSource, role: str, counting: _Counting, **options: Any) -> pd.DataFrame:
     searched = (measure_of(counting.transect), *POSITIONS, *filter(None, [counting.response]))
     names = {
-        "segments": (*searched, "Area"),
+        "segments": searched,
         "flatfile": (*searched, "Area", *SIGHTING_COLUMNS),
         "strata": ("Area",),
         "grid": GRID_COLUMNS,
     }.get(role, (*SIGHTING_COLUMNS, *POSITIONS))
     table = read_table(source, role=role, names=names, labels=LABELS, **options)
     require_rows(table, header_only=role in ("observations", "distances"))
-    if role == "segments" and counting.transect == "plot" and "area" not in table:
-        table = table.rename(columns={"Area": "area"})
     return table
 
 
@@ -226,16 +226,19 @@ def _checksums(tables: dict[str, pd.DataFrame]) -> dict[str, str]:
 
 def _assemble(tables: dict[str, pd.DataFrame], counting: _Counting, findings: Findings) -> None:
     """Replace the tables as read by checked segments, sightings and strata."""
-    holder = tables.get("flatfile", tables.get("segments"))
     if "strata" in tables:
         tables["strata"] = check_strata(tables["strata"], findings)
-    elif holder is not None and "Area" in holder and ("flatfile" in tables or "Region.Label" in holder):
-        labelled = holder if "Region.Label" in holder else holder.assign(**{"Region.Label": ONE_STRATUM})
-        tables["strata"] = check_strata(labelled.dropna(subset="Region.Label"), findings)
-    with findings.gathering():
-        if "flatfile" in tables:
-            parts = split_flatfile(tables.pop("flatfile"), counting.transect, findings)
-            tables["segments"], tables["observations"] = parts
+    if "flatfile" in tables:
+        flat = tables.pop("flatfile")
+        if "strata" not in tables and "Area" in flat:
+            labelled = flat if "Region.Label" in flat else flat.assign(**{"Region.Label": ONE_STRATUM})
+            tables["strata"] = check_strata(labelled.dropna(subset="Region.Label"), findings)
+        with findings.gathering():
+            tables["segments"], tables["observations"] = split_flatfile(flat, counting.transect, findings)
+    elif "segments" in tables and counting.transect != "plot" and not {"strata", "grid"} & set(tables):
+        strata = strata_within(tables["segments"], findings)
+        if strata is not None:
+            tables["strata"] = strata
     linked = None
     with findings.gathering():
         if "distances" in tables and "observations" in tables:
@@ -255,6 +258,8 @@ def _count(
     """Check the segments, and give each sighting its own. `linked` has the objects that should be on one."""
     given, sightings, response = tables["segments"], tables.get("observations"), counting.response
     segments = check_segments(given, counting.transect, response, findings)
+    if "Region.Label" not in given and len(tables.get("strata", ())) == 1:
+        segments["Region.Label"] = tables["strata"]["Region.Label"].iloc[0]
     occupied = np.zeros(len(segments), bool)
     if response is not None and response in segments:
         occupied = (segments[response].fillna(0) != 0).to_numpy()
@@ -267,12 +272,8 @@ def _count(
             position = locate(
                 sightings if stratified else sightings.drop(columns="Region.Label", errors="ignore"), segments
             )
-            inherit(
-                sightings,
-                segments,
-                position,
-                [measure_of(counting.transect), "Area", "geometry", "segment", *SIGHTING_COLUMNS],
-            )
+            own = [measure_of(counting.transect), "Area", "segment", *SIGHTING_COLUMNS]
+            inherit(sightings, segments, of_same_survey(sightings, segments, position, counting.select), own)
             wanted = selected(sightings, counting.select, findings)
             if linked is not None:
                 placed = sightings["object"].isin(linked).to_numpy()

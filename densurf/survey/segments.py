@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 
 from densurf.errors import source_of, suggest
-from densurf.survey.columns import absent, numbers_in, quoted
+from densurf.survey.columns import absent, find_column, folded, look_alikes, numbers_in, quoted
 from densurf.survey.findings import Findings
 
 ONE_STRATUM = "Total"
+_TOTALS = ("total", "totals", "total:", "sum", "grandtotal")
 KEY = ["Region.Label", "Sample.Label"]
 
 
@@ -23,6 +24,7 @@ def check_segments(
     table = table.copy()
     for name in (name for name in (*KEY, "Transect.Label") if name in table):
         findings.refuse(table, table[name].isna(), f"'{name}' is missing", "Give every row a label.")
+    _check_spelling(table, findings)
     if "Sample.Label" not in table:
         table["Sample.Label"] = table.index.astype(str)
     if "Transect.Label" not in table:
@@ -48,6 +50,19 @@ def check_segments(
     elif response is not None:
         table[response] = numbers_in(table, response, findings)
     return table
+
+
+def _check_spelling(table: pd.DataFrame, findings: Findings) -> None:
+    """A slip in a label makes a new stratum or transect, and a row of totals a new segment."""
+    if "Region.Label" in table:
+        alike, spellings = look_alikes(table["Region.Label"])
+        findings.refuse(table, alike, f"'Region.Label' has look-alikes ({spellings})", "Spell each one way.")
+    for name in (name for name in ("Transect.Label", "Sample.Label") if name in table):
+        alike, spellings = look_alikes(table[name])
+        findings.warn(table, alike, f"'{name}' has look-alikes ({spellings})", "They are kept apart.")
+    if "Sample.Label" in table and len(table) > 1 and folded(table["Sample.Label"].iloc[-1]) in _TOTALS:
+        last = np.arange(len(table)) == len(table) - 1
+        findings.refuse(table, last, "there are totals, which would count as a segment,", "Remove that row.")
 
 
 def drop_unsearched(
@@ -97,6 +112,18 @@ def agreed(table: pd.DataFrame, key: list[str], name: str, unit: str, findings: 
     return first
 
 
+def strata_within(segments: pd.DataFrame, findings: Findings) -> pd.DataFrame | None:
+    """The strata of a table of segments that repeats each one's `Area`, if it is one."""
+    area = find_column(segments, "Area") if "Region.Label" in segments else None
+    if area is None or segments.groupby("Region.Label")[area].nunique().max() != 1:
+        return None
+    findings.warnings.append(
+        f"{source_of(segments)}: '{area}' is taken as the area of each stratum, and not of each segment. "
+        "Give the table as strata too to confirm that."
+    )
+    return check_strata(segments.rename(columns={area: "Area"}).dropna(subset="Region.Label"), findings)
+
+
 def match_strata(
     strata: pd.DataFrame | None, segments: pd.DataFrame, grid: pd.DataFrame | None, findings: Findings
 ) -> pd.DataFrame:
@@ -108,9 +135,6 @@ def match_strata(
         return strata
     known = strata["Region.Label"]
     if known.empty:
-        return strata
-    if len(strata) == 1 and list(used) == [ONE_STRATUM]:
-        segments["Region.Label"] = known.iloc[0]
         return strata
     unknown = segments["Region.Label"].notna() & ~segments["Region.Label"].isin(known)
     if unknown.any() and list(used) == [ONE_STRATUM]:

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from densurf.errors import InputError, source_of
-from densurf.survey.coordinates import ANGULAR, PLANAR, has
+from densurf.survey.columns import remove
+from densurf.survey.coordinates import ANGULAR, PLANAR, has, is_located
 from densurf.survey.projection import (
     DEGREES,
     equal_area_crs,
@@ -25,7 +26,7 @@ def absorb_geometry(table: pd.DataFrame, measure: str | None, units: Units | Non
     The table's own columns come first. `attrs["plane"]` gets the system of x and y, if it is known.
     """
     if "units" in table.attrs and has(table, PLANAR) and measure in table:
-        table.drop(columns="geometry", errors="ignore", inplace=True)
+        remove(table, "geometry")
     if "geometry" not in table or table["geometry"].dtype != object:
         if "crs" in table.attrs and has(table, PLANAR) and not is_geographic(table.attrs["crs"]):
             table.attrs["plane"] = table.attrs["crs"]
@@ -74,7 +75,7 @@ def _centres(shapes: np.ndarray) -> np.ndarray:
 
 def _locate(table: pd.DataFrame, centres: np.ndarray, plane: str | None, crs: str | None) -> None:
     if plane is None or crs is None:
-        if not has(table, PLANAR) and not has(table, ANGULAR):
+        if not is_located(table):
             table["x"], table["y"] = centres.T
         return
     if not has(table, ANGULAR):

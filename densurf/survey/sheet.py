@@ -30,6 +30,10 @@ def table_of_rows(
     start = _header_position(head, expected, name)
     header = [cell.strip() for cell in head[start]]
     headless = all(_NUMBER.fullmatch(cell) for cell in header if cell)
+    if headless and [cell for cell in header if cell] == [str(n) for n in range(sum(map(bool, header)))]:
+        raise InputError(
+            f"{name}: row {start + 1} could be data or column numbers. Give the table a header of names."
+        )
     if headless:
         header, start = [str(position) for position in range(1, len(header) + 1)], start - 1
     body = head[start + 1 :]
@@ -71,6 +75,11 @@ def table_of_rows(
     return table
 
 
+def expected_in(head: list[list[str]], expected: frozenset[str]) -> list[int]:
+    """How many of the expected names each of the first rows has."""
+    return [len(expected.intersection(map(folded, row))) for row in head[:50]]
+
+
 def _is_header(row: list[str], header: list[str], headless: bool) -> bool:
     """Files joined end to end repeat their header."""
     return not headless and [cell.strip() for cell in row] == header
@@ -89,7 +98,7 @@ def _header_position(head: list[list[str]], expected: frozenset[str], name: str)
     filled = [sum(bool(cell.strip()) for cell in row) for row in head]
     if not any(filled):
         raise InputError(f"{name}: it is empty. Check that it is the right file.")
-    known = [len(expected.intersection(map(folded, row))) for row in head[:50]]
+    known = expected_in(head, expected)
     if max(known) > 1:
         return known.index(max(known))
     usual = Counter(count for count in filled if count).most_common()

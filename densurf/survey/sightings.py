@@ -58,7 +58,9 @@ def check_sightings(table: pd.DataFrame, transect: str, drop_blank: bool, findin
     """The sightings with `object` and `size`, and their distances as numbers."""
     table = table.rename(columns={"segment": "segment.original"})
     table = table.drop(
-        columns=[name for name in DISTANCES if len(table) and name in table and table[name].isna().all()]
+        columns=[
+            name for name in (*DISTANCES, "size") if len(table) and name in table and table[name].isna().all()
+        ]
     )
     if transect != "plot":
         table = _check_distances(table, drop_blank, findings)
@@ -212,6 +214,18 @@ def _near_match(label: str, known: list[str]) -> str:
     nearby = [other for other in ordered[max(place - 1000, 0) : place + 1000] if other != label]
     near = near or difflib.get_close_matches(label[:100], nearby, n=1)
     return f"For '{label}', did you mean '{near[0]}'? " if near else ""
+
+
+def of_same_survey(
+    sightings: pd.DataFrame, segments: pd.DataFrame, position: np.ndarray, select: Mapping[str, Any]
+) -> np.ndarray:
+    """`position`, with -1 for a sighting of another year, say, whose label only happens to be in use here."""
+    for name in select:
+        own, theirs = find_column(sightings, name), find_column(segments, name)
+        if own is not None and theirs is not None:
+            expected = as_labels(segments[theirs]).array.take(position, allow_fill=True)
+            position = np.where(pd.notna(expected) & (as_labels(sightings[own]) != expected), -1, position)
+    return position
 
 
 def inherit(sightings: pd.DataFrame, segments: pd.DataFrame, position: np.ndarray, own: list[str]) -> None:

@@ -10,7 +10,7 @@ import pandas as pd
 from densurf.errors import InputError, source_of
 from densurf.survey.binary_files import read_excel, read_parquet
 from densurf.survey.cells import typed
-from densurf.survey.columns import LABELS, find_column, folded, label_of, quoted, require_columns
+from densurf.survey.columns import LABELS, find_column, folded, is_numeric, label_of, quoted, require_columns
 from densurf.survey.delimited import read_delimited
 from densurf.survey.formats import format_of
 from densurf.survey.projection import crs_text
@@ -74,11 +74,17 @@ def read_table(
 
 
 def read_numbers(source: TableSource, *, role: str = "table") -> pd.DataFrame:
-    """A table that must be all numbers, such as a mesh's nodes, knots or draws of parameters."""
+    """A table of floats, such as a mesh's nodes, knots or draws of parameters. It need have no header.
+
+    Where it has `x` and `y`, they come first, and a column of remarks beside them is left out.
+    """
     table = read_table(source, role=role, names=("x", "y"), labels=())
     table.attrs.pop("headless", None)
     require_rows(table)
-    return require_columns(table, table.columns, "a table of numbers", numeric=True)
+    names = list(table)
+    if "x" in table and "y" in table:
+        names = ["x", "y", *(name for name in names if is_numeric(table[name]) and table[name].notna().any())]
+    return require_columns(table, names, "a table of numbers", numeric=True)
 
 
 def require_rows(table: pd.DataFrame, *, header_only: bool = False) -> None:

@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from densurf.errors import InputError, announce, source_of
-from densurf.survey.columns import absent, quoted
-from densurf.survey.coordinates import ANGULAR, PLANAR, POSITIONS, has
+from densurf.errors import InputError, announce, source_of, suggest
+from densurf.survey.columns import absent, quoted, remove
+from densurf.survey.coordinates import POSITIONS, is_located
 from densurf.survey.findings import Findings
 from densurf.survey.prepare.plane import Plane, positive
 from densurf.survey.prepare.times import seconds_in
 from densurf.survey.sightings import SIGHTING_COLUMNS
 from densurf.survey.source import TableSource
+from densurf.survey.survey import Transect
 from densurf.survey.tables import read_table, require_rows
 from densurf.survey.units import Units
 
@@ -63,6 +64,7 @@ def assign_sightings(
     sightings: TableSource,
     segments: TableSource,
     *,
+    transect: Transect = "line",
     max_distance: float | None = None,
     units: str | Mapping[str, str] | None = None,
     crs: Any = None,
@@ -70,7 +72,8 @@ def assign_sightings(
 ) -> pd.DataFrame:
     """Give each sighting its segment's labels and, if it has none, a `distance` from its position.
 
-    segments: from `cut_segments`, whose units and crs are used; or a table of lines, plots or points.
+    segments: from `cut_segments`, whose units and crs are used; or a table of lines, or with `transect`
+        of points or of plots' polygons.
     max_distance: in the unit of distance. A sighting further than this from its segment gets none.
 
     A sighting goes to the segment that was being searched at its `time`, if both tables have times, and
@@ -87,8 +90,9 @@ def assign_sightings(
         warnings=[note for part in (table, effort) for note in part.attrs.get("warnings", ())]
     )
     plane, shapes = Plane.of(effort, units, crs).shapes_of(effort, findings)
+    _check_shapes(effort, shapes, transect)
     timed = "time" in table and "time_start" in effort and "time_end" in effort
-    located = "geometry" in table or has(table, PLANAR) or has(table, ANGULAR)
+    located = "geometry" in table or is_located(table)
     points = _points(table, plane, findings) if located or not timed else None
     groups = _transects(table, effort, findings)
     chosen = (
@@ -108,7 +112,7 @@ def assign_sightings(
         )
         past = (beyond > np.maximum(0.1 * metres, 1.0)) & (chosen >= 0) & (not timed)
         findings.warn(table, past, "a sighting is past the end of its segment", outcome)
-        _add_distances(table, effort, np.where(chosen >= 0, metres, np.nan), shapes, plane)
+        _add_distances(table, np.where(chosen >= 0, metres, np.nan), transect, plane)
     outcome = 'They get no label; read_survey will leave them uncounted if unmatched = "drop".'
     findings.warn(table, chosen < 0, "a sighting is on no segment", outcome)
     for name in (name for name in ("Region.Label", "Transect.Label", "Sample.Label") if name in effort):
@@ -116,6 +120,19 @@ def assign_sightings(
         table[name] = labels.fillna(table[name]) if name in table and name != "Sample.Label" else labels
     announce(findings.warnings)
     return plane.stamp(table)
+
+
+def _check_shapes(effort: pd.DataFrame, shapes: np.ndarray, transect: str) -> None:
+    import shapely
+
+    dimensions = {"point": {0}, "line": {1}, "plot": {0, 1, 2}}
+    if transect not in dimensions:
+        raise InputError(f"transect: {transect!r} is not an option. {suggest(str(transect), dimensions)}")
+    if not set(np.unique(shapely.get_dimensions(shapes))) <= dimensions[transect]:
+        raise InputError(
+            f"{source_of(effort)}: its shapes are not all {transect}s (the middles of lines cannot give "
+            "perpendicular distances). Use the segments that cut_segments returns, or set transect."
+        )
 
 
 def _points(table: pd.DataFrame, plane: Plane, findings: Findings) -> np.ndarray:
@@ -129,7 +146,7 @@ def _points(table: pd.DataFrame, plane: Plane, findings: Findings) -> np.ndarray
             "it. Give crs, or the sightings' x and y."
         )
     points = shapely.centroid(shapes)
-    table.drop(columns="geometry", errors="ignore", inplace=True)
+    remove(table, "geometry")
     table["x"], table["y"] = shapely.get_coordinates(points).T
     return points
 
@@ -184,7 +201,8 @@ def _nearest(
     for rows, candidates in groups:
         point, found = shapely.STRtree(shapes[candidates]).query_nearest(points[rows])
         point, found = rows[point], candidates[found]
-        chosen[point[::-1]] = found[::-1]
+        chosen[rows] = len(shapes)
+        np.minimum.at(chosen, point, found)
         # Neighbours tie at the end that they share, which does no harm. Repeat visits tie all along.
         tied = found != chosen[point]
         centres = [shapely.centroid(shapes[which]) for which in (found[tied], chosen[point[tied]])]
@@ -211,26 +229,12 @@ def _offsets(points: np.ndarray, shapes: np.ndarray, plane: Plane) -> tuple[np.n
     return plane.metres_between(here, across), plane.metres_between(foot, across)
 
 
-def _add_distances(
-    table: pd.DataFrame, effort: pd.DataFrame, metres: np.ndarray, shapes: np.ndarray, plane: Plane
-) -> None:
-    import shapely
-
-    dimension = shapely.get_dimensions(shapes).max()
-    if "distance" in table or "distbegin" in table or dimension == 2:
+def _add_distances(table: pd.DataFrame, metres: np.ndarray, transect: str, plane: Plane) -> None:
+    if "distance" in table or "distbegin" in table or transect == "plot":
         return
-    if (
-        dimension == 0
-        and "Effort" in effort
-        and pd.to_numeric(effort["Effort"].astype(object), errors="coerce").mod(1).gt(0).any()
-    ):
+    if np.isfinite(metres).sum() > 4 and np.nanquantile(metres, 0.9) < 0.01:
         raise InputError(
-            f"{source_of(effort)}: it has the middles of lines and not the lines, so it cannot give "
-            "perpendicular distances. Use the segments that cut_segments returns."
-        )
-    if dimension == 1 and np.isfinite(metres).sum() > 4 and np.nanquantile(metres, 0.9) < 0.01:
-        raise InputError(
-            f"{source_of(table)}: the sightings lie on the trackline, so their positions are the observer's. "
+            f"{source_of(table)}: the sightings lie on the transect, so their positions are the observer's. "
             "Give them a 'distance', as from perpendicular_distance."
         )
     table["distance"] = metres / plane.units.metres("distance")

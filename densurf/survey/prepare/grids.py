@@ -73,10 +73,9 @@ def make_grid(
     parts = []
     for label, water in waters.items():
         centres, areas = _cells(water, spacing, shape)
+        areas = areas * plane.units.metres("coordinates") ** 2
         if plane.crs is not None:
             areas = areas / area_scale(centres, plane.crs)
-        else:
-            areas = areas * plane.units.metres("coordinates") ** 2
         part = pd.DataFrame({**plane.positions(centres), "area": areas / plane.units.square_metres})
         parts.append(part if by is None else part.assign(**{by: label}))
     grid = pd.concat(parts, ignore_index=True)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from densurf.errors import InputError, source_of
 from densurf.survey.columns import absent
-from densurf.survey.coordinates import ANGULAR, PLANAR, has, place
+from densurf.survey.coordinates import ANGULAR, PLANAR, is_located, place
 from densurf.survey.findings import Findings
 from densurf.survey.projection import (
     DEGREES,
@@ -78,7 +78,7 @@ class Plane:
             if not np.isfinite(shapely.get_coordinates(shapes)).all():
                 raise InputError(f"{source_of(table)}: its shapes cannot be projected. Check its crs.")
             return plane, shapely.force_2d(shapes)
-        if not has(table, PLANAR) and not has(table, ANGULAR):
+        if not is_located(table):
             raise InputError(
                 absent(table, "y" if "x" in table else "x", "a position (or else longitude and latitude)")
             )

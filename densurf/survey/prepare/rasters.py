@@ -18,6 +18,7 @@ from densurf.survey.projection import DEGREES, transform
 from densurf.survey.source import Source
 
 _TILE = 1024
+_PERIODS = ("time", "date", "day", "month", "year")
 _FURTHEST_REACH = 50
 
 
@@ -35,8 +36,8 @@ def sample_raster(
 
     variable: a NetCDF variable, or a GeoTIFF band's number (from 1) or description, if there are several.
     method: "bilinear" weighs the four cells around that have data; "nearest" suits classes.
-    select: a value on each further dimension, as `{"depth": 0}`; the nearest is taken. For a dimension left
-        out, such as time, each row takes the layer nearest to its own column of that name.
+    select: a value on each further dimension, as `{"depth": 0}`; the nearest is taken. If time (or date, day,
+        month or year) is left out, each row takes the layer nearest to its own column of that name.
     reach: where a row's cell has no data, as along a coast, take the nearest within this many that has.
 
     Rows left with no value get NaN and a warning. Only the parts of the file that are needed are read.
@@ -97,6 +98,11 @@ def _layers(table: pd.DataFrame, raster: Raster, select: Mapping[str, Any], file
         if len(steps) == 1 and name not in select:
             layers[name] = 0
             continue
+        if name not in select and name.lower() not in _PERIODS:
+            raise InputError(
+                f"{file}: it has {len(steps)} layers of '{name}'. Choose one, as in "
+                f'select={{"{name}": {steps[0]}}}.'
+            )
         if found is None:
             raise InputError(absent(table, name, f"choosing a layer of {file}") + " Or give one in select.")
         findings = Findings()
