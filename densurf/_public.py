@@ -21,6 +21,7 @@ from densurf.bases.soap import Soap
 from densurf.bases.spde import SPDE
 from densurf.bases.tensor import Tensor
 from densurf.bases.thin_plate import ThinPlate
+from densurf.engine.parameter import Normal
 from densurf.errors import BackendError, ConvergenceError, DensurfError, DensurfWarning, InputError
 from densurf.likelihoods.bernoulli import Bernoulli
 from densurf.likelihoods.delta import DeltaGamma, DeltaLogNormal
@@ -61,6 +62,7 @@ __all__ = [
     "Model",
     "Multiplier",
     "NegativeBinomial",
+    "Normal",
     "OverTime",
     "Poisson",
     "Prediction",

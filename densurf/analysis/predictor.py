@@ -1,7 +1,7 @@
 """A model's formula and terms, built on data: the matrices of its linear predictor at any points."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -27,7 +27,7 @@ class Predictor:
     bases: the registered name of each term's basis.
     kept: which fixed columns stay. A term's unpenalised column that repeats others, as a thin plate's linear
         part repeats `x + y`, is left out; `aliases` (kept, left out) says how it repeats them.
-    transform: (kept, kept) makes the columns orthogonal with unit mean square, whatever their units and origin.
+    transform: (kept, kept) makes the columns orthogonal with unit mean square, in any units and origin.
     """
 
     formula: Formula
@@ -48,13 +48,19 @@ class Predictor:
             raise InputError(
                 f"The formula '{model.formula}' has no fixed effect. Keep at least an intercept."
             )
-        triangle = np.linalg.qr(fixed[:, kept], mode="r")
-        triangle *= np.sign(np.diag(triangle))[:, None]
-        transform = linalg.solve_triangular(triangle, np.sqrt(len(fixed)) * np.eye(len(triangle)))
+        transform = _orthogonalising(fixed[:, kept])
         aliases = transform @ (fixed[:, kept] @ transform).T @ fixed[:, ~kept] / len(fixed)
         return cls(
             formula, terms, tuple(basis.name for basis in model.terms), model.method, kept, aliases, transform
         )
+
+    def holding(self, held: np.ndarray, table: pd.DataFrame) -> "Predictor":
+        """Make each `held` (kept,) effect a multiple of its transformed one, so that it can be fixed."""
+        fixed = _columns(self.formula, self.terms, table)[0][:, self.kept]
+        free, transform = np.flatnonzero(~held), np.eye(len(held))
+        transform[np.ix_(free, free)] = own = _orthogonalising(fixed[:, free])
+        transform[np.ix_(free, held)] = -own @ (fixed[:, free] @ own).T @ fixed[:, held] / len(fixed)
+        return replace(self, transform=transform / np.sqrt(np.mean((fixed @ transform) ** 2, axis=0)))
 
     @cached_property
     def labels(self) -> tuple[str, ...]:
@@ -93,8 +99,9 @@ class Predictor:
         slack = 1e-6 * (np.abs(kept) @ np.abs(self.aliases) + np.abs(repeats).max(axis=0, initial=0))
         if (apart := (np.abs(kept @ self.aliases - repeats) > slack).any(axis=1)).any():
             raise InputError(
-                f"{source_of(table)}: among the segments, {listed(self.variables)} vary together so exactly that "
-                f"their effects cannot be told apart, but they do not in {rows_of(table, apart)}. Leave one out."
+                f"{source_of(table)}: among the segments, {listed(self.variables)} vary together so exactly "
+                f"that their effects cannot be told apart, but they do not in {rows_of(table, apart)}. "
+                "Leave one out."
             )
         return kept @ self.transform, side_by_side(designs, len(table))
 
@@ -133,6 +140,12 @@ def _columns(
         fixed.append(as_dense(design[:, size:]) if term.unpenalised else np.empty((len(table), 0)))
         designs.append(design[:, :size] if term.unpenalised else design)
     return np.hstack(fixed), designs
+
+
+def _orthogonalising(columns: np.ndarray) -> np.ndarray:
+    triangle = np.linalg.qr(columns, mode="r")
+    triangle *= np.sign(np.diag(triangle))[:, None]
+    return np.asarray(linalg.solve_triangular(triangle, np.sqrt(len(columns)) * np.eye(len(triangle))))
 
 
 def _independent(columns: np.ndarray) -> np.ndarray:

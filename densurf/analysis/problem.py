@@ -1,6 +1,6 @@
 """A model set on a survey: all that a fit needs, as the engine's arrays."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,13 +14,15 @@ from densurf.analysis.grid import Grid
 from densurf.analysis.model import Model
 from densurf.analysis.multipliers import Multiplier, Multipliers, as_multipliers
 from densurf.analysis.predictor import Predictor, side_by_side
+from densurf.analysis.priors import Priors, in_full, priors_state, restore_priors, with_priors
 from densurf.bases.protocol import Domain
 from densurf.engine.backend import Backend, Matrix
 from densurf.engine.backends import get_backend
 from densurf.engine.cells import Cells, HurdleLink, LogLink
 from densurf.engine.model import Batch, LatentModel
-from densurf.engine.parameter import Parameter
+from densurf.engine.parameter import Normal, Parameter
 from densurf.engine.solver import Solver
+from densurf.errors import InputError
 from densurf.likelihoods import parts
 from densurf.likelihoods.parts import AnyFamily
 from densurf.state import State
@@ -33,12 +35,14 @@ class Problem:
     """The latent values are each part's terms in turn, then under REML each part's fixed effects.
 
     A family has one part, and a delta family two, each with its own copy of the predictor.
+    `priors` go by the full names of `parameter_names`.
     """
 
     counts: Counts
     family: AnyFamily
     predictor: Predictor
     grid: Grid
+    priors: Priors = field(default_factory=dict)
 
     @classmethod
     def build(
@@ -56,7 +60,8 @@ class Problem:
             (getattr(t, "column", None) for t in predictor.terms if hasattr(t, "times")), None
         )
         grid = Grid.over(survey.grid, survey.segments, survey.regions, time)
-        return cls(counts, parts.get_family(model.family), predictor, grid)
+        problem = cls(counts, parts.get_family(model.family), predictor, grid)
+        return problem._given(model.priors) if model.priors else problem
 
     @property
     def survey(self) -> Survey:
@@ -73,22 +78,30 @@ class Problem:
 
     @cached_property
     def model(self) -> LatentModel:
-        predictor, data = self.predictor, self.counts.batch
-        pieces = self.designs(self.survey.segments)
-        fixed = np.vstack([piece[0] for piece in pieces])
-        designs = [piece[1] for piece in pieces]
-        design = sparse.vstack(designs, format="csr") if sparse.issparse(designs[0]) else np.vstack(designs)
-        # The fixed columns are orthonormal, so a product with them projects the constant level onto their span.
-        levels = np.repeat(self._levels(), len(self.survey.segments)) / len(self.survey.segments)
-        precisions, names = tuple(term.precision for term in predictor.terms) * self.parts, self.effect_names
-        blocks, initial = parts.blocks(self.family, data.response[0]), np.zeros(design.shape[1])
-        if predictor.method == "reml":
+        return self.model_for(np.ones(len(self.survey.segments), dtype=bool))
+
+    def model_for(self, seen: np.ndarray) -> LatentModel:
+        """The engine's model, with starts and bounds from the responses of the `seen` (segments,) alone."""
+        fixed, design = self._matrices
+        y, exposure = self.counts.batch.response[0, seen], np.exp(self.counts.batch.offset[0, seen])
+        # The fixed columns are orthonormal, so a product with them projects a constant onto their span.
+        levels = np.repeat(self._levels(y, exposure), len(seen)) / len(seen)
+        precisions = tuple(term.precision for term in self.predictor.terms) * self.parts
+        blocks = tuple(replace(block, rows=len(seen)) for block in parts.blocks(self.family, y))
+        names, initial = self.effect_names, np.zeros(design.shape[1])
+        if self.predictor.method == "reml":
             initial[-len(names) :] = design[:, -len(names) :].T @ levels
-            return LatentModel(blocks, fixed, (), design, precisions, initial)
+            names = []
         effects = tuple(
             Parameter(name, float(start)) for name, start in zip(names, fixed.T @ levels, strict=True)
         )
-        return LatentModel(blocks, fixed, effects, design, precisions, initial)
+        model = LatentModel(blocks, fixed, effects, design, precisions, initial)
+        return with_priors(model, self.parameter_names, self.priors, self.effect_transform)
+
+    @property
+    def parameter_names(self) -> list[str]:
+        """A distinct name for each outer parameter, such as `spde(x, y) log_range`."""
+        return [full for full, _ in self._names]
 
     @property
     def effect_names(self) -> list[str]:
@@ -153,6 +166,7 @@ class Problem:
             "family": parts.family_state(self.family),
             "predictor": self.predictor.to_state(),
             "time": self.grid.time_column,
+            "priors": priors_state(self.priors),
         }
 
     @classmethod
@@ -163,6 +177,7 @@ class Problem:
             parts.restore_family(state["family"]),
             Predictor.from_state(state["predictor"]),
             Grid.over(survey.grid, survey.segments, survey.regions, state["time"]),
+            restore_priors(state["priors"]),
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -173,9 +188,39 @@ class Problem:
     def _solvers(self) -> dict[str | Backend, Solver]:
         return {}
 
-    def _levels(self) -> list[float]:
+    @cached_property
+    def _names(self) -> list[tuple[str, str]]:
+        """Each outer parameter's full name and its short one."""
+        # A family names its parameters alike for any responses, and the survey's may yet be replaced.
+        groups = [(self.family.name, self.family.parameters(np.array([1.0, 2.0])))]
+        groups += [
+            (label, term.precision.parameters)
+            for label, term in zip(self.term_labels, self.predictor.terms * self.parts, strict=True)
+        ]
+        effects = [(name, name) for name in self.effect_names if self.predictor.method == "ml"]
+        return effects + [(f"{label} {each.name}", each.name) for label, group in groups for each in group]
+
+    def _given(self, priors: Priors) -> "Problem":
+        if self.predictor.method == "reml" and (named := [n for n in priors if n in self.effect_names]):
+            raise InputError(
+                f"priors: under REML the fixed effects have a flat prior, so '{named[0]}' cannot have "
+                'another. Use method = "ml".'
+            )
+        priors = in_full(priors, self.parameter_names, [short for _, short in self._names])
+        fixed = [name in priors and not isinstance(priors[name], Normal) for name in self.effect_names]
+        held = np.reshape(fixed, (self.parts, -1)).any(axis=0)
+        predictor = self.predictor.holding(held, self.survey.segments) if held.any() else self.predictor
+        return replace(self, predictor=predictor, priors=priors)
+
+    @cached_property
+    def _matrices(self) -> tuple[np.ndarray, Matrix]:
+        pieces = self.designs(self.survey.segments)
+        designs = [piece[1] for piece in pieces]
+        design = sparse.vstack(designs, format="csr") if sparse.issparse(designs[0]) else np.vstack(designs)
+        return np.vstack([piece[0] for piece in pieces]), design
+
+    def _levels(self, y: np.ndarray, exposure: np.ndarray) -> list[float]:
         """Each part's predictor in a model with an intercept alone."""
-        y, exposure = self.counts.batch.response[0], np.exp(self.counts.batch.offset[0])
         if self.parts == 1:
             return [np.log((y.sum() or 1.0) / exposure.sum())]
         caught = np.count_nonzero(y)
