@@ -21,6 +21,7 @@ from densurf.bases.soap import Soap
 from densurf.bases.spde import SPDE
 from densurf.bases.tensor import Tensor
 from densurf.bases.thin_plate import ThinPlate
+from densurf.cli.analysis import run
 from densurf.engine.parameter import Normal
 from densurf.errors import BackendError, ConvergenceError, DensurfError, DensurfWarning, InputError
 from densurf.likelihoods.bernoulli import Bernoulli
@@ -31,6 +32,7 @@ from densurf.likelihoods.lognormal import LogNormal
 from densurf.likelihoods.negative_binomial import NegativeBinomial
 from densurf.likelihoods.poisson import Poisson
 from densurf.likelihoods.tweedie import Tweedie
+from densurf.results.record import Results, load
 from densurf.survey.prepare.assign import assign_sightings, perpendicular_distance
 from densurf.survey.prepare.grids import make_grid
 from densurf.survey.prepare.rasters import sample_raster
@@ -68,6 +70,7 @@ __all__ = [
     "Prediction",
     "RandomIntercept",
     "RandomWalk",
+    "Results",
     "Soap",
     "Survey",
     "Tensor",
@@ -81,9 +84,11 @@ __all__ = [
     "fit",
     "fit_detection",
     "fit_double_observer",
+    "load",
     "make_grid",
     "perpendicular_distance",
     "rank_detections",
     "read_survey",
+    "run",
     "sample_raster",
 ]
