@@ -1,0 +1,42 @@
+"""`densurf run`."""
+
+import warnings
+from typing import Annotated
+
+import typer
+
+from densurf.cli.options import Backend, File, Models, Out, Scheduler, Threads, names_in
+from densurf.cli.terminal import say, tell
+from densurf.errors import ConvergenceError, DensurfWarning
+
+Replicates = Annotated[
+    int | None,
+    typer.Option("--replicates", metavar="N", min=0, help="In place of the file's. 0 skips the bootstrap."),
+]
+
+
+def command(
+    file: File,
+    out: Out,
+    models: Models = None,
+    replicates: Replicates = None,
+    threads: Threads = None,
+    backend: Backend = "cpu",
+    scheduler: Scheduler = None,
+) -> None:
+    """Do the analysis that a run file describes.
+
+    DIR gets summary.json, results.h5, cells.csv and report.html. If a run is stopped, the same command
+    resumes it, and earlier results stay whole until the new ones are ready.
+    """
+    from densurf.cli.analysis import run
+    from densurf.results.summary import text_of
+
+    compute = {"backend": backend, "threads": threads, "client": scheduler, "progress": True}
+    with warnings.catch_warnings(action="ignore", category=DensurfWarning):
+        results = run(file, out, models=names_in(models), replicates=replicates, **compute)
+    say("", text_of(results), "")
+    tell(*(f"Warning: {warning}" for warning in results.warnings))
+    if results.failures:
+        raise ConvergenceError(f"{', '.join(results.failures)} did not converge.")
+    say(f"The report is {out / 'report.html'}")

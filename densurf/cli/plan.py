@@ -1,0 +1,138 @@
+"""All that a run will do, read and checked before any model is fitted."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import shapely
+
+from densurf.analysis.design_based import DesignBased, design_based
+from densurf.analysis.model import Model
+from densurf.analysis.problem import Problem
+from densurf.cli.run_file import RunFile
+from densurf.cli.run_file.bootstraps import check_against_detection, read_bootstrap
+from densurf.cli.run_file.weights import Weights, read_weights
+from densurf.errors import InputError, announce
+from densurf.survey.findings import Findings
+
+_CELLS_AT_ONCE = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """`bootstrap` holds the keywords of `densurf.bootstrap`, or is None when there is none to run."""
+
+    file: RunFile
+    problems: dict[str, Problem]
+    bootstrap: dict[str, Any] | None
+    weights: Weights
+    design_based: DesignBased | None
+    coast: shapely.Geometry | None
+
+    @classmethod
+    def of(
+        cls, file: RunFile, chosen: Collection[str] | None = None, replicates: int | None = None
+    ) -> "Plan":
+        """One `InputError` holds every problem found. A step that needs a faulty one repeats its fault."""
+        findings, models, found = Findings(), dict[str, Model](), dict[str, Any]()
+        with findings.gathering():
+            for name in file.model_names(chosen):
+                with findings.gathering():
+                    models[name] = file.model(name)
+        steps = {
+            "keys": file.check_keys,
+            "weights": lambda: read_weights(file.top.section("ensemble"), file.model_names()),
+            "bootstrap": lambda: read_bootstrap(
+                file.top.section("bootstrap"), replicates, "bootstrap" in file.top
+            ),
+            "survey": lambda: file.survey,
+        }
+        for key, step in steps.items():
+            with findings.gathering():
+                found[key] = step()
+        if "survey" in found:
+            with findings.gathering():
+                found["coast"] = _coast(file, models)
+            with findings.gathering():
+                found["problems"] = _problems(file, models, findings)
+                found["design_based"] = _design_based(file)
+                found["bootstrap"] = _bootstrap(file, found.get("bootstrap"))
+        findings.settle()
+        return cls(
+            file, *(found[key] for key in ("problems", "bootstrap", "weights", "design_based", "coast"))
+        )
+
+
+def _problems(file: RunFile, models: dict[str, Model], findings: Findings) -> dict[str, Problem]:
+    detection, multipliers = None, None
+    try:
+        detection, multipliers = file.detection, file.multipliers
+    except InputError as error:  # The terms can still be tried on the survey.
+        findings.problems.extend(error.problems)
+    problems, owners = {}, dict[str, list[str]]()
+    for name, model in models.items():
+        try:
+            problems[name] = Problem.build(file.survey, model, detection, multipliers)
+            _try_out(problems[name], counts=multipliers is not None)
+        except InputError as error:
+            for problem in error.problems:
+                owners.setdefault(problem, []).append(f"models.{name}")
+    findings.problems.extend(f"{', '.join(names)}: {problem}" for problem, names in owners.items())
+    return problems
+
+
+def _try_out(problem: Problem, *, counts: bool) -> None:
+    """Raise what fitting and predicting would. A large grid is tried in pieces, to save memory."""
+    findings, table = Findings(), problem.grid.table
+    with findings.gathering():
+        if counts:
+            problem.counts.check(problem.family)
+    with findings.gathering():
+        problem.designs(problem.survey.segments)
+    with findings.gathering():
+        for piece in (
+            np.array_split(np.arange(len(table)), -(-len(table) // _CELLS_AT_ONCE)) if len(table) else ()
+        ):
+            problem.designs(table.iloc[piece])
+        problem.grid.position()
+    findings.settle()
+
+
+def _design_based(file: RunFile) -> DesignBased | None:
+    """It is made whenever the data allow. They must where it is asked for, or where there is no model."""
+    survey, detection, multipliers = file.survey, file.detection, file.multipliers
+    options = file.stated_design_based
+    try:
+        with file.top.blamed("design_based" if options else ""):
+            return design_based(survey, detection, multipliers=multipliers, **options)
+    except InputError as error:
+        if "design_based" in file.top or not file.model_names():
+            raise
+        announce([f"There is no design-based estimate. {error}"])
+        return None
+
+
+def _bootstrap(file: RunFile, options: dict[str, Any] | None) -> dict[str, Any] | None:
+    if options is None:
+        return None
+    if not file.model_names():
+        announce(["There is no bootstrap, because it refits models and the run file has none."])
+        return None
+    with file.top.blamed("bootstrap"):
+        if file.survey.grid is None:
+            raise InputError("it needs a `grid` in [survey] to sum over. Give one, or pass --replicates 0.")
+        check_against_detection(options, file.detection)
+    return options
+
+
+def _coast(file: RunFile, models: dict[str, Model]) -> shapely.Geometry | None:
+    """The file's `coast`, or else the first `habitat` among the terms."""
+    if file.coast is not None:
+        return file.survey.read_polygon(file.coast)
+    for term in (term for model in models.values() for term in model.terms):
+        while hasattr(term, "term"):
+            term = term.term
+        if (habitat := getattr(term, "habitat", None)) is not None:
+            return file.survey.read_polygon(habitat)
+    return None

@@ -1,0 +1,43 @@
+"""Text for the terminal. What came from a user's file stays text: no markup, and no escape sequences."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TextIO
+
+
+def say(*lines: str) -> None:
+    """Print results, on standard output."""
+    _write(lines, sys.stdout)
+
+
+def tell(*lines: str) -> None:
+    """Print progress, warnings and errors, on standard error."""
+    _write(lines, sys.stderr)
+
+
+@contextmanager
+def working(label: str, shown: bool = True) -> Iterator[None]:
+    """A spinner and a clock beside `label`, for work whose length is not known."""
+    from rich.console import Console
+    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+    if not shown:
+        yield
+        return
+    columns = TextColumn("{task.description}", markup=False), TimeElapsedColumn(), SpinnerColumn("line")
+    with Progress(*columns, console=Console(stderr=True), refresh_per_second=4, redirect_stdout=False) as bar:
+        task = bar.add_task(_plain(label, sys.stderr), total=1)
+        yield
+        bar.advance(task)
+
+
+def _write(lines: tuple[str, ...], stream: TextIO) -> None:
+    for line in lines:
+        print(_plain(line, stream), file=stream, flush=True)
+
+
+def _plain(text: str, stream: TextIO) -> str:
+    printable = "".join(each if each.isprintable() or each == "\n" else ascii(each)[1:-1] for each in text)
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    return printable.encode(encoding, "backslashreplace").decode(encoding)

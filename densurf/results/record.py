@@ -1,0 +1,188 @@
+"""A whole analysis: its parts, its summary, and the folder that it is saved to."""
+
+import json
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import shapely
+
+from densurf.analysis.bootstrap.result import Bootstrap
+from densurf.analysis.design_based import DesignBased
+from densurf.analysis.detection import Detection
+from densurf.analysis.ensemble import Ensemble, Member, fit_of
+from densurf.analysis.fit import Fit
+from densurf.analysis.multipliers import Multiplier, as_multipliers
+from densurf.errors import InputError
+from densurf.results.cells import cell_table, write_cells
+from densurf.results.folder import OutputFolder, output_folder
+from densurf.results.provenance import provenance_of
+from densurf.results.summary import summary_of, text_of, warnings_of
+from densurf.state import State
+from densurf.storage import read_state, write_state
+from densurf.survey.survey import Survey
+
+FILES = SUMMARY, STORE, CELLS, REPORT = "summary.json", "results.h5", "cells.csv", "report.html"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Results:
+    """Estimates from one survey under one detection function. `run` and `load` give one, or make your own.
+
+    models: a fit, or its bootstrap, for each model that converged. `failures` says why each other did not.
+    detection, multipliers: those of the models, unless they are given.
+    ranking: the candidate detection functions, as from `rank_detections`.
+    coast: land or water to draw on the maps, in the survey's coordinates.
+    notes: warnings that belong to no one part. `warnings` has them all.
+    provenance: the versions, seeds, backends and input checksums, which are filled in unless given.
+    """
+
+    survey: Survey
+    models: dict[str, Member] = field(default_factory=dict)
+    _: KW_ONLY
+    title: str = ""
+    detection: Detection | None = None
+    ranking: pd.DataFrame | None = None
+    multipliers: dict[str, Multiplier] = field(default_factory=dict)
+    design_based: DesignBased | None = None
+    ensemble: Ensemble | None = None
+    failures: dict[str, str] = field(default_factory=dict)
+    coast: shapely.Geometry | None = None
+    notes: tuple[str, ...] = ()
+    provenance: State = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name, member in self.models.items():
+            if not isinstance(name, str) or not isinstance(member, Fit | Bootstrap):
+                raise InputError(f"The model {name!r} must be a fit or a bootstrap, with text for its name.")
+        first = next(iter(self.fits.values()), None)
+        filled = {
+            "detection": self.detection or (first and first.detection),
+            "multipliers": as_multipliers(self.multipliers or (first and first.problem.counts.multipliers)),
+            "ranking": None
+            if self.ranking is None
+            else self.ranking.drop(columns="detection", errors="ignore"),
+            "provenance": provenance_of(self.survey, self.models) | self.provenance,
+        }
+        for key, value in filled.items():
+            object.__setattr__(self, key, value)
+        self._check_parts()
+
+    @property
+    def fits(self) -> dict[str, Fit]:
+        return {name: fit_of(member) for name, member in self.models.items()}
+
+    @property
+    def bootstraps(self) -> dict[str, Bootstrap]:
+        return {name: member for name, member in self.models.items() if isinstance(member, Bootstrap)}
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """Those of every part. A model's begin with its name."""
+        return warnings_of(self)
+
+    @property
+    def cells(self) -> pd.DataFrame:
+        """The table of `cells.csv`: the grid, with the ensemble's and each model's estimates."""
+        return cell_table(self.models, self.ensemble)
+
+    def summary(self) -> State:
+        """The contents of `summary.json`."""
+        return summary_of(self)
+
+    def save(self, folder: str | Path) -> None:
+        """Write summary.json, results.h5, cells.csv and report.html, all together or not at all."""
+        with output_folder(folder) as held:
+            publish(self, held)
+
+    def to_state(self) -> State:
+        models = {
+            name: {"fit": fit.to_state(), "bootstrap": _state_of(self.bootstraps.get(name))}
+            for name, fit in self.fits.items()
+        }
+        return {
+            **{key: getattr(self, key) for key in ("title", "ranking", "failures", "notes", "provenance")},
+            **{key: _state_of(getattr(self, key)) for key in ("survey", "detection", "design_based")},
+            "multipliers": {name: each.to_state() for name, each in self.multipliers.items()},
+            "models": models,
+            "weights": self.ensemble and self.ensemble.weights,
+            "coast": None if self.coast is None else shapely.to_wkt(self.coast, rounding_precision=-1),
+        }
+
+    @classmethod
+    def from_state(cls, state: State) -> "Results":
+        survey, weights = Survey.from_state(state["survey"]), state["weights"]
+        detection = _restored(Detection.from_state, state["detection"])
+        models: dict[str, Member] = {}
+        for name, stored in state["models"].items():
+            fit = Fit.from_state(stored["fit"], survey, detection)
+            models[name] = (
+                fit if stored["bootstrap"] is None else Bootstrap.from_state(stored["bootstrap"], fit)
+            )
+        return cls(
+            survey,
+            models,
+            **{key: state[key] for key in ("title", "ranking", "failures", "provenance")},
+            detection=detection,
+            multipliers={name: Multiplier.from_state(each) for name, each in state["multipliers"].items()},
+            design_based=_restored(DesignBased.from_state, state["design_based"]),
+            ensemble=weights and Ensemble({name: models[name] for name in weights}, weights),
+            coast=_restored(shapely.from_wkt, state["coast"]),
+            notes=tuple(state["notes"]),
+        )
+
+    def __repr__(self) -> str:
+        return "\n".join([text_of(self), *(f"Warning: {warning}" for warning in self.warnings)])
+
+    def _check_parts(self) -> None:
+        """The file holds one survey and one detection function, so a part with others would load wrongly."""
+        for name, fit in self.fits.items():
+            if fit.survey is not self.survey or fit.detection is not self.detection:
+                raise InputError(
+                    f"The model '{name}' was fitted to another survey or detection function than the rest. "
+                    "Give it results of its own."
+                )
+        for name, member in self.ensemble.members.items() if self.ensemble else ():
+            if self.models.get(name) is not member:
+                raise InputError(
+                    f"The ensemble's '{name}' is not the model of that name. Build it from `models`."
+                )
+
+
+def load(path: str | Path) -> Results:
+    """Saved results, from their folder or from its `results.h5`. The input files are not needed."""
+    file = Path(path) / STORE if Path(path).is_dir() else Path(path)
+    state = read_state(file, kind="results")
+    try:
+        return Results.from_state(state)
+    except (KeyError, TypeError) as error:
+        raise InputError(
+            f"{file} lacks a part that densurf's results have ({error!r}). Run the analysis again."
+        ) from error
+
+
+def publish(results: Results, folder: OutputFolder) -> None:
+    """Save to a folder that is already held."""
+    from densurf.results.report.document import write_report  # Matplotlib takes half a second to import.
+
+    summary = json.dumps(results.summary(), indent=2, allow_nan=False)
+    cells = results.cells
+    with folder.publishing(stale=[CELLS]) as staged:
+        (staged / SUMMARY).write_text(summary + "\n", encoding="utf-8")
+        # Other languages cannot rebuild the estimates from the fits, so the file holds them too.
+        readable = {"summary": summary, "cells": cells if len(cells) else None}
+        write_state(staged / STORE, readable | results.to_state(), kind="results")
+        if len(cells):
+            write_cells(cells, staged / CELLS)
+        write_report(results, staged / REPORT)
+
+
+def _state_of(part: Any) -> State | None:
+    return None if part is None else part.to_state()
+
+
+def _restored(restore: Callable[[Any], Any], state: Any) -> Any:
+    return None if state is None else restore(state)

@@ -1,0 +1,133 @@
+"""An analysis in brief: `summary.json`, its warnings, and the table that ends a run."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from densurf.analysis.display import printable
+from densurf.analysis.reporting import number, shown, text_table
+from densurf.state import State
+from densurf.storage import FORMAT
+
+if TYPE_CHECKING:
+    from densurf.results.record import Results
+
+
+def summary_of(results: "Results") -> State:
+    """A section that does not apply is absent, and a value that cannot be estimated is None."""
+    detection = results.detection and results.detection.summary()
+    if detection and results.ranking is not None:
+        detection["candidates"] = results.ranking.to_dict("records")
+    multipliers = {
+        name: {
+            key: value for key in ("value", "cv", "by", "column") if (value := getattr(each, key)) is not None
+        }
+        for name, each in results.multipliers.items()
+    }
+    models = {name: member.summary() for name, member in results.models.items()}
+    models |= {name: _failed(reason) for name, reason in results.failures.items()}
+    sections = {
+        "title": results.title,
+        "units": {measure: unit for measure, unit in vars(results.survey.units).items() if unit},
+        "detection": detection,
+        "multipliers": multipliers,
+        "design_based": results.design_based and results.design_based.summary(),
+        "models": models,
+        "ensemble": results.ensemble and results.ensemble.summary(),
+    }
+    present = {name: section for name, section in sections.items() if section}
+    return _plain(
+        {"format": FORMAT, **present, "warnings": results.warnings, "provenance": results.provenance}
+    )
+
+
+def warnings_of(results: "Results") -> tuple[str, ...]:
+    """Each warning once. One that several models share begins with all their names."""
+    parts = [results.survey, results.detection, *results.multipliers.values()]
+    found = [warning for part in parts if part is not None for warning in part.warnings]
+    if results.design_based is not None:
+        found += [f"Design-based estimate: {warning}" for warning in results.design_based.warnings]
+    owners: dict[str, list[str]] = {}
+    for name, fit in results.fits.items():
+        for warning in dict.fromkeys([*fit.warnings, *results.models[name].warnings]):
+            owners.setdefault(warning, []).append(name)
+    for name, reason in results.failures.items():
+        owners.setdefault(reason, []).append(name)
+    found += [f"{', '.join(names)}: {warning}" for warning, names in owners.items()]
+    found += getattr(results.ensemble, "warnings", ())
+    return tuple(dict.fromkeys([*found, *results.notes]))
+
+
+def text_of(results: "Results") -> str:
+    """The title, the detection function and a table of the totals."""
+    summary, lines = results.summary(), [printable(results.title)] if results.title else []
+    if detection := summary.get("detection"):
+        lines.append(
+            f"Detection: {printable(detection['model'])}, from {detection['n']:,} sightings. "
+            f"Average p {shown(detection['average_p'])}, CV {shown(detection['average_p_cv'])}."
+        )
+    rows = [row for name, model in summary.get("models", {}).items() for row in _rows(name, model)]
+    if "ensemble" in summary:
+        rows += _rows("ensemble", summary["ensemble"])
+    design = summary.get("design_based")
+    if design and design["abundance"] is not None:
+        rows += _rows("design-based", design)
+    if rows:
+        header = ("", "abundance", "CV", "95% interval", "deviance explained", "replicates")
+        used = [at for at in range(len(header)) if any(row[at] for row in rows)]
+        table = text_table([header[at] for at in used], [[row[at] for at in used] for row in rows])
+        lines += ["", *(line.rstrip() for line in table)]
+    if design and design["abundance"] is None:
+        lines.append(
+            f"Design-based density: {shown(design['density'])} per {results.survey.units.area} "
+            f"(CV {shown(design['cv'])}; 95% interval {_interval(design['density_interval'])})."
+        )
+    return "\n".join(lines)
+
+
+def _failed(reason: str) -> State:
+    unknown = (
+        "log_likelihood",
+        "deviance_explained",
+        "plug_in",
+        "se_plug_in",
+        "abundance",
+        "se",
+        "cv",
+        "interval",
+    )
+    return {"converged": False, "reason": reason, **dict.fromkeys(unknown)}
+
+
+def _rows(name: str, section: State, indent: str = "") -> list[list[str]]:
+    """A total's row, and those of its regions, times or strata."""
+    label, replicates = indent + printable(name), section.get("bootstrap")
+    if section.get("converged") is False:
+        return [[label, "did not converge", "", "", "", ""]]
+    explained, cv = section.get("deviance_explained"), section.get("cv")
+    row = [
+        label,
+        shown(section.get("abundance")),
+        "unknown" if cv is None else f"{cv:.3f}",
+        _interval(section.get("interval")),
+        "" if explained is None else f"{round(100 * explained, 1) + 0.0}%",
+        f"{replicates['converged']:,} of {replicates['replicates']:,}" if replicates else "",
+    ]
+    groups = [section[key] for key in ("regions", "times", "strata") if len(section.get(key, ())) > 1]
+    return [row, *(_rows(value, part, "  ")[0] for group in groups for value, part in group.items())]
+
+
+def _interval(ends: list[float] | None) -> str:
+    return " to ".join(map(shown, ends)) if ends else "unknown"
+
+
+def _plain(value: Any) -> Any:
+    """Only what JSON has. It has no NaN and no infinity."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(part) for key, part in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [_plain(part) for part in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    return number(value) if isinstance(value, float) else value
