@@ -12,6 +12,7 @@ from scipy import linalg, sparse
 from densurf.bases.protocol import Basis, Domain, Term
 from densurf.engine.precision import Combination
 from densurf.errors import InputError
+from densurf.properties import require, require_all, require_close
 
 _COMPARED_ROWS = 400
 _STEP = 1e-5
@@ -71,15 +72,7 @@ def check_basis(
     if moved is not None:
         checks["translation"] = lambda: _coordinates(moved, term, domain, 1.0, 5e6)
         checks["units"] = lambda: _coordinates(moved, term, domain, 1000.0, 5e6)
-    failures = []
-    for name, check in checks.items():
-        try:
-            check()
-        except Exception as error:
-            kind = "" if isinstance(error, AssertionError) else f"{type(error).__name__}: "
-            failures.append(f"{name}: {kind}{error}")
-    if failures:
-        raise AssertionError("\n  ".join([f"{type(basis).__name__} does not conform:", *failures]))
+    require_all(basis, checks)
 
 
 def covariance(term: Term, table: pd.DataFrame, theta: np.ndarray | None = None) -> np.ndarray:
@@ -87,17 +80,6 @@ def covariance(term: Term, table: pd.DataFrame, theta: np.ndarray | None = None)
     penalised = _dense(term.design(table))[:, : term.precision.size]
     precision = term.precision.combination.at(_start(term) if theta is None else theta).toarray()
     return penalised @ linalg.cho_solve(linalg.cho_factor(precision), penalised.T)
-
-
-def _require(condition: Any, message: str) -> None:
-    if not condition:
-        raise AssertionError(message)
-
-
-def _close(found: np.ndarray, wanted: np.ndarray, tolerance: float, message: str) -> None:
-    _require(found.shape == wanted.shape, f"{message}: its shape is {found.shape}, not {wanted.shape}")
-    error, size = np.abs(found - wanted).max(initial=0), np.abs(wanted).max(initial=0)
-    _require(error <= tolerance * size, f"{message}: by {error:.2g}, in values of up to {size:.2g}")
 
 
 @contextmanager
@@ -143,30 +125,30 @@ def _tables(domain: Domain, term: Term) -> pd.DataFrame:
 
 
 def _options(basis: Any) -> None:
-    _require(isinstance(basis, Basis), "it needs `name`, `build` and `restore`")
+    require(isinstance(basis, Basis), "it needs `name`, `build` and `restore`")
     frozen = getattr(getattr(basis, "__dataclass_params__", None), "frozen", False)
-    _require(frozen, "it must be a frozen dataclass, whose fields are its keys in a run file")
+    require(frozen, "it must be a frozen dataclass, whose fields are its keys in a run file")
 
 
 def _parameters(term: Term) -> None:
     parameters = term.precision.parameters
-    _require(len({each.name for each in parameters}) == len(parameters), "their names must be distinct")
+    require(len({each.name for each in parameters}) == len(parameters), "their names must be distinct")
     for each, values in zip(parameters, _nearby(term).T, strict=True):
-        _require(each.lower <= each.start <= each.upper, f"{each.name} starts outside its bounds")
+        require(each.lower <= each.start <= each.upper, f"{each.name} starts outside its bounds")
         if each.prior is not None:
             slope = (each.prior(values + _STEP) - each.prior(values - _STEP)) / (2 * _STEP)
             exact = np.imag(each.prior(values + 1e-30j)) / 1e-30
-            _close(exact, slope, 1e-6, f"the prior of {each.name} is not analytic")
+            require_close(exact, slope, 1e-6, f"the prior of {each.name} is not analytic")
     described = term.describe(_start(term))
-    _require(all(np.isfinite(value) for value in described.values()), f"`describe` gives {described}")
+    require(all(np.isfinite(value) for value in described.values()), f"`describe` gives {described}")
 
 
 def _symmetry(term: Term) -> None:
     for combination in _combinations(term):
         for matrix in combination.matrices:
-            _require(sparse.issparse(matrix), "a matrix is not a SciPy sparse array")
-            _require(matrix.shape == (combination.size,) * 2, "the matrices differ in size")
-            _require(abs(matrix - matrix.T).max() <= 1e-12 * abs(matrix).max(), "a matrix is not symmetric")
+            require(sparse.issparse(matrix), "a matrix is not a SciPy sparse array")
+            require(matrix.shape == (combination.size,) * 2, "the matrices differ in size")
+            require(abs(matrix - matrix.T).max() <= 1e-12 * abs(matrix).max(), "a matrix is not symmetric")
 
 
 def _log_determinant(combination: Combination, theta: np.ndarray) -> float:
@@ -189,7 +171,7 @@ def _determinant(term: Term) -> None:
     for theta in _nearby(term):
         whole = _log_determinant(term.precision.combination, theta)
         product = sum(power * _log_determinant(factor, theta) for power, factor in term.precision.factors)
-        _require(
+        require(
             abs(product - whole) <= 1e-7 * term.precision.size,
             f"its factors give {product:.9g}, but log|Q| is {whole:.9g}",
         )
@@ -199,14 +181,14 @@ def _coefficients(term: Term) -> None:
     theta = _nearby(term)
     for combination in _combinations(term):
         values = combination.coefficients(np, theta)
-        _require(values.shape == (len(theta), len(combination.matrices)), "they must be (batch, matrices)")
+        require(values.shape == (len(theta), len(combination.matrices)), "they must be (batch, matrices)")
         singly = np.concatenate([combination.coefficients(np, member[None]) for member in theta])
-        _close(values, singly, 1e-12, "a member of a batch differs from the same member alone")
+        require_close(values, singly, 1e-12, "a member of a batch differs from the same member alone")
         jacobian = combination.jacobian(theta)
         for position, step in enumerate(_STEP * np.eye(theta.shape[1])):
             change = combination.coefficients(np, theta + step) - combination.coefficients(np, theta - step)
             error = np.abs(jacobian[:, :, position] - change / (2 * _STEP))
-            _require(
+            require(
                 (
                     error <= 1e-6 * (np.abs(values) + np.abs(change / _STEP)) + 1e-12 * np.abs(values).max()
                 ).all(),
@@ -217,14 +199,14 @@ def _coefficients(term: Term) -> None:
 def _design(term: Term, domain: Domain) -> None:
     table = _tables(domain, term)
     design = term.design(table)
-    _require(isinstance(design, np.ndarray | sparse.csr_array), "it must be a NumPy array or a csr_array")
+    require(isinstance(design, np.ndarray | sparse.csr_array), "it must be a NumPy array or a csr_array")
     shape = (len(table), term.precision.size + term.unpenalised)
-    _require(design.shape == shape, f"its shape is {design.shape}, not {shape}")
-    _require(design.dtype == np.float64 and np.isfinite(_dense(design)).all(), "it must be finite float64")
-    _close(_dense(term.design(table[list(term.on)])), _dense(design), 0, "it reads more than `on`")
+    require(design.shape == shape, f"its shape is {design.shape}, not {shape}")
+    require(design.dtype == np.float64 and np.isfinite(_dense(design)).all(), "it must be finite float64")
+    require_close(_dense(term.design(table[list(term.on)])), _dense(design), 0, "it reads more than `on`")
     fixed = _dense(term.design(domain.data))[:, term.precision.size :]
     fixed = np.column_stack([np.ones(len(fixed)), fixed])
-    _require(
+    require(
         np.linalg.matrix_rank(fixed) == fixed.shape[1],
         "the unpenalised columns must be independent of each other and of the intercept",
     )
@@ -234,7 +216,7 @@ def _row_wise(term: Term, domain: Domain) -> None:
     table = _tables(domain, term)
     whole = _dense(term.design(table))
     for rows in (slice(3, 4), slice(None, None, -7)):
-        _close(_dense(term.design(table.iloc[rows])), whole[rows], 1e-8, "a row depends on the other rows")
+        require_close(_dense(term.design(table.iloc[rows])), whole[rows], 1e-8, "a row depends on the other rows")
 
 
 def _missing_values(term: Term, domain: Domain) -> None:
@@ -265,25 +247,25 @@ def _as_stored(value: Any) -> Any:
 
 def _state(basis: Basis, term: Term, domain: Domain) -> None:
     state = term.to_state()
-    _require(isinstance(state, dict) and _is_plain(state), "it holds something that a file cannot store")
+    require(isinstance(state, dict) and _is_plain(state), "it holds something that a file cannot store")
     restored, table = type(basis).restore(_as_stored(state)), _tables(domain, term)
-    _require(tuple(restored.on) == tuple(term.on), "the restored `on` differs")
-    _require(np.array_equal(_bounds(restored), _bounds(term)), "the restored bounds differ")
-    _close(_dense(restored.design(table)), _dense(term.design(table)), 1e-10, "the restored design differs")
+    require(tuple(restored.on) == tuple(term.on), "the restored `on` differs")
+    require(np.array_equal(_bounds(restored), _bounds(term)), "the restored bounds differ")
+    require_close(_dense(restored.design(table)), _dense(term.design(table)), 1e-10, "the restored design differs")
     theta = _nearby(term)[1]
     before, after = (each.precision.combination.at(theta).toarray() for each in (term, restored))
-    _close(after, before, 1e-12, "the restored precision differs")
-    _require(restored.describe(theta) == term.describe(theta), "the restored `describe` differs")
+    require_close(after, before, 1e-12, "the restored precision differs")
+    require(restored.describe(theta) == term.describe(theta), "the restored `describe` differs")
 
 
 def _same_model(term: Term, table: pd.DataFrame, other: Term, other_table: pd.DataFrame) -> None:
     """The coefficients may differ, but not the distribution of the functions that they give."""
-    _close(covariance(other, other_table), covariance(term, table), 1e-5, "the prior covariance changes")
+    require_close(covariance(other, other_table), covariance(term, table), 1e-5, "the prior covariance changes")
     spans = [
         linalg.orth(_dense(each.design(rows))[:, each.precision.size :])
         for each, rows in ((other, other_table), (term, table))
     ]
-    _close(spans[0] @ spans[0].T, spans[1] @ spans[1].T, 1e-5, "the unpenalised columns change")
+    require_close(spans[0] @ spans[0].T, spans[1] @ spans[1].T, 1e-5, "the unpenalised columns change")
 
 
 def _changed(domain: Domain, change: Callable[[pd.DataFrame], pd.DataFrame]) -> Domain:

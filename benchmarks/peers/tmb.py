@@ -1,0 +1,81 @@
+"""Hand a fitted SPDE model, and any replicates of its data, to TMB."""
+
+import hashlib
+import json
+import os
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+
+HERE = Path(__file__).parent
+
+
+def run_r(*arguments):
+    """The JSON that an R script prints last, run on one core."""
+    command = ["Rscript", *map(str, arguments)]
+    environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+    finished = subprocess.run(command, capture_output=True, text=True, env=environment, check=False)
+    if finished.returncode:
+        raise RuntimeError(finished.stderr)
+    return json.loads(finished.stdout.strip().splitlines()[-1])
+
+
+def refit_in_tmb(fit, replicates=None, *, standard_errors=False):
+    """Fit `fit`'s model (ML, one SPDE term, Tweedie or Poisson) from cold, then each member of a Batch.
+
+    Returns `base` (the corrected total and its SE) and `base_seconds`, then the replicates' `abundance`, `se`,
+    `objective` and `seconds`.
+    """
+    problem = fit.problem
+    model, batch, effects = problem.model, problem.batch, len(problem.model.effects)
+    ((fixed, design),) = problem.designs(problem.grid.table)
+    matrices = dict(zip(("C", "G", "GCG"), model.precisions[0].combination.matrices, strict=True))
+    width = max(np.count_nonzero(each.response, axis=1).max() for each in (batch, replicates or batch))
+    given = {
+        "data": {
+            "tweedie": int(problem.family.name == "tweedie"),
+            **{name: values[0] for name, values in _columns(batch, width).items()},
+            **{"X": model.fixed, "X_cells": fixed, "area": problem.grid.area},
+        },
+        "sparse": {
+            name: _triplets(m) for name, m in {"A": model.design, "A_cells": design, **matrices}.items()
+        },
+        "beta": model.start[:effects],
+        "family": model.start[effects:-2],
+        "log_range": model.start[-2],
+        "log_sd": model.start[-1],
+        "lower": np.maximum(model.bounds.lower, -1e30),
+        "upper": np.minimum(model.bounds.upper, 1e30),
+        "standard_errors": standard_errors,
+        "replicates": {},
+    }
+    if replicates is not None:
+        given["replicates"] = _columns(replicates, width)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "given.json"
+        path.write_text(json.dumps(given, default=np.ndarray.tolist))
+        return run_r(HERE / "refits.R", path, _template())
+
+
+def _columns(batch, width):
+    """Each member's data, and its `width` largest responses, where a zero becomes a 1 of no weight."""
+    y, weight, offset = np.broadcast_arrays(batch.response, batch.weights, batch.offset)
+    amounts, tallies = (np.take_along_axis(v, np.argsort(-y)[:, :width], axis=1) for v in (y, weight))
+    series = {"amounts": np.where(amounts > 0, amounts, 1.0), "tallies": tallies * (amounts > 0)}
+    return {"y": y, "weight": weight, "log_exposure": offset, **series}
+
+
+def _triplets(matrix):
+    entries = sparse.coo_array(matrix)
+    return {"row": entries.row, "column": entries.col, "value": entries.data, "shape": entries.shape}
+
+
+def _template():
+    """A copy outside the project, so that TMB's build is kept from run to run."""
+    source = (HERE / "spde.cpp").read_bytes()
+    copy = Path(tempfile.gettempdir()) / f"densurf_peer_{hashlib.sha256(source).hexdigest()[:12]}.cpp"
+    copy.write_bytes(source)
+    return copy

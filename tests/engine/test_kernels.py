@@ -1,0 +1,68 @@
+"""Each CPU layout against NumPy's dense algebra."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from densurf.engine.backend import Structure
+from densurf.engine.cpu.backend import CpuBackend
+from densurf.engine.cpu.dense import DenseSystem
+from densurf.engine.cpu.sparse import LaneSystem, PanelSystem
+from densurf.engine.cpu.tiled import TiledSystem
+from densurf.engine.structure import hessian_structure
+from densurf.engine.symbolic import Symbolic
+
+
+def lattice(side):
+    path = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
+    stiffness = sparse.csr_array(sparse.kronsum(path, path))
+    return sparse.eye_array(side**2, format="csr"), stiffness, sparse.csr_array(stiffness @ stiffness)
+
+
+def prepared(layout, side, rng):
+    size, matrices = side**2, lattice(side)
+    if layout in (LaneSystem, PanelSystem):
+        design = sparse.csr_array(matrices[1][rng.integers(size, size=300)].multiply(rng.random((300, size))))
+        structure = hessian_structure(matrices, design, [])
+        return layout(structure, Symbolic(structure.pattern)), matrices, design
+    if layout is TiledSystem:
+        matrices = tuple(sparse.diags_array(rng.random(size), format="csr") for _ in range(3))
+    return layout(Structure(size, matrices, None)), matrices, rng.normal(size=(601, size))
+
+
+@pytest.mark.parametrize("layout", [LaneSystem, PanelSystem, DenseSystem, TiledSystem])
+@pytest.mark.parametrize(("side", "batch"), [(5, 1), (7, 3), (13, 11)])
+def test_a_system_is_dense_algebra_and_flags_a_member_that_is_not_positive(layout, side, batch):
+    rng = np.random.default_rng(side)
+    system, matrices, design = prepared(layout, side, rng)
+    coefficients, weights = rng.random((batch, 3)) + 0.1, rng.random((batch, design.shape[0]))
+    weights[:, ::7], weights[:, 1] = 0, -1e-3
+    good = np.arange(batch) != 1
+    coefficients[~good] = -1e4
+    dense, penalties = sparse.csr_array(design).toarray(), np.array([m.toarray() for m in matrices])
+    truth = np.tensordot(coefficients, penalties, 1) + (dense.T * weights[:, None, :]) @ dense
+    covariance, vectors = np.linalg.inv(truth[good]), rng.normal(size=(batch, side**2))
+
+    rows = system.rows(design)
+    with np.errstate(all="ignore"):
+        factor = system.factorise(system.add(system.assemble(coefficients), rows, weights), batch)
+        solved, inverse = system.solve(factor, vectors), system.invert(factor)
+        traces, leverages = system.traces(inverse, batch), system.leverages(inverse, rows, batch)
+    assert np.isnan(factor.log_determinant[~good]).all()
+    assert factor.log_determinant[good] == pytest.approx(np.linalg.slogdet(truth[good])[1], rel=1e-11)
+    assert solved[good] == pytest.approx(np.einsum("bij,bj->bi", covariance, vectors[good]), abs=1e-10)
+    assert traces[good] == pytest.approx(np.einsum("bij,kij->bk", covariance, penalties), rel=1e-10)
+    assert leverages[good] == pytest.approx(np.sum(dense @ covariance * dense, axis=2), rel=1e-9)
+
+    shared = system.factorise(system.add(system.assemble(coefficients[:1]), rows, weights[:1]), 1)
+    assert system.solve(shared, vectors) == pytest.approx(vectors @ covariance[0], abs=1e-10)
+
+
+@pytest.mark.parametrize("batch", [1, 8, 13])
+@pytest.mark.parametrize("density", [0.05, 0.9])
+def test_an_operator_is_its_matrix(batch, density):
+    rng = np.random.default_rng(batch)
+    matrix = sparse.csr_array(rng.normal(size=(41, 29)) * (rng.random((41, 29)) < density))
+    operator, right, left = CpuBackend().operator(matrix), rng.random((batch, 29)), rng.random((batch, 41))
+    assert operator.apply(right) == pytest.approx(right @ matrix.toarray().T, abs=1e-13)
+    assert operator.adjoint(left) == pytest.approx(left @ matrix.toarray(), abs=1e-13)
