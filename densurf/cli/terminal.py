@@ -1,5 +1,6 @@
 """Text for the terminal. What came from a user's file stays text: no markup, and no escape sequences."""
 
+import shlex
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,6 +15,11 @@ def say(*lines: str) -> None:
 def tell(*lines: str) -> None:
     """Print progress, warnings and errors, on standard error."""
     _write(lines, sys.stderr)
+
+
+def command_line(*arguments: object) -> str:
+    """A densurf command for the user to copy, quoted for a shell."""
+    return "  " + shlex.join(["densurf", *map(str, arguments)])
 
 
 @contextmanager
