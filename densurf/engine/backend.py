@@ -2,9 +2,11 @@
 
 Every array has a leading batch axis. Only shapes, never values, may steer Python control flow in a function
 given to `Backend.compile`, so that a tracing backend can run the same mathematics as an eager one.
+Outside such a function, arrays on the device are only sent, passed on and fetched.
 """
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
@@ -22,7 +24,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class Operator(Protocol):
-    """A fixed matrix M (rows, columns) on the device."""
+    """A fixed matrix M (rows, columns) on the device. A compiled function may take it as an argument."""
 
     def apply(self, vectors: Array) -> Array:
         """M x: (batch, columns) to (batch, rows)."""
@@ -77,7 +79,7 @@ class System(Protocol):
         """It may overwrite `matrix`."""
 
     def solve(self, factor: Factor, vectors: Array) -> Array:
-        """H^-1 b, for (batch, size). A factor of one member serves the whole batch."""
+        """H^-1 b, for (batch, size). A factor of another number of members serves all with its first."""
 
     def invert(self, factor: Factor) -> Any:
         """As much of H^-1 as `traces` and `leverages` need."""
@@ -107,6 +109,14 @@ class Backend(Mathematics, Protocol):
     @property
     def name(self) -> str: ...
 
+    @property
+    def device(self) -> str:
+        """The hardware that it runs on."""
+
+    @property
+    def fixed_shapes(self) -> bool:
+        """Whether each new shape costs a compilation. If so, every batch is padded to the capacity."""
+
     def send(self, values: np.ndarray) -> Array:
         """Copy to the device."""
 
@@ -118,13 +128,16 @@ class Backend(Mathematics, Protocol):
     def system(self, structure: Structure) -> System: ...
 
     def compile(self, function: Function) -> Function:
-        """Prepare a pure function of arrays, or of tuples of them, for repeated calls."""
+        """Prepare a pure function of arrays, or of tuples of them, for repeated calls.
+
+        It raises MemoryError when the device's memory runs out, as `send` and `fetch` do.
+        """
 
     def repeat(self, going: Callable[[Carry], Array], step: Callable[[Carry], Carry], carry: Carry) -> Carry:
         """Apply `step` while any of `going` (batch,) is true. A step leaves finished members as they are."""
 
-    def padded(self, batch: int) -> int:
-        """The number of rows to run for a batch. A compiling backend rounds up, to reuse its code."""
+    def reserve(self) -> AbstractContextManager[Any]:
+        """Held while a batch runs. A batch fills a GPU, so there the threads take turns."""
 
     def capacity(self, member_bytes: int) -> int:
         """The members in a batch, where each needs so much memory."""

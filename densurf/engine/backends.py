@@ -1,15 +1,42 @@
-"""Backends by name."""
+"""Backends by name. The optional ones are imported only when asked for."""
 
 from densurf.engine.backend import Backend
 from densurf.engine.cpu.backend import CpuBackend
-from densurf.errors import InputError, suggest
+from densurf.errors import BackendError, InputError, suggest
 
-NAMES = ("cpu",)
+NAMES = ("cpu", "jax", "cupy")
+
+_REMEDIES = {
+    "jax": 'Install it with `pip install "densurf[jax]"`, and for an NVIDIA GPU `pip install "jax[cuda12]"`.',
+    "cupy": (
+        "It needs an NVIDIA GPU, its driver for CUDA 12, and CuPy: install that with "
+        '`pip install "densurf[cuda]"`.'
+    ),
+}
 
 
 def get_backend(backend: str | Backend) -> Backend:
-    if not isinstance(backend, str):
+    """Raises BackendError if it cannot run here. No backend ever stands in for another."""
+    if hasattr(backend, "compile") and not isinstance(backend, str):
         return backend
     if backend not in NAMES:
-        raise InputError(f"There is no backend '{backend}'. {suggest(backend, NAMES)}")
-    return CpuBackend()
+        raise InputError(f"There is no backend {backend!r}. {suggest(str(backend), NAMES)}")
+    if backend == "cpu":
+        return CpuBackend()
+    try:
+        return _jax() if backend == "jax" else _cupy()
+    except (ImportError, OSError, RuntimeError) as error:
+        cause = " ".join(str(error).split()).rstrip(".")
+        raise BackendError(f"The {backend} backend cannot run here: {cause}. {_REMEDIES[backend]}") from error
+
+
+def _jax() -> Backend:
+    from densurf.engine.jax.backend import JaxBackend
+
+    return JaxBackend()
+
+
+def _cupy() -> Backend:
+    from densurf.engine.cuda.backend import CupyBackend
+
+    return CupyBackend()

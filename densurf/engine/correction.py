@@ -1,7 +1,7 @@
 """Abundance in each cell: the plug-in value, and the epsilon correction (Thorson and Kristensen 2016).
 
 The corrected total is the derivative of the Laplace objective in a tilt eps * N, at zero. With cell
-abundances m, it is the sum of m (1 + diag(A* H^-1 A*') / 2 - A* r): no further fit, and one pass over the cells.
+abundances m, it is the sum of m (1 + diag(A* H^-1 A*') / 2 - A* r): no further fit, and one pass over them.
 """
 
 from collections.abc import Iterator, Sequence
@@ -14,7 +14,6 @@ from densurf.engine.cells import Cells, Local
 from densurf.engine.laplace import Laplace, Mode
 
 _CACHE_BYTES = 256 * 2**20
-_TILT = 1e-4
 
 
 class Surface(NamedTuple):
@@ -25,39 +24,17 @@ class Surface(NamedTuple):
     log_variance: np.ndarray
 
 
-class _Block:
-    """Some cells on the device."""
+class CellBlock(NamedTuple):
+    """Some cells on the device. It is an argument of compiled functions, so that blocks share their code."""
 
-    def __init__(self, laplace: Laplace, cells: Cells, span: slice) -> None:
-        backend, predictors = laplace.backend, cells.predictors(span)
-        self.span, self.link, self.xp, self.system = span, cells.link, backend.xp, laplace.system
-        self.area = backend.send(cells.area[span])
-        self.fixed = [backend.send(fixed) for fixed, _ in predictors]
-        self.designs: list[Operator] = [backend.operator(design) for _, design in predictors]
-        self.rows = [laplace.system.rows(design) for _, design in predictors]
-        self.bytes = sum(fixed.nbytes + _bytes(design) for fixed, design in predictors)
-        self.surface = backend.compile(self._surface)
-
-    def local(self, theta: Array, latent: Array) -> tuple[Array, Local]:
-        etas = [
-            theta[:, : fixed.shape[1]] @ fixed.T + design.apply(latent)
-            for fixed, design in zip(self.fixed, self.designs, strict=True)
-        ]
-        local = self.link(self.xp, etas)
-        return self.area * local.density, local
-
-    def leverages(self, inverse: Any, batch: int) -> list[Array]:
-        return [self.system.leverages(inverse, rows, batch) for rows in self.rows]
+    area: Array
+    fixed: tuple[Array, ...]
+    designs: tuple[Operator, ...]
+    rows: tuple[Any, ...]
 
     def pull_back(self, values: Sequence[Array]) -> Array:
         """sum_j A*_j' values[j]."""
         return sum(design.adjoint(each) for design, each in zip(self.designs, values, strict=True))
-
-    def _surface(self, theta: Array, latent: Array, inverse: Any, shift: Array) -> Array:
-        abundance, local = self.local(theta, latent)
-        leverages = self.leverages(inverse, latent.shape[0])
-        lift = _dot(local.bends, leverages) / 2 - _dot(local.slopes, [d.apply(shift) for d in self.designs])
-        return self.xp.stack([abundance, abundance * (1 + lift), self.link.log_variance(local, leverages)])
 
 
 class Correction:
@@ -65,79 +42,75 @@ class Correction:
 
     def __init__(self, laplace: Laplace, cells: Cells) -> None:
         self.laplace, self.cells, self.backend, self.xp = laplace, cells, laplace.backend, laplace.xp
-        self._kept: list[_Block] = []
+        self._kept: list[CellBlock] = []
+        held = 0
         for span in cells.blocks:
-            if sum(block.bytes for block in self._kept) < _CACHE_BYTES:
-                self._kept.append(_Block(laplace, cells, span))
+            if held < _CACHE_BYTES:
+                predictors = cells.predictors(span)
+                self._kept.append(self._block(span, predictors))
+                held += sum(fixed.nbytes + _bytes(design) for fixed, design in predictors)
+        self._values = self.backend.compile(self._block_values)
+        self._plug_in = self.backend.compile(self._block_plug_in)
 
     def __call__(self, mode: Mode, rows: int) -> Surface:
         """The surface of the mode's first `rows` members, on the host."""
-        return self._surface(mode.inputs.theta, mode.latent, mode.inverse, mode.shift, rows)
+        return self.surface(mode.inputs.theta, mode.latent, mode.inverse, mode.shift, rows)
 
-    def plug_in(self, theta: np.ndarray, latent: np.ndarray) -> np.ndarray:
-        """Each cell's abundance (rows, cells) at any `latent` (rows, latent), and one `theta` or one a row."""
-        rows, send, pad = len(latent), self.backend.send, self.laplace.pad
-        given = send(pad(np.broadcast_to(theta, (rows, theta.shape[-1])))), send(pad(latent))
-        found = [self.backend.fetch(block.local(*given)[0])[:rows] for block in self._blocks()]
-        return np.hstack([np.empty((rows, 0)), *found])
-
-    def covariances(self, mode: Mode, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The covariance, given theta, of each cell with a total: plug-in and corrected, each (rows, cells).
-
-        Member i's total has `shares[i]` (rows, cells) of each cell. The covariance is minus the cell's
-        derivative in the tilt, taken by a central difference along the mode's first-order path.
-        """
-        xp, system, rows = self.xp, self.laplace.system, len(shares)
-        weights = self.backend.send(self.laplace.pad(shares))
-        with np.errstate(all="ignore"):
-            gradient, spread = xp.zeros_like(mode.latent), xp.zeros_like(mode.factor.log_determinant)
-            for block in self._blocks():
-                abundance, local = block.local(mode.inputs.theta, mode.latent)
-                counted = weights[:, block.span] * abundance
-                gradient = gradient + block.pull_back([counted * slope for slope in local.slopes])
-                spread = spread + xp.sum(
-                    xp.abs(counted) * block.leverages(mode.inverse, weights.shape[0])[0], axis=1
-                )
-            path = system.solve(mode.factor, gradient)
-            scale = spread + xp.sqrt(xp.abs(xp.sum(gradient * path, axis=1)))
-            tilt = (_TILT / xp.where(scale > 0, scale, 1.0))[:, None]
-            down, up = (self._tilted(mode, mode.latent - e * path, e * weights, rows) for e in (-tilt, tilt))
-        step = 2 * self.backend.fetch(tilt)[:rows]
-        return (down.plug_in - up.plug_in) / step, (down.corrected - up.corrected) / step
-
-    def _tilted(self, mode: Mode, latent: Array, tilts: Array, rows: int) -> Surface:
-        """The tilt acts as further observations on the cells, and adds to both H and r."""
-        laplace, system, theta, batch = self.laplace, self.laplace.system, mode.inputs.theta, latent.shape[0]
-        loss = laplace.loss(mode.inputs, latent)
-        hessian = laplace.hessian(mode.inputs, loss)
-        for block in self._blocks():
-            abundance, local = block.local(theta, latent)
-            for each, bend in zip(block.rows, local.bends, strict=True):
-                hessian = system.add(hessian, each, tilts[:, block.span] * abundance * bend)
-        factor = system.factorise(hessian, batch)
-        inverse = system.invert(factor)
-        skew = laplace.design.adjoint(system.leverages(inverse, laplace.rows, batch) * loss.third)
-        for block in self._blocks():
-            abundance, local = block.local(theta, latent)
-            leverages, tilted = block.leverages(inverse, batch), tilts[:, block.span] * abundance
-            skew = skew + block.pull_back([tilted * _dot(twists, leverages) for twists in local.twists])
-        return self._surface(theta, latent, inverse, system.solve(factor, skew) / 2, rows)
-
-    def _surface(self, theta: Array, latent: Array, inverse: Any, shift: Array, rows: int) -> Surface:
+    def surface(self, theta: Array, latent: Array, inverse: Any, shift: Array, rows: int) -> Surface:
         values = np.empty((3, rows, len(self.cells.area)))
-        for block in self._blocks():
-            values[:, :, block.span] = self.backend.fetch(block.surface(theta, latent, inverse, shift))[
-                :, :rows
-            ]
+        for span, block in self.blocks():
+            found = self._values(block, theta, latent, inverse, shift)
+            values[:, :, span] = self.backend.fetch(found)[:, :rows]
         return Surface(*values)
 
-    def _blocks(self) -> Iterator[_Block]:
-        yield from self._kept
-        for span in self.cells.blocks[len(self._kept) :]:
-            yield _Block(self.laplace, self.cells, span)
+    def plug_in(self, theta: np.ndarray, latent: np.ndarray) -> np.ndarray:
+        """Each cell's abundance (rows, cells) at any `latent` (rows, latent), and one `theta` or one each."""
+        rows, padded = len(latent), self.laplace.pad(latent)
+        theta = self.laplace.pad(np.broadcast_to(theta, (rows, theta.shape[-1])), len(padded))
+        given = self.backend.send(theta), self.backend.send(padded)
+        found = [self.backend.fetch(self._plug_in(block, *given))[:rows] for _, block in self.blocks()]
+        return np.hstack([np.empty((rows, 0)), *found])
+
+    def blocks(self) -> Iterator[tuple[slice, CellBlock]]:
+        for index, span in enumerate(self.cells.blocks):
+            kept = index < len(self._kept)
+            yield span, self._kept[index] if kept else self._block(span, self.cells.predictors(span))
+
+    def local(self, block: CellBlock, theta: Array, latent: Array) -> tuple[Array, Local]:
+        """The cells' abundance (batch, cells), and how it changes with their predictors."""
+        etas = [
+            theta[:, : fixed.shape[1]] @ fixed.T + design.apply(latent)
+            for fixed, design in zip(block.fixed, block.designs, strict=True)
+        ]
+        local = self.cells.link(self.xp, etas)
+        return block.area * local.density, local
+
+    def leverages(self, block: CellBlock, inverse: Any, batch: int) -> list[Array]:
+        return [self.laplace.system.leverages(inverse, rows, batch) for rows in block.rows]
+
+    def _block(self, span: slice, predictors: Sequence[tuple[np.ndarray, Matrix]]) -> CellBlock:
+        return CellBlock(
+            self.backend.send(self.cells.area[span]),
+            tuple(self.backend.send(fixed) for fixed, _ in predictors),
+            tuple(self.backend.operator(design) for _, design in predictors),
+            tuple(self.laplace.system.rows(design) for _, design in predictors),
+        )
+
+    def _block_plug_in(self, block: CellBlock, theta: Array, latent: Array) -> Array:
+        return self.local(block, theta, latent)[0]
+
+    def _block_values(
+        self, block: CellBlock, theta: Array, latent: Array, inverse: Any, shift: Array
+    ) -> Array:
+        abundance, local = self.local(block, theta, latent)
+        leverages = self.leverages(block, inverse, latent.shape[0])
+        shifts = [design.apply(shift) for design in block.designs]
+        lift = combine(local.bends, leverages) / 2 - combine(local.slopes, shifts)
+        log_variance = self.cells.link.log_variance(local, leverages)
+        return self.xp.stack([abundance, abundance * (1 + lift), log_variance])
 
 
-def _dot(factors: Sequence[Array | float], values: Sequence[Array]) -> Array:
+def combine(factors: Sequence[Array | float], values: Sequence[Array]) -> Array:
     return sum(factor * value for factor, value in zip(factors, values, strict=True))
 
 

@@ -17,13 +17,14 @@ import numpy as np
 from densurf.engine.backend import Array, Backend, Factor, Matrix
 from densurf.engine.family import Derivatives
 from densurf.engine.mode import TOLERANCE, Joint, ModeFinder, Point
-from densurf.engine.model import LatentModel
+from densurf.engine.model import Batch, LatentModel
 from densurf.engine.observations import Data, Observations
 from densurf.engine.parameter import prior_loss
 from densurf.engine.prior import Prior
 from densurf.engine.structure import hessian_structure
 
 _ARRAYS_A_ROW = 24
+_LEADING = 2
 
 
 class Inputs(NamedTuple):
@@ -58,7 +59,10 @@ class Evaluation(NamedTuple):
 
 
 class Laplace:
-    """A model on a backend. `others` are further designs whose leverages will be asked for."""
+    """A model on a backend. `others` are further designs whose leverages will be asked for.
+
+    Batches are padded to a multiple of `width` rows.
+    """
 
     def __init__(self, model: LatentModel, backend: Backend, others: Iterable[Matrix] = ()) -> None:
         self.model, self.backend, self.xp = model, backend, backend.xp
@@ -70,6 +74,8 @@ class Laplace:
         self._fixed = backend.send(model.fixed)
         self._find_mode = ModeFinder(backend, self.system)
         self._step = backend.compile(self._evaluate)
+        self._no_guide = backend.compile(self._blank_factor)
+        self.width = 1
         flat = model.latent - sum(precision.size for precision in model.precisions)
         self._constant = -flat * math.log(2 * math.pi) / 2
 
@@ -77,9 +83,27 @@ class Laplace:
     def member_bytes(self) -> int:
         return 3 * self.system.member_bytes + 8 * _ARRAYS_A_ROW * (self.model.rows + self.model.latent)
 
-    def pad(self, values: np.ndarray) -> np.ndarray:
-        """Repeat the last row up to the number of rows that the backend runs."""
-        return values[np.minimum(np.arange(self.backend.padded(len(values))), len(values) - 1)]
+    @property
+    def request_columns(self) -> int:
+        return _LEADING + len(self.model.parameters) + self.prior.columns
+
+    def pad(self, values: np.ndarray, rows: int | None = None) -> np.ndarray:
+        """Repeat the last row up to `rows`, or to the number that the backend runs."""
+        rows = rows or len(values) + -len(values) % self.width
+        return values if rows == len(values) else values[np.minimum(np.arange(rows), len(values) - 1)]
+
+    def load(self, batch: Batch) -> Data:
+        if self.backend.fixed_shapes:
+            # Even what members share is spread out, so that every kind of batch has the one shape.
+            rows = len(self.pad(np.arange(len(batch))))
+            batch = Batch(*(self.pad(a, rows) for a in (batch.response, batch.offset, batch.weights)))
+        return self.observations.load(batch)
+
+    def request(self, members: np.ndarray, theta: np.ndarray, tolerance: float = TOLERANCE) -> np.ndarray:
+        """All that an evaluation needs from the host, as one array: (rows, `request_columns`)."""
+        with np.errstate(all="ignore"):
+            coefficients = self.prior.coefficients(theta)
+        return np.column_stack([members, np.full(len(theta), tolerance), theta, coefficients])
 
     def evaluate(
         self,
@@ -95,11 +119,18 @@ class Laplace:
 
         The search for the mode starts from `latent`, which has a row for each padded row.
         """
-        send, count = self.backend.send, self.model.block_parameters[-1].stop
+        request = self.pad(self.request(members, theta, tolerance), latent.shape[0])
+        return self.answer(data, self.backend.send(request), theta, latent, guide)
+
+    def answer(
+        self, data: Data, request: Array, theta: np.ndarray, latent: Array, guide: Factor | None
+    ) -> Evaluation:
+        """As `evaluate`, for a padded `request` at `theta` that is already on the device."""
+        if guide is None and self.backend.fixed_shapes:
+            guide = self._no_guide(latent)
+        results, mode = self._step(data, request, latent, guide)
+        results, count = self.backend.fetch(results)[: len(theta)], self.model.block_parameters[-1].stop
         with np.errstate(all="ignore"):
-            packed = np.hstack([np.full((len(theta), 1), tolerance), theta, self.prior.coefficients(theta)])
-            results, mode = self._step(data, send(self.pad(members)), send(self.pad(packed)), latent, guide)
-            results = self.backend.fetch(results)[: len(theta)]
             value, gradient = prior_loss(self.model.parameters, theta)
             gradient += self.prior.chain(theta, results[:, 1 + count :])
             gradient[:, :count] += results[:, 1 : 1 + count]
@@ -112,6 +143,12 @@ class Laplace:
         """H, in the backend's layout."""
         prior = self.system.assemble(inputs.coefficients[:, : self.prior.count])
         return self.system.add(prior, self.rows, loss.second)
+
+    def _blank_factor(self, latent: Array) -> Factor:
+        """The factor of a zero matrix: a guide that no step follows, in the shape of a real one."""
+        batch = latent.shape[0]
+        zeros = self.xp.broadcast_to(self.xp.sum(latent[:, :0], axis=1)[:, None], (batch, self.prior.count))
+        return self.system.factorise(self.system.assemble(zeros), batch)
 
     def _joint(self, inputs: Inputs) -> Joint:
         xp = self.xp
@@ -127,14 +164,17 @@ class Laplace:
         return Joint(at, factorise)
 
     def _evaluate(
-        self, data: Data, members: Array, packed: Array, latent: Array, guide: Factor | None
+        self, data: Data, request: Array, latent: Array, guide: Factor | None
     ) -> tuple[Array, Mode]:
-        xp, system, batch = self.xp, self.system, packed.shape[0]
-        count = len(self.model.parameters)
-        data, theta = self.observations.select(data, members), packed[:, 1 : 1 + count]
+        xp, system, batch = self.xp, self.system, request.shape[0]
+        end = _LEADING + len(self.model.parameters)
+        data, theta = (
+            self.observations.select(data, xp.astype(request[:, 0], xp.int64)),
+            request[:, _LEADING:end],
+        )
         offset = data.offset + theta[:, : len(self.model.effects)] @ self._fixed.T
-        inputs = Inputs(data, theta, packed[:, 1 + count :], offset)
-        at = self._find_mode(self._joint(inputs), latent, guide, packed[:, 0])
+        inputs = Inputs(data, theta, request[:, end:], offset)
+        at = self._find_mode(self._joint(inputs), latent, guide, request[:, 1])
 
         point, loss = at.point, at.point.local
         eta = offset + self.design.apply(point.latent)
@@ -147,10 +187,15 @@ class Laplace:
         log_prior_determinant, determinant_slopes = self.prior.log_determinant(inputs.coefficients)
         # The last term carries log|H| over the Newton step that was too small to take.
         value = (
-            point.value + normaliser + self._constant + (at.factor.log_determinant - log_prior_determinant) / 2
+            point.value
+            + normaliser
+            + self._constant
+            + (at.factor.log_determinant - log_prior_determinant) / 2
         )
         value = value - xp.sum(shift * point.gradient, axis=1)
-        quadratic = xp.vecdot(self.prior.products(point.latent), (point.latent / 2 - shift)[:, None, :], axis=-1)
+        quadratic = xp.vecdot(
+            self.prior.products(point.latent), (point.latent / 2 - shift)[:, None, :], axis=-1
+        )
         results = [
             xp.where(at.found, value, xp.nan)[:, None],
             (loss.first + leverage * loss.third / 2 - eta_shift * loss.second) @ self._fixed,

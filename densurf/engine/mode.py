@@ -14,7 +14,7 @@ _SHORTEST = 1e-12
 
 
 class Point(NamedTuple):
-    """The joint negative log density at `latent`: `value` (batch,), `gradient`, and what its Hessian needs."""
+    """The joint negative log density at `latent`: `value` (batch,), `gradient`, and its Hessian's makings."""
 
     latent: Array
     value: Array
@@ -38,11 +38,11 @@ class Expansion(NamedTuple):
     decrement: Array
     going: Array
     found: Array
-    count: Array
+    steps: Array
 
 
 class _Descent(NamedTuple):
-    """`latent` is each member's best so far. `trial` is the latest point tried, which is the same if `current`."""
+    """`latent` is each member's best so far. `trial` is the latest point tried: the same, if `current`."""
 
     latent: Array
     value: Array
@@ -64,22 +64,22 @@ class ModeFinder:
         self.contraction = min(0.2, system.solves_a_factorisation**2 * 2e-5)
 
     def __call__(self, joint: Joint, latent: Array, guide: Factor | None, tolerance: Array) -> Expansion:
-        """`guide` is the factor of a nearby Hessian. With a good one, the only factorisation is the last."""
+        """`guide` is the factor of a nearby Hessian. With a good one, only the mode is factorised."""
         xp = self.xp
 
-        def expand(point: Point, before: Array, count: Array, going: Array, found: Array) -> Expansion:
+        def expand(point: Point, before: Array, steps: Array, going: Array, found: Array) -> Expansion:
             factor = joint.factorise(point)
             step, decrement = self._step(factor, point)
             # An ill-conditioned Hessian leaves a floor of rounding error, below which no step can go.
             settled = (decrement <= tolerance) | ((decrement < _ROUNDING_FLOOR) & (decrement > before / 4))
             usable = xp.isfinite(point.value + decrement + factor.log_determinant)
             found = found | (going & usable & settled)
-            going = going & usable & ~settled & (decrement != before) & (count < _NEWTON_STEPS)
-            return Expansion(point, factor, step, decrement, going, found, count + 1)
+            going = going & usable & ~settled & (decrement != before) & (steps < _NEWTON_STEPS)
+            return Expansion(point, factor, step, decrement, going, found, steps + 1)
 
         def newton(at: Expansion) -> Expansion:
             point = self._descend(joint, at, xp.zeros_like(at.going), tolerance)
-            return expand(point, at.decrement, at.count, at.going, at.found)
+            return expand(point, at.decrement, at.steps, at.going, at.found)
 
         point = joint.at(latent)
         zero = xp.zeros_like(point.value)
@@ -88,14 +88,16 @@ class ModeFinder:
             step, decrement = self._step(guide, point)
             near = Expansion(point, guide, step, decrement, decrement > tolerance / 10, ~everyone, zero)
             point = self._descend(joint, near, everyone, tolerance)
-        return self.backend.repeat(lambda at: at.going, newton, expand(point, zero + xp.inf, zero, everyone, ~everyone))
+        return self.backend.repeat(
+            lambda at: at.going, newton, expand(point, zero + xp.inf, zero, everyone, ~everyone)
+        )
 
     def _step(self, factor: Factor, point: Point) -> tuple[Array, Array]:
         step = self.system.solve(factor, point.gradient)
         return step, self.xp.vecdot(step, point.gradient, axis=-1)
 
     def _descend(self, joint: Joint, start: Expansion, moved: Array, tolerance: Array) -> Point:
-        """Step with one factor. Only a true Newton step, the first of a member not yet `moved`, is shortened."""
+        """Step with one factor. Only the true Newton step of a member not yet `moved` is shortened."""
         xp = self.xp
 
         def step(at: _Descent) -> _Descent:
@@ -123,7 +125,15 @@ class ModeFinder:
 
         point, length = start.point, xp.ones_like(start.decrement)
         first = _Descent(
-            point.latent, point.value, start.step, start.decrement, length, moved, start.going, point, length > 0
+            point.latent,
+            point.value,
+            start.step,
+            start.decrement,
+            length,
+            moved,
+            start.going,
+            point,
+            length > 0,
         )
         end = self.backend.repeat(lambda at: at.going, step, first)
         return self.backend.shortcut(end.current, lambda: end.trial, lambda: joint.at(end.latent))

@@ -28,7 +28,6 @@ class Observations:
         self.blocks = list(zip(densities, model.block_rows, model.block_parameters, strict=True))
 
     def load(self, batch: Batch) -> Data:
-        batch = batch[np.minimum(np.arange(self.backend.padded(len(batch))), len(batch) - 1)]
         response, send = batch.response, self.backend.send
         tallied = [self._tally(response[:, rows], batch.weights[:, rows]) for _, rows, _ in self.blocks]
         return Data(
@@ -49,10 +48,14 @@ class Observations:
     def loss(self, data: Data, eta: Array, theta: Array) -> Derivatives:
         """The weighted loss of each observation, and its derivatives in eta."""
         unit = data.weights == 1
-        return self.backend.shortcut(unit, lambda: self._loss(data, eta, theta), lambda: self._weighted(data, eta, theta))
+        return self.backend.shortcut(
+            unit, lambda: self._loss(data, eta, theta), lambda: self._weighted(data, eta, theta)
+        )
 
     def _weighted(self, data: Data, eta: Array, theta: Array) -> Derivatives:
-        return Derivatives(*(data.weights * part for part in self._loss(data, self._counted(data, eta), theta)))
+        return Derivatives(
+            *(data.weights * part for part in self._loss(data, self._counted(data, eta), theta))
+        )
 
     def _loss(self, data: Data, eta: Array, theta: Array) -> Derivatives:
         parts = [
@@ -65,7 +68,7 @@ class Observations:
 
     def finish(
         self, data: Data, eta: Array, theta: Array, leverage: Array, shift: Array
-    ) -> tuple[Array, list]:
+    ) -> tuple[Array, list[Array]]:
         """The summed normaliser (batch,), and the Laplace objective's slope in each family parameter.
 
         `shift` is A r: the mode moves with the parameter, and log|H| with the mode.
@@ -96,7 +99,7 @@ class Observations:
         ranks = np.empty_like(order)
         np.put_along_axis(ranks, order, np.cumsum(np.diff(ordered, axis=1, prepend=ordered[:, :1]) > 0, 1), 1)
         width = int(ranks.max()) + 1
-        if len(response) > 1 and self.backend.padded(1) > 1:
+        if self.backend.fixed_shapes:
             width = response.shape[1]  # A shape that followed the data would compile again for each batch.
         values = np.repeat(ordered[:, :1], width, axis=1)
         np.put_along_axis(values, ranks, response, axis=1)

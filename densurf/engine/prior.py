@@ -33,10 +33,11 @@ class Prior:
         factors = [(power, factor, own) for precision, own in terms for power, factor in precision.factors]
         self._sources = [(precision.combination, own) for precision, own in terms]
         self._sources += [(factor, own) for _, factor, own in factors]
-        self._columns = spans([len(source.matrices) for source, _ in self._sources])
+        self._spans = spans([len(source.matrices) for source, _ in self._sources])
+        self.columns = sum(len(source.matrices) for source, _ in self._sources)
         self._factors = [
             (power, _determinant(factor, model.start[own], backend), columns)
-            for (power, factor, own), columns in zip(factors, self._columns[len(terms) :], strict=True)
+            for (power, factor, own), columns in zip(factors, self._spans[len(terms) :], strict=True)
         ]
 
     def coefficients(self, theta: np.ndarray) -> np.ndarray:
@@ -48,7 +49,7 @@ class Prior:
     def chain(self, theta: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         """A gradient in the coefficients as one in theta, on the host."""
         gradient = np.zeros_like(theta)
-        for (source, own), columns in zip(self._sources, self._columns, strict=True):
+        for (source, own), columns in zip(self._sources, self._spans, strict=True):
             if own.stop > own.start:
                 gradient[:, own] += np.einsum(
                     "bk,bkp->bp", slopes[:, columns], source.jacobian(theta[:, own])

@@ -1,19 +1,25 @@
 """Many fits of one model. A single fit is a batch of one."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
-from densurf.engine.backend import Backend, Factor
+from densurf.engine.backend import Array, Backend, Factor
 from densurf.engine.cells import Cells
 from densurf.engine.correction import Correction, Surface
 from densurf.engine.laplace import Evaluation, Laplace
 from densurf.engine.model import Batch, LatentModel
 from densurf.engine.optimiser import Status, minimise
 from densurf.engine.structure import is_dense
+from densurf.engine.tilt import Tilt
+from densurf.errors import BackendError
 
 _ARRAYS_A_CELL = 4
 _SAME_PEAK = 1e-5
+
+Part = TypeVar("Part")
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +33,13 @@ class Start:
     latent: np.ndarray
     curvature: np.ndarray | None = None
     guide: Factor | None = None
+
+    def __getitem__(self, members: slice) -> "Start":
+        theta, latent = (a if a.ndim == 1 or len(a) == 1 else a[members] for a in (self.theta, self.latent))
+        curvature = self.curvature
+        if curvature is not None and curvature.ndim == 3 and len(curvature) > 1:
+            curvature = curvature[members]
+        return Start(theta, latent, curvature, self.guide)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +63,10 @@ class Solution:
 
 
 class Solver:
-    """A model and its cells, prepared on a backend. Several threads may call one solver at once."""
+    """A model and its cells, prepared on a backend. Several threads may call one solver at once.
+
+    `capacity` is the size of batch that runs best. It is halved whenever the memory runs out.
+    """
 
     def __init__(self, model: LatentModel, cells: Cells, backend: Backend) -> None:
         self.model, self.cells, self.backend = model, cells, backend
@@ -59,24 +75,39 @@ class Solver:
             model, backend, (design for span in spans for _, design in cells.predictors(span))
         )
         self.correction = Correction(self.laplace, cells)
+        self.tilt = Tilt(self.correction)
+        self.keep, self.stage = backend.compile(self._keep), backend.compile(self._stage)
+        self._resize(backend.capacity(self.laplace.member_bytes + 8 * _ARRAYS_A_CELL * len(cells.area)))
 
-    @property
-    def capacity(self) -> int:
-        """The size of batch that runs best."""
-        return self.backend.capacity(self.laplace.member_bytes + 8 * _ARRAYS_A_CELL * len(self.cells.area))
+    def in_parts(self, count: int, work: Callable[[slice], Part]) -> list[Part]:
+        """Do `work` on `count` rows, as many at a time as there is memory for."""
+        parts, done = [], 0
+        while done < count:
+            with self.backend.reserve():
+                rows = slice(done, min(done + self.capacity, count))
+                try:
+                    parts.append(work(rows))
+                    done = rows.stop
+                except MemoryError as error:
+                    self._halve(self.capacity if self.backend.fixed_shapes else rows.stop - done, error)
+        return parts
 
     def evaluate(self, batch: Batch, theta: np.ndarray, latent: np.ndarray) -> Evaluation:
         """The Laplace objective and the mode at given parameters, searching from `latent`."""
-        laplace, members = self.laplace, np.arange(len(theta))
+        laplace, members = self.laplace, np.arange(len(theta)) % len(batch)
         start = self.backend.send(laplace.pad(np.broadcast_to(latent, (len(theta), self.model.latent))))
-        return laplace.evaluate(laplace.observations.load(batch), members, theta, start)
+        return laplace.evaluate(laplace.load(batch), members, theta, start)
 
     def guide(self, batch: Batch, theta: np.ndarray, latent: np.ndarray) -> Factor:
         """The factor of one fit's inner Hessian, with which the modes of fits near it need no other."""
-        return self.evaluate(batch, theta[None], latent[None]).mode.factor
+        return self.in_parts(1, lambda _: self.evaluate(batch, theta[None], latent[None]).mode.factor)[0]
 
     def solve(self, batch: Batch, start: Start | None = None) -> Solution:
         """Fit every member. One that a warm start does not bring home is tried again from cold."""
+        size = max(len(batch), len(start.theta) if start else 1)
+        return _joined(self.in_parts(size, lambda rows: self._solve(batch[rows], start and start[rows])))
+
+    def _solve(self, batch: Batch, start: Start | None) -> Solution:
         latent = np.zeros(self.model.latent) if self.model.initial is None else self.model.initial
         cold = [Start(theta[None], latent[None]) for theta in self.model.starts]
         solution = _Run(self, batch, start or cold.pop(0)).solve()
@@ -87,6 +118,39 @@ class Solver:
             ).solve()
             _keep_better(solution, members, again)
         return solution
+
+    def _resize(self, capacity: int) -> None:
+        self.capacity = capacity
+        self.laplace.width = capacity if self.backend.fixed_shapes else 1
+
+    def _halve(self, failed: int, error: MemoryError) -> None:
+        if failed == 1:
+            raise BackendError(
+                f"The {self.backend.name} backend ran out of memory on a single fit of {self.model.rows:,} "
+                f"observations and {self.model.latent:,} latent values. Free some memory, or use a coarser "
+                "mesh or a smaller basis."
+            ) from error
+        self._resize(min(self.capacity, failed // 2))
+
+    def _keep(self, kept: Array, latest: Array, sources: Array) -> Array:
+        """The modes to keep: the rows `sources` of those kept so far, followed by the latest."""
+        xp = self.backend.xp
+        return xp.take(xp.concat([kept, latest], axis=0), xp.astype(sources, xp.int64), axis=0)
+
+    def _stage(self, kept: Array, latest: Array, sent: Array) -> tuple[Array, Array, Array]:
+        """Unpack a step's one transfer: the modes to keep, the request, and where its searches start."""
+        xp, count = self.backend.xp, kept.shape[0]
+        kept = self._keep(kept, latest, sent[:count])
+        request = xp.reshape(sent[count:], (-1, self.laplace.request_columns))
+        return kept, request, xp.take(kept, xp.astype(request[:, 0], xp.int64), axis=0)
+
+
+def _joined(parts: list[Solution]) -> Solution:
+    if len(parts) == 1:
+        return parts[0]
+    names = [name for name in vars(parts[0]) if name != "surface"]
+    surface = Surface(*map(np.concatenate, zip(*(part.surface for part in parts), strict=True)))
+    return Solution(surface=surface, **{n: np.concatenate([getattr(p, n) for p in parts]) for n in names})
 
 
 def _keep_better(solution: Solution, members: np.ndarray, again: Solution) -> None:
@@ -107,9 +171,10 @@ class _Run:
         self.solver, self.laplace, self.backend = solver, solver.laplace, solver.backend
         self.size = max(len(batch), len(start.theta))
         self.start = replace(start, theta=np.broadcast_to(start.theta, (self.size, start.theta.shape[1])))
-        self.data = self.laplace.observations.load(batch)
+        self.data = self.laplace.load(batch)
         latent = np.broadcast_to(start.latent, (self.size, solver.model.latent))
         self.latent, self.guide = self.backend.send(self.laplace.pad(latent)), start.guide
+        self.found, self.sources = self.latent, np.arange(self.latent.shape[0], dtype=float)
         self.surface = Surface(*np.full((3, self.size, len(solver.cells.area)), np.nan))
         self.corrected = np.zeros(self.size, dtype=bool)
 
@@ -124,7 +189,8 @@ class _Run:
             found = np.isfinite(self._evaluate(waiting, optimum.point[waiting]).value)
             optimum.status[waiting[~found]] = Status.NOT_FINITE
             self._correct(found)
-        latent = np.array(self.backend.fetch(self.latent)[: self.size])
+        kept = self.solver.keep(self.latent, self.found, self.backend.send(self.sources))
+        latent = np.array(self.backend.fetch(kept)[: self.size])
         return Solution(
             optimum.point,
             latent,
@@ -144,16 +210,18 @@ class _Run:
         return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
 
     def _evaluate(self, members: np.ndarray, theta: np.ndarray) -> Evaluation:
-        latent = self.backend.xp.take(self.latent, self.backend.send(self.laplace.pad(members)), axis=0)
-        self.members = members
-        self.latest = self.laplace.evaluate(self.data, members, theta, latent, guide=self.guide)
+        request = self.laplace.pad(self.laplace.request(members, theta))
+        sent = self.backend.send(np.concatenate([self.sources, request.ravel()]))
+        self.latent, request, latent = self.solver.stage(self.latent, self.found, sent)
+        self.members, self.sources = members, np.arange(len(self.sources), dtype=float)
+        self.latest = self.laplace.answer(self.data, request, theta, latent, self.guide)
         return self.latest
 
     def _accept(self, accepted: np.ndarray, finished: np.ndarray) -> None:
-        xp, send, mode = self.backend.xp, self.backend.send, self.latest.mode
-        source = np.arange(self.latent.shape[0])
-        source[self.members[accepted]] = len(source) + np.flatnonzero(accepted)
-        self.latent = xp.take(xp.concat([self.latent, mode.latent], axis=0), send(source), axis=0)
+        """The accepted modes replace their members' own when the next step is staged."""
+        mode = self.latest.mode
+        self.found = mode.latent
+        self.sources[self.members[accepted]] = len(self.sources) + np.flatnonzero(accepted)
         if self.size == 1 and accepted[0]:
             self.guide = mode.factor
         # The factors in hand serve the correction, unless so few need it that a later batch costs less.

@@ -14,7 +14,7 @@ _DENSE_SHARE = 0.25
 def is_dense(matrix: Matrix) -> bool:
     """Whether matrix products would beat a sparse kernel, which runs at a fraction of their rate."""
     rows, columns = matrix.shape
-    return bool(not sparse.issparse(matrix) or matrix.nnz >= _DENSE_SHARE * rows * columns)  # type: ignore[union-attr]
+    return bool(isinstance(matrix, np.ndarray) or matrix.nnz >= _DENSE_SHARE * rows * columns)
 
 
 def as_dense(matrix: Matrix) -> np.ndarray:

@@ -5,7 +5,6 @@ corrected N has -d2L/deps2 + c'Vc, where d and c are their total derivatives in 
 The Hessian, d and c are central differences of exact quantities.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,7 +24,7 @@ _MODE_TOLERANCE = 1e-20
 class Sensitivities:
     """Derivatives in the outer parameters at an optimum, each (batch, parameters, ...).
 
-    `curvature` is the outer Hessian, `latent` the mode's derivative, and `plug_in` and `corrected` the cells'.
+    `curvature` is the outer Hessian. `latent` is the mode's, and `plug_in` and `corrected` are the cells'.
     """
 
     curvature: np.ndarray
@@ -46,7 +45,9 @@ def sensitivities(
     probes = theta[members] + _DIFFERENCE * signs[:, None] * np.eye(count)[moved]
     cells = len(solver.cells.area)
     slopes = [np.zeros((size, count, width)) for width in (count, latent.shape[1], cells, cells)]
-    for rows, evaluation in _evaluations(solver, batch, members, probes, latent, guide):
+
+    def add_differences(rows: slice) -> None:
+        evaluation = _evaluate(solver, batch, members[rows], probes[rows], latent, guide)
         taken = len(evaluation.value)
         surface = solver.correction(evaluation.mode, taken)
         found = (evaluation.gradient, solver.backend.fetch(evaluation.mode.latent)[:taken], *surface[:2])
@@ -56,6 +57,8 @@ def sensitivities(
                 members[rows], moved[rows], weights, values, strict=True
             ):
                 slope[member, parameter] += weight * row
+
+    solver.in_parts(len(members), add_differences)
     return Sensitivities((slopes[0] + slopes[0].transpose(0, 2, 1)) / 2, *slopes[1:])
 
 
@@ -84,9 +87,13 @@ def latent_covariances(
     found = np.zeros((2, size, count, count))
     if solver.model.latent == 0:
         return found
-    for rows, evaluation in _evaluations(solver, batch, members, theta[members], latent, None):
-        cells = solver.correction.covariances(evaluation.mode, regions[tilted[rows]].toarray())
+
+    def fill(rows: slice) -> None:
+        mode = _evaluate(solver, batch, members[rows], theta[members[rows]], latent, None).mode
+        cells = solver.tilt.covariances(mode, regions[tilted[rows]].toarray())
         found[:, members[rows], tilted[rows]] = [(regions @ each.T).T for each in cells]
+
+    solver.in_parts(len(members), fill)
     return (found + found.transpose(0, 1, 3, 2)) / 2
 
 
@@ -98,19 +105,14 @@ def outer_covariances(slopes: Sensitivities, covariance: np.ndarray, regions: sp
     return np.asarray(totals @ covariance @ totals.transpose(0, 1, 3, 2))
 
 
-def _evaluations(
+def _evaluate(
     solver: Solver,
     batch: Batch,
     members: np.ndarray,
     theta: np.ndarray,
     latent: np.ndarray,
     guide: Factor | None,
-) -> Iterator[tuple[slice, Evaluation]]:
-    laplace, data = solver.laplace, solver.laplace.observations.load(batch)
-    for at in range(0, len(members), solver.capacity):
-        rows = slice(at, at + solver.capacity)
-        start = solver.backend.send(laplace.pad(latent[members[rows]]))
-        yield (
-            rows,
-            laplace.evaluate(data, members[rows], theta[rows], start, guide=guide, tolerance=_MODE_TOLERANCE),
-        )
+) -> Evaluation:
+    laplace = solver.laplace
+    data, start = laplace.load(batch[members]), solver.backend.send(laplace.pad(latent[members]))
+    return laplace.evaluate(data, np.arange(len(theta)), theta, start, guide=guide, tolerance=_MODE_TOLERANCE)

@@ -1,6 +1,7 @@
 """The CPU backend."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import wraps
 from typing import Any, cast
 
@@ -19,11 +20,17 @@ _MOST_ENTRIES_FOR_LANES = 120_000
 _BATCH_BYTES = 48 * 2**20
 _LARGEST_BATCH = 64
 
+# glibc hands large blocks back to the system until it has seen a larger one freed, and a batch would then
+# spend a seventh of its time on page faults. This block is never touched, so it costs no memory.
+np.empty(31 * 2**20, dtype=np.uint8)
+
 
 class CpuBackend:
     """Batches are small, to stay in cache. The cores are filled by running several batches at once."""
 
     name = "cpu"
+    device = "CPU"
+    fixed_shapes = False
 
     @property
     def xp(self) -> Any:
@@ -70,8 +77,8 @@ class CpuBackend:
             carry = step(carry)
         return carry
 
-    def padded(self, batch: int) -> int:
-        return batch
+    def reserve(self) -> AbstractContextManager[Any]:
+        return nullcontext()
 
     def capacity(self, member_bytes: int) -> int:
         fitting = _BATCH_BYTES // max(member_bytes, 1)

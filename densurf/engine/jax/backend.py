@@ -1,0 +1,116 @@
+"""The JAX backend: a whole evaluation, with its search for the mode, is one compiled program."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from functools import wraps
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy import special
+from scipy import sparse
+
+from densurf.engine.backend import Array, Carry, Function, Matrix, Operator, Structure, System
+from densurf.engine.device.dense import DenseOperator, DenseSystem, dense_operations
+from densurf.engine.device.memory import members_in
+from densurf.engine.jax.band import Band
+from densurf.engine.jax.operators import SparseOperator
+from densurf.engine.jax.system import BandSystem, whiten
+from densurf.engine.structure import as_dense, is_dense
+
+_LARGEST_BATCH = 1024
+_HOST_BATCH = 4
+_HOST_BYTES = 2**30
+_TURN = threading.RLock()
+
+
+@contextmanager
+def _session() -> Iterator[None]:
+    """The settings that the engine needs. JAX keeps them for one thread, so the user's own are untouched."""
+    try:
+        with (
+            jax.enable_x64(True),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+            jax.debug_nans(False),
+            jax.debug_infs(False),
+        ):
+            yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        # XLA has no class for it, and the runtime's status arrives as either of these.
+        if "RESOURCE_EXHAUSTED" in str(error):
+            raise MemoryError(str(error)) from error
+        raise
+
+
+class JaxBackend:
+    """Runs on JAX's default device: a GPU where it has one."""
+
+    name = "jax"
+    fixed_shapes = True
+
+    def __init__(self) -> None:
+        self._device = jax.local_devices()[0]
+
+    @property
+    def device(self) -> str:
+        return "CPU" if self._device.platform == "cpu" else str(self._device.device_kind)
+
+    @property
+    def xp(self) -> Any:
+        return jnp
+
+    def gammaln(self, x: Array) -> Array:
+        return special.gammaln(x)
+
+    def digamma(self, x: Array) -> Array:
+        return special.digamma(x)
+
+    def shortcut(self, valid: Array, quick: Callable[[], Carry], general: Callable[[], Carry]) -> Carry:
+        return general()
+
+    def send(self, values: np.ndarray) -> Array:
+        with _session():
+            # On its CPU device JAX may share the host's memory, which the caller is free to change.
+            return jax.device_put(np.array(values), self._device)
+
+    def fetch(self, values: Array) -> np.ndarray:
+        with _session():
+            return np.asarray(jax.device_get(values))
+
+    def operator(self, matrix: Matrix) -> Operator:
+        if is_dense(matrix):
+            return DenseOperator(self.send(as_dense(matrix)))
+        return SparseOperator.of(sparse.csr_array(matrix), self.send)
+
+    def system(self, structure: Structure) -> System:
+        if structure.pattern is not None and structure.size:
+            band = Band(structure.pattern)
+            if band.operations < dense_operations(structure.size) / 2:
+                return BandSystem(structure, band, self.send)
+        return DenseSystem(structure, self, whiten)
+
+    def compile(self, function: Function) -> Function:
+        compiled = jax.jit(function)
+
+        @wraps(function)
+        def run(*arguments: Any) -> Any:
+            with _session():
+                return compiled(*arguments)
+
+        return cast(Function, run)
+
+    def repeat(self, going: Callable[[Carry], Array], step: Callable[[Carry], Carry], carry: Carry) -> Carry:
+        return jax.lax.while_loop(lambda at: going(at).any(), step, carry)
+
+    def reserve(self) -> AbstractContextManager[Any]:
+        return _TURN
+
+    def capacity(self, member_bytes: int) -> int:
+        memory = self._device.memory_stats()
+        if not memory or "bytes_limit" not in memory:
+            # A CPU gains nothing from a wide batch, and a single fit would pay for all of its padding.
+            return members_in(_HOST_BYTES, member_bytes, _HOST_BATCH)
+        return members_in(memory["bytes_limit"] - memory["bytes_in_use"], member_bytes, _LARGEST_BATCH)

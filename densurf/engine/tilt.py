@@ -1,0 +1,98 @@
+"""The covariance of each cell with a total, given theta: minus the cell's derivative in a tilt eps * total.
+
+The tilt acts as further observations on the cells, and adds to both H and r. The derivative is a central
+difference along the mode's first-order path. Each pass over the cells is one compiled function of a block.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from densurf.engine.backend import Array, Factor
+from densurf.engine.correction import CellBlock, Correction, Surface, combine
+from densurf.engine.laplace import Mode
+
+_TILT = 1e-4
+
+
+class _Tilted(NamedTuple):
+    """`size` (batch, 1) is eps, and `latent` the mode under it."""
+
+    theta: Array
+    size: Array
+    latent: Array
+
+
+class Tilt:
+    def __init__(self, correction: Correction) -> None:
+        self.correction, self.laplace, self.backend = correction, correction.laplace, correction.backend
+        self.xp, self.system = self.backend.xp, self.laplace.system
+        stages = (self._pull, self._move, self._bend, self._factorise, self._twist, self._shift)
+        self.pull, self.move, self.bend, self.factorise, self.twist, self.shift = map(
+            self.backend.compile, stages
+        )
+
+    def covariances(self, mode: Mode, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Plug-in and corrected, each (rows, cells). Member i's total has `shares[i]` of each cell."""
+        rows, (batch, size) = len(shares), mode.latent.shape
+        shares, send = self.laplace.pad(shares, batch), self.backend.send
+        sums = send(np.zeros((batch, size))), send(np.zeros(batch))
+        for span, block in self.correction.blocks():
+            sums = self.pull(block, send(shares[:, span]), mode, *sums)
+        surfaces = []
+        for sign in (-1.0, 1.0):
+            tilted, hessian, third = self.move(mode, *sums, sign)
+            surfaces.append(self._surface(tilted, hessian, third, shares, rows))
+        (down, up), step = surfaces, 2 * self.backend.fetch(tilted.size)[:rows]
+        return (down.plug_in - up.plug_in) / step, (down.corrected - up.corrected) / step
+
+    def _surface(self, tilted: _Tilted, hessian: Any, third: Array, shares: np.ndarray, rows: int) -> Surface:
+        send = self.backend.send
+        for span, block in self.correction.blocks():
+            hessian = self.bend(block, send(shares[:, span]), tilted, hessian)
+        factor, inverse, skew = self.factorise(hessian, third)
+        for span, block in self.correction.blocks():
+            skew = self.twist(block, send(shares[:, span]), tilted, inverse, skew)
+        return self.correction.surface(tilted.theta, tilted.latent, inverse, self.shift(factor, skew), rows)
+
+    def _pull(
+        self, block: CellBlock, shares: Array, mode: Mode, gradient: Array, spread: Array
+    ) -> tuple[Array, Array]:
+        """Add a block's part of the total's gradient in u, and of its leverage."""
+        abundance, local = self.correction.local(block, mode.inputs.theta, mode.latent)
+        counted = shares * abundance
+        leverage = self.system.leverages(mode.inverse, block.rows[0], shares.shape[0])
+        return (
+            gradient + block.pull_back([counted * slope for slope in local.slopes]),
+            spread + self.xp.sum(self.xp.abs(counted) * leverage, axis=1),
+        )
+
+    def _move(self, mode: Mode, gradient: Array, spread: Array, sign: float) -> tuple[_Tilted, Any, Array]:
+        """A tilt small beside the total's spread, with the observations' own H and l3 at its mode."""
+        xp, path = self.xp, self.system.solve(mode.factor, gradient)
+        scale = spread + xp.sqrt(xp.abs(xp.sum(gradient * path, axis=1)))
+        size = (sign * _TILT / xp.where(scale > 0, scale, 1.0))[:, None]
+        latent = mode.latent - size * path
+        loss = self.laplace.loss(mode.inputs, latent)
+        return _Tilted(mode.inputs.theta, size, latent), self.laplace.hessian(mode.inputs, loss), loss.third
+
+    def _bend(self, block: CellBlock, shares: Array, tilted: _Tilted, hessian: Any) -> Any:
+        abundance, local = self.correction.local(block, tilted.theta, tilted.latent)
+        for rows, bend in zip(block.rows, local.bends, strict=True):
+            hessian = self.system.add(hessian, rows, tilted.size * shares * abundance * bend)
+        return hessian
+
+    def _factorise(self, hessian: Any, third: Array) -> tuple[Factor, Any, Array]:
+        factor = self.system.factorise(hessian, third.shape[0])
+        inverse = self.system.invert(factor)
+        leverage = self.system.leverages(inverse, self.laplace.rows, third.shape[0])
+        return factor, inverse, self.laplace.design.adjoint(leverage * third)
+
+    def _twist(self, block: CellBlock, shares: Array, tilted: _Tilted, inverse: Any, skew: Array) -> Array:
+        abundance, local = self.correction.local(block, tilted.theta, tilted.latent)
+        leverages = self.correction.leverages(block, inverse, shares.shape[0])
+        counted = tilted.size * shares * abundance
+        return skew + block.pull_back([counted * combine(twists, leverages) for twists in local.twists])
+
+    def _shift(self, factor: Factor, skew: Array) -> Array:
+        return self.system.solve(factor, skew) / 2
