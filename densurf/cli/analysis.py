@@ -7,6 +7,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from threadpoolctl import threadpool_limits
+
 from densurf.analysis.batches.compute import Compute
 from densurf.analysis.bootstrap.run import bootstrap
 from densurf.analysis.ensemble import Member
@@ -40,10 +42,11 @@ def run(
     """
     compute = Compute(backend, threads, client, progress=progress)
     get_backend(backend)
-    with ExitStack() as stack:
+    # One BLAS thread makes the bases, and so the results, the same on any number of cores.
+    with ExitStack() as stack, threadpool_limits(1, "blas"):
         folder = None if out is None else stack.enter_context(output_folder(out))
         with gathered_warnings() as heard:
-            plan = Plan.of(RunFile.read(file), [models] if isinstance(models, str) else models, replicates)
+            plan = Plan.of(file, [models] if isinstance(models, str) else models, replicates)
             if folder is not None:
                 _protect_inputs(plan.file, folder)
             results = _carried_out(plan, compute, folder)
@@ -84,6 +87,8 @@ def _carried_out(plan: Plan, compute: Compute, folder: OutputFolder | None) -> R
         if plan.bootstrap is not None:
             where = replace(compute, checkpoint=folder and folder.checkpoint(name))
             members[name] = bootstrap(fit, **plan.bootstrap, **vars(where))
+    if compute.client is not None and plan.bootstrap is None:
+        announce(["The cluster was not used, because there is no bootstrap."])
     has_grid = file.survey.grid is not None
     if members and not has_grid:
         announce(["The models give no abundance, because [survey] has no `grid` to sum over."])

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import shapely
 from densurf.analysis.design_based import DesignBased, design_based
 from densurf.analysis.model import Model
 from densurf.analysis.problem import Problem
-from densurf.cli.run_file import RunFile
+from densurf.cli.run_file import RunFile, Section
 from densurf.cli.run_file.bootstraps import check_against_detection, read_bootstrap
 from densurf.cli.run_file.weights import Weights, read_weights
 from densurf.errors import InputError, announce
@@ -32,9 +33,10 @@ class Plan:
 
     @classmethod
     def of(
-        cls, file: RunFile, chosen: Collection[str] | None = None, replicates: int | None = None
+        cls, path: str | Path, chosen: Collection[str] | None = None, replicates: int | None = None
     ) -> "Plan":
         """One `InputError` holds every problem found. A step that needs a faulty one repeats its fault."""
+        file = RunFile(Section.read(path))
         findings, models, found = Findings(), dict[str, Model](), dict[str, Any]()
         with findings.gathering():
             for name in file.model_names(chosen):
@@ -59,6 +61,8 @@ class Plan:
                 found["design_based"] = _design_based(file)
                 found["bootstrap"] = _bootstrap(file, found.get("bootstrap"))
         findings.settle()
+        if found["design_based"] and any(len(each.grid.times) > 1 for each in found["problems"].values()):
+            announce(["The design-based estimate pools all times, each by its effort, as if one survey."])
         return cls(
             file, *(found[key] for key in ("problems", "bootstrap", "weights", "design_based", "coast"))
         )
@@ -87,7 +91,7 @@ def _try_out(problem: Problem, *, counts: bool) -> None:
     findings, table = Findings(), problem.grid.table
     with findings.gathering():
         if counts:
-            problem.counts.check(problem.family)
+            announce(problem.counts.check(problem.family))
     with findings.gathering():
         problem.designs(problem.survey.segments)
     with findings.gathering():

@@ -1,7 +1,7 @@
 """A run file's sections, each read when it is asked for."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
@@ -14,13 +14,17 @@ from densurf.analysis.model import Model
 from densurf.analysis.multipliers import Multiplier
 from densurf.cli.run_file.models import read_model
 from densurf.cli.run_file.section import Section
-from densurf.errors import InputError, suggest
+from densurf.errors import InputError, announce, suggest
 from densurf.survey.findings import Findings
 from densurf.survey.read import read_survey
 from densurf.survey.source import TableSource
 from densurf.survey.survey import Survey
 
 SECTIONS = ("title", "survey", "detection", "multipliers", "design_based", "bootstrap", "ensemble", "models")
+_UNUSED_OBSERVERS = (
+    "There are two observers but no multiplier, so every animal on the trackline is taken to be seen. To "
+    'estimate that chance, add trackline = { double_observer = "distance" } under [multipliers].'
+)
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,8 @@ class RunFile:
     def check_keys(self) -> None:
         """Raise the problems that the title and the sections on the data show without any data."""
         findings = Findings()
+        with findings.gathering():
+            self.top.allow(SECTIONS)
         for name in ("title", "coast", "stated_detection", "stated_multipliers", "stated_design_based"):
             with findings.gathering():
                 getattr(self, name)
@@ -62,7 +68,9 @@ class RunFile:
     def survey(self) -> Survey:
         if "survey" not in self.top:
             raise self.top.error("there is no [survey] section. `densurf init` writes one from your tables.")
-        return read_survey(**self.top.section("survey").keywords(read_survey, beside=("coast",)))
+        # The reader reports a missing file beside the faults of the other tables.
+        section = replace(self.top.section("survey"), refuses_missing_files=False)
+        return read_survey(**section.keywords(read_survey, beside=("coast",)))
 
     @property
     def coast(self) -> TableSource | None:
@@ -90,6 +98,8 @@ class RunFile:
                         raise InputError("`double_observer` needs a [detection] section with `observers`.")
                     given = fit_double_observer(survey, detection, formula=given)
             multipliers[name] = given
+        if "observers" in self.top.section("detection") and not multipliers:
+            announce([_UNUSED_OBSERVERS])
         return multipliers
 
     @cached_property

@@ -5,7 +5,7 @@ import inspect
 import os
 import tomllib
 from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar, get_type_hints
@@ -30,6 +30,7 @@ class Section:
     values: Mapping[str, Any]
     place: str = ""
     inputs: list[Source] = field(default_factory=list)
+    refuses_missing_files: bool = True
 
     @classmethod
     def read(cls, path: str | Path) -> "Section":
@@ -156,7 +157,7 @@ class Section:
         # Forward slashes work everywhere, so a file written on Windows runs elsewhere.
         located = self.file.parent / os.path.expanduser(path.replace("\\", "/"))  # noqa: PTH111
         source = located if isinstance(given, str) else given | {"path": located}
-        with self.blamed(key):
+        with self.blamed(key) if self.refuses_missing_files else suppress(InputError):
             self.inputs.append(Source.of(source, key))
         return source
 

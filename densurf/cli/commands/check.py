@@ -1,0 +1,44 @@
+"""`densurf check`."""
+
+from typing import TYPE_CHECKING
+
+from densurf.cli.options import File, Models, names_in
+from densurf.cli.terminal import say
+
+if TYPE_CHECKING:
+    from densurf.cli.plan import Plan
+
+
+def command(file: File, models: Models = None) -> None:
+    """List every problem in a run file and its tables.
+
+    It reads the tables, estimates the detection function and builds each model's terms, but fits no model and
+    writes nothing. The exit status is 2 if there is any problem.
+    """
+    from densurf.cli.plan import Plan
+
+    say(*_contents(Plan.of(file, names_in(models))), f"{file.name} has no problems.")
+
+
+def _contents(plan: "Plan") -> list[str]:
+    """What was read, in figures that would show a wrong unit or a missing table."""
+    from densurf.analysis.reporting import shown
+
+    survey, detection = plan.file.survey, plan.file.detection
+    segments, units = survey.segments, survey.units
+    measures = {"line": ("Effort", units.effort), "point": ("Effort", "visits"), "plot": ("area", units.area)}
+    column, unit = measures[survey.transect]
+    lines = [f"Effort: {shown(segments[column].sum())} {unit} in {len(segments):,} segments"]
+    if survey.observations is not None:
+        objects = survey.observations["object"]
+        counted = objects[survey.observations["segment"] >= 0].nunique()
+        lines.append(f"Sightings: {objects.nunique():,}, of which {counted:,} are on those segments")
+    if detection is not None:
+        window = f"{detection.left:g} to {detection.right:g} {detection.unit}"
+        lines.append(f"Detection: {detection.description}, on {detection.n:,} sightings from {window}")
+    if survey.grid is not None:
+        lines.append(f"Grid: {shown(survey.grid['area'].sum())} {units.area} in {len(survey.grid):,} cells")
+    for name, problem in plan.problems.items():
+        size = sum(term.precision.size for term in problem.predictor.terms) * problem.parts
+        lines.append(f"Model {name}: {problem.family.name}, with {size:,} latent values")
+    return lines

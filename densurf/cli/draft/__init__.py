@@ -1,0 +1,1 @@
+"""A first run file for a user's tables."""

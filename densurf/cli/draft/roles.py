@@ -1,0 +1,88 @@
+"""Which of a survey's tables each file is, by its columns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+from densurf.errors import InputError, listed
+from densurf.survey.coordinates import POSITIONS
+from densurf.survey.findings import Findings
+from densurf.survey.sightings import SIGHTING_COLUMNS
+from densurf.survey.tables import read_table, require_rows
+
+ROLES = ("flatfile", "segments", "observations", "distances", "strata", "grid")
+
+
+@dataclass(frozen=True, eq=False)
+class Given:
+    """A file, with the `part` of it that holds the table, if it has several."""
+
+    path: Path
+    part: str | None
+    table: pd.DataFrame
+
+    @classmethod
+    def read(cls, argument: str, role: str = "table") -> "Given":
+        """From FILE, or FILE:NAME for one of its sheets, layers or R objects."""
+        stem, _, name = argument.rpartition(":")
+        path, part = (Path(stem), name) if Path(stem).is_file() else (Path(argument), None)
+        names = ("Effort", "area", *POSITIONS, *SIGHTING_COLUMNS)
+        try:
+            table = read_table({"path": path, "sheet": part}, role=role, names=names)
+        except InputError as error:
+            found, _, advice = str(error).partition("Name one")
+            raise (InputError(f"{found}Name each one, as in {path}:NAME.") if advice else error) from None
+        require_rows(table, header_only=True)
+        return cls(path, part, table)
+
+    def has(self, *names: str) -> bool:
+        return any(name in self.table for name in names)
+
+
+def sort_tables(unsorted: Sequence[str], stated: Mapping[str, str]) -> dict[str, Given]:
+    """The tables by role: those `stated`, and the others by the columns of dsm and Distance."""
+    findings, tables, waiting = Findings(), {}, []
+    for role, argument in [*stated.items(), *(("table", each) for each in unsorted)]:
+        with findings.gathering():
+            if role in ROLES:
+                tables[role] = Given.read(argument, role)
+            else:
+                waiting.append(Given.read(argument))
+    findings.settle()
+    # Segments come first, since a table with distances is a flatfile only where there are none.
+    waiting.sort(
+        key=lambda each: (_has_sightings(each), not each.has("Effort", "Sample.Label", "Transect.Label"))
+    )
+    for each in waiting:
+        free = [role for role in _roles_of(each, tables) if role not in tables]
+        if free:
+            tables[free[0]] = each
+        else:
+            findings.problems.append(
+                f"{each.path.name}: its columns ({listed(list(each.table))}) do not show which table it is, "
+                "or another has that role. Name it with --segments, --observations, --grid or --flatfile."
+            )
+    if not findings.problems and not {"segments", "flatfile"} & set(tables):
+        findings.problems.append("No table gives the survey's effort. Add one with --segments or --flatfile.")
+    findings.settle()
+    return {role: tables[role] for role in ROLES if role in tables}
+
+
+def _has_sightings(given: Given) -> bool:
+    return given.has("distance", "distbegin", "object")
+
+
+def _roles_of(given: Given, known: Mapping[str, Given]) -> tuple[str, ...]:
+    """The roles that a table could have, the likeliest first."""
+    has_effort = "segments" in known or "flatfile" in known
+    if _has_sightings(given):
+        if not has_effort and given.has("Effort"):
+            return ("flatfile",)
+        return ("observations", "distances") if given.has("Sample.Label") else ("distances",)
+    if given.has("Effort"):
+        return () if has_effort else ("segments",)
+    if given.has(*POSITIONS, "geometry"):
+        return ("grid",) if has_effort else ("segments",)
+    return ("strata",) if given.has("Region.Label") and given.has("area") else ()

@@ -1,0 +1,124 @@
+"""The text of a first run file. What the tables cannot tell, such as their units, is left to the user."""
+
+import os
+from dataclasses import dataclass
+from importlib.resources import files
+from pathlib import Path
+
+import jinja2
+import pandas as pd
+
+from densurf.cli.draft.roles import Given
+from densurf.errors import InputError, suggest
+from densurf.survey.columns import LABELS, folded, is_numeric
+from densurf.survey.coordinates import POSITIONS
+from densurf.survey.sightings import DISTANCES
+from densurf.survey.units import Units
+
+_TRANSECTS = ("line", "point", "plot")
+_NOT_COVARIATES = {folded(name) for name in (*LABELS, *POSITIONS, *DISTANCES, "Effort", "area", "geometry")}
+_PART_KEYS = {".xlsx": "sheet", ".xls": "sheet", ".rdata": "object", ".rda": "object", ".rds": "object"}
+_MOST_VISITS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Draft:
+    """`tables` are by role. `units` is one unit, or pairs such as "effort=km,distance=m"."""
+
+    tables: dict[str, Given]
+    units: str | None = None
+    transect: str | None = None
+    response: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.transect not in (None, *_TRANSECTS):
+            raise InputError(
+                f"--transect: '{self.transect}' is not an option. {suggest(self.transect, _TRANSECTS)}"
+            )
+
+    def text(self, folder: Path) -> str:
+        """The run file, with paths from `folder`."""
+        environment = jinja2.Environment(
+            trim_blocks=True, keep_trailing_newline=True, undefined=jinja2.StrictUndefined
+        )
+        environment.filters["quoted"] = _quoted
+        template = environment.from_string(files(__package__).joinpath("run.toml.jinja").read_text("utf-8"))
+        sightings = [
+            self.tables[r].table for r in ("distances", "observations", "flatfile") if r in self.tables
+        ]
+        grid = self.tables.get("grid")
+        return template.render(
+            sources={role: _source(given, folder) for role, given in self.tables.items()},
+            transect=self._transect,
+            units=self._units,
+            response=self.response,
+            needs_response=not sightings,
+            counts=[name for name in _covariates(self._effort) if is_numeric(self._effort[name])],
+            binned=any("distbegin" in table for table in sightings),
+            sighting_covariates=list(
+                dict.fromkeys(name for table in sightings for name in _covariates(table))
+            ),
+            grid_covariates=[name for name in _covariates(grid.table) if name in self._effort]
+            if grid
+            else [],
+            has_grid=grid is not None,
+            k=max(4, min(30, len(self._effort) // 4)),
+            lacking=self._lacking,
+        )
+
+    @property
+    def _effort(self) -> pd.DataFrame:
+        return (self.tables.get("segments") or self.tables["flatfile"]).table
+
+    @property
+    def _transect(self) -> str | None:
+        """None where the effort could as well be visits to points as lengths of lines."""
+        if self.transect is not None:
+            return self.transect
+        if "Effort" not in self._effort:
+            return "plot" if {"area", "geometry"} & set(self._effort) else None
+        effort = pd.to_numeric(self._effort["Effort"].astype(object), errors="coerce").dropna()
+        return None if effort.isin(range(_MOST_VISITS + 1)).all() else "line"
+
+    @property
+    def _units(self) -> dict[str, str]:
+        given: str | dict[str, str] | None = self.units
+        if self.units is not None and "=" in self.units:
+            pairs = (pair.partition("=") for pair in self.units.split(","))
+            given = {quantity.strip(): unit.strip() for quantity, _, unit in pairs}
+        return {quantity: unit for quantity, unit in vars(Units.declared(given)).items() if unit}
+
+    @property
+    def _lacking(self) -> list[str]:
+        """The columns that dsm's format has and these tables do not."""
+        needs = {
+            "observations": ["Sample.Label"],
+            "segments": ["Sample.Label"] * ("observations" in self.tables),
+        }
+        lacking = [n for role, given in self.tables.items() for n in needs.get(role, ()) if not given.has(n)]
+        return list(
+            dict.fromkeys(
+                [*lacking, *([] if {"Effort", "area", "geometry"} & set(self._effort) else ["Effort"])]
+            )
+        )
+
+
+def _covariates(table: pd.DataFrame) -> list[str]:
+    return [name for name in table if folded(name) not in _NOT_COVARIATES and table[name].nunique() > 1]
+
+
+def _source(given: Given, folder: Path) -> str:
+    try:
+        path = Path(os.path.relpath(given.path.resolve(), folder.resolve()))
+    except ValueError:  # On Windows, another drive has no relative path.
+        path = given.path.resolve()
+    if given.part is None:
+        return _quoted(path.as_posix())
+    key = _PART_KEYS.get(path.suffix.lower(), "layer")
+    return f"{{ path = {_quoted(path.as_posix())}, {key} = {_quoted(given.part)} }}"
+
+
+def _quoted(text: str) -> str:
+    """A TOML string, which is also safe inside a comment."""
+    plain = text.replace("\\", "\\\\").replace('"', '\\"')
+    return '"' + "".join(each if each.isprintable() else f"\\U{ord(each):08X}" for each in plain) + '"'
