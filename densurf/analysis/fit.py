@@ -9,45 +9,19 @@ import pandas as pd
 from scipy import sparse
 
 from densurf.analysis.detection import Detection
+from densurf.analysis.diagnostics.check import Check, checks_state, restore_checks
 from densurf.analysis.estimate import Estimate
 from densurf.analysis.grid import Grid
 from densurf.analysis.model import Model
-from densurf.analysis.prediction import Prediction, log_variances
+from densurf.analysis.optimum import Optimum
+from densurf.analysis.prediction import Prediction, covariances_of, predict_at, totals_summary
 from densurf.analysis.problem import Problem
 from densurf.analysis.reporting import number, shown, text_table
-from densurf.engine.laplace import Mode
-from densurf.engine.solver import Solver
-from densurf.engine.uncertainty import Sensitivities, latent_covariances, outer_covariances, sensitivities
+from densurf.analysis.terms import Effects
+from densurf.engine.parameter import prior_loss
+from densurf.errors import announce
 from densurf.state import State
 from densurf.survey.survey import Survey
-
-
-@dataclass(frozen=True, eq=False)
-class Optimum:
-    """The engine's parameters `theta` and mode `latent`, with the Laplace objective's `value` there.
-
-    `curvature` is the outer Hessian, `covariance` that of theta, and `latent_slopes` (parameters, latent) the
-    mode's derivative in theta.
-    """
-
-    theta: np.ndarray
-    latent: np.ndarray
-    value: float
-    curvature: np.ndarray
-    covariance: np.ndarray
-    latent_slopes: np.ndarray
-
-    def eta(self, problem: Problem) -> np.ndarray:
-        """The predictor at the engine's rows, with the offset."""
-        model = problem.model
-        return np.asarray(
-            problem.batch.offset[0]
-            + model.fixed @ self.theta[: len(model.effects)]
-            + model.design @ self.latent
-        )
-
-    def family_theta(self, problem: Problem) -> np.ndarray:
-        return self.theta[problem.model.block_parameters[-1]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +33,7 @@ class Fit:
     prediction: Prediction
     backend: str
     notes: tuple[str, ...]
+    model_checks: tuple[Check, ...] = ()
 
     @property
     def survey(self) -> Survey:
@@ -69,8 +44,13 @@ class Fit:
         return self.problem.counts.detection
 
     @property
+    def checks(self) -> tuple[Check, ...]:
+        """The checks that failed: those of the model, then those of its surface."""
+        return self.model_checks + self.prediction.checks
+
+    @property
     def warnings(self) -> tuple[str, ...]:
-        return self.notes
+        return (*self.notes, *map(str, self.checks))
 
     def abundance(self, region: object = None, *, time: object = None) -> Estimate:
         """The total of the survey's grid, of one region, or at one time.
@@ -90,14 +70,14 @@ class Fit:
         problem = self.problem.on(
             Grid.over(table, self.survey.segments, regions, self.problem.grid.time_column)
         )
-        return predict_at(problem, problem.solver(), self.optimum)
+        prediction = predict_at(problem, problem.solver(), self.optimum)
+        announce(prediction.warnings)
+        return prediction
 
     def covariances(self, shares: sparse.csr_array) -> np.ndarray:
-        """The plug-in and corrected covariances (2, totals, totals) of any `shares` (totals, cells) of the grid."""
-        solver = self.problem.solver()
-        return _covariances(
-            self.problem, solver, self.optimum, _slopes(self.problem, solver, self.optimum), shares
-        )
+        """The plug-in and corrected covariances (2, totals, totals) of any `shares` (totals, cells)."""
+        problem, solver = self.problem, self.problem.solver()
+        return covariances_of(problem, solver, self.optimum, self.optimum.slopes(problem, solver), shares)
 
     @property
     def observed(self) -> np.ndarray:
@@ -107,7 +87,7 @@ class Fit:
     @property
     def fitted(self) -> np.ndarray:
         """Each segment's expected response, at the mode of the terms."""
-        return _fitted(self.problem, self.optimum)
+        return self.optimum.fitted(self.problem)
 
     @property
     def log_likelihood(self) -> float:
@@ -121,46 +101,36 @@ class Fit:
         )
 
     @property
+    def aic(self) -> float:
+        """The marginal AIC, without any priors. Compare it with `densurf.rank_fits`, which knows when not to.
+
+        Under REML it counts no fixed effects, and takes their columns as orthonormal, so that their units
+        do not matter.
+        """
+        parameters = self.problem.model.parameters
+        prior = float(prior_loss(parameters, self.optimum.theta[None])[0][0])
+        return 2 * (self.optimum.value - prior) + 2 * sum(not each.fixed for each in parameters)
+
+    @property
     def family_parameters(self) -> dict[str, float]:
         return self.problem.family.describe(self.optimum.family_theta(self.problem))
 
     @cached_property
     def coefficients(self) -> pd.DataFrame:
         """The `estimate` and `se` of each fixed effect, on the scale of log density."""
-        problem, optimum = self.problem, self.optimum
-        transform, count = problem.effect_transform, len(problem.effect_names)
-        if problem.predictor.method == "ml":
-            values, covariance = optimum.theta[:count], optimum.covariance[:count, :count]
-        else:
-            unit = np.eye(count, problem.model.latent, problem.model.latent - count)
-            slopes = optimum.latent_slopes[:, -count:]
-            values = optimum.latent[-count:]
-            covariance = self.solve_latent(unit)[:, -count:] + slopes.T @ optimum.covariance @ slopes
-        se = np.sqrt(np.diag(transform @ covariance @ transform.T))
-        return pd.DataFrame({"estimate": transform @ values, "se": se}, index=problem.effect_names)
+        return self._effects.coefficients()
 
     @cached_property
     def terms(self) -> dict[str, dict[str, float]]:
         """Each term's parameters, its `size`, and its effective degrees of freedom `edf`."""
-        problem, model, mode = self.problem, self.problem.model, self._mode
-        system, predictor = problem.solver().laplace.system, problem.predictor
-        shrunk = (
-            system.traces(mode.inverse, 1)[0]
-            * mode.inputs.coefficients[0, : problem.solver().laplace.prior.count]
-        )
-        owners = np.repeat(
-            np.arange(len(model.precisions)), [len(p.combination.matrices) for p in model.precisions]
-        )
-        found = {}
-        for index, (label, own) in enumerate(
-            zip(problem.term_labels, model.precision_parameters, strict=True)
-        ):
-            position = index % len(predictor.terms)
-            term = predictor.terms[position]
-            size = term.precision.size + np.count_nonzero(predictor.owners == position)
-            edf = float(size - shrunk[owners == index].sum())
-            found[label] = {**term.describe(self.optimum.theta[own]), "size": int(size), "edf": edf}
-        return found
+        return self._effects.describe()
+
+    def smooth(self, term: str, at: pd.DataFrame | None = None) -> pd.DataFrame:
+        """One of `terms` on the scale of log density: its `effect`, `se`, and 95% band `lower` to `upper`.
+
+        `at` holds the term's columns, and by default spans the segments' values.
+        """
+        return self._effects.smooth(term, at)
 
     @property
     def edf(self) -> float:
@@ -193,8 +163,8 @@ class Fit:
         )
 
     def solve_latent(self, vectors: np.ndarray) -> np.ndarray:
-        """H^-1 b for each row b of `vectors` (count, latent), where H^-1 is the latent covariance given theta."""
-        return np.asarray(self.problem.solver().laplace.system.solve(self._mode.factor, vectors))
+        """H^-1 b for each row b of `vectors` (count, latent). H^-1 is the latent covariance given theta."""
+        return self._effects.solve(vectors)
 
     def summary(self) -> State:
         """The model's section of `summary.json`, before any bootstrap."""
@@ -203,6 +173,7 @@ class Fit:
             "converged": True,
             "latent": sum(precision.size for precision in problem.model.precisions),
             "log_likelihood": number(self.log_likelihood),
+            "aic": number(self.aic),
             "family": {"name": problem.family.name, **self.family_parameters},
             "method": problem.predictor.method,
             "backend": self.backend,
@@ -212,7 +183,11 @@ class Fit:
             "coefficients": {
                 name: {k: number(v) for k, v in row.items()} for name, row in self.coefficients.iterrows()
             },
-            "terms": self.terms,
+            "terms": {
+                label: {name: value if name == "size" else number(value) for name, value in values.items()}
+                for label, values in self.terms.items()
+            },
+            "checks": checks_state(self.checks),
             **totals_summary(problem.grid, self.abundance),
         }
 
@@ -224,13 +199,15 @@ class Fit:
             "prediction": self.prediction.to_state(),
             "backend": self.backend,
             "notes": list(self.notes),
+            "checks": checks_state(self.model_checks),
         }
 
     @classmethod
     def from_state(cls, state: State, survey: Survey, detection: Detection | None) -> "Fit":
         problem = Problem.from_state(state["problem"], survey, detection)
         prediction = Prediction.from_state(state["prediction"], problem.grid)
-        return cls(problem, Optimum(**state["optimum"]), prediction, state["backend"], tuple(state["notes"]))
+        notes, checks = tuple(state["notes"]), restore_checks(state["checks"])
+        return cls(problem, Optimum(**state["optimum"]), prediction, state["backend"], notes, checks)
 
     def __str__(self) -> str:
         def described(values: dict[str, float]) -> str:
@@ -254,59 +231,11 @@ class Fit:
         return str(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_mode"}
+        return {name: value for name, value in vars(self).items() if name != "_effects"}
 
     @cached_property
-    def _mode(self) -> Mode:
-        return (
-            self.problem.solver()
-            .evaluate(self.problem.batch, self.optimum.theta[None], self.optimum.latent)
-            .mode
-        )
-
-
-def totals_summary(grid: Grid, abundance: Any) -> State:
-    """The totals' part of a summary, from a function such as `Fit.abundance`."""
-    if len(grid.table) == 0:
-        return {}
-    groups = {
-        "regions": {region: abundance(region).summary() for region in grid.regions},
-        "times": {time: abundance(time=time).summary() for time in grid.times},
-    }
-    return {**abundance().summary(), **{key: group for key, group in groups.items() if group}}
-
-
-def predict_at(
-    problem: Problem, solver: Solver, optimum: Optimum, slopes: Sensitivities | None = None
-) -> Prediction:
-    """The prediction on a problem's grid."""
-    slopes = slopes or _slopes(problem, solver, optimum)
-    surface = solver.correction(solver.evaluate(problem.batch, optimum.theta[None], optimum.latent).mode, 1)
-    added = problem.counts.added_cvs(_fitted(problem, optimum))
-    return Prediction(
-        problem.grid,
-        surface.plug_in[0],
-        surface.corrected[0],
-        log_variances(surface, slopes, optimum.covariance[None])[0],
-        _covariances(problem, solver, optimum, slopes, problem.grid.shares),
-        dict(zip(("detection", "multipliers"), map(float, added), strict=True)),
-    )
-
-
-def _slopes(problem: Problem, solver: Solver, optimum: Optimum) -> Sensitivities:
-    guide = solver.guide(problem.batch, optimum.theta, optimum.latent)
-    return sensitivities(solver, problem.batch, optimum.theta[None], optimum.latent[None], guide)
-
-
-def _covariances(
-    problem: Problem, solver: Solver, optimum: Optimum, slopes: Sensitivities, shares: sparse.csr_array
-) -> np.ndarray:
-    inner = latent_covariances(solver, problem.batch, optimum.theta[None], optimum.latent[None], shares)
-    return np.asarray(inner + outer_covariances(slopes, optimum.covariance[None], shares))[:, 0]
-
-
-def _fitted(problem: Problem, optimum: Optimum) -> np.ndarray:
-    return problem.family.moments(optimum.eta(problem), optimum.family_theta(problem))[0]
+    def _effects(self) -> Effects:
+        return Effects(self.problem, self.optimum)
 
 
 def _deviance(problem: Problem, eta: np.ndarray, theta: np.ndarray) -> float:

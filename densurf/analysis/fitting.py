@@ -6,9 +6,13 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from densurf.analysis.detection import Detection
-from densurf.analysis.fit import Fit, Optimum, predict_at
+from densurf.analysis.diagnostics.model_checks import check_model
+from densurf.analysis.diagnostics.separation import check_separation
+from densurf.analysis.fit import Fit
 from densurf.analysis.model import Method, Model, Response
 from densurf.analysis.multipliers import Multipliers
+from densurf.analysis.optimum import Optimum
+from densurf.analysis.prediction import predict_at
 from densurf.analysis.problem import Problem
 from densurf.bases.protocol import Basis
 from densurf.engine.backend import Backend
@@ -56,7 +60,7 @@ def fit_problem(problem: Problem, backend: str | Backend = "cpu") -> Fit:
         )
     # These matrices are too small for BLAS's threads to pay for themselves.
     with threadpool_limits(1, "blas"):
-        solver = problem.solver(backend)
+        solver, separation = problem.solver(backend), tuple(check_separation(problem))
         solution, slopes, held = _verified(solver, problem)
         covariance, least = parameter_covariance(slopes.curvature, held)
         optimum = Optimum(
@@ -70,7 +74,8 @@ def fit_problem(problem: Problem, backend: str | Backend = "cpu") -> Fit:
         if least[0] < -FLAT:
             optimum = replace(optimum, covariance=np.full_like(optimum.covariance, np.nan))
         prediction = predict_at(problem, solver, optimum, slopes)
-    return Fit(problem, optimum, prediction, solver.backend.name, tuple(notes))
+        fitted = Fit(problem, optimum, prediction, solver.backend.name, tuple(notes))
+        return replace(fitted, model_checks=check_model(fitted, separation))
 
 
 def _verified(solver: Solver, problem: Problem) -> tuple[Solution, Sensitivities, np.ndarray]:
@@ -95,7 +100,7 @@ def _verified(solver: Solver, problem: Problem) -> tuple[Solution, Sensitivities
     status = Status.STALLED if solution.converged[0] else Status(solution.status[0])
     steepest = solver.model.parameters[int(np.argmax(np.abs(solution.gradient[0])))].name
     raise ConvergenceError(
-        f"The model did not converge: the search {status.explanation}, with the steepest slope in '{steepest}'. "
-        "The data may not support so many parameters. Try fewer terms, a smaller basis or another family, "
-        "or hold that parameter fixed."
+        f"The model did not converge: the search {status.explanation}, with the steepest slope in "
+        f"'{steepest}'. The data may not support so many parameters. Try fewer terms, a smaller basis or "
+        "another family, or hold that parameter fixed."
     )

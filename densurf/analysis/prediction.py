@@ -1,20 +1,26 @@
 """A fitted surface on a grid: each cell's abundance, and totals with their covariances."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from densurf.analysis.diagnostics.check import Check, checks_state, restore_checks
+from densurf.analysis.diagnostics.surface import check_surface
 from densurf.analysis.estimate import Estimate
 from densurf.analysis.grid import Grid
+from densurf.analysis.optimum import Optimum
+from densurf.analysis.problem import Problem
 from densurf.engine.correction import Surface
-from densurf.engine.uncertainty import Sensitivities
+from densurf.engine.solver import Solver
+from densurf.engine.uncertainty import Sensitivities, latent_covariances, outer_covariances
 from densurf.errors import InputError
 from densurf.state import State
 
-_ARRAYS = ("plug_in", "corrected", "log_variance", "covariances")
+_STORED = ("plug_in", "corrected", "log_variance", "covariances", "added")
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +28,7 @@ class Prediction:
     """`plug_in`, `corrected` and `log_variance` are (cells,).
 
     `covariances` (2, totals, totals) are those of the grid's plug-in and corrected totals, given detection.
-    `added` holds the CVs that detection and the multipliers add.
+    `added` holds the CVs that detection and the multipliers add, and `checks` those that the surface failed.
     """
 
     grid: Grid
@@ -31,6 +37,11 @@ class Prediction:
     log_variance: np.ndarray
     covariances: np.ndarray
     added: dict[str, float]
+    checks: tuple[Check, ...] = ()
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(map(str, self.checks))
 
     def abundance(self, region: object = None, *, time: object = None) -> Estimate:
         """The total of the whole grid, of one region, or at one time."""
@@ -54,11 +65,16 @@ class Prediction:
         return self.grid.table.assign(abundance=self.corrected, density=density, plug_in=self.plug_in, cv=cv)
 
     def to_state(self) -> State:
-        return {**{key: getattr(self, key) for key in _ARRAYS}, "added": self.added}
+        return {**{key: getattr(self, key) for key in _STORED}, "checks": checks_state(self.checks)}
 
     @classmethod
     def from_state(cls, state: State, grid: Grid) -> "Prediction":
-        return cls(grid, **{key: state[key] for key in (*_ARRAYS, "added")})
+        return cls(grid, **{key: state[key] for key in _STORED}, checks=restore_checks(state["checks"]))
+
+    def __repr__(self) -> str:
+        total = f": {self.abundance()}" if len(self.corrected) else ""
+        head = f"Prediction on {len(self.corrected):,} cells{total}"
+        return "\n".join([head, *(f"Warning: {warning}" for warning in self.warnings)])
 
 
 def estimate_of(shares: sparse.csr_array, prediction: Prediction, variances: np.ndarray) -> Estimate:
@@ -74,3 +90,42 @@ def log_variances(surface: Surface, slopes: Sensitivities, covariance: np.ndarra
     plug_in = surface.plug_in[:, None, :]
     relative = np.divide(slopes.plug_in, plug_in, out=np.zeros_like(slopes.plug_in), where=plug_in > 0)
     return np.asarray(surface.log_variance + np.sum(relative * (covariance @ relative), axis=1))
+
+
+def predict_at(
+    problem: Problem, solver: Solver, optimum: Optimum, slopes: Sensitivities | None = None
+) -> Prediction:
+    """The prediction on a problem's grid, checked."""
+    slopes = slopes or optimum.slopes(problem, solver)
+    surface = solver.correction(optimum.mode(problem, solver), 1)
+    added = problem.counts.added_cvs(optimum.fitted(problem))
+    prediction = Prediction(
+        problem.grid,
+        surface.plug_in[0],
+        surface.corrected[0],
+        log_variances(surface, slopes, optimum.covariance[None])[0],
+        covariances_of(problem, solver, optimum, slopes, problem.grid.shares),
+        dict(zip(("detection", "multipliers"), map(float, added), strict=True)),
+    )
+    if len(prediction.corrected) == 0:
+        return prediction
+    return replace(prediction, checks=check_surface(problem, prediction.corrected, prediction.abundance()))
+
+
+def covariances_of(
+    problem: Problem, solver: Solver, optimum: Optimum, slopes: Sensitivities, shares: sparse.csr_array
+) -> np.ndarray:
+    """The plug-in and corrected covariances (2, totals, totals) of `shares` (totals, cells)."""
+    inner = latent_covariances(solver, problem.batch, optimum.theta[None], optimum.latent[None], shares)
+    return np.asarray(inner + outer_covariances(slopes, optimum.covariance[None], shares))[:, 0]
+
+
+def totals_summary(grid: Grid, abundance: Callable[..., Estimate]) -> State:
+    """The totals' part of a summary, from a function such as `Fit.abundance`."""
+    if len(grid.table) == 0:
+        return {}
+    groups = {
+        "regions": {region: abundance(region).summary() for region in grid.regions},
+        "times": {time: abundance(time=time).summary() for time in grid.times},
+    }
+    return {**abundance().summary(), **{key: group for key, group in groups.items() if group}}

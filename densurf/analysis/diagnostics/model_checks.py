@@ -1,0 +1,50 @@
+"""The checks of a model that every fit gets. They need no simulation, and no refit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from densurf.analysis.diagnostics.basis_size import check_bases
+from densurf.analysis.diagnostics.check import Check
+from densurf.analysis.diagnostics.parameters import check_parameters
+from densurf.analysis.diagnostics.scores import mean_scores
+from densurf.analysis.fit import Fit
+from densurf.errors import rows_of, source_of
+
+_EXTREME = 1e-3
+_BY_CHANCE = 1e-4
+_TIMES_TOO_MANY = 4
+
+
+def check_model(fit: Fit, separation: tuple[Check, ...]) -> tuple[Check, ...]:
+    """The checks that fail. That of `separation` is made before the fit."""
+    problem, optimum = fit.problem, fit.optimum
+    below, upto = problem.family.cdf(fit.observed, optimum.eta(problem), optimum.family_theta(problem))
+    return (
+        *separation,
+        *check_parameters(fit, bool(separation)),
+        *check_bases(fit, mean_scores(below, upto)),
+        *_family(fit, np.minimum(1 - below, upto) < _EXTREME / 2),
+    )
+
+
+def more_dispersion(fit: Fit) -> str:
+    """The remedy for responses that vary more than their family allows."""
+    if fit.problem.family.name == "poisson":
+        return "Use the tweedie or negative_binomial family, or count groups."
+    return "Look for errors in the largest responses, a missing covariate, or a better family."
+
+
+def _family(fit: Fit, extreme: np.ndarray) -> Iterator[Check]:
+    """Fitting draws the means towards the data, so this test errs on the side of silence."""
+    count, segments = int(extreme.sum()), fit.survey.segments
+    expected = _EXTREME * len(extreme)
+    if count > _TIMES_TOO_MANY * expected and special.bdtrc(count - 1, len(extreme), _EXTREME) < _BY_CHANCE:
+        yield Check(
+            "family",
+            f"{count:,} of {len(extreme):,} responses lie outside their 99.9% intervals, where {expected:.1f} "
+            f"would by chance ({source_of(segments)}, {rows_of(segments, extreme)}).",
+            f"They are overdispersed for the {fit.problem.family.name} family, so the CV is too small.",
+            more_dispersion(fit),
+        )
