@@ -14,7 +14,9 @@ from densurf.survey.findings import Findings
 LABELS = ("Region.Label", "Transect.Label", "Sample.Label", "object")
 _FLAGS = dict.fromkeys(["1", "true", "t", "yes", "y", "on"], 1.0)
 _FLAGS |= dict.fromkeys(["0", "false", "f", "no", "n", "off"], 0.0)
-_NOISE = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x20]|[.]$")
+_NOISE = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x20]|[.]0*$")
+# Rasters and GIS exports mark a gap with such as -3.4e38 or 9.97e36.
+_LARGEST = 1e30
 _LOOKS_NUMERIC = re.compile(r"[-+]?[.,]?[0-9][0-9.,' ]*([eE][-+]?[0-9]+)?")
 
 
@@ -102,13 +104,16 @@ def numbers_in(
         )
         values = values.mask(stray | unclear)
     findings.refuse(table, np.isinf(values), f"'{name}' is infinite", "Correct it.")
+    vast = values.abs() >= _LARGEST
+    cause = f"'{name}' is {_LARGEST:g} or more in size, like a code for no data,"
+    findings.refuse(table, vast & np.isfinite(values), cause, "Give the true value, or rescale the column.")
     if complete:
         _refuse_gaps(table, name, findings)
-    return values.mask(np.isinf(values))
+    return values.mask(vast)
 
 
 def look_alikes(column: pd.Series) -> tuple[np.ndarray, str]:
-    """Labels that differ only by case, spaces or a full stop: the rarer ones' rows, and all spellings."""
+    """Labels that differ only by case, spaces or a last . or .0: the rarer ones' rows, and all spellings."""
     labels = as_labels(column)
     spellings = pd.Series(labels.value_counts().index, dtype=object)
     plain = spellings.map(lambda label: _NOISE.sub("", unicodedata.normalize("NFKC", label)).casefold())
@@ -139,7 +144,7 @@ def require_columns(
     With `numeric`, every column must be numbers. `purpose` completes "which ... needs".
     """
     findings = Findings()
-    checked = pd.DataFrame(index=table.index)
+    columns = {}
     for name in dict.fromkeys(names):
         found = find_column(table, name)
         if found is None:
@@ -155,8 +160,9 @@ def require_columns(
             remedy = f"Spell each level one way; if they do differ, write factor({name}) in a formula."
             findings.refuse(table, alike, f"'{found}' has look-alike levels ({spellings})", remedy)
         _refuse_gaps(table, found, findings, f", which {purpose} needs,")
-        checked[name] = column.array
+        columns[name] = column.array
     findings.settle()
+    checked = pd.DataFrame(columns, index=table.index)
     checked.attrs = dict(table.attrs)
     return checked
 

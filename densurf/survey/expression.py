@@ -18,6 +18,7 @@ _BINDING = {"|": 1, "&": 2, "+": 4, "-": 4, "*": 5, "/": 5, ":": 6, "^": 8}
 _BINDING |= dict.fromkeys(["<", ">", "<=", ">=", "==", "!="], 3)
 _SIGN = 7
 _MOST_TOKENS = 400
+_DEEPEST = 60
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,22 @@ def parse(text: str) -> Node:
     """The tree of a formula's right-hand side. An empty formula is an intercept."""
     if not isinstance(text, str):
         raise InputError(f'A formula is text, such as "depth + factor(year)", and not {text!r}.')
-    return _Parser(text).formula()
+    parser = _Parser(text)
+    tree = parser.formula()
+    if _depth(tree) > _DEEPEST:
+        raise parser.error(f"it is nested more than {_DEEPEST} deep")
+    return tree
+
+
+def _depth(tree: Node) -> int:
+    """The levels below a term, each of which costs several frames of Python's stack to evaluate."""
+    deepest, waiting = 0, [(tree, 0)]
+    while waiting:
+        node, depth = waiting.pop()
+        joins_terms = depth == 0 and node.kind == "operator" and node.value in "+-" and len(node.parts) == 2
+        waiting += [(part, depth + (not joins_terms)) for part in node.parts]
+        deepest = max(deepest, depth)
+    return deepest
 
 
 class _Parser:

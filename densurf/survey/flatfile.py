@@ -33,12 +33,14 @@ def split_flatfile(
         table["Transect.Label"] = agreed(table, key, "Transect.Label", "segment", findings)
 
     groups, first = table.groupby(key, sort=False), ~table.duplicated(key)
-    segments = table.loc[first, key].copy()
+    constant = {name: table.loc[first, name] for name in key}
     for name in table.columns.difference([*key, *SIGHTING_COLUMNS, "object", "Area"], sort=False):
         if name in (measure, "Transect.Label") or groups[name].nunique().max() <= 1:
             values = groups[name].transform("first")[first]
             if name not in POSITIONS or values.notna().all():
-                segments[name] = values
+                constant[name] = values
+    segments = pd.DataFrame(constant)
+    segments.attrs = dict(table.attrs)
     return segments, _sightings(table, key, transect, findings).drop(
         columns=[measure, "Area"], errors="ignore"
     )

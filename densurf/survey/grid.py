@@ -10,6 +10,7 @@ from densurf.survey.scales import check_cells, check_overlap
 from densurf.survey.shapes import absorb_geometry
 from densurf.survey.source import TableSource
 from densurf.survey.tables import forget_reading, read_table, require_rows
+from densurf.survey.totals import refuse_totals
 from densurf.survey.units import Units
 
 GRID_COLUMNS = (*POSITIONS, "area")
@@ -66,6 +67,7 @@ def read_new_grid(
     table = read_table(source, role="grid", names=GRID_COLUMNS)
     require_rows(table)
     findings = Findings(warnings=list(table.attrs.get("warnings", ())))
+    refuse_totals(table, findings)
     with findings.gathering():
         units.joined(table)
     absorb_geometry(table, "area", units)

@@ -38,6 +38,7 @@ from densurf.survey.sightings import (
 from densurf.survey.source import TableSource
 from densurf.survey.survey import Survey, Transect
 from densurf.survey.tables import forget_reading, read_table, require_rows
+from densurf.survey.totals import refuse_totals
 from densurf.survey.units import Units, undeclared
 
 
@@ -105,6 +106,9 @@ def read_survey(
         with findings.gathering():
             tables[role] = _read(source, role, counting, columns=columns, encoding=encoding, decimal=decimal)
             findings.warnings.extend(tables[role].attrs.pop("warnings", ()))
+            # A stratum of totals has no segments, and is left out with a warning.
+            if role != "strata":
+                refuse_totals(tables[role], findings)
     if len(tables) == len(sources):
         _check_mapping(columns or {}, tables, findings)
     checksums = _checksums(tables)
@@ -273,7 +277,8 @@ def _count(
                 sightings if stratified else sightings.drop(columns="Region.Label", errors="ignore"), segments
             )
             own = [measure_of(counting.transect), "Area", "segment", *SIGHTING_COLUMNS]
-            inherit(sightings, segments, of_same_survey(sightings, segments, position, counting.select), own)
+            parent = of_same_survey(sightings, segments, position, counting.select)
+            tables["observations"] = sightings = inherit(sightings, segments, parent, own)
             wanted = selected(sightings, counting.select, findings)
             if linked is not None:
                 placed = sightings["object"].isin(linked).to_numpy()

@@ -4,11 +4,10 @@ import numpy as np
 import pandas as pd
 
 from densurf.errors import source_of, suggest
-from densurf.survey.columns import absent, find_column, folded, look_alikes, numbers_in, quoted
+from densurf.survey.columns import absent, find_column, look_alikes, numbers_in, quoted
 from densurf.survey.findings import Findings
 
 ONE_STRATUM = "Total"
-_TOTALS = ("total", "totals", "total:", "sum", "grandtotal")
 KEY = ["Region.Label", "Sample.Label"]
 
 
@@ -53,16 +52,13 @@ def check_segments(
 
 
 def _check_spelling(table: pd.DataFrame, findings: Findings) -> None:
-    """A slip in a label makes a new stratum or transect, and a row of totals a new segment."""
+    """A slip in a label makes a new stratum or transect."""
     if "Region.Label" in table:
         alike, spellings = look_alikes(table["Region.Label"])
         findings.refuse(table, alike, f"'Region.Label' has look-alikes ({spellings})", "Spell each one way.")
     for name in (name for name in ("Transect.Label", "Sample.Label") if name in table):
         alike, spellings = look_alikes(table[name])
         findings.warn(table, alike, f"'{name}' has look-alikes ({spellings})", "They are kept apart.")
-    if "Sample.Label" in table and len(table) > 1 and folded(table["Sample.Label"].iloc[-1]) in _TOTALS:
-        last = np.arange(len(table)) == len(table) - 1
-        findings.refuse(table, last, "there are totals, which would count as a segment,", "Remove that row.")
 
 
 def drop_unsearched(

@@ -228,10 +228,16 @@ def of_same_survey(
     return position
 
 
-def inherit(sightings: pd.DataFrame, segments: pd.DataFrame, position: np.ndarray, own: list[str]) -> None:
-    """Give the sightings each column of their segments that they lack, but for the segments' `own`."""
+def inherit(
+    sightings: pd.DataFrame, segments: pd.DataFrame, position: np.ndarray, own: list[str]
+) -> pd.DataFrame:
+    """The sightings with each column of their segments that they lack, but for the segments' `own`."""
     if any(name in sightings for name in POSITIONS):
         own = [*own, *POSITIONS]
+    held, columns = set(map(folded, sightings)), {name: column.array for name, column in sightings.items()}
     for name in segments:
-        if name not in own and not any(folded(name) == folded(other) for other in sightings):
-            sightings[name] = segments[name].array.take(position, allow_fill=True)
+        if name not in own and folded(name) not in held:
+            columns[name] = segments[name].array.take(position, allow_fill=True)
+    joined = pd.DataFrame(columns, index=sightings.index)
+    joined.attrs = sightings.attrs
+    return joined

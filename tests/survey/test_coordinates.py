@@ -209,5 +209,6 @@ def test_the_belugas_water_in_degrees_is_their_boundary_in_km(reference_data, mo
     water = survey.read_polygon("water_2022.geojson")
     assert shapely.contains_xy(water, survey.segments["x"], survey.segments["y"]).all()
     in_km = survey.read_polygon("soap_boundary_2022.csv")
-    # The soap film's boundary lies 1 km outside the water.
-    assert water.buffer(1).symmetric_difference(in_km).area < 1e-3 * in_km.area
+    # The soap film's boundary is the outer ring of the water, widened by 1 km.
+    widened = shapely.Polygon(water.buffer(1).exterior)
+    assert widened.symmetric_difference(in_km).area < 1e-3 * in_km.area
