@@ -10,7 +10,7 @@ from densurf.engine.model import Batch, LatentModel
 
 
 class Data(NamedTuple):
-    """A Batch on the device. Each block has its `distinct` responses, and their summed weights in `tallies`."""
+    """A Batch on the device. Each block has its `distinct` responses, and `tallies` of their weights."""
 
     response: Array
     offset: Array

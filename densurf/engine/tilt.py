@@ -27,10 +27,10 @@ class Tilt:
     def __init__(self, correction: Correction) -> None:
         self.correction, self.laplace, self.backend = correction, correction.laplace, correction.backend
         self.xp, self.system = self.backend.xp, self.laplace.system
-        stages = (self._pull, self._move, self._bend, self._factorise, self._twist, self._shift)
-        self.pull, self.move, self.bend, self.factorise, self.twist, self.shift = map(
-            self.backend.compile, stages
-        )
+        compiled = self.backend.compile
+        self.pull, self.move, self.bend = compiled(self._pull), compiled(self._move), compiled(self._bend)
+        self.factorise, self.twist = compiled(self._factorise), compiled(self._twist)
+        self.shift = compiled(self._shift)
 
     def covariances(self, mode: Mode, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Plug-in and corrected, each (rows, cells). Member i's total has `shares[i]` of each cell."""

@@ -1,7 +1,7 @@
 """Cholesky factors in JAX: dense, and along a bordered band. See `band` for the layout."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -55,7 +55,7 @@ class BandSystem:
     def factorise(self, matrix: Array, batch: int) -> Factor:
         band, width = self.band, self.band.width
 
-        def eliminate(update: Array, panel: Array) -> tuple[Array, tuple[Factor, Array]]:
+        def eliminate(update: Array, panel: Array) -> tuple[Array, Any]:
             """`update` is what the blocks before subtract from this one's rows and the border's."""
             block = whiten(panel[:, :width] - update[:, :width, :width])
             link = panel[:, width:].at[:, width:].add(-update[:, width:, :width]) @ block.values.mT
