@@ -1,0 +1,1 @@
+"""Simulated surveys, and studies of how well designs and estimators do on them."""

@@ -1,0 +1,225 @@
+"""Every estimator of a study, applied to the same surveys."""
+
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from densurf.analysis.counts import Counts
+from densurf.analysis.design_based import design_based
+from densurf.analysis.detection import Detection
+from densurf.analysis.detection.fit import fit_quietly
+from densurf.analysis.ensemble import Ensemble
+from densurf.analysis.estimate import Estimate
+from densurf.analysis.model import Model, Response
+from densurf.analysis.problem import Problem
+from densurf.analysis.simulation.fits import Result, fit_together
+from densurf.analysis.simulation.scenario import Fieldwork, SimulatedSurvey
+from densurf.analysis.simulation.study import DESIGN_BASED, ENSEMBLE, PLUG_IN
+from densurf.engine.optimiser import Status
+from densurf.errors import ConvergenceError, InputError
+
+REFUSED = 100
+"""The status of a survey that a model cannot be set on, beside the engine's own."""
+
+REASONS = {
+    Status.NOT_FINITE: "no finite likelihood or total",
+    Status.STALLED: "the search stalled",
+    Status.OUT_OF_STEPS: "the search ran out of steps",
+    Status.NO_DATA: "fewer than two segments had animals",
+    Status.DETECTION_FAILED: "detection could not be estimated",
+    REFUSED: "the model does not suit the survey",
+}
+
+
+class Score(NamedTuple):
+    """One estimate, and the share of the true total by which its map is out, cell by cell."""
+
+    status: int
+    abundance: float = math.nan
+    cv: float = math.nan
+    low: float = math.nan
+    high: float = math.nan
+    map_error: float = math.nan
+
+
+@dataclass(frozen=True)
+class Panel:
+    """The names of a study's `models`, the `weights` of its ensemble, and whether it is `design_based` too."""
+
+    models: tuple[str, ...]
+    weights: dict[str, float]
+    design_based: bool
+
+    @property
+    def names(self) -> list[str]:
+        names = [name + kind for name in self.models for kind in ("", PLUG_IN)]
+        return names + [ENSEMBLE] * bool(self.weights) + [DESIGN_BASED] * self.design_based
+
+
+class Analysed:
+    """A simulated survey with its detection function, which every estimator shares."""
+
+    def __init__(self, simulated: SimulatedSurvey) -> None:
+        self.simulated = simulated
+        self._counts: dict[Response, Counts] = {}
+
+    @cached_property
+    def detection(self) -> Detection | None:
+        options = self.simulated.detection
+        try:
+            return None if options is None else fit_quietly(self.simulated.survey, **options)
+        except (InputError, ConvergenceError):
+            return None
+
+    @property
+    def lacks_detection(self) -> bool:
+        return self.simulated.detection is not None and self.detection is None
+
+    def counts(self, response: Response) -> Counts:
+        if response not in self._counts:
+            simulated = self.simulated
+            self._counts[response] = Counts(simulated.survey, self.detection, simulated.multipliers, response)
+        return self._counts[response]
+
+    def obstacle(self, problem: Problem, response: Response) -> int | None:
+        """The status of a survey that `densurf.fit` would refuse."""
+        if self.simulated.sightings < 2:
+            return Status.NO_DATA
+        if self.lacks_detection:
+            return Status.DETECTION_FAILED
+        try:
+            batch = self.counts(response).batch
+        except InputError:  # A level of a detection covariate had no sighting.
+            return Status.DETECTION_FAILED
+        if not np.isfinite(batch.offset + batch.response).all():
+            return Status.DETECTION_FAILED
+        if np.count_nonzero(batch.response) < 2:
+            return Status.NO_DATA
+        try:
+            self.counts(response).check(problem.family)
+        except InputError:
+            return REFUSED
+        return None
+
+    def design_based(self) -> Score:
+        simulated = self.simulated
+        if simulated.sightings == 0:
+            return Score(Status.CONVERGED, 0.0)
+        if self.lacks_detection:
+            return Score(Status.DETECTION_FAILED)
+        total = design_based(
+            simulated.survey, self.detection, multipliers=simulated.multipliers, variance=simulated.variance
+        ).total
+        if not math.isfinite(total.abundance):
+            return Score(Status.DETECTION_FAILED)
+        return Score(Status.CONVERGED, total.abundance, total.cv, *total.interval())
+
+
+def problem_on(fieldwork: Fieldwork, model: Model) -> Problem:
+    """A model on a layout. Its counts only stand in for the replicates', which replace them."""
+    counts = 2.0 * (np.arange(len(fieldwork.survey.segments)) % 3)
+    return Problem.build(
+        fieldwork.counted(counts + (len(counts) < 3)), replace(model, response="individuals")
+    )
+
+
+class Scoring:
+    """A batch of surveys on its way through the estimators. Each has its `scores` and its `seconds` in all."""
+
+    def __init__(self, surveys: Sequence[SimulatedSurvey], backend: str) -> None:
+        self.surveys, self.backend = [Analysed(each) for each in surveys], backend
+        self.scores: dict[str, list[Score]] = {}
+        self.seconds: dict[str, float] = {}
+        self._results: dict[str, list[Result]] = {}
+        self._shared = 0.0
+        with self._timed("detection"):
+            for survey in self.surveys:
+                survey.detection  # noqa: B018
+        self._shared = self.seconds.pop("detection")
+
+    def add_model(self, name: str, problem: Problem | None, response: Response) -> None:
+        """`problem` is None where the model could not be set on this layout."""
+        results = [Result(REFUSED)] * len(self.surveys)
+        with self._timed(name):
+            if problem is not None:
+                obstacles = [survey.obstacle(problem, response) for survey in self.surveys]
+                counts = [
+                    s.counts(response) for s, o in zip(self.surveys, obstacles, strict=True) if o is None
+                ]
+                fits = iter(fit_together(problem, counts, self.backend))
+                results = [next(fits) if obstacle is None else Result(obstacle) for obstacle in obstacles]
+        self._results[name], self.seconds[name + PLUG_IN] = results, self.seconds[name]
+        self._score(name, results)
+        self._score(name + PLUG_IN, [_plug_in(result) for result in results])
+
+    def add_ensemble(self, weights: dict[str, float]) -> None:
+        by_survey = zip(*(self._results[name] for name in weights), strict=True)
+        self._score(
+            ENSEMBLE, [_averaged(dict(zip(weights, each, strict=True)), weights) for each in by_survey]
+        )
+        self.seconds[ENSEMBLE] = self._shared + sum(self.seconds[name] - self._shared for name in weights)
+
+    def add_design_based(self) -> None:
+        with self._timed(DESIGN_BASED):
+            self.scores[DESIGN_BASED] = [survey.design_based() for survey in self.surveys]
+
+    def _score(self, name: str, results: list[Result]) -> None:
+        self.scores[name] = []
+        for survey, (status, estimate, cells) in zip(self.surveys, results, strict=True):
+            score, true = Score(status), survey.simulated.cells
+            if estimate is not None and cells is not None:
+                error = float(np.abs(cells[1] - true).sum() / true.sum())
+                score = Score(status, estimate.abundance, estimate.cv, *estimate.interval, error)
+            self.scores[name].append(score)
+
+    @contextmanager
+    def _timed(self, name: str) -> Iterator[None]:
+        """Each estimator is charged for the detection function, which it would need if it ran alone."""
+        clock = clock_of(self.backend)
+        began = clock()
+        yield
+        self.seconds[name] = clock() - began + self._shared
+
+
+def clock_of(backend: str) -> Callable[[], float]:
+    """The CPU backend works on the calling thread, whose own time is blind to all other threads."""
+    return time.thread_time if backend == "cpu" else time.perf_counter
+
+
+def _plug_in(result: Result) -> Result:
+    """A result with its plug-in total and map in place of the corrected ones."""
+    if (estimate := result.estimate) is None or result.cells is None:
+        return result
+    total, se = estimate.plug_in, estimate.se_plug_in
+    components = estimate.components | {"model": se / total if total > 0 else math.nan}
+    return Result(result.status, Estimate(total, se, total, se, components), result.cells[[0, 0]])
+
+
+@dataclass(frozen=True)
+class _Member:
+    """All that an ensemble's total asks of a fit."""
+
+    estimate: Estimate
+
+    def abundance(self, region: object = None, *, time: object = None) -> Estimate:
+        return self.estimate
+
+
+def _averaged(results: dict[str, Result], weights: dict[str, float]) -> Result:
+    """As in a run, the members that converged share the weight, if there are two."""
+    members: dict[str, Any] = {n: _Member(r.estimate) for n, r in results.items() if r.estimate is not None}
+    if len(members) < 2:
+        return Result(next(result.status for result in results.values() if result.estimate is None))
+    total = sum(weights[name] for name in members)
+    shares = {name: weights[name] / total for name in members}
+    cells = np.average(
+        np.array([results[name].cells for name in members]), axis=0, weights=list(shares.values())
+    )
+    with np.errstate(all="ignore"):
+        return Result(Status.CONVERGED, Ensemble(members, shares).abundance(), cells)

@@ -1,0 +1,150 @@
+"""The animals that a study sets out to count."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from densurf.analysis.fit import Fit
+from densurf.analysis.simulation.options import require_number
+from densurf.analysis.simulation.region import Region
+from densurf.analysis.simulation.surfaces import HotSpots, Matern, Reader, surface_of
+from densurf.errors import InputError, source_of
+from densurf.likelihoods.parts import AnyFamily, get_family, part_count
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    """A density of individuals, and how they gather.
+
+    density: a number; a formula in x, y and the grid's covariates; a function of a table with those columns;
+        a `Raster`; a `Matern` field; `HotSpots`; or a fitted model.
+    abundance: the total to which each replicate's density is scaled. A field or hot spots need one.
+    new_field: whether each replicate draws a new field, or new places for hot spots. By default all but a
+        fit do. A fit's new fields come from the prior of its terms.
+    group_size, group_size_sd: a group is one animal, plus a Poisson number, or with an sd a negative binomial.
+    family: draw each segment's count from this family, with its parameters given, in place of sightings.
+        Detection is then known to the estimators. A fit's own family is used unless `group_size` is given.
+    region: where these animals live, if not in the study's region.
+    """
+
+    density: float | str | Callable[[pd.DataFrame], Any] | Matern | HotSpots | Fit
+    _: KW_ONLY
+    abundance: float | None = None
+    new_field: bool | None = None
+    group_size: float | None = None
+    group_size_sd: float | None = None
+    family: AnyFamily | str | None = None
+    region: Region | None = None
+
+    def __post_init__(self) -> None:
+        if not (callable(self.density) or isinstance(self.density, Real | str | Matern | HotSpots | Fit)):
+            raise InputError(
+                f"{self.density!r} is not a density. Give a number, a formula, a function, a Raster, a Matern "
+                "field, HotSpots or a fit."
+            )
+        if self.abundance is not None:
+            require_number(self.abundance, "abundance", above=0)
+        elif isinstance(self.density, Matern | HotSpots):
+            raise InputError("A field or hot spots give only a pattern. Give its total as `abundance`.")
+        if self.group_size is not None:
+            require_number(self.group_size, "group_size", least=1)
+            if self.family is not None:
+                raise InputError("A `family` draws counts, which have no groups. Give it or `group_size`.")
+        if self.group_size_sd is not None:
+            if (self.group_size or 1) == 1:
+                raise InputError("`group_size_sd` needs a `group_size` above 1.")
+            require_number(self.group_size_sd, "group_size_sd", above=np.sqrt(self.mean_size - 1))
+        self.noise()
+
+    @property
+    def mean_size(self) -> float:
+        return self.group_size or 1.0
+
+    def sizes(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """The sizes of `count` groups."""
+        others: Any = self.mean_size - 1
+        if self.group_size_sd is not None:
+            spread = self.group_size_sd**2 / others - 1
+            others = rng.gamma(others / spread, spread, count)
+        return 1.0 + rng.poisson(others, count)
+
+    def noise(self) -> tuple[AnyFamily, np.ndarray] | None:
+        """The family that counts are drawn from, with its parameters. None where groups are sighted."""
+        if self.family is not None:
+            family = get_family(self.family)
+            parameters = family.parameters(np.arange(3.0))
+            if free := [each.name.partition("_")[2] or each.name for each in parameters if not each.fixed]:
+                raise InputError(f"To draw from the {family.name} family, give its {' and '.join(free)}.")
+            theta = np.array([parameter.start for parameter in parameters])
+        elif isinstance(self.density, Fit) and self.group_size is None:
+            family, theta = (
+                self.density.problem.family,
+                self.density.optimum.family_theta(self.density.problem),
+            )
+        else:
+            return None
+        if part_count(family) > 1 or family.support not in ("counts", "non-negative"):
+            raise InputError(
+                f"Counts cannot be drawn from the {family.name} family. Give the truth a `family` such as "
+                "tweedie, poisson or negative_binomial, or a `group_size`."
+            )
+        return family, theta
+
+
+class Populations(NamedTuple):
+    """Some replicates' surface `draws` (batch, size), the `scale` (batch, 1) of each, and its `cells`' totals."""
+
+    draws: np.ndarray
+    scale: np.ndarray
+    cells: np.ndarray
+
+
+class Habitat:
+    """A truth on its region, from which populations are drawn."""
+
+    def __init__(self, truth: Truth, region: Region) -> None:
+        self.truth, self.region = truth, region
+        self.new_field = not isinstance(truth.density, Fit) if truth.new_field is None else truth.new_field
+        self._surface = surface_of(truth.density, region, self.new_field)
+        patches = region.patches
+        positions = (patches["cell"].to_numpy(), np.arange(len(patches)))
+        self._sums = sparse.csr_array(
+            (patches["area"].to_numpy(float), positions), (len(region.grid), len(patches))
+        )
+        self._on_patches: Reader | None = None
+
+    def populations(self, rngs: Sequence[np.random.Generator]) -> Populations:
+        self._on_patches = self._on_patches or self.at(self.region.patches)
+        draws = np.array([self._surface.draw(rng) for rng in rngs])
+        cells = np.broadcast_to((self._sums @ self._on_patches(draws).T).T, (len(rngs), self._sums.shape[0]))
+        totals = cells.sum(axis=1, keepdims=True)
+        if not (totals > 0).all():
+            raise InputError("The density is zero all over the region, so there is nothing to estimate.")
+        scale = np.ones_like(totals) if self.truth.abundance is None else self.truth.abundance / totals
+        return Populations(draws, scale, cells * scale)
+
+    def at(self, table: pd.DataFrame) -> Reader:
+        """The unscaled density at a table's rows. One that is negative or not finite is refused."""
+        read = self._surface.at(table)
+
+        def checked(draws: np.ndarray) -> np.ndarray:
+            with np.errstate(over="ignore"):
+                values = read(draws)
+            for fault, wrong in (("negative", values < 0), ("missing or infinite", ~np.isfinite(values))):
+                if (rows := wrong.any(axis=0)).any():
+                    x, y = table[["x", "y"]].to_numpy()[rows][0]
+                    raise InputError(
+                        f"The density is {fault} at {rows.sum():,} of {len(rows):,} points of "
+                        f"{source_of(table)}, such as x = {x:.6g}, y = {y:.6g}. Make it 0 or more everywhere."
+                    )
+            return values
+
+        return checked
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_on_patches": None}

@@ -1,0 +1,31 @@
+"""Simulated surveys, and studies of designs and estimators: `from densurf.simulation import Study`."""
+
+from densurf.analysis.simulation.contest import Contest
+from densurf.analysis.simulation.designs import Effort, Lines, Photographs, Points, Zigzag
+from densurf.analysis.simulation.observer import Observer
+from densurf.analysis.simulation.region import Region
+from densurf.analysis.simulation.result import Simulation
+from densurf.analysis.simulation.run import simulate
+from densurf.analysis.simulation.scenario import SimulatedSurvey
+from densurf.analysis.simulation.study import Study
+from densurf.analysis.simulation.surfaces import HotSpots, Matern, Raster
+from densurf.analysis.simulation.truth import Truth
+
+__all__ = [
+    "Contest",
+    "Effort",
+    "HotSpots",
+    "Lines",
+    "Matern",
+    "Observer",
+    "Photographs",
+    "Points",
+    "Raster",
+    "Region",
+    "SimulatedSurvey",
+    "Simulation",
+    "Study",
+    "Truth",
+    "Zigzag",
+    "simulate",
+]
