@@ -29,18 +29,18 @@ def conformed(value: Any, annotation: Any) -> Any:
     ]
     if choices and isinstance(value, str):
         raise ValueError(f"'{value}' is not an option. {suggest(value, choices)}")
-    raise ValueError(f"it must be {_in_words(annotation)}, but it is {shown_value(value)}.")
-
-
-def shown_value(value: Any) -> str:
-    text = (
-        str(value).lower()
-        if isinstance(value, bool)
-        else repr(value)
-        if isinstance(value, str)
-        else str(value)
+    given = _as_written(value)
+    raise ValueError(
+        f"it must be {_in_words(annotation)}, but it is {given[:70]}{'...' * (len(given) > 70)}."
     )
-    return "a table" if isinstance(value, dict) else text if len(text) <= 60 else f"{text[:57]}..."
+
+
+def _as_written(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {_as_written(each)}" for key, each in value.items()) + " }"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_as_written, value))}]"
+    return repr(value) if isinstance(value, str) else str(value).lower()
 
 
 def _is_valid(value: Any, annotation: Any) -> bool:

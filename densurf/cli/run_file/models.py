@@ -17,7 +17,8 @@ _WRAPPING = ("by", "time", "correlation")
 
 def read_model(section: Section, *, beside: tuple[str, ...] = ()) -> Model:
     """A section such as `[models.spde]`. It may also have the keys `beside`, which the caller reads."""
-    return section.build(Model, beside=beside, readers={"terms": _read_terms, "family": read_family})
+    readers = {"terms": _read_terms, "family": read_family, "priors": _read_priors}
+    return section.build(Model, beside=beside, readers=readers)
 
 
 def read_family(section: Section, key: str) -> AnyFamily:
@@ -41,8 +42,8 @@ def read_term(section: Section) -> Basis:
     by = wrapping.pop("by", None)
     with section.blamed():
         term = basis(**keywords)
-        term = OverTime(term, **wrapping) if wrapping else term
-        return term if by is None else By(term, by)
+        term = OverTime(term=term, **wrapping) if wrapping else term
+        return term if by is None else By(term=term, by=by)
 
 
 def _read_terms(section: Section, key: str) -> tuple[Basis, ...]:
@@ -52,6 +53,11 @@ def _read_terms(section: Section, key: str) -> tuple[Basis, ...]:
             terms.append(read_term(each))
     findings.settle()
     return tuple(terms)
+
+
+def _read_priors(section: Section, key: str) -> dict[str, Any]:
+    own = section.section(key)
+    return {name: own.get(name, float | dict[str, float]) for name in own.values}
 
 
 def _plugin(section: Section, group: Group, key: str) -> Any:

@@ -1,0 +1,84 @@
+"""`densurf init` tells the tables apart, and guesses nothing that would change an estimate."""
+
+import tomllib
+
+import pandas as pd
+import pytest
+
+import densurf
+from tests.cli.harness import invoke, refusal, write_example
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    write_example(tmp_path)
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def drafted(*arguments, out="new.toml"):
+    invoke("init", *arguments, "--out", out)
+    with open(out, "rb") as file:  # noqa: PTH123
+        return tomllib.load(file)
+
+
+@pytest.mark.filterwarnings("ignore::densurf.DensurfWarning")
+def test_the_file_runs_as_it_is_written(folder):
+    survey = drafted("grid.csv", "observations.csv", "segments.csv", "--units", "km", out="sub/new.toml")[
+        "survey"
+    ]
+    assert [survey[role] for role in ("segments", "observations", "grid")] == [
+        "../segments.csv",
+        "../observations.csv",
+        "../grid.csv",
+    ]
+    low, high = densurf.run("sub/new.toml", replicates=0).models["thin_plate"].abundance().interval
+    assert low < pd.read_json("truth.json")["abundance"].iloc[0] < high
+
+
+def test_units_and_points_are_not_guessed(folder):
+    pd.read_csv("segments.csv").assign(Effort=2).to_csv("segments.csv", index=False)
+    survey = drafted("segments.csv", "observations.csv")["survey"]
+    assert "units" not in survey
+    assert "survey.transect" in refusal("check", "new.toml")
+    options = ["--transect", "point", "--units", "distance=m, area=ha"]
+    survey = drafted("segments.csv", "observations.csv", *options, out="points.toml")["survey"]
+    assert (survey["transect"], survey["units"]) == ("point", {"distance": "m", "area": "ha"})
+
+
+def test_a_flatfile_and_plots(folder):
+    segments = pd.read_csv("segments.csv")
+    segments.merge(pd.read_csv("observations.csv"), how="left").to_csv("flat.csv", index=False)
+    assert drafted("flat.csv", "--units", "km")["survey"]["flatfile"] == "flat.csv"
+    plots = segments.rename(columns={"Effort": "area", "beaufort": 'pups "all"'})
+    plots.to_csv("plots.csv", index=False)
+    file = drafted("grid.csv", "plots.csv", "--units", "km", "--response", 'pups "all"', out="plots.toml")
+    assert (file["survey"]["segments"], file["survey"]["transect"]) == ("plots.csv", "plot")
+    for name in ("new.toml", "plots.toml"):
+        invoke("check", name)
+
+
+def test_the_sheets_of_a_workbook(folder):
+    with pd.ExcelWriter("survey.xlsx") as book:
+        for sheet, name in (("effort", "segments.csv"), ("seen", "observations.csv")):
+            pd.read_csv(name).to_excel(book, sheet_name=sheet, index=False)
+    assert "(effort, seen). Name each one, as in survey.xlsx:NAME" in refusal("init", "survey.xlsx")
+    survey = drafted("survey.xlsx:seen", "survey.xlsx:effort", "--units", "km")["survey"]
+    assert survey["segments"] == {"path": "survey.xlsx", "sheet": "effort"}
+
+
+def test_unfamiliar_columns_are_asked_about(folder):
+    pd.read_csv("segments.csv").set_axis(["id", "line", "a", "b", "km", "sea", "z\x1b"], axis=1).to_csv(
+        "own.csv"
+    )
+    assert "Name it with --segments" in refusal("init", "own.csv", "observations.csv")
+    drafted("--segments", "own.csv", "observations.csv")
+    assert '# columns = { "Sample.Label" = "?", "Effort" = "?" }' in (folder / "new.toml").read_text()
+
+
+def test_a_users_file_is_never_replaced(folder):
+    (folder / "run.toml").write_text("mine")
+    assert "run.toml would be replaced" in refusal("init", "segments.csv", "observations.csv")
+    (folder / "grid.csv").unlink()
+    assert "run.toml would be replaced" in refusal("example", folder)
+    assert (folder / "run.toml").read_text() == "mine" and not (folder / "grid.csv").exists()
