@@ -1,6 +1,33 @@
 """Figures. Each function draws on `ax`, or on a figure of its own, and returns the matplotlib axes."""
 
+from densurf.results.plots.design import effort, mesh
+from densurf.results.plots.distances import detection, detection_by
 from densurf.results.plots.maps import cells, points
+from densurf.results.plots.residuals import extrapolation, levels, quantiles, residual_map, residuals
 from densurf.results.plots.scale import Scale
+from densurf.results.plots.smooths import smooth
+from densurf.results.plots.surfaces import cv, density, difference
+from densurf.results.plots.totals import estimates, replicates, trend, variance
 
-__all__ = ["Scale", "cells", "points"]
+__all__ = [
+    "Scale",
+    "cells",
+    "cv",
+    "density",
+    "detection",
+    "detection_by",
+    "difference",
+    "effort",
+    "estimates",
+    "extrapolation",
+    "levels",
+    "mesh",
+    "points",
+    "quantiles",
+    "replicates",
+    "residual_map",
+    "residuals",
+    "smooth",
+    "trend",
+    "variance",
+]

@@ -55,7 +55,7 @@ class Backdrop:
     def around(
         cls, points: np.ndarray, unit: str = "", coast: shapely.Geometry | None = None, crs: str | None = None
     ) -> "Backdrop":
-        """The extent of points (points, 2), with room for the cells about them and for the scale bar below."""
+        """The extent of points (points, 2), with room for the cells about them and for the scale bar."""
         points = points[np.isfinite(points).all(axis=1)]
         low, high = points.min(axis=0), points.max(axis=0)
         span = float((high - low).max()) or 1.0

@@ -7,17 +7,20 @@ from contextlib import contextmanager
 from typing import Any
 
 import matplotlib.style
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.transforms import ScaledTranslation
 
 from densurf.analysis.display import printable
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 """Okabe and Ito's, which readers with any common colour blindness can tell apart."""
 BLUE, ORANGE = COLOURS[:2]
+DASHES = ("-", "--", "-.")
 INK, GREY, PALE = "#22292f", "#77818a", "#c9dcea"
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 """Keywords that keep a user's dollar signs and backslashes from being read as mathematics."""
@@ -76,7 +79,7 @@ def figure_of(ax: Axes) -> Figure:
 
 
 def short(text: object, width: int, lines: int = 2) -> str:
-    """A user's text on a few lines. What is too long loses its middle, since names often differ at the end."""
+    """A user's text on a few lines. What is too long loses its middle: names often differ at the end."""
     whole, room = printable(str(text)), width * lines
     if len(whole) > room:
         whole = f"{whole[: room // 2]}…{whole[-(room // 2 - 1) :]}"
@@ -96,6 +99,36 @@ def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[object], **options
     box = ax.legend(handles, [" "] * len(handles), **{"frameon": False, **options})
     for text, words in zip(box.get_texts(), labels, strict=True):
         text.set(text=short(words, 28, 1), **LITERAL)
+
+
+def legend_below(ax: Axes, handles: Sequence[Any], labels: Sequence[object], columns: int = 0) -> None:
+    """By default in one row, under the axis and its label."""
+    drop = (3.0 if ax.get_xlabel() else 1.7) * matplotlib.rcParams["font.size"] / 72
+    anchor = ax.transAxes + ScaledTranslation(0, -drop, figure_of(ax).dpi_scale_trans)
+    spacing = {
+        "ncols": columns or len(handles),
+        "columnspacing": 1.2,
+        "handlelength": 1.4,
+        "handletextpad": 0.5,
+    }
+    legend(ax, handles, labels, loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=anchor, **spacing)
+
+
+def place_levels(ax: Axes, labels: Sequence[str]) -> np.ndarray:
+    """Where levels stand along the horizontal axis, at their values if all are numbers. A few are named."""
+    try:
+        places = np.array(labels, dtype=float)
+    except ValueError:
+        places = np.arange(len(labels), dtype=float)
+    if not np.isfinite(places).all():
+        places = np.arange(len(labels), dtype=float)
+    named = slice(None, None, -(-len(labels) // 7))
+    names = [short(label, 12, 1) for label in labels[named]]
+    slant = {"rotation": 35, "ha": "right"} if max(map(len, names)) * len(names) > 36 else {}
+    ax.set_xticks(places[named], names, **slant, **LITERAL)
+    room = (np.ptp(places) or 1) / max(2 * len(places) - 2, 1)
+    ax.set_xlim(places.min() - room, places.max() + room)
+    return places
 
 
 def name_rows(ax: Axes, names: Sequence[object]) -> None:

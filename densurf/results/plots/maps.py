@@ -67,10 +67,11 @@ def _values(table: pd.DataFrame, values: str | ArrayLike, label: str | None) -> 
         numbers = np.asarray(table[values] if isinstance(values, str) else values, dtype=float)
     except (TypeError, ValueError):
         raise InputError("The values to map are not numbers. Give a numeric column or array.") from None
-    if numbers.shape != (len(table),) or not len(table) or not np.isfinite(points_of(table)).all():
+    placed = np.isfinite(points_of(table)).all(axis=1).sum()
+    if numbers.shape != (len(table),) or not 0 < placed == len(table):
         raise InputError(
             f"A map needs a row or more, each with x, y and one value, but there are {len(table):,} rows, "
-            f"{np.isfinite(points_of(table)).all(axis=1).sum():,} places, and values of shape {numbers.shape}."
+            f"{placed:,} places, and values of shape {numbers.shape}."
         )
     return numbers, label if label is not None else values if isinstance(values, str) else ""
 

@@ -1,0 +1,70 @@
+"""How a fit's predictor changes with some of its covariates, while the others stay at one segment's."""
+
+import numpy as np
+import pandas as pd
+
+from densurf.analysis.fit import Fit
+from densurf.engine.structure import as_dense
+from densurf.survey.columns import is_numeric
+
+_BLOCK = 20_000
+
+
+def column_of(table: pd.DataFrame, name: str) -> str:
+    """A covariate's header, which may differ from the model's name for it in case."""
+    return name if name in table else next(each for each in table if each.casefold() == name.casefold())
+
+
+def typical_segment(fit: Fit) -> pd.DataFrame:
+    """The segment (1 row) nearest the middle of every covariate: a real one, which every term can reach."""
+    segments = fit.survey.segments
+    apart = np.zeros(len(segments))
+    for name in fit.problem.predictor.variables:
+        column = segments[column_of(segments, name)]
+        if is_numeric(column):
+            apart += (column.rank(pct=True).to_numpy() - 0.5) ** 2
+        else:
+            apart += 0.1 * (column != column.mode().iloc[0]).to_numpy()
+    return segments.iloc[[int(apart.argmin())]]
+
+
+def effect(fit: Fit, values: pd.DataFrame) -> np.ndarray:
+    """The effect (parts, rows) of the columns of `values`, less its mean over the segments."""
+    optimum, typical = fit.optimum, typical_segment(fit)
+
+    def predictor(table: pd.DataFrame) -> np.ndarray:
+        blocks = [
+            [
+                fixed @ optimum.theta[: fixed.shape[1]] + design @ optimum.latent
+                for fixed, design in fit.problem.designs(_varied(typical, table.iloc[at : at + _BLOCK]))
+            ]
+            for at in range(0, len(table), _BLOCK)
+        ]
+        return np.hstack(blocks)
+
+    return predictor(values) - predictor(fit.survey.segments[values.columns]).mean(axis=1, keepdims=True)
+
+
+def effect_errors(fit: Fit, values: pd.DataFrame) -> np.ndarray:
+    """The standard errors (parts, rows) of `effect`, with the uncertainty of the outer parameters.
+
+    For an effect a'u + b'theta it is a'H^-1 a + d'Vd, with d = b + (du/dtheta) a (Kass and Steffey 1989).
+    """
+    optimum, typical = fit.optimum, typical_segment(fit)
+    at_values, at_segments = (
+        fit.problem.designs(_varied(typical, table))
+        for table in (values, fit.survey.segments[values.columns])
+    )
+    errors = []
+    for own, sampled in zip(at_values, at_segments, strict=True):
+        fixed, latent = (as_dense(a) - np.ravel(b.mean(axis=0)) for a, b in zip(own, sampled, strict=True))
+        slopes = latent @ optimum.latent_slopes.T
+        slopes[:, : fixed.shape[1]] += fixed
+        inner = np.sum(latent * fit.solve_latent(latent), axis=1) if latent.size else 0.0
+        errors.append(np.sqrt(np.maximum(inner + np.sum(slopes * (slopes @ optimum.covariance), axis=1), 0)))
+    return np.array(errors)
+
+
+def _varied(typical: pd.DataFrame, values: pd.DataFrame) -> pd.DataFrame:
+    repeated = typical.iloc[np.zeros(len(values), dtype=int)].reset_index(drop=True)
+    return repeated.assign(**{name: values[name].array for name in values})

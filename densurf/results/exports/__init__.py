@@ -1,0 +1,1 @@
+"""Cells in the formats that a GIS reads."""

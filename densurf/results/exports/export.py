@@ -1,0 +1,37 @@
+"""Write cells to a GeoPackage, a GeoTIFF or a NetCDF file."""
+
+from pathlib import Path
+from typing import Any
+
+from densurf.errors import InputError, announce
+from densurf.results.exports.sheet import Sheet, Source
+from densurf.storage import atomic_write
+
+_SUFFIXES = (".gpkg", ".tif", ".tiff", ".nc")
+
+
+def export_cells(source: Source, path: str | Path, *, crs: Any = None) -> None:
+    """Write each cell's abundance, density and CV, in the format that the name ends in: .gpkg, .tif or .nc.
+
+    In every format the abundances at one time sum to that time's total. `crs` says what x and y are in, for
+    a survey that was read without one. GeoTIFF and NetCDF need the `raster` extra.
+    """
+    from densurf.results.exports import pixels, writers
+
+    if (suffix := Path(path).suffix.lower()) not in _SUFFIXES:
+        raise InputError(f"{path}: the name must end in .gpkg (GeoPackage), .tif (GeoTIFF) or .nc (NetCDF).")
+    sheet = Sheet.of(source)
+    placements = sheet.placements(crs)
+    with atomic_write(path) as temporary:
+        if suffix == ".gpkg":
+            writers.write_geopackage(sheet, *placements[0], temporary)
+        else:
+            write = writers.write_netcdf if suffix == ".nc" else writers.write_geotiff
+            write(pixels.Raster.of(sheet, placements), temporary)
+    if placements[0][1] is None:
+        announce(
+            [
+                f"{path} has no coordinate system, so a GIS cannot place it on the Earth. The survey was "
+                "read without one. Give the `crs` that x and y are in."
+            ]
+        )

@@ -1,0 +1,149 @@
+"""Residuals and extrapolation, from a fit's diagnostics."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import shapely
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba_array
+from matplotlib.patches import Patch
+from scipy import special
+
+from densurf.analysis.ensemble import Member
+from densurf.errors import InputError, suggest
+from densurf.results.plots import atlas, canvas
+from densurf.results.plots.backdrop import located, points_of
+from densurf.results.plots.maps import draw_points, fill_cells
+from densurf.results.plots.scale import Scale
+from densurf.survey.columns import as_labels, is_numeric
+
+if TYPE_CHECKING:
+    from densurf.analysis.diagnostics.diagnose import Diagnostics
+
+_SIZE = (canvas.PANEL[0], 2.3)
+_RESIDUAL = "Quantile residual"
+_AXES = {"fitted": "Rank of fitted value", "along": "Distance along transect"}
+_BINS, _MOST_LEVELS = 10, 14
+_KINDS = {
+    "Sampled": "#d9dee2",
+    "Unsampled": canvas.COLOURS[5],
+    "New covariates": canvas.COLOURS[4],
+    "Ratio above 1": "#8c1d40",
+}
+
+
+def quantiles(diagnostics: "Diagnostics", *, title: str = "", ax: Axes | None = None) -> Axes:
+    """The PIT residuals' quantiles less a uniform's, in the band that holds 95% of simulations."""
+    ax, table = canvas.axes_for(ax, _SIZE), diagnostics.envelope
+    uniform = table["expected"]
+    ax.fill_between(uniform, table["lower"] - uniform, table["upper"] - uniform, color=canvas.PALE, lw=0)
+    ax.axhline(0, color=canvas.GREY, linewidth=0.5)
+    ax.plot(uniform, table["observed"] - uniform, color=canvas.BLUE, linewidth=1.3)
+    ax.set_xlim(0, 1)
+    canvas.tidy(ax.yaxis)
+    canvas.label(ax, title=title, x="Uniform quantile", y="Observed less uniform")
+    return ax
+
+
+def residuals(
+    diagnostics: "Diagnostics", against: str = "fitted", *, title: str = "", ax: Axes | None = None
+) -> Axes:
+    """Quantile residuals against "fitted", "along" (the transects) or a covariate, with their quartiles.
+
+    Under the model they are standard normal, so the quartiles lie on the dashed lines.
+    """
+    table = diagnostics.residuals
+    columns = {
+        **dict(diagnostics.covariates.items()),
+        **{name: table[name] for name in _AXES if name in table},
+    }
+    if against not in columns:
+        raise InputError(f"There is no '{against}' to plot residuals against. {suggest(against, columns)}")
+    ax, values = canvas.axes_for(ax, _SIZE), table["quantile"].to_numpy()
+    column = columns[against].rank(pct=True, method="first") if against == "fitted" else columns[against]
+    if is_numeric(column) and column.nunique() > _BINS:
+        places = spread = column.to_numpy(float)
+        groups = (_BINS * (column.rank(method="min").to_numpy() - 1) // len(column)).astype(int)
+        canvas.tidy(ax.xaxis)
+    else:
+        groups, levels = pd.factorize(column, sort=True)
+        steps = canvas.place_levels(ax, list(as_labels(pd.Series(levels))))
+        places, gap = steps[groups], np.diff(np.sort(steps)).min(initial=np.ptp(steps) or 1)
+        spread = places + np.random.default_rng(0).uniform(-0.3, 0.3, len(places)) * gap
+    size, many = np.clip(3000 / len(values), 1, 10), len(values) > canvas.MANY
+    ax.scatter(spread, values, s=size, c=canvas.GREY, alpha=0.55, linewidths=0, rasterized=many)
+    grouped = pd.DataFrame({"place": places, "value": values}).groupby(groups)
+    for share in (0.25, 0.5, 0.75):
+        ax.axhline(special.ndtri(share), color=canvas.INK, linestyle="--", linewidth=0.6)
+        ax.plot(
+            grouped["place"].median(), grouped["value"].quantile(share), ".-", color=canvas.ORANGE, lw=1.1
+        )
+    canvas.label(ax, title=title, x=_AXES.get(against, against), y=_RESIDUAL)
+    return ax
+
+
+def levels(diagnostics: "Diagnostics", covariate: str, *, title: str = "", ax: Axes | None = None) -> Axes:
+    """The observed total at each level of a covariate, or of "fitted", against the model's 95% range."""
+    table = diagnostics.levels[diagnostics.levels["covariate"] == covariate]
+    if len(table) == 0:
+        advice = suggest(covariate, diagnostics.levels["covariate"].unique())
+        raise InputError(f"The diagnostics have no covariate '{covariate}'. {advice}")
+    if len(table) > _MOST_LEVELS:
+        title = f"{title} (the {_MOST_LEVELS} largest of {len(table):,} levels)".strip()
+        table = table.nlargest(_MOST_LEVELS, "expected").sort_index()
+    ax, rows = canvas.axes_for(ax, (_SIZE[0], max(_SIZE[1], 1.1 + 0.17 * len(table)))), np.arange(len(table))
+    ax.barh(rows, table["upper"] - table["lower"], 0.6, table["lower"], color=canvas.PALE)
+    ax.vlines(table["expected"], rows - 0.3, rows + 0.3, color=canvas.BLUE, linewidth=1.3)
+    ax.plot(table["observed"], rows, "o", color=canvas.ORANGE, markersize=4, clip_on=False)
+    ax.set_xlim(0, None)
+    canvas.name_rows(ax, list(table["level"]))
+    canvas.tidy(ax.xaxis, 4)
+    canvas.label(ax, title=title, x="Observed (dot) and expected total", y=covariate)
+    return ax
+
+
+def residual_map(
+    fit: Member,
+    diagnostics: "Diagnostics",
+    *,
+    title: str = "",
+    coast: shapely.Geometry | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each segment's quantile residual, where it lies."""
+    survey, values = atlas.first_fit(fit).survey, diagnostics.residuals["quantile"].to_numpy()
+    if not located(survey.segments) or len(values) != len(survey.segments):
+        raise InputError(
+            "A map of residuals needs segments with coordinates, and that fit's own diagnostics."
+        )
+    backdrop, scale = atlas.backdrop_of(survey, coast), Scale("difference", -3, 3, extend="both")
+    places = points_of(survey.segments)
+    return draw_points(places, values, backdrop, scale=scale, label=_RESIDUAL, title=title, ax=ax)
+
+
+def extrapolation(
+    fit: Member,
+    diagnostics: "Diagnostics",
+    *,
+    time: object = None,
+    title: str = "",
+    coast: shapely.Geometry | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The unsampled cells, those with covariates unlike any segment's, and those above any sampled cell."""
+    fit, table = atlas.first_fit(fit), diagnostics.extrapolation
+    rows, when = atlas.rows_at(fit.problem.grid, time)
+    if table is None or len(table) != len(fit.problem.grid.table):
+        raise InputError("These diagnostics are of another grid. Give the fit's own.")
+    table = table.iloc[rows]
+    novel = table["outside_range"] | table["outside_combination"]
+    kinds = np.select([table["ratio"] > 1, novel, ~table["sampled"]], [3, 2, 1], 0)
+    backdrop, colours = atlas.backdrop_of(fit.survey, coast), to_rgba_array(list(_KINDS.values()))
+    ax = backdrop.axes(ax, ", ".join(filter(None, [title, when])))
+    fill_cells(ax, atlas.tiling_of(fit.survey, fit.problem.grid.table.iloc[rows]), colours[kinds], backdrop)
+    counts = np.bincount(kinds, minlength=len(_KINDS))
+    handles = [Patch(color=colour) for colour in colours]
+    names = [f"{name} ({count:,})" for name, count in zip(_KINDS, counts, strict=True)]
+    canvas.legend_below(ax, handles, names, columns=2)
+    return ax

@@ -1,0 +1,92 @@
+"""Maps of a fitted surface."""
+
+import numpy as np
+import shapely
+from matplotlib.axes import Axes
+
+from densurf.analysis.ensemble import Ensemble
+from densurf.errors import InputError
+from densurf.results.plots import atlas, canvas
+from densurf.results.plots.atlas import Surface
+from densurf.results.plots.maps import draw_cells
+from densurf.results.plots.scale import Scale
+
+
+def density(
+    surface: Surface,
+    *,
+    time: object = None,
+    title: str = "",
+    coast: shapely.Geometry | None = None,
+    scale: Scale | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The corrected density of a fit, a bootstrap or an ensemble, at one `time`: by default the last.
+
+    Densities per m² over more than 10 km² are shown per km², which is then the unit of `scale` too.
+    """
+    fit = atlas.first_fit(surface)
+    label = f"{atlas.counted_name(fit).capitalize()} per {atlas.area_reading(fit.survey)[1]}"
+    return draw_surface(
+        surface, densities(surface), time, coast, scale=scale, label=label, title=title, ax=ax
+    )
+
+
+def cv(
+    surface: Surface,
+    *,
+    time: object = None,
+    title: str = "",
+    coast: shapely.Geometry | None = None,
+    scale: Scale | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each cell's CV from all sources."""
+    atlas.first_fit(surface)
+    values = surface.cells["cv"].to_numpy()
+    scale = scale or Scale.over([values], "spread")
+    return draw_surface(surface, values, time, coast, scale=scale, label="CV of density", title=title, ax=ax)
+
+
+def densities(surface: Surface) -> np.ndarray:
+    """Each cell's density, in the unit that its map is labelled with."""
+    return surface.cells["density"].to_numpy() * atlas.area_reading(atlas.first_fit(surface).survey)[0]
+
+
+def draw_surface(
+    surface: Surface,
+    values: np.ndarray,
+    time: object,
+    coast: shapely.Geometry | None,
+    *,
+    scale: Scale | None,
+    label: str,
+    title: str,
+    ax: Axes | None,
+) -> Axes:
+    """Values (rows of the grid,) at one time, which joins the title."""
+    fit = atlas.first_fit(surface)
+    rows, when = atlas.rows_at(fit.problem.grid, time)
+    tiling = atlas.tiling_of(fit.survey, fit.problem.grid.table.iloc[rows])
+    backdrop, title = atlas.backdrop_of(fit.survey, coast), ", ".join(filter(None, [title, when]))
+    return draw_cells(tiling, values[rows], backdrop, scale=scale, label=label, title=title, ax=ax)
+
+
+def difference(
+    ensemble: Ensemble,
+    first: str,
+    second: str,
+    *,
+    time: object = None,
+    coast: shapely.Geometry | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """One member's abundance less another's, over the largest such difference in any cell."""
+    if first == second or not {first, second} <= set(ensemble.members):
+        raise InputError(f"Name two different members of the ensemble, from: {', '.join(ensemble.members)}.")
+    pair = Ensemble({name: ensemble.members[name] for name in (first, second)}, {first: 0.5, second: 0.5})
+    values, scale = pair.differences[first, second].to_numpy(), Scale("difference", -1, 1)
+    title = f"{canvas.short(first, 18, 1)} less {canvas.short(second, 18, 1)}"
+    return draw_surface(
+        ensemble, values, time, coast, scale=scale, label="Scaled difference", title=title, ax=ax
+    )

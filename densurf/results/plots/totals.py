@@ -1,0 +1,131 @@
+"""Totals and their uncertainty."""
+
+import math
+from collections.abc import Mapping
+from typing import TypeAlias
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.patches import Patch
+from matplotlib.ticker import PercentFormatter
+
+from densurf.analysis.bootstrap.result import Bootstrap
+from densurf.analysis.design_based.records import DesignBased, StratumEstimate
+from densurf.analysis.estimate import Estimate
+from densurf.errors import InputError
+from densurf.results.plots import atlas, canvas
+from densurf.results.plots.atlas import Surface
+from densurf.results.plots.intervals import draw_intervals
+
+Total: TypeAlias = Surface | Estimate | DesignBased | StratumEstimate
+
+SOURCES = {
+    "model": "Density surface",
+    "encounter": "Encounter rate",
+    "detection": "Detection",
+    "bootstrap": "Bootstrap",
+    "within_models": "Within models",
+    "between_models": "Between models",
+    "multipliers": "Multipliers",
+}
+"""The name of each source of variance, in the order of their colours."""
+
+
+def estimate_of(total: Total) -> Estimate | StratumEstimate:
+    if isinstance(total, DesignBased):
+        return total.total
+    if isinstance(total, Estimate | StratumEstimate):
+        return total
+    atlas.first_fit(total)
+    return total.abundance()
+
+
+def interval_of(total: Total) -> tuple[float, float]:
+    estimate = estimate_of(total)
+    return estimate.interval if isinstance(estimate, Estimate) else estimate.interval()
+
+
+def components_of(total: Total) -> dict[str, float]:
+    """The CV from each source. A bootstrap of the detection function alone is called by that source."""
+    estimate = estimate_of(total)
+    if isinstance(estimate, StratumEstimate):
+        return {name: getattr(estimate, f"cv_{name}") for name in ("encounter", "detection", "multipliers")}
+    renamed = {"bootstrap": "detection"} if getattr(total, "kind", None) == "detection" else {}
+    return {renamed.get(source, source): cv for source, cv in estimate.components.items()}
+
+
+def estimates(totals: Mapping[str, Total], *, reference: str | None = None, ax: Axes | None = None) -> Axes:
+    """Named totals with their 95% intervals, and a dashed line through the one called `reference`."""
+    values = {name: estimate_of(total).abundance for name, total in totals.items()}
+    if not values or (reference is not None and reference not in values):
+        raise InputError("Give one or more named totals, and as `reference` one of their names or none.")
+    lows, highs = np.array([interval_of(total) for total in totals.values()]).T
+    line = None if reference is None else values[reference]
+    label = "Abundance, with 95% interval"
+    return draw_intervals(
+        list(values), list(values.values()), lows, highs, label=label, reference=line, ax=ax
+    )
+
+
+def variance(totals: Mapping[str, Total], *, ax: Axes | None = None) -> Axes:
+    """Each source's share of the variance of each named total. One whose CV is unknown has no bar."""
+    ax, colours = canvas.axes_for(ax, (canvas.WIDE[0], 1.1 + 0.3 * len(totals))), {}
+    palette = dict(zip(SOURCES, (*canvas.COLOURS[:6], canvas.GREY), strict=True))
+    for row, total in enumerate(totals.values()):
+        parts = components_of(total)
+        whole, start = sum(cv**2 for cv in parts.values()), 0.0
+        if not 0 < whole < math.inf:
+            ax.text(0.01, row, "The CV cannot be estimated", va="center", color=canvas.GREY)
+            continue
+        for source in (source for source in SOURCES if parts.get(source, 0) > 0):
+            share, colours[source] = parts[source] ** 2 / whole, palette[source]
+            ax.barh(row, share, 0.72, start, color=colours[source], edgecolor="white", linewidth=0.6)
+            if share > 0.07:
+                ink = "black" if source in ("within_models", "between_models", "bootstrap") else "white"
+                ax.text(start + share / 2, row, f"{share:.0%}", ha="center", va="center", color=ink)
+            start += share
+    canvas.name_rows(ax, list(totals))
+    ax.set_xlim(0, 1)
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    if used := [source for source in SOURCES if source in colours]:
+        canvas.legend_below(
+            ax, [Patch(color=colours[each]) for each in used], [SOURCES[each] for each in used]
+        )
+    return ax
+
+
+def trend(surface: Surface, *, title: str = "", ax: Axes | None = None) -> Axes:
+    """The total at each time, with its 95% interval."""
+    grid = atlas.first_fit(surface).problem.grid
+    if not grid.times:
+        raise InputError("The model has no times. Give it a term over time, or name a column with `time`.")
+    ax, totals = canvas.axes_for(ax), [surface.abundance(time=time) for time in grid.times]
+    places = canvas.place_levels(ax, grid.times)
+    ax.vlines(places, *np.array([total.interval for total in totals]).T, color=canvas.BLUE, linewidth=1.4)
+    ax.plot(places, [total.abundance for total in totals], "o-", color=canvas.BLUE, lw=0.6, markersize=4)
+    ax.set_ylim(0, None)
+    canvas.tidy(ax.yaxis)
+    canvas.label(ax, title=title, x=grid.time_column or "", y="Abundance, with 95% interval")
+    return ax
+
+
+def replicates(bootstrap: Bootstrap, *, title: str = "", ax: Axes | None = None) -> Axes:
+    """A histogram of the converged replicates' totals, with the estimate. Wild ones are only counted."""
+    ax, table = canvas.axes_for(ax, (canvas.PANEL[0], 2.2)), bootstrap.replicates[bootstrap.converged]
+    if len(table) == 0:
+        canvas.label(ax, title=title)
+        return canvas.say_empty(ax, "No replicate converged.")
+    estimate, values = bootstrap.fit.abundance().abundance, table["abundance"]
+    if "truth" in table:
+        values = values * estimate / table["truth"]
+    tame = values[~table["wild"]].to_numpy()
+    spread = np.ptp(tame) > 1e-9 * abs(estimate) if len(tame) else False
+    span = None if spread else (0.99 * estimate, 1.01 * estimate)
+    counts, edges = np.histogram(tame, int(np.clip(np.sqrt(len(tame)), 5, 40)), span)
+    ax.stairs(counts, edges, fill=True, facecolor=canvas.PALE, edgecolor=canvas.BLUE, linewidth=0.7)
+    ax.axvline(estimate, color=canvas.ORANGE, linewidth=1.4)
+    canvas.tidy(ax.xaxis, 4)
+    canvas.tidy(ax.yaxis, 4)
+    hidden = f" ({len(values) - len(tame):,} wild not shown)" if len(tame) < len(values) else ""
+    canvas.label(ax, title=title, x=f"Abundance{hidden}", y="Replicates")
+    return ax

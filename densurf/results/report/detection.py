@@ -1,0 +1,89 @@
+"""The report's section on detection and the multipliers."""
+
+from collections.abc import Iterator, Mapping
+
+import pandas as pd
+
+from densurf.analysis.detection import Detection
+from densurf.analysis.display import Cell
+from densurf.analysis.multipliers import Multiplier
+from densurf.results.plots import distances
+from densurf.results.record import Results
+from densurf.results.report.page import Page
+from densurf.results.report.wording import decimal, p_value, span, words
+from densurf.survey.columns import label_of
+
+_TESTS = {"cramer_von_mises": "Cramér-von Mises", "chi_squared": "Chi-squared"}
+
+
+def write(page: Page, results: Results) -> None:
+    if results.detection is None and not results.multipliers:
+        return
+    page.section("Detection")
+    if results.detection is not None:
+        _write_function(page, results, results.detection)
+    if results.ranking is not None and len(results.ranking) > 1:
+        _write_ranking(page, results.ranking)
+    rows = [row for name, each in results.multipliers.items() for row in _multiplier_rows(name, each)]
+    page.table(["Multiplier", "Value", "CV"], rows, "The multipliers. Abundance is divided by each of them.")
+
+
+def _write_function(page: Page, results: Results, detection: Detection) -> None:
+    summary, seen = detection.summary(), results.survey.observations
+    tests = summary["goodness_of_fit"]
+    chance = f"{decimal(detection.average_p)} (CV {decimal(detection.average_p_cv)})"
+    page.facts(
+        {
+            "Function": words(detection.key) + detection.description.removeprefix(detection.key),
+            "Sightings": f"{detection.n:,}, from {span([detection.left, detection.right])} {detection.unit}",
+            "Average chance of detection": chance,
+            "AIC": decimal(detection.aic, 2),
+            **{
+                f"{title} test, p": p_value(tests[name]["p"])
+                for name, title in _TESTS.items()
+                if name in tests
+            },
+        }
+    )
+    own = seen is not None and len(seen) == len(detection.used)
+    panels = [distances.detection(detection, title="All sightings")]
+    panels += [
+        distances.detection_by(detection, results.survey, name, title=f"By {name}")
+        for name in (detection.variables if own else ())
+    ]
+    caption = "The detection function over a histogram of the distances"
+    page.figures(panels, caption + (", and at values of each covariate." if len(panels) > 1 else "."))
+    rows = zip(detection.names, detection.estimates, detection.standard_errors, strict=True)
+    caption = "The detection function's coefficients. Those of the scale are on the log scale."
+    page.table(["Coefficient", "Estimate", "SE"], rows, caption)
+
+
+def _write_ranking(page: Page, ranking: pd.DataFrame) -> None:
+    rows = [
+        [
+            row["model"],
+            *(
+                decimal(row[name], places)
+                for name, places in (("delta_aic", 2), ("average_p", 3), ("average_p_cv", 3))
+            ),
+            *(p_value(row[f"{name}_p"]) for name in _TESTS),
+        ]
+        for _, row in ranking.iterrows()
+    ]
+    header = ["Candidate", "ΔAIC", "Average p", "CV", *(f"{title} p" for title in _TESTS.values())]
+    page.table(header, rows, "The candidate detection functions, best first by AIC.")
+
+
+def _multiplier_rows(name: str, multiplier: Multiplier) -> Iterator[list[Cell]]:
+    value, cv = multiplier.value, multiplier.cv
+    cvs = {label_of(level): each for level, each in cv.items()} if isinstance(cv, Mapping) else {}
+    shared = None if isinstance(cv, Mapping) else cv
+    if isinstance(value, Mapping):
+        for level, each in value.items():
+            yield [
+                f"{name}, where {multiplier.by} is {label_of(level)}",
+                each,
+                cvs.get(label_of(level), shared),
+            ]
+    else:
+        yield [name, f"column {multiplier.column}" if value is None else value, shared or "taken as known"]

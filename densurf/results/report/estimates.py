@@ -1,0 +1,214 @@
+"""The report's answer, and every estimate beside it."""
+
+import math
+
+from densurf.analysis.design_based.records import DesignBased
+from densurf.analysis.display import Cell
+from densurf.analysis.reporting import shown
+from densurf.results.plots import atlas, totals
+from densurf.results.plots.atlas import Surface
+from densurf.results.plots.intervals import draw_intervals
+from densurf.results.record import Results
+from densurf.results.report.page import Page
+from densurf.results.report.wording import (
+    TOTAL_HEADER,
+    decimal,
+    joined,
+    percent,
+    plural,
+    reserved,
+    span,
+    total_cells,
+)
+
+_MOST_BARS = 30
+
+
+def surfaces_of(results: Results) -> dict[str, Surface]:
+    """The ensemble, if there is one, then each model. Without a grid there are none."""
+    first = {} if results.ensemble is None else {reserved("Ensemble", results): results.ensemble}
+    return {} if results.survey.grid is None else {**first, **results.models}
+
+
+def leading(results: Results) -> dict[str, Surface]:
+    """The ensemble or the only model. Where several models were not combined, all of them."""
+    surfaces = surfaces_of(results)
+    return dict([*surfaces.items()][:1]) if results.ensemble is not None else surfaces
+
+
+def totals_of(results: Results) -> dict[str, totals.Total]:
+    design = results.design_based
+    known = design is not None and math.isfinite(design.abundance)
+    return {
+        **surfaces_of(results),
+        **({reserved("Design-based", results): design} if design and known else {}),
+    }
+
+
+def write_headline(page: Page, results: Results) -> None:
+    lead, design = leading(results), results.design_based
+    if len(lead) == 1:
+        _model_headline(page, results, *lead.popitem())
+    elif lead:
+        values = [surface.abundance().abundance for surface in lead.values()]
+        detail = (
+            f"The lowest and highest of {len(lead)} models, which were not combined. This is no interval."
+        )
+        page.headline("Abundance", span([min(values), max(values)]), detail)
+    elif design is not None:
+        _design_headline(page, results, design)
+    else:
+        reason = (
+            "No model converged." if results.failures and not results.models else "The survey has no grid."
+        )
+        page.headline("Abundance", "Not estimated", reason if results.models or results.failures else "")
+
+
+def _precision(cv: float, interval: tuple[float, float]) -> str:
+    if not math.isfinite(cv):
+        return "Its uncertainty cannot be estimated: see the warnings."
+    return f"95% interval {span(interval)}; CV {decimal(cv)}"
+
+
+def _model_headline(page: Page, results: Results, name: str, surface: Surface) -> None:
+    fit, estimate = atlas.first_fit(surface), surface.abundance()
+    grid, (factor, unit) = fit.problem.grid, atlas.area_reading(results.survey)
+    area, noun = grid.area.sum() / max(len(grid.times), 1) / factor, atlas.counted_name(fit)
+    source = f"the model {name}"
+    if results.ensemble is not None:
+        source = f"an ensemble of {plural(len(results.ensemble.members), 'model')}"
+    label = {"animals": "Abundance", "groups": "Number of groups"}.get(
+        noun, f"Total {results.survey.response}"
+    )
+    if len(grid.times) > 1:
+        label += f", as a mean over {len(grid.times):,} values of {grid.time_column}"
+    details = [
+        f"From {source}, over {shown(area)} {unit}: a mean of {shown(estimate.abundance / area)} per {unit}."
+    ]
+    if results.detection is not None and not results.multipliers:
+        details.append("Nothing is added for animals that were missed at zero distance or could not be seen.")
+    page.headline(
+        label, shown(estimate.abundance), _precision(estimate.cv, estimate.interval), " ".join(details)
+    )
+
+
+def _design_headline(page: Page, results: Results, design: DesignBased) -> None:
+    total, (factor, unit) = design.total, atlas.area_reading(results.survey)
+    source = "A design-based estimate" + (", since no model converged" if results.failures else "")
+    if math.isfinite(total.abundance):
+        where = (
+            f"over {shown(total.area / factor)} {unit}: a mean of {shown(total.density * factor)} per {unit}"
+        )
+        page.headline(
+            "Abundance", shown(total.abundance), _precision(total.cv, total.interval()), f"{source}, {where}."
+        )
+        return
+    low, high = total.density_interval()
+    precision = _precision(total.cv, (low * factor, high * factor))
+    note = f"{source}. No area was given, so there is no abundance."
+    page.headline(f"Density per {unit}", shown(total.density * factor), precision, note)
+
+
+def write(page: Page, results: Results) -> None:
+    if not (surfaces_of(results) or results.design_based):
+        return
+    page.section("Estimates")
+    if surfaces_of(results):
+        _write_totals(page, results)
+        _write_parts(page, results)
+    if results.design_based is not None:
+        _write_strata(page, results, results.design_based)
+
+
+def _write_totals(page: Page, results: Results) -> None:
+    named, weights = totals_of(results), results.ensemble.weights if results.ensemble else None
+    rows = []
+    for name, total in named.items():
+        fit = results.fits.get(name)
+        extra = [shown(fit.abundance().plug_in), percent(fit.deviance_explained)] if fit else ["", ""]
+        if weights is not None:
+            extra.append("" if fit is None else decimal(weights.get(name, 0), 2))
+        rows.append([name, *total_cells(total), *extra])
+    header = [
+        "Estimate",
+        *TOTAL_HEADER,
+        "Before correction",
+        "Deviance explained",
+        *["Weight"] * bool(weights),
+    ]
+    rows += [[name, "failed", *[""] * (len(header) - 2)] for name in results.failures]
+    caption = (
+        "The estimates. A model's is corrected for the bias of summing a surface fitted on the log scale."
+    )
+    lead = list(leading(results))
+    page.table(header, rows, caption + _area_note(results), strong=[0] if len(lead) == 1 else [])
+    if len(named) > 1:
+        reference = lead[0] if len(lead) == 1 else None
+        page.figures([totals.estimates(named, reference=reference)], "The estimates and their 95% intervals.")
+
+
+def _area_note(results: Results) -> str:
+    design, grid = results.design_based, next(iter(results.fits.values())).problem.grid
+    if design is None or not math.isfinite(design.total.area):
+        return ""
+    factor, unit = atlas.area_reading(results.survey)
+    note = " The design-based estimate takes the effort to be representative"
+    if abs(design.total.area * max(len(grid.times), 1) / grid.area.sum() - 1) < 0.01:
+        return f"{note}, and uses no surface."
+    return f"{note}, and is for another area than the grid's: {shown(design.total.area / factor)} {unit}."
+
+
+def _write_parts(page: Page, results: Results) -> None:
+    surfaces = surfaces_of(results)
+    grids = {name: atlas.first_fit(surface).problem.grid for name, surface in surfaces.items()}
+    regions = grids[next(iter(grids))].regions
+    shown_surfaces = surfaces if len(regions) * len(surfaces) <= _MOST_BARS else leading(results)
+    rows = [
+        [region, name, *total_cells(surface.abundance(region))]
+        for region in regions
+        for name, surface in shown_surfaces.items()
+    ]
+    page.table([results.survey.regions or "", "Estimate", *TOTAL_HEADER], rows, "The total of each region.")
+    timed = {name: surface for name, surface in surfaces.items() if len(grids[name].times) > 1}
+    for name, surface in ({k: v for k, v in timed.items() if k in leading(results)} or timed).items():
+        rows = [[time, *total_cells(surface.abundance(time=time))] for time in grids[name].times]
+        page.table(
+            [grids[name].time_column or "", *TOTAL_HEADER], rows, f"The total at each time, from {name}."
+        )
+    page.figures((totals.trend(each, title=name) for name, each in timed.items()), "Abundance over time.")
+
+
+def _write_strata(page: Page, results: Results, design: DesignBased) -> None:
+    factor, unit = atlas.area_reading(results.survey)
+    has_area = any(math.isfinite(stratum.area) for stratum in design.strata.values())
+    kinds = (
+        {"animals": design}
+        if design.groups is None or results.models
+        else {"animals": design, "groups": design.groups}
+    )
+    for noun, estimate in kinds.items():
+        parts = [*(estimate.strata.items() if len(estimate.strata) > 1 else ()), ("Total", estimate.total)]
+        rows: list[list[Cell]] = []
+        for name, part in parts:
+            ends = [end * factor for end in part.density_interval()]
+            rest = [part.area / factor, *total_cells(part)] if has_area else [decimal(part.cv), span(ends)]
+            rows.append([name, part.transects, part.seen, part.density * factor, *rest])
+        header = ["Stratum", "Points" if results.survey.transect == "point" else "Transects", "Seen"]
+        header += [
+            f"Density per {unit}",
+            *([f"Area ({unit})", *TOTAL_HEADER] if has_area else TOTAL_HEADER[1:]),
+        ]
+        caption = f"The design-based estimate of {noun}."
+        if estimate.groups is not None:
+            caption += f" The mean group size is {shown(design.mean_group_size)}."
+        page.table(header, rows, caption, strong=[len(rows) - 1] if len(rows) > 1 else [])
+    if not results.models and 1 < len(design.strata) <= _MOST_BARS:
+        strata = design.strata.values()
+        lows, highs = zip(
+            *([end * factor for end in each.density_interval()] for each in strata), strict=True
+        )
+        values, label = [each.density * factor for each in strata], f"Density per {unit}, with 95% interval"
+        panel = draw_intervals(list(design.strata), values, lows, highs, label=label)
+        page.figures(
+            [panel], f"The density in {joined(design.strata) if len(strata) < 4 else 'each stratum'}."
+        )

@@ -1,0 +1,126 @@
+"""The report's maps."""
+
+from itertools import combinations
+
+import numpy as np
+
+from densurf.analysis.display import Cell
+from densurf.analysis.ensemble import Ensemble
+from densurf.analysis.reporting import shown
+from densurf.results.plots import atlas, design, residuals, surfaces
+from densurf.results.plots.backdrop import located
+from densurf.results.plots.scale import Scale
+from densurf.results.record import Results
+from densurf.results.report.estimates import leading, surfaces_of
+from densurf.results.report.page import Page
+from densurf.results.report.wording import percent
+
+_MOST_TIMES, _MOST_PAIRS = 12, 6
+
+
+def write(page: Page, results: Results) -> None:
+    survey = results.survey
+    mapped = bool(surfaces_of(results)) and located(survey.grid)
+    if not (located(survey.segments) or mapped):
+        return
+    page.section("Maps")
+    if located(survey.segments):
+        counted = survey.response or "animals seen"
+        caption = f"Effort and sightings. A circle's area is in proportion to the {counted} on one segment."
+        if survey.grid is not None:
+            caption += " The area that is predicted on is pale blue."
+        page.figures([design.effort(survey, results.detection, coast=results.coast)], caption)
+    if mapped:
+        _write_surfaces(page, results)
+        _write_times(page, results)
+        if hasattr(Ensemble, "differences") and results.ensemble is not None:
+            _write_differences(page, results, results.ensemble)
+        _write_extrapolation(page, results)
+    meshes = (
+        design.mesh(fit, term, title=name, coast=results.coast)
+        for name, fit in results.fits.items()
+        for term in design.meshes_of(fit)
+    )
+    page.figures(meshes, "The meshes that the fields stand on. Any triangles that are a barrier are brown.")
+
+
+def scale_note(scale: Scale) -> str:
+    note = " Colours are spaced by the square root, to show low values." if scale.root else ""
+    return note + (
+        " Cells past the end of the scale take its last colour." if scale.extend != "neither" else ""
+    )
+
+
+def _write_surfaces(page: Page, results: Results) -> None:
+    named, coast = surfaces_of(results), results.coast
+    shared = ", on one scale." if len(named) > 1 else "."
+    scale = Scale.over(map(surfaces.densities, named.values()))
+    panels = (surfaces.density(each, title=name, coast=coast, scale=scale) for name, each in named.items())
+    page.figures(panels, f"Estimated density{shared}{scale_note(scale)}")
+    scale = Scale.over((each.cells["cv"] for each in named.values()), "spread")
+    panels = (surfaces.cv(each, title=name, coast=coast, scale=scale) for name, each in named.items())
+    caption = (
+        f"The CV of each cell's density{shared} It is large where there was little effort or little to see."
+    )
+    page.figures(panels, caption + scale_note(scale))
+
+
+def _write_times(page: Page, results: Results) -> None:
+    for name, surface in leading(results).items():
+        if len(times := atlas.first_fit(surface).problem.grid.times) < 2:
+            continue
+        chosen = [
+            times[at] for at in np.unique(np.linspace(0, len(times) - 1, _MOST_TIMES).round().astype(int))
+        ]
+        scale = Scale.over([surfaces.densities(surface)])
+        which = "each time" if len(chosen) == len(times) else f"{len(chosen)} of the {len(times):,} times"
+        panels = (surfaces.density(surface, time=time, coast=results.coast, scale=scale) for time in chosen)
+        page.figures(panels, f"Density at {which}, from {name}, on one scale.{scale_note(scale)}")
+
+
+def _write_differences(page: Page, results: Results, ensemble: Ensemble) -> None:
+    cells = {name: fit.prediction.corrected for name, fit in results.fits.items()}
+    pairs = list(combinations(ensemble.members, 2))
+    caption = (
+        "Where the ensemble's models disagree: the difference in each cell's abundance, over the largest "
+        "for that pair. Red marks where the first is the higher."
+    )
+    if len(pairs) > _MOST_PAIRS:
+        caption += f" These are the {_MOST_PAIRS} of {len(pairs):,} pairs that differ most."
+        pairs = sorted(pairs, key=lambda pair: -np.abs(cells[pair[0]] - cells[pair[1]]).sum())[:_MOST_PAIRS]
+    page.figures((surfaces.difference(ensemble, *pair, coast=results.coast) for pair in pairs), caption)
+
+
+def _write_extrapolation(page: Page, results: Results) -> None:
+    known = {
+        name: each
+        for name, each in getattr(results, "diagnostics", {}).items()
+        if each.extrapolation is not None
+    }
+    panels = (
+        residuals.extrapolation(results.fits[name], each, title=name, coast=results.coast)
+        for name, each in known.items()
+    )
+    caption = (
+        "Extrapolation, with the number of cells of each kind. A ratio above 1 marks an unsampled cell "
+        "that is given more than any sampled cell. New covariates are values or combinations of them "
+        "that no segment had."
+    )
+    page.figures(panels, caption)
+    rows: list[list[Cell]] = []
+    for name, each in known.items():
+        if (table := each.extrapolation) is None:
+            continue
+        abundance = results.fits[name].prediction.corrected
+        kinds = ~table["sampled"], table["outside_range"] | table["outside_combination"]
+        shares = [percent(abundance[kind.to_numpy()].sum() / abundance.sum()) for kind in kinds]
+        largest = "" if table["sampled"].all() else shown(table["ratio"].max())
+        rows.append([name, int((table["ratio"] > 1).sum()), largest, *shares])
+    header = [
+        "Model",
+        "Ratios above 1",
+        "Largest ratio",
+        "Total in unsampled cells",
+        "Total at new covariates",
+    ]
+    page.table(header, rows, "How much of each total rests on extrapolation.")

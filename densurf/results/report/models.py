@@ -1,0 +1,97 @@
+"""The report's section on what each model is, and how it fared in the checks."""
+
+from collections.abc import Iterator
+
+from matplotlib.axes import Axes
+
+from densurf.analysis.diagnostics.check import CHECKS
+from densurf.analysis.display import Cell
+from densurf.analysis.fit import Fit
+from densurf.analysis.reporting import shown
+from densurf.errors import InputError
+from densurf.results.plots import canvas, smooths
+from densurf.results.record import Results
+from densurf.results.report.page import Page
+from densurf.results.report.wording import decimal, percent, words
+
+
+def write(page: Page, results: Results) -> None:
+    if not (fits := results.fits):
+        return
+    page.section("Models")
+    header = ["Model", "Family", "Log density", "Method", "EDF", "Deviance explained", "Log-likelihood"]
+    caption = (
+        "The models. EDF is the effective degrees of freedom. Log-likelihoods cannot be compared between "
+        "a count family and a continuous one, nor under REML between different fixed effects."
+    )
+    page.table(header, [_model_row(name, fit) for name, fit in fits.items()], caption)
+    _write_checks(page, fits)
+    rows = [row for name, fit in fits.items() for row in _term_rows(name, fit, results)]
+    caption = "The terms. An EDF near the size, with a k-index well under 1, suggests too small a basis."
+    page.table(["Model", "Term", "Size", "EDF", "k-index", "Parameters"], rows, caption)
+    effects = [[name, *row] for name, fit in fits.items() for row in fit.coefficients.itertuples()]
+    page.table(
+        ["Model", "Fixed effect", "Estimate", "SE"],
+        effects,
+        f"The fixed effects, on the log of density per {results.survey.units.area.replace('2', '²')}.",
+    )
+    caption = (
+        "The covariates' effects, less their mean over the segments, with 95% bands. The other "
+        "covariates are held at a typical segment's. Ticks mark the segments' values, and orange marks "
+        "where the grid goes past them."
+    )
+    page.figures(_smooths(results), caption)
+
+
+def _described(values: dict[str, float]) -> str:
+    return ", ".join(f"{name} {shown(value)}" for name, value in values.items())
+
+
+def _model_row(name: str, fit: Fit) -> list[Cell]:
+    predictor, family = fit.problem.predictor, words(fit.problem.family.name)
+    fixed = [predictor.formula.text] if predictor.formula.variables else []
+    return [
+        name,
+        f"{family} ({_described(fit.family_parameters)})" if fit.family_parameters else family,
+        " + ".join([*fixed, *predictor.labels]) or "constant",
+        predictor.method.upper(),
+        decimal(fit.edf, 1),
+        percent(fit.deviance_explained),
+        decimal(fit.log_likelihood, 2),
+    ]
+
+
+def _write_checks(page: Page, fits: dict[str, Fit]) -> None:
+    rows, failed = [], []
+    for check, meaning in CHECKS.items():
+        names = [name for name, fit in fits.items() if any(each.name == check for each in fit.checks)]
+        failed += [len(rows)] if names else []
+        rows.append([meaning, f"Warning for {', '.join(names)}" if names else "No warning"])
+    caption = (
+        "The checks made on every model, where they apply. The warnings at the top give causes and remedies."
+    )
+    page.table(["Check", "Result"], rows, caption, strong=failed)
+
+
+def _term_rows(name: str, fit: Fit, results: Results) -> Iterator[list[Cell]]:
+    indices = (
+        getattr(results, "diagnostics", {})[name].bases["k_index"].dropna()
+        if name in getattr(results, "diagnostics", {})
+        else {}
+    )
+    for label, term in fit.terms.items():
+        rest = {key: value for key, value in term.items() if key not in ("size", "edf")}
+        index = decimal(indices[label], 2) if label in indices else ""
+        yield [name, label, int(term["size"]), decimal(term["edf"], 1), index, _described(rest)]
+
+
+def _smooths(results: Results) -> Iterator[Axes]:
+    for name, fit in results.fits.items():
+        for on in smooths.smooths_of(fit):
+            title = f"{name}: {', '.join(on)}"
+            try:
+                yield smooths.smooth(fit, on, title=title, coast=results.coast)
+            except InputError:
+                ax = canvas.axes_for(None)
+                canvas.label(ax, title=title)
+                yield canvas.say_empty(ax, "This cannot be varied while the other covariates are held still.")
