@@ -32,6 +32,7 @@ from densurf.likelihoods.lognormal import LogNormal
 from densurf.likelihoods.negative_binomial import NegativeBinomial
 from densurf.likelihoods.poisson import Poisson
 from densurf.likelihoods.tweedie import Tweedie
+from densurf.results.exports.export import export_cells
 from densurf.results.record import Results, load
 from densurf.survey.prepare.assign import assign_sightings, perpendicular_distance
 from densurf.survey.prepare.grids import make_grid
@@ -81,6 +82,7 @@ __all__ = [
     "cut_segments",
     "design_based",
     "ensemble",
+    "export_cells",
     "fit",
     "fit_detection",
     "fit_double_observer",
