@@ -15,6 +15,7 @@ from densurf.analysis.grid import Grid
 from densurf.analysis.model import Model
 from densurf.analysis.optimum import Optimum
 from densurf.analysis.prediction import Prediction, covariances_of, predict_at, totals_summary
+from densurf.analysis.priors import priors_state
 from densurf.analysis.problem import Problem
 from densurf.analysis.reporting import number, shown, text_table
 from densurf.analysis.terms import Effects
@@ -187,6 +188,7 @@ class Fit:
                 label: {name: value if name == "size" else number(value) for name, value in values.items()}
                 for label, values in self.terms.items()
             },
+            **({"priors": priors_state(problem.priors)} if problem.priors else {}),
             "checks": checks_state(self.checks),
             **totals_summary(problem.grid, self.abundance),
         }

@@ -13,6 +13,7 @@ from densurf.analysis.model import Method, Model, Response
 from densurf.analysis.multipliers import Multipliers
 from densurf.analysis.optimum import Optimum
 from densurf.analysis.prediction import predict_at
+from densurf.analysis.priors import Priors
 from densurf.analysis.problem import Problem
 from densurf.bases.protocol import Basis
 from densurf.engine.backend import Backend
@@ -34,6 +35,7 @@ def fit(
     method: Method = "ml",
     response: Response = "individuals",
     time: str | None = None,
+    priors: Priors | None = None,
     detection: Detection | None = None,
     multipliers: Multipliers | None = None,
     backend: str = "cpu",
@@ -43,7 +45,7 @@ def fit(
     `multipliers` are factors on the chance of counting an animal, such as {"availability": 0.5}.
     Raises InputError for bad input, and ConvergenceError if no optimum is found.
     """
-    model = Model(terms, family, formula, method, response, time)
+    model = Model(terms, family, formula, method, response, time, priors)
     fitted = fit_problem(Problem.build(survey, model, detection, multipliers), backend)
     announce(fitted.warnings)
     return fitted

@@ -124,7 +124,9 @@ class Effects:
             expected = loss(mean)
         system = laplace.system
         factor = system.factorise(laplace.hessian(inputs, Derivatives(*expected)), 1)
-        return np.asarray(system.traces(system.invert(factor), 1)[0] * inputs.coefficients[0, : laplace.prior.count])
+        return np.asarray(
+            system.traces(system.invert(factor), 1)[0] * inputs.coefficients[0, : laplace.prior.count]
+        )
 
 
 def inputs_of(term: Term, table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:

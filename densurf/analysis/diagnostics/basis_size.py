@@ -15,7 +15,7 @@ from densurf.bases.protocol import Term
 
 _NEIGHBOURS = 3
 _MOST_USED = 0.85
-_LOW_INDEX = 0.75
+_LOW_INDEX = 0.78
 _RARE = 1e-3
 _WITHOUT_K = ("random_walk", "random_intercept")
 
@@ -62,7 +62,9 @@ def _neighbours(term: Term, segments: pd.DataFrame) -> np.ndarray:
         return np.empty((2, 0), dtype=int)
     points = columns[numeric].to_numpy(float)
     spread = points.std(axis=0)
-    scale = np.where(np.isin(numeric, ["x", "y"]), spread[np.isin(numeric, ["x", "y"])].max(initial=0), spread)
+    scale = np.where(
+        np.isin(numeric, ["x", "y"]), spread[np.isin(numeric, ["x", "y"])].max(initial=0), spread
+    )
     points = (points - points.mean(axis=0)) / np.where(scale > 0, scale, 1)
     levels = [1e6 * pd.factorize(columns[name])[0] for name in term.on if name not in numeric]
     points = np.column_stack([points, *levels])

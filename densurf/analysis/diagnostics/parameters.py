@@ -22,6 +22,8 @@ _EDGES_IN_ROUGH_RANGE = 3.0
 _ROUGH_CORRECTION = 1.5
 _POISSON_EXCESS = 0.005
 
+_OVERSHOOTS = "the field overshoots between the data, and the total can be wrong many times over"
+_BLURS = "the field is misshapen, though the small bias correction shows little harm to the total"
 _BOUNDARY_FIT = "The total and its CV are those of the fit at this boundary, and can be used."
 
 
@@ -53,7 +55,6 @@ def check_parameters(fit: Fit, separated: bool) -> list[Check]:
     """With `separated`, a fixed effect is already known to be infinite."""
     problem, model = fit.problem, fit.problem.model
     values = [_Value(at, each, float(fit.optimum.theta[at])) for at, each in enumerate(model.parameters)]
-    names = [each.parameter.name for each in values]
     family = values[model.block_parameters[-1]]
     found = [check for each in family for check in _family(fit, each)]
     settled = set(range(len(model.effects)) if separated else ())
@@ -63,9 +64,8 @@ def check_parameters(fit: Fit, separated: bool) -> list[Check]:
         own = list(_term(fit, label, term, values[span]))
         # A smoothing parameter is flat wherever the smooth has become as smooth as it can, which is harmless.
         settled |= {each.position for each in values[span] if own or each.stem.startswith("log_lambda")}
-        names[span] = [f"{name} of {label}" for name in names[span]]
         found += own
-    return [*_hessian(fit, names, settled), *found]
+    return [*_hessian(fit, problem.parameter_names, settled), *found]
 
 
 def _hessian(fit: Fit, names: list[str], settled: set[int]) -> Iterator[Check]:
@@ -97,7 +97,10 @@ def _family(fit: Fit, each: _Value) -> Iterator[Check]:
         cause, remedy = (
             ("The responses are like Poisson counts.", "the poisson or negative_binomial family")
             if natural["power"] < 1.5
-            else ("The responses are like gamma amounts.", "the gamma family, or delta_gamma if there are zeros")
+            else (
+                "The responses are like gamma amounts.",
+                "the gamma family, or delta_gamma if there are zeros",
+            )
         )
         symptom = f"The Tweedie power is {natural['power']:.2f}, at its bound."
         yield Check("bound", symptom, cause, f"Use {remedy}, or hold `power` fixed.")
@@ -137,14 +140,17 @@ def _range(fit: Fit, label: str, term: Term, each: _Value) -> Iterator[Check]:
         term = term.term
     if (mesh := getattr(term, "mesh", None)) is None:
         return
-    length, unit, extent = math.exp(each.value), fit.survey.units.coordinates, getattr(term, "extent", math.inf)
+    length, unit, extent = (
+        math.exp(each.value),
+        fit.survey.units.coordinates,
+        getattr(term, "extent", math.inf),
+    )
     rough = fit.prediction.corrected.sum() > _ROUGH_CORRECTION * fit.prediction.plug_in.sum()
     if length < mesh.spacing * (_EDGES_IN_ROUGH_RANGE if rough else _EDGES_IN_RANGE):
         yield Check(
             "short_range",
             f"The range of {label} is {shown(length)} {unit}, but its mesh's edges are {shown(mesh.spacing)} {unit}.",
-            "The mesh is too coarse for the range: the field overshoots between the data, and the total can be "
-            "wrong many times over.",
+            f"The mesh is too coarse for the range, so {_OVERSHOOTS if rough else _BLURS}.",
             f"Refit with a `max_edge` of {length / 4:.2g} or less. If the range shrinks with the mesh, the counts "
             "are overdispersed: use the negative_binomial or tweedie family.",
         )

@@ -23,7 +23,9 @@ def points_of(table: pd.DataFrame) -> np.ndarray | None:
 
 
 def transect_codes(segments: pd.DataFrame) -> np.ndarray:
-    strata, transects = (pd.factorize(segments[name], sort=True)[0] for name in ("Region.Label", "Transect.Label"))
+    strata, transects = (
+        pd.factorize(segments[name], sort=True)[0] for name in ("Region.Label", "Transect.Label")
+    )
     return np.unique(strata * (transects.max() + 2) + transects, return_inverse=True)[1]
 
 

@@ -31,6 +31,12 @@ def separated_rows(problem: Problem) -> np.ndarray:
     """
     columns, seen = fixed_columns(problem), problem.counts.batch.response[0] > 0
     found = np.zeros(len(seen), dtype=bool)
+    # An effect that is held, or has a prior, cannot run away.
+    bound = [name in problem.priors for name in problem.effect_names[: columns.shape[1]]]
+    if any(bound):
+        columns = columns @ linalg.null_space(problem.predictor.transform[bound])
+    if columns.size == 0:
+        return found
     if problem.parts == 2 or problem.family.support == "binary":
         if columns.shape[1] == 1 and np.ptp(columns) < _ZERO:
             return found | seen.all()
@@ -40,7 +46,9 @@ def separated_rows(problem: Problem) -> np.ndarray:
     gains[np.abs(gains) < _ZERO] = 0
     constraints = np.unique(gains.round(12), axis=0)
     while gains[~found].any():
-        best = optimize.linprog(-gains[~found].sum(axis=0), -constraints, np.zeros(len(constraints)), bounds=(-1, 1))
+        best = optimize.linprog(
+            -gains[~found].sum(axis=0), -constraints, np.zeros(len(constraints)), bounds=(-1, 1)
+        )
         if best.x is None or not (new := ~found & (gains @ best.x > 100 * _ZERO)).any():
             break
         found |= new
@@ -51,7 +59,13 @@ def check_separation(problem: Problem) -> Iterator[Check]:
     if not (rows := separated_rows(problem)).any():
         return
     segments, seen = problem.survey.segments, problem.counts.batch.response[0][rows] > 0
-    what = "Every segment has" if seen.all() else "The formula tells which have" if seen.any() else "No segment has"
+    what = (
+        "Every segment has"
+        if seen.all()
+        else "The formula tells which have"
+        if seen.any()
+        else "No segment has"
+    )
     where = _levels(problem, rows) or f"{source_of(segments)}, {rows_of(segments, rows)}"
     yield Check(
         "separation",

@@ -40,7 +40,9 @@ def check_surface(problem: Problem, abundance: np.ndarray, total: Estimate) -> t
 def _correction(abundance: np.ndarray, total: Estimate) -> Iterator[Check]:
     factor, negative = total.abundance / total.plug_in, abundance < 0
     if not 1 / _LARGEST_CORRECTION < factor < _LARGEST_CORRECTION:
-        symptom = f"The bias correction takes the total from {shown(total.plug_in)} to {shown(total.abundance)}."
+        symptom = (
+            f"The bias correction takes the total from {shown(total.plug_in)} to {shown(total.abundance)}."
+        )
     elif -abundance[negative].sum() > 0.01 * total.abundance:
         symptom = f"The bias correction makes {negative.sum():,} cells negative."
     else:
@@ -125,10 +127,14 @@ def _unsampled(reach: Extrapolation) -> Iterator[Check]:
     if (abundance - highest * area)[above].sum() > _NOTABLE_SHARE * abundance.sum():
         symptom = f"{_holding(reach, above)} are unsampled, yet denser than any sampled cell."
     elif rest > abundance.sum() / 2 and rest > _DENSER * mean * area[~sampled].sum():
-        symptom = f"{_holding(reach, ~sampled)} are unsampled, yet over {_DENSER:g} times as dense as the rest."
+        symptom = (
+            f"{_holding(reach, ~sampled)} are unsampled, yet over {_DENSER:g} times as dense as the rest."
+        )
     else:
         return
-    yield Check("extrapolation", symptom, "The surface rises by extrapolation where there is no effort.", remedy)
+    yield Check(
+        "extrapolation", symptom, "The surface rises by extrapolation where there is no effort.", remedy
+    )
 
 
 def _matters(reach: Extrapolation, cells: np.ndarray) -> bool:
