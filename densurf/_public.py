@@ -4,6 +4,8 @@ from densurf.analysis.bootstrap.result import Bootstrap
 from densurf.analysis.bootstrap.run import bootstrap
 from densurf.analysis.design_based import design_based
 from densurf.analysis.detection import Detection, fit_detection, fit_double_observer, rank_detections
+from densurf.analysis.diagnostics.check import Check
+from densurf.analysis.diagnostics.diagnose import Diagnostics, diagnose
 from densurf.analysis.ensemble import Ensemble, ensemble
 from densurf.analysis.estimate import Estimate
 from densurf.analysis.fit import Fit
@@ -11,6 +13,8 @@ from densurf.analysis.fitting import fit
 from densurf.analysis.model import Model
 from densurf.analysis.multipliers import Multiplier
 from densurf.analysis.prediction import Prediction
+from densurf.analysis.ranking import rank_fits
+from densurf.analysis.totals import Totals, totals
 from densurf.bases.barrier import Barrier
 from densurf.bases.by import By
 from densurf.bases.cyclic import Cyclic
@@ -48,6 +52,7 @@ __all__ = [
     "Bernoulli",
     "Bootstrap",
     "By",
+    "Check",
     "ConvergenceError",
     "Cyclic",
     "DeltaGamma",
@@ -55,6 +60,7 @@ __all__ = [
     "DensurfError",
     "DensurfWarning",
     "Detection",
+    "Diagnostics",
     "Ensemble",
     "Estimate",
     "Fit",
@@ -76,11 +82,13 @@ __all__ = [
     "Survey",
     "Tensor",
     "ThinPlate",
+    "Totals",
     "Tweedie",
     "assign_sightings",
     "bootstrap",
     "cut_segments",
     "design_based",
+    "diagnose",
     "ensemble",
     "export_cells",
     "fit",
@@ -90,7 +98,9 @@ __all__ = [
     "make_grid",
     "perpendicular_distance",
     "rank_detections",
+    "rank_fits",
     "read_survey",
     "run",
     "sample_raster",
+    "totals",
 ]
