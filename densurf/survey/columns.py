@@ -16,7 +16,7 @@ _FLAGS = dict.fromkeys(["1", "true", "t", "yes", "y", "on"], 1.0)
 _FLAGS |= dict.fromkeys(["0", "false", "f", "no", "n", "off"], 0.0)
 _NOISE = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x20]|[.]0*$")
 # Rasters and GIS exports mark a gap with such as -3.4e38 or 9.97e36.
-_LARGEST = 1e30
+LARGEST = 1e30
 _LOOKS_NUMERIC = re.compile(r"[-+]?[.,]?[0-9][0-9.,' ]*([eE][-+]?[0-9]+)?")
 
 
@@ -104,8 +104,8 @@ def numbers_in(
         )
         values = values.mask(stray | unclear)
     findings.refuse(table, np.isinf(values), f"'{name}' is infinite", "Correct it.")
-    vast = values.abs() >= _LARGEST
-    cause = f"'{name}' is {_LARGEST:g} or more in size, like a code for no data,"
+    vast = values.abs() >= LARGEST
+    cause = f"'{name}' is {LARGEST:g} or more in size, like a code for no data,"
     findings.refuse(table, vast & np.isfinite(values), cause, "Give the true value, or rescale the column.")
     if complete:
         _refuse_gaps(table, name, findings)

@@ -5,6 +5,7 @@ import pytest
 
 from densurf.errors import DensurfWarning, InputError
 from densurf.survey.columns import require_columns
+from densurf.survey.prepare.tracks import cut_segments
 from densurf.survey.read import read_survey
 from tests.survey.samples import changed, problems, read, tables
 
@@ -44,5 +45,8 @@ def test_a_label_written_with_and_without_a_decimal_point_is_pointed_out(tmp_pat
 def test_a_code_for_no_data_is_not_taken_for_a_number(code):
     grid = tables()["grid"]
     assert "like a code for no data, in row 3" in problems(grid=changed(grid, "x", [3], code))[0]
+    fixes = pd.DataFrame({"Transect.Label": "A", "x": [0, 5, 9], "y": 0, "time": [1, 2, code]})
+    with pytest.raises(InputError, match=r"'time' is not a time .* in row 3"):
+        cut_segments(fixes, length=3, units="km")
     with pytest.raises(InputError, match=r"'depth' .* no data, in row 3"):
         require_columns(read(grid=changed(grid, "depth", [3], code)).grid, ["depth"], "a model")

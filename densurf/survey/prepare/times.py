@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from densurf.survey.columns import as_labels, is_numeric, quoted
+from densurf.survey.columns import LARGEST, as_labels, is_numeric, quoted
 from densurf.survey.findings import Findings
 
 _EPOCH = pd.Timestamp(0, tz="UTC")
@@ -24,7 +24,7 @@ def seconds_in(table: pd.DataFrame, name: str, findings: Findings) -> tuple[np.n
     else:
         moments = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
         seconds, kind = (moments - _EPOCH).dt.total_seconds(), "date"
-    unread = ~np.isfinite(seconds)
+    unread = ~(seconds.abs() < LARGEST)
     cause = f"'{name}' is not a time ({quoted(text[unread])})"
     findings.refuse(table, unread, cause, "Write it with the year first, as in 2022-06-15 09:30:00.")
     return seconds.to_numpy(float), kind
