@@ -1,7 +1,9 @@
 """From sightings, detection and multipliers to each segment's response and offset."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -39,10 +41,10 @@ class Counts:
     def at(self, parameters: np.ndarray | None) -> Batch:
         """The data under each row of detection `parameters` (batch, parameters), with a row for each segment."""
         response, offset = self._unweighted[None], np.log(self._searched)[None]
-        if self.detection is not None and self.weighted:
-            response = (self._sums @ (1 / self.detection.probability(self.sightings, parameters)).T).T
-        elif self.detection is not None:
-            offset = offset + np.log(self.detection.probability(self.survey.segments, parameters))
+        if self._probability is not None and self.weighted:
+            response = (self._sums @ (1 / self._probability(parameters)).T).T
+        elif self._probability is not None:
+            offset = offset + np.log(self._probability(parameters))
         return Batch(response, offset, np.ones((1, len(self.survey.segments))))
 
     @cached_property
@@ -106,6 +108,12 @@ class Counts:
     @property
     def _limits(self) -> tuple[float, float | None]:
         return (0.0, None) if self.detection is None else (self.detection.left, self.detection.right)
+
+    @cached_property
+    def _probability(self) -> Callable[[Any], np.ndarray] | None:
+        if self.detection is None:
+            return None
+        return self.detection.probability_of(self.sightings if self.weighted else self.survey.segments)
 
     @cached_property
     def _searched(self) -> np.ndarray:

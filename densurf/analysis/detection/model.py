@@ -1,8 +1,8 @@
 """A fitted detection function."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -119,7 +119,7 @@ class Detection:
     @cached_property
     def fitted(self) -> np.ndarray:
         """The fitted sightings' detection probabilities: (n,)."""
-        return self._probability(self.likelihood.design, self.estimates[None])[0]
+        return self._probability(*distinct_rows(self.likelihood.design), self.estimates[None])[0]
 
     @property
     def average_p(self) -> float:
@@ -170,8 +170,12 @@ class Detection:
                 f"Detection parameters of shape {parameters.shape} do not fit this function. Give one column "
                 f"for each of: {', '.join(self.names)}."
             )
-        probability = self._probability(self._design(table), np.atleast_2d(parameters))
+        probability = self.probability_of(table)(np.atleast_2d(parameters))
         return probability if parameters.ndim == 2 else probability[0]
+
+    def probability_of(self, table: pd.DataFrame) -> Callable[[np.ndarray], np.ndarray]:
+        """`probability` as a function of parameters (batch, parameters), with the table read once."""
+        return partial(self._probability, *distinct_rows(self._design(table)))
 
     def cv(self, table: pd.DataFrame, shares: np.ndarray) -> float:
         """The CV that the parameters add to a sum of terms in 1 / p, given each row's share (rows,) of it."""
@@ -224,10 +228,8 @@ class Detection:
         its limit. Where normal draws would be wild, each is instead a refit to reweighted sightings.
         """
         if self._near_normal:
-            points = [
-                sampling.normal_draw(self.likelihood, self.point, self.spread.root, rng) for rng in rngs
-            ]
-            return self.likelihood.parameters(np.reshape(points, (len(rngs), len(self.point))))
+            points = sampling.normal_draws(self.likelihood, self.point, self.spread.root, rngs)
+            return self.likelihood.parameters(points)
         return self.likelihood.parameters(sampling.reweighted_draws(self.likelihood, self.point, rngs))
 
     def refit(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -331,8 +333,7 @@ class Detection:
             return np.ones((len(table), self.likelihood.design.shape[1]))
         return self.formula.matrix(table)
 
-    def _probability(self, design: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-        rows, row = distinct_rows(design)
+    def _probability(self, rows: np.ndarray, row: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         # Adjustments are held monotone for the fitted covariates; a wider scale could lift the curve over 1.
         return np.minimum(self._curve.probability(self._curve.settings(parameters, rows)), 1.0)[:, row]
 

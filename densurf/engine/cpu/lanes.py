@@ -8,7 +8,7 @@ import numpy as np
 from numba import njit
 
 from densurf.engine.cpu.jit import kernel
-from densurf.engine.cpu.vector import LANES, load, root, splat, store
+from densurf.engine.cpu.vector import LANES, load, splat, store
 from densurf.engine.symbolic import Supernodes
 
 
@@ -70,57 +70,6 @@ def scatter(matrix: tuple, weights: np.ndarray, work: np.ndarray, entries: np.nd
 
 
 @kernel
-def factorise(nodes: Supernodes, entries: np.ndarray, work: np.ndarray, reciprocals: np.ndarray) -> None:
-    """Right-looking Cholesky, in place. A pivot that is not positive leaves NaN or infinity in its lane."""
-    first, row_starts, _, offsets, update_starts, updates = nodes
-    for block in range(len(entries)):
-        lower = entries[block]
-        for node in range(len(first) - 1):
-            width, height = first[node + 1] - first[node], row_starts[node + 1] - row_starts[node]
-            panel, at = offsets[node], np.uint64(update_starts[node])
-            for column in range(height):
-                if column < width:
-                    own = panel + column * height
-                    _products(lower, panel, height, column, column, work)
-                    reciprocal = splat(1.0) / root(load(lower, own + column) - load(work, column))
-                    store(lower, own + column, reciprocal)
-                    for row in range(column + 1, height):
-                        store(lower, own + row, (load(lower, own + row) - load(work, row)) * reciprocal)
-                    for lane in range(min(LANES, len(reciprocals) - block * LANES)):
-                        reciprocals[block * LANES + lane, first[node] + column] = lower[own + column, lane]
-                else:
-                    _products(lower, panel, height, width, column, work)
-                    for row in range(column, height):
-                        store(lower, updates[at], load(lower, updates[at]) - load(work, row))
-                        at += np.uint64(1)
-
-
-@njit(inline="always")
-def _products(lower: np.ndarray, panel: int, height: int, width: int, row: int, out: np.ndarray) -> None:
-    """out[i] = the inner product of rows i and `row` over the panel's first `width` columns, for i >= row."""
-    other = row
-    while other + 4 <= height:
-        a = b = c = d = splat(0.0)
-        for column in range(width):
-            start = panel + column * height
-            factor = load(lower, start + row)
-            a += factor * load(lower, start + other)
-            b += factor * load(lower, start + other + 1)
-            c += factor * load(lower, start + other + 2)
-            d += factor * load(lower, start + other + 3)
-        store(out, other, a)
-        store(out, other + 1, b)
-        store(out, other + 2, c)
-        store(out, other + 3, d)
-        other += 4
-    for last in range(other, height):
-        a = splat(0.0)
-        for column in range(width):
-            a += load(lower, panel + column * height + row) * load(lower, panel + column * height + last)
-        store(out, last, a)
-
-
-@kernel
 def solve(
     nodes: Supernodes,
     order: np.ndarray,
@@ -157,54 +106,3 @@ def solve(
         for index in range(len(order)):
             store(given, order[index], load(x, index))
         _unpack(given, block, out)
-
-
-@kernel
-def invert(nodes: Supernodes, factor: np.ndarray, front: np.ndarray, inverse: np.ndarray) -> None:
-    """Takahashi's recursion: H^-1 on the factor's pattern, from the last column back.
-
-    `front` holds the dense symmetric inverse on one supernode's rows.
-    """
-    first, row_starts, _, offsets, update_starts, updates = nodes
-    for block in range(len(factor)):
-        lower, out = factor[block], inverse[block]
-        for node in range(len(first) - 2, -1, -1):
-            width, height = first[node + 1] - first[node], row_starts[node + 1] - row_starts[node]
-            at = np.uint64(update_starts[node])
-            for column in range(width, height):
-                for row in range(column, height):
-                    value = load(out, updates[at])
-                    store(front, column * height + row, value)
-                    store(front, row * height + column, value)
-                    at += np.uint64(1)
-            for column in range(width - 1, -1, -1):
-                own = offsets[node] + column * height
-                reciprocal = load(lower, own + column)
-                scale = splat(0.0) - reciprocal
-                row = column + 1
-                while row + 4 <= height:
-                    a = b = c = d = splat(0.0)
-                    for other in range(column + 1, height):
-                        entry, start = load(lower, own + other), other * height + row
-                        a += entry * load(front, start)
-                        b += entry * load(front, start + 1)
-                        c += entry * load(front, start + 2)
-                        d += entry * load(front, start + 3)
-                    store(out, own + row, a * scale)
-                    store(out, own + row + 1, b * scale)
-                    store(out, own + row + 2, c * scale)
-                    store(out, own + row + 3, d * scale)
-                    row += 4
-                for last in range(row, height):
-                    a = splat(0.0)
-                    for other in range(column + 1, height):
-                        a += load(lower, own + other) * load(front, last * height + other)
-                    store(out, own + last, a * scale)
-                pivot = reciprocal
-                for row in range(column + 1, height):
-                    value = load(out, own + row)
-                    pivot -= value * load(lower, own + row)
-                    store(front, column * height + row, value)
-                    store(front, row * height + column, value)
-                store(out, own + column, pivot * reciprocal)
-                store(front, column * height + column, pivot * reciprocal)

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from densurf.engine.backend import Factor, Matrix, Structure
-from densurf.engine.cpu import lanes, panels
-from densurf.engine.cpu.vector import blocks
+from densurf.engine.cpu import lane_factors, lanes, panels
+from densurf.engine.cpu.vector import SQUARE, blocks
 from densurf.engine.symbolic import Symbolic
 
 Rows: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -63,7 +63,8 @@ class _SparseSystem:
 
 class LaneSystem(_SparseSystem):
     def assemble(self, coefficients: np.ndarray) -> np.ndarray:
-        matrix = blocks(len(coefficients), self.symbolic.entries)
+        # A square of the inverse reads up to three columns past the last panel that has rows below it.
+        matrix = blocks(len(coefficients), self.symbolic.entries + SQUARE * self.tallest)
         matrix.fill(0.0)
         return self.add(matrix, self.penalties, coefficients)
 
@@ -73,7 +74,7 @@ class LaneSystem(_SparseSystem):
 
     def factorise(self, matrix: np.ndarray, batch: int) -> Factor:
         reciprocals = np.empty((batch, self.size))
-        lanes.factorise(self.nodes, matrix, _work(self.tallest), reciprocals)
+        lane_factors.factorise(self.nodes, matrix, _work(SQUARE**2), reciprocals)
         total = -2 * np.log(reciprocals).sum(axis=1)
         return Factor(matrix, np.where(np.isfinite(total), total, np.nan))
 
@@ -84,7 +85,7 @@ class LaneSystem(_SparseSystem):
 
     def invert(self, factor: Factor) -> np.ndarray:
         inverse = blocks(len(factor.log_determinant), self.symbolic.entries)
-        lanes.invert(self.nodes, factor.values, _work(self.tallest**2), inverse)
+        lane_factors.invert(self.nodes, factor.values, _work(SQUARE**2 + self.tallest**2), inverse)
         inverse[:, self.symbolic.diagonal] *= 0.5
         return inverse
 

@@ -120,7 +120,11 @@ def _add(matrix: np.ndarray, across: np.ndarray, weights: np.ndarray, work: np.n
             for block in range(matrix.shape[1] // LANES):
                 source = across[block // TILE]
                 for row in range(depth):
-                    store(scaled, row, splat(own[start + row]) * load(source, (start + row) * TILE + block % TILE))
+                    store(
+                        scaled,
+                        row,
+                        splat(own[start + row]) * load(source, (start + row) * TILE + block % TILE),
+                    )
                 for panel in range(block // TILE, len(across)):
                     tile(scaled, across[panel, start], (LANES, _WIDE), depth, sums)
                     for r in range(LANES):
@@ -156,7 +160,11 @@ def _factorise(matrix: np.ndarray, sums: np.ndarray) -> None:
                 tile(lower[0, first:], lower[0, panel * _WIDE :], (stride, stride), first, sums)
                 for r in range(LANES):
                     for v in range(TILE):
-                        store(sums, r * TILE + v, load(lower[first + r], panel * TILE + v) - load(sums, r * TILE + v))
+                        store(
+                            sums,
+                            r * TILE + v,
+                            load(lower[first + r], panel * TILE + v) - load(sums, r * TILE + v),
+                        )
                 if panel == first // _WIDE:
                     for r in range(LANES):
                         for i in range(r, LANES):
@@ -173,7 +181,9 @@ def _factorise(matrix: np.ndarray, sums: np.ndarray) -> None:
 
 
 @njit(inline="always")
-def _forward(lower: np.ndarray, given: np.ndarray, solved: np.ndarray, first: int, top: int, sums: np.ndarray) -> None:
+def _forward(
+    lower: np.ndarray, given: np.ndarray, solved: np.ndarray, first: int, top: int, sums: np.ndarray
+) -> None:
     """Eight more rows of L^-1 B, for 24 columns that are zero above the row `top`."""
     tile(lower[top, first:], solved[top], (lower.shape[1], _WIDE), first - top, sums)
     for at in range(_WIDE):

@@ -1,6 +1,6 @@
 """The sampling distribution of a fitted detection function, on the working scale."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,7 +51,7 @@ def is_near_normal(likelihood: Likelihood, point: np.ndarray, spread: Spread) ->
     """
     rng, counts = np.random.default_rng(0), np.bincount(likelihood.row[likelihood.case])
     some = slice(None, None, 1 + len(counts) // _PROBES)
-    points = np.array([point, *(normal_draw(likelihood, point, spread.root, rng) for _ in range(_PROBES))])
+    points = np.vstack([point, normal_draws(likelihood, point, spread.root, [rng] * _PROBES)])
     settings = likelihood.settings(points)
     with np.errstate(all="ignore"):
         objects = counts[some] / likelihood.curve.probability(
@@ -84,24 +84,34 @@ def reweighted_draws(
 
 
 @np.errstate(all="ignore")
-def normal_draw(
-    likelihood: Likelihood, point: np.ndarray, root: np.ndarray, rng: np.random.Generator
+def normal_draws(
+    likelihood: Likelihood, point: np.ndarray, root: np.ndarray, rngs: Sequence[np.random.Generator]
 ) -> np.ndarray:
-    """A normal draw around `point`, moved to the nearest valid curve in the metric of the covariance.
+    """Normal draws (batch, parameters), each moved to the nearest valid curve in the covariance's metric.
 
     That projection is the large-sample distribution of an estimate under inequality constraints.
     """
     bounds = likelihood.bounds
     limited = slice(0, likelihood.scale_columns.start)
 
+    def at(normals: np.ndarray) -> np.ndarray:
+        return np.asarray(point + np.einsum("bk,jk->bj", normals, root))
+
     def constraints(normals: np.ndarray) -> np.ndarray:
-        points = point + np.einsum("bk,jk->bj", normals, root)
+        points = at(normals)
         parts = [bounds.lower[limited] - points[:, limited], points[:, limited] - bounds.upper[limited]]
         if likelihood.curve.adjustments.orders:
             parts.append(likelihood.constraints(points))
         return np.concatenate(parts, axis=1)
 
-    wanted = normal = rng.standard_normal(len(point))
+    normals = np.reshape([rng.standard_normal(len(point)) for rng in rngs], (len(rngs), len(point)))
+    for member in np.flatnonzero(~np.all(constraints(normals) <= 2 * FEASIBLE, axis=1)):
+        normals[member] = _projected(normals[member], constraints)
+    return bounds.clip(at(normals))
+
+
+def _projected(wanted: np.ndarray, constraints: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    normal = wanted
     for attempt in range(2 * _PROJECTIONS):
         values = constraints(normal[None])[0]
         if np.all(values <= 2 * FEASIBLE):
@@ -113,7 +123,7 @@ def normal_draw(
         # Later steps only restore validity: aiming at `wanted` again can cycle on a curved boundary.
         aim = wanted if attempt < 3 else normal
         normal = aim + _shortest(slopes, values + slopes @ (aim - normal))
-    return bounds.clip(point + root @ normal)
+    return normal
 
 
 def _shortest(slopes: np.ndarray, values: np.ndarray) -> np.ndarray:
