@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from densurf.analysis.batches.compute import Compute
 from densurf.analysis.bootstrap.run import bootstrap
+from densurf.analysis.diagnostics.diagnose import diagnose
 from densurf.analysis.ensemble import Member
 from densurf.analysis.fitting import fit_problem
 from densurf.cli.plan import Plan
@@ -77,6 +78,7 @@ def gathered_warnings() -> Iterator[list[str]]:
 
 def _carried_out(plan: Plan, compute: Compute, folder: OutputFolder | None) -> Results:
     file, members, failures = plan.file, dict[str, Member](), dict[str, str]()
+    diagnostics = {}
     for name, problem in plan.problems.items():
         try:
             with working(f"{name}: fit", compute.progress):
@@ -84,6 +86,12 @@ def _carried_out(plan: Plan, compute: Compute, folder: OutputFolder | None) -> R
         except ConvergenceError as error:
             failures[name] = str(error)
             continue
+        if plan.diagnostics is not None:
+            try:
+                with working(f"{name}: diagnostics", compute.progress):
+                    diagnostics[name] = diagnose(fit, **plan.diagnostics)
+            except ConvergenceError as error:
+                announce([f"{name}: There are no diagnostics. {error}"])
         if plan.bootstrap is not None:
             where = replace(compute, checkpoint=folder and folder.checkpoint(name))
             members[name] = bootstrap(fit, **plan.bootstrap, **vars(where))
@@ -102,6 +110,7 @@ def _carried_out(plan: Plan, compute: Compute, folder: OutputFolder | None) -> R
         design_based=plan.design_based,
         ensemble=plan.weights.applied(members) if has_grid else None,
         failures=failures,
+        diagnostics=diagnostics,
         coast=plan.coast,
         provenance={"inputs": file.checksums},
     )

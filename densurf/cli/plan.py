@@ -1,7 +1,7 @@
 """All that a run will do, read and checked before any model is fitted."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from densurf.analysis.design_based import DesignBased, design_based
 from densurf.analysis.model import Model
 from densurf.analysis.problem import Problem
 from densurf.cli.run_file import RunFile, Section
-from densurf.cli.run_file.bootstraps import check_against_detection, read_bootstrap
+from densurf.cli.run_file.refits import check_against_detection, read_bootstrap, read_diagnostics
 from densurf.cli.run_file.weights import Weights, read_weights
 from densurf.errors import InputError, announce
 from densurf.survey.findings import Findings
@@ -22,10 +22,11 @@ _CELLS_AT_ONCE = 2000
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """`bootstrap` holds the keywords of `densurf.bootstrap`, or is None when there is none to run."""
+    """`diagnostics` and `bootstrap` hold the keywords of `diagnose` and `bootstrap`, or None to skip one."""
 
     file: RunFile
     problems: dict[str, Problem]
+    diagnostics: dict[str, Any] | None
     bootstrap: dict[str, Any] | None
     weights: Weights
     design_based: DesignBased | None
@@ -48,6 +49,7 @@ class Plan:
             "bootstrap": lambda: read_bootstrap(
                 file.top.section("bootstrap"), replicates, "bootstrap" in file.top
             ),
+            "diagnostics": lambda: read_diagnostics(file.top.section("diagnostics")),
             "survey": lambda: file.survey,
         }
         for key, step in steps.items():
@@ -63,9 +65,7 @@ class Plan:
         findings.settle()
         if found["design_based"] and any(len(each.grid.times) > 1 for each in found["problems"].values()):
             announce(["The design-based estimate pools all times, each by its effort, as if one survey."])
-        return cls(
-            file, *(found[key] for key in ("problems", "bootstrap", "weights", "design_based", "coast"))
-        )
+        return cls(file, *(found[field.name] for field in fields(cls)[1:]))
 
 
 def _problems(file: RunFile, models: dict[str, Model], findings: Findings) -> dict[str, Problem]:

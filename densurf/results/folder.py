@@ -146,7 +146,11 @@ def _try_lock(descriptor: int) -> bool:
 def _explained(folder: Path) -> Iterator[None]:
     try:
         yield
-    except OSError as error:
+    except (OSError, InputError) as raised:
+        # A writer's own message would name the staged file, which the user never sees.
+        error = raised if isinstance(raised, OSError) else raised.__cause__
+        if not isinstance(error, OSError):
+            raise
         full = error.errno in _FULL
         remedy = (
             "Free some space, or choose another disk" if full else "Choose a folder that you can write to"

@@ -13,6 +13,8 @@ import shapely
 from densurf.analysis.bootstrap.result import Bootstrap
 from densurf.analysis.design_based import DesignBased
 from densurf.analysis.detection import Detection
+from densurf.analysis.diagnostics.diagnose import Diagnostics
+from densurf.analysis.display import Displayed
 from densurf.analysis.ensemble import Ensemble, Member, fit_of
 from densurf.analysis.fit import Fit
 from densurf.analysis.multipliers import Multiplier, as_multipliers
@@ -29,12 +31,13 @@ FILES = SUMMARY, STORE, CELLS, REPORT = "summary.json", "results.h5", "cells.csv
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Results:
+class Results(Displayed):
     """Estimates from one survey under one detection function. `run` and `load` give one, or make your own.
 
     models: a fit, or its bootstrap, for each model that converged. `failures` says why each other did not.
     detection, multipliers: those of the models, unless they are given.
     ranking: the candidate detection functions, as from `rank_detections`.
+    diagnostics: for some or all of the models, as from `diagnose`.
     coast: land or water to draw on the maps, in the survey's coordinates.
     notes: warnings that belong to no one part. `warnings` has them all.
     provenance: the versions, seeds, backends and input checksums, which are filled in unless given.
@@ -50,6 +53,7 @@ class Results:
     design_based: DesignBased | None = None
     ensemble: Ensemble | None = None
     failures: dict[str, str] = field(default_factory=dict)
+    diagnostics: dict[str, Diagnostics] = field(default_factory=dict)
     coast: shapely.Geometry | None = None
     notes: tuple[str, ...] = ()
     provenance: State = field(default_factory=dict)
@@ -108,6 +112,7 @@ class Results:
             **{key: _state_of(getattr(self, key)) for key in ("survey", "detection", "design_based")},
             "multipliers": {name: each.to_state() for name, each in self.multipliers.items()},
             "models": models,
+            "diagnostics": {name: each.to_state() for name, each in self.diagnostics.items()},
             "weights": self.ensemble and self.ensemble.weights,
             "coast": None if self.coast is None else shapely.to_wkt(self.coast, rounding_precision=-1),
         }
@@ -130,6 +135,7 @@ class Results:
             multipliers={name: Multiplier.from_state(each) for name, each in state["multipliers"].items()},
             design_based=_restored(DesignBased.from_state, state["design_based"]),
             ensemble=weights and Ensemble({name: models[name] for name in weights}, weights),
+            diagnostics={name: Diagnostics.from_state(each) for name, each in state["diagnostics"].items()},
             coast=_restored(shapely.from_wkt, state["coast"]),
             notes=tuple(state["notes"]),
         )
@@ -145,6 +151,8 @@ class Results:
                     f"The model '{name}' was fitted to another survey or detection function than the rest. "
                     "Give it results of its own."
                 )
+        for name in self.diagnostics.keys() - self.models.keys():
+            raise InputError(f"There are diagnostics for '{name}', but no model of that name.")
         for name, member in self.ensemble.members.items() if self.ensemble else ():
             if self.models.get(name) is not member:
                 raise InputError(

@@ -26,6 +26,8 @@ def summary_of(results: "Results") -> State:
         for name, each in results.multipliers.items()
     }
     models = {name: member.summary() for name, member in results.models.items()}
+    for name, diagnostics in results.diagnostics.items():
+        models[name]["diagnostics"] = diagnostics.summary()
     models |= {name: _failed(reason) for name, reason in results.failures.items()}
     sections = {
         "title": results.title,
@@ -44,19 +46,18 @@ def summary_of(results: "Results") -> State:
 
 def warnings_of(results: "Results") -> tuple[str, ...]:
     """Each warning once. One that several models share begins with all their names."""
-    parts = [results.survey, results.detection, *results.multipliers.values()]
-    found = [warning for part in parts if part is not None for warning in part.warnings]
+    found = _warnings_in([results.survey, results.detection, *results.multipliers.values()])
     if results.design_based is not None:
         found += [f"Design-based estimate: {warning}" for warning in results.design_based.warnings]
     owners: dict[str, list[str]] = {}
     for name, fit in results.fits.items():
-        for warning in dict.fromkeys([*fit.warnings, *results.models[name].warnings]):
+        own = [fit, results.bootstraps.get(name), results.diagnostics.get(name)]
+        for warning in dict.fromkeys(_warnings_in(own)):
             owners.setdefault(warning, []).append(name)
     for name, reason in results.failures.items():
         owners.setdefault(reason, []).append(name)
     found += [f"{', '.join(names)}: {warning}" for warning, names in owners.items()]
-    found += getattr(results.ensemble, "warnings", ())
-    return tuple(dict.fromkeys([*found, *results.notes]))
+    return tuple(dict.fromkeys([*found, *_warnings_in([results.ensemble]), *results.notes]))
 
 
 def text_of(results: "Results") -> str:
@@ -84,6 +85,10 @@ def text_of(results: "Results") -> str:
             f"(CV {shown(design['cv'])}; 95% interval {_interval(design['density_interval'])})."
         )
     return "\n".join(lines)
+
+
+def _warnings_in(parts: list[Any]) -> list[str]:
+    return [warning for part in parts if part is not None for warning in part.warnings]
 
 
 def _failed(reason: str) -> State:

@@ -17,7 +17,7 @@ observations = "observations.csv"
 grid = "grid.csv"
 units = "km"
 """
-DETECTION = "[detection]\ntruncation = 1.0\n"
+DETECTION = "[diagnostics]\nsimulations = 0\n[detection]\ntruncation = 1.0\n"
 SMOOTH = '[models.smooth]\nterms = [{ basis = "thin_plate", k = 20 }]\n'
 FLAT = "[models.flat]\n"
 QUICK = SURVEY + DETECTION + SMOOTH

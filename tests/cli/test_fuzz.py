@@ -2,6 +2,7 @@
 
 import copy
 import datetime
+import functools
 import json
 import math
 import random
@@ -13,7 +14,8 @@ import pytest
 
 from densurf.cli.plan import Plan
 from densurf.errors import DensurfError, DensurfWarning
-from tests.cli.harness import write_example
+from densurf.survey.read import read_survey
+from tests.cli.harness import SURVEY, write_example
 
 FULL = """
 title = "t"
@@ -43,6 +45,9 @@ c = { by = "beaufort", value = { 1 = 1, 2 = 1, 3 = 1, 4 = 0.5 } }
 d = { column = "depth" }
 [design_based]
 variance = "R2"
+[diagnostics]
+simulations = 19
+seed = 2
 [bootstrap]
 kind = "detection"
 replicates = 10
@@ -133,9 +138,10 @@ def changed(tree, path, value):
 
 def every_change():
     full = tomllib.loads(FULL)
-    cases = [(full, path) for path in places(full)]
+    least = {"survey": tomllib.loads(SURVEY)["survey"], "detection": {}, "models": {"a": {}}}
+    cases = [(least | {path[0]: full[path[0]]}, path) for path in places(full)]
     for term in TERMS:
-        tree = {"survey": full["survey"], "detection": {}, "models": {"a": {"terms": [term]}}}
+        tree = least | {"models": {"a": {"terms": [term]}}}
         cases += [(tree, path) for path in places(term, ("models", "a", "terms", 0))]
     return [(tree, path, value) for tree, path in cases for value in [None, *ODD]]
 
@@ -153,7 +159,16 @@ def crash_of(file, content):
 
 
 @pytest.fixture
-def file(tmp_path):
+def file(tmp_path, monkeypatch):
+    surveys = {}
+
+    @functools.wraps(read_survey)
+    def read_once(**options):
+        if repr(options) not in surveys:
+            surveys[repr(options)] = read_survey(**options)
+        return surveys[repr(options)]
+
+    monkeypatch.setattr("densurf.cli.run_file.file.read_survey", read_once)
     file = write_example(tmp_path, FULL)
     pd.read_csv(tmp_path / "grid.csv")[::20].to_csv(tmp_path / "grid.csv", index=False)
     with warnings.catch_warnings(action="ignore", category=DensurfWarning):
@@ -166,7 +181,8 @@ def test_any_value_under_any_key(file, count):
     cases = every_change()
     chosen = random.Random(1).sample(cases, count or len(cases))
     outcomes = [(path, value, crash_of(file, changed(tree, path, value))) for tree, path, value in chosen]
-    assert [outcome for outcome in outcomes if outcome[2]] == []
+    crashes = [f"{path} = {str(value)[:30]}: {crash}" for path, value, crash in outcomes if crash]
+    assert not crashes, "\n".join(crashes)
 
 
 def test_damaged_bytes(file):

@@ -196,7 +196,7 @@ def test_a_run_file_as_windows_saves_it(tmp_path, encoding):
         ("k = 20", 'shrink = "false"', "it must be true or false, but it is 'false'."),
         ("k = 20", 'correlation = "ar1"', "Name their column"),
         ("k = 20", 'on = ["dpeth"]', "models.smooth: segments.csv"),
-        ("k = 20", "k = ", "it is not valid TOML: Invalid value (at line 10"),
+        ("k = 20", "k = ", "it is not valid TOML: Invalid value (at line 12"),
         ("terms", 'family = "tweedy"\nterms', "Did you mean 'tweedie'?"),
         ("terms", 'method = "REML"\nterms', "Did you mean 'reml'?"),
         ("terms", "formula = \"__import__('os').getcwd()\"\nterms", "models.smooth"),

@@ -20,7 +20,17 @@ from densurf.survey.read import read_survey
 from densurf.survey.source import TableSource
 from densurf.survey.survey import Survey
 
-SECTIONS = ("title", "survey", "detection", "multipliers", "design_based", "bootstrap", "ensemble", "models")
+SECTIONS = (
+    "title",
+    "survey",
+    "detection",
+    "multipliers",
+    "design_based",
+    "diagnostics",
+    "bootstrap",
+    "ensemble",
+    "models",
+)
 _UNUSED_OBSERVERS = (
     "There are two observers but no multiplier, so every animal on the trackline is taken to be seen. To "
     'estimate that chance, add trackline = { double_observer = "distance" } under [multipliers].'

@@ -1,15 +1,19 @@
-"""A run file's `[bootstrap]`, checked now so that no fit is wasted on it."""
+"""A run file's `[bootstrap]` and `[diagnostics]`, checked now so that no fit is wasted on them."""
 
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 from densurf.analysis.bootstrap.run import MOST_REPLICATES, bootstrap
 from densurf.analysis.bootstrap.schemes import read_draws
 from densurf.analysis.detection import Detection
+from densurf.analysis.diagnostics.diagnose import diagnose
 from densurf.analysis.streams import require_seed
 from densurf.cli.run_file.section import Section
 from densurf.errors import InputError
 from densurf.survey.source import TableSource
+
+_REPLICATES, _SIMULATIONS = range(2, MOST_REPLICATES + 1), range(19, 100_001)
 
 
 def read_bootstrap(section: Section, replicates: int | None, stated: bool) -> dict[str, Any] | None:
@@ -17,15 +21,21 @@ def read_bootstrap(section: Section, replicates: int | None, stated: bool) -> di
     readers = {"draws": lambda own, key: own.get(key, TableSource)}
     options = section.keywords(bootstrap, without=("fit",), readers=readers)
     if replicates is None:
-        usual = inspect.signature(bootstrap).parameters["replicates"].default
-        replicates = options.get("replicates", usual if stated else 0)
+        replicates = options.get("replicates", _default(bootstrap, "replicates") if stated else 0)
     with section.blamed():
         require_seed(options.get("seed", 0))
-        if replicates != 0 and not 2 <= replicates <= MOST_REPLICATES:
-            raise InputError(
-                f"replicates is {replicates:,}. Give from 2 to {MOST_REPLICATES:,}, or 0 for none."
-            )
+        _require_count("replicates", replicates, _REPLICATES)
     return options | {"replicates": replicates} if replicates else None
+
+
+def read_diagnostics(section: Section) -> dict[str, Any] | None:
+    """The keywords of `diagnose`. None if `simulations` is 0."""
+    options = section.keywords(diagnose, without=("fit",))
+    count = options.get("simulations", _default(diagnose, "simulations"))
+    with section.blamed():
+        require_seed(options.get("seed", 0))
+        _require_count("simulations", count, _SIMULATIONS)
+    return options if count else None
 
 
 def check_against_detection(options: dict[str, Any], detection: Detection | None) -> None:
@@ -44,3 +54,12 @@ def check_against_detection(options: dict[str, Any], detection: Detection | None
         raise InputError(
             f"there are {count:,} draws for {options['replicates']:,} replicates. Ask for fewer."
         )
+
+
+def _default(function: Callable[..., Any], keyword: str) -> Any:
+    return inspect.signature(function).parameters[keyword].default
+
+
+def _require_count(key: str, count: int, allowed: range) -> None:
+    if count != 0 and not allowed.start <= count < allowed.stop:
+        raise InputError(f"{key} is {count:,}. Give from {allowed[0]} to {allowed[-1]:,}, or 0 for none.")
