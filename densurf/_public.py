@@ -6,6 +6,7 @@ from densurf.analysis.design_based import design_based
 from densurf.analysis.detection import Detection, fit_detection, fit_double_observer, rank_detections
 from densurf.analysis.diagnostics.check import Check
 from densurf.analysis.diagnostics.diagnose import Diagnostics, diagnose
+from densurf.analysis.doctor import doctor
 from densurf.analysis.ensemble import Ensemble, ensemble
 from densurf.analysis.estimate import Estimate
 from densurf.analysis.fit import Fit
@@ -13,8 +14,12 @@ from densurf.analysis.fitting import fit
 from densurf.analysis.model import Model
 from densurf.analysis.multipliers import Multiplier
 from densurf.analysis.prediction import Prediction
+from densurf.analysis.predictive.distribution import Distribution
+from densurf.analysis.predictive.predictive import Predictive, predictive
 from densurf.analysis.ranking import rank_fits
 from densurf.analysis.totals import Totals, totals
+from densurf.analysis.validation.comparison import Comparison
+from densurf.analysis.validation.run import compare
 from densurf.bases.barrier import Barrier
 from densurf.bases.by import By
 from densurf.bases.cyclic import Cyclic
@@ -53,6 +58,7 @@ __all__ = [
     "Bootstrap",
     "By",
     "Check",
+    "Comparison",
     "ConvergenceError",
     "Cyclic",
     "DeltaGamma",
@@ -61,6 +67,7 @@ __all__ = [
     "DensurfWarning",
     "Detection",
     "Diagnostics",
+    "Distribution",
     "Ensemble",
     "Estimate",
     "Fit",
@@ -75,6 +82,7 @@ __all__ = [
     "OverTime",
     "Poisson",
     "Prediction",
+    "Predictive",
     "RandomIntercept",
     "RandomWalk",
     "Results",
@@ -86,9 +94,11 @@ __all__ = [
     "Tweedie",
     "assign_sightings",
     "bootstrap",
+    "compare",
     "cut_segments",
     "design_based",
     "diagnose",
+    "doctor",
     "ensemble",
     "export_cells",
     "fit",
@@ -97,6 +107,7 @@ __all__ = [
     "load",
     "make_grid",
     "perpendicular_distance",
+    "predictive",
     "rank_detections",
     "rank_fits",
     "read_survey",

@@ -17,7 +17,7 @@ _REMEDIES = {
 
 def get_backend(backend: str | Backend) -> Backend:
     """Raises BackendError if it cannot run here. No backend ever stands in for another."""
-    if hasattr(backend, "compile") and not isinstance(backend, str):
+    if not isinstance(backend, str) and hasattr(backend, "compile"):
         return backend
     if backend not in NAMES:
         raise InputError(f"There is no backend {backend!r}. {suggest(str(backend), NAMES)}")
@@ -25,7 +25,7 @@ def get_backend(backend: str | Backend) -> Backend:
         return CpuBackend()
     try:
         return _jax() if backend == "jax" else _cupy()
-    except (ImportError, OSError, RuntimeError) as error:
+    except Exception as error:  # A missing driver, library or header each fails in its own way.
         cause = " ".join(str(error).split()).rstrip(".")
         raise BackendError(f"The {backend} backend cannot run here: {cause}. {_REMEDIES[backend]}") from error
 

@@ -43,7 +43,9 @@ class DenseSystem:
         return self.xp.reshape(self._penalties.adjoint(coefficients), shape)
 
     def add(self, matrix: Array, rows: Array, weights: Array) -> Array:
-        return matrix + (weights[:, None, :] * rows.T) @ rows
+        # Stacked, the members make one large product.
+        scaled = self.xp.reshape(weights[:, None, :] * rows.T, (weights.shape[0] * self.size, rows.shape[0]))
+        return matrix + self.xp.reshape(scaled @ rows, matrix.shape)
 
     def factorise(self, matrix: Array, batch: int) -> Factor:
         if self.size == 0:

@@ -3,12 +3,12 @@
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from functools import wraps
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.scipy import special
 from scipy import sparse
 
@@ -45,6 +45,43 @@ def _session() -> Iterator[None]:
         raise
 
 
+class Program(NamedTuple):
+    """A function traced for one set of shapes. `run(constants, leaves)` gives the leaves of its `results`."""
+
+    run: Any
+    constants: list[Array]
+    results: Any
+
+
+class _Compiled:
+    """A jitted function that is given the arrays it closes over as arguments.
+
+    `jax.jit` alone would copy a model's matrices into the text of each program, which is limited to 2 GB.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function, self._tracing = function, threading.Lock()
+        self.programs: dict[Any, Program] = {}
+
+    def __call__(self, *arguments: Any) -> Any:
+        leaves, tree = jax.tree.flatten(arguments)
+        with _session():
+            key = (tree, *map(jax.typeof, leaves))
+            with self._tracing:
+                if key not in self.programs:
+                    self.programs[key] = self._trace(arguments)
+            run, constants, results = self.programs[key]
+            return results.unflatten(run(constants, leaves))
+
+    def _trace(self, arguments: tuple[Any, ...]) -> Program:
+        traced, shapes = jax.make_jaxpr(self.function, return_shape=True)(*arguments)
+
+        def run(constants: list[Array], leaves: list[Array]) -> Any:
+            return jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, constants))(*leaves)
+
+        return Program(jax.jit(run), jax.device_put(traced.consts), jax.tree.structure(shapes))
+
+
 class JaxBackend:
     """Runs on JAX's default device: a GPU where it has one."""
 
@@ -52,7 +89,10 @@ class JaxBackend:
     fixed_shapes = True
 
     def __init__(self) -> None:
-        self._device = jax.local_devices()[0]
+        with _session():
+            self._device = jax.local_devices()[0]
+        if self._device.platform not in ("cpu", "gpu"):
+            raise RuntimeError(f"its default device, {self.device}, does not compute in float64")
 
     @property
     def device(self) -> str:
@@ -93,14 +133,7 @@ class JaxBackend:
         return DenseSystem(structure, self, whiten)
 
     def compile(self, function: Function) -> Function:
-        compiled = jax.jit(function)
-
-        @wraps(function)
-        def run(*arguments: Any) -> Any:
-            with _session():
-                return compiled(*arguments)
-
-        return cast(Function, run)
+        return cast(Function, _Compiled(function))
 
     def repeat(self, going: Callable[[Carry], Array], step: Callable[[Carry], Carry], carry: Carry) -> Carry:
         return jax.lax.while_loop(lambda at: going(at).any(), step, carry)
