@@ -1,0 +1,77 @@
+"""Replicates a second on the beluga surveys, beside the R peers in the same run."""
+
+import numpy as np
+import pytest
+
+import densurf
+from benchmarks.peers.tmb import refit_in_tmb, run_r
+from densurf.analysis.bootstrap.schemes import NewCounts, Transects
+from tests.beluga import beluga_fit
+from tests.requirements import needs_program
+
+pytestmark = pytest.mark.filterwarnings("ignore::densurf.errors.DensurfWarning")
+
+BASES = [(2022, "spde"), (2022, "barrier"), (2017, "thin_plate"), (2017, "tensor"), (2017, "soap")]
+KINDS = {
+    "parametric": ({"kind": "parametric"}, lambda fit: NewCounts(fit, 1, False)),
+    "new_field": ({"kind": "parametric", "new_field": True}, lambda fit: NewCounts(fit, 1, True)),
+    "transect": ({"kind": "nonparametric"}, lambda fit: Transects(fit, 1)),
+}
+
+
+def best_of(rounds, fit, replicates, **options):
+    """The quickest of some runs, by the `seconds` that each reports."""
+    runs = [densurf.bootstrap(fit, replicates, **{"threads": 1, **options}) for _ in range(rounds)]
+    return min(runs, key=lambda run: run.seconds)
+
+
+def record(benchmark, figures, fit, replicates, rounds=3, **options):
+    found = benchmark.pedantic(best_of, (rounds, fit, replicates), options)
+    figures["ms"] = 1e3 * found.seconds / replicates
+    figures["converged"] = f"{found.converged.sum()}/{replicates}"
+    figures["evaluations"] = float(found.arrays["evaluations"].mean())
+    return found
+
+
+@pytest.mark.parametrize(("year", "name"), BASES)
+def test_detection(benchmark, figures, reference_data, year, name):
+    fit = beluga_fit(reference_data, year, name)
+    figures["ms at 500"] = 2 * best_of(3, fit, 500).seconds
+    record(benchmark, figures, fit, 5000, rounds=2)
+    if name != "barrier":
+        needs_program("Rscript")
+        peer = run_r(reference_data.parent / "peers" / "bootstrap.R", name, 100 if name == "spde" else 20)
+        figures[f"{peer['peer']} ms"] = theirs = 1e3 * peer["seconds_per_replicate"]
+        figures["ratio at 500"], figures["ratio"] = theirs / figures["ms at 500"], theirs / figures["ms"]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_new_data_against_tmb(benchmark, figures, reference_data, kind):
+    needs_program("Rscript")
+    fit, (options, scheme) = beluga_fit(reference_data, 2022, "spde"), KINDS[kind]
+    found = record(benchmark, figures, fit, 1000, rounds=2, **options)
+    peer = refit_in_tmb(fit, scheme(fit)(range(60)).batch)
+    figures["TMB ms"] = 1e3 * peer["seconds"] / 60
+    figures["ratio"] = figures["TMB ms"] / figures["ms"]
+    differences = np.abs(found.replicates["abundance"][:60] / np.array(peer["abundance"], dtype=float) - 1)
+    figures["within 0.01% of TMB"] = f"{np.sum(differences < 1e-4)}/60"
+
+
+@pytest.mark.parametrize("kind", ["parametric", "transect"])
+@pytest.mark.parametrize(("year", "name"), BASES[1:])
+def test_new_data(benchmark, figures, reference_data, year, name, kind):
+    record(benchmark, figures, beluga_fit(reference_data, year, name), 200, rounds=1, **KINDS[kind][0])
+
+
+@pytest.mark.parametrize(
+    ("year", "name", "kind", "replicates"),
+    [
+        (2022, "spde", "detection", 20_000),
+        (2022, "spde", "parametric", 2048),
+        (2017, "thin_plate", "detection", 3000),
+    ],
+)
+def test_two_cores(benchmark, figures, reference_data, year, name, kind, replicates):
+    fit = beluga_fit(reference_data, year, name)
+    record(benchmark, figures, fit, replicates, rounds=2, kind=kind, threads=2)
+    figures["speed-up"] = 1e3 * best_of(2, fit, replicates, kind=kind).seconds / replicates / figures["ms"]
