@@ -20,7 +20,7 @@ _AREA_TOLERANCE = 0.1
 
 def named_polygons(survey: Survey, polygons: Any, by: str | None) -> dict[str, shapely.Geometry]:
     """From sources by name, or from one source, whole or split by its column `by`."""
-    from densurf.survey.prepare.grids import _outlines_by
+    from densurf.survey.prepare.grids import outlines_by
 
     if isinstance(polygons, Mapping):
         if by is not None or not polygons:
@@ -31,7 +31,7 @@ def named_polygons(survey: Survey, polygons: Any, by: str | None) -> dict[str, s
     if by is None:
         return {"polygon": survey.read_polygon(polygons)}
     tables = [table for table in (survey.segments, survey.grid) if table is not None]
-    return {name: outline.beside(tables, survey.crs) for name, outline in _outlines_by(polygons, by).items()}
+    return {name: outline.beside(tables, survey.crs) for name, outline in outlines_by(polygons, by).items()}
 
 
 def shares_within(

@@ -55,7 +55,7 @@ def make_grid(
     if shape not in _SHAPES:
         raise InputError(f"shape: {shape!r} is not an option. {suggest(str(shape), _SHAPES)}")
     spacing, given = positive(spacing, "spacing"), Plane.of(like, units, crs)
-    outlines = {None: Outline.read(region, "region")} if by is None else _outlines_by(region, by)
+    outlines = {None: Outline.read(region, "region")} if by is None else outlines_by(region, by)
     outlines = {label: _resolved(outline, given, like) for label, outline in outlines.items()}
     first = next(iter(outlines.values()))
     plane = given.around(np.concatenate([outline.polygons for outline in outlines.values()]), first.crs)
@@ -84,7 +84,8 @@ def make_grid(
     return plane.stamp(grid)
 
 
-def _outlines_by(region: Any, by: str) -> dict[Any, "Outline"]:
+def outlines_by(region: Any, by: str) -> dict[Any, "Outline"]:
+    """A file's polygons, split by the values of one of its columns."""
     from densurf.survey.polygons import Outline
 
     table = read_table(region, role="region", names=POSITIONS)

@@ -48,29 +48,28 @@ def open_raster(source: Source, variable: str | int | None) -> Iterator[Raster]:
         is_tiff = file.read(4) in _TIFF_MARKS
     with source.decoding("GeoTIFF or NetCDF"):
         if is_tiff:
-            rasterio = _library("rasterio")
+            rasterio = raster_library("rasterio")
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
                 dataset = rasterio.open(source.path.resolve(), driver="GTiff")
         else:
-            _library("netCDF4")
-            dataset = _library("xarray").open_dataset(
+            raster_library("netCDF4")
+            dataset = raster_library("xarray").open_dataset(
                 source.path.resolve(), engine="netcdf4", decode_timedelta=False
             )
         with dataset:
             yield (_geotiff if is_tiff else _netcdf)(dataset, source.name, variable)
 
 
-def _library(name: str) -> Any:
+def raster_library(name: str) -> Any:
+    """A module of the extra `raster`, or an error that says how to install it."""
     try:
         with warnings.catch_warnings():
             # Compiled against another NumPy, netCDF4 gives a harmless warning that NumPy itself hides.
             warnings.filterwarnings("ignore", "numpy.ndarray size changed")
             return importlib.import_module(name)
     except ImportError:
-        raise BackendError(
-            f"Reading rasters needs {name}. Install it: pip install 'densurf[raster]'."
-        ) from None
+        raise BackendError(f"Rasters need {name}. Install it: pip install 'densurf[raster]'.") from None
 
 
 def _choose(variable: str | int | None, names: list[str], file: str) -> str:
@@ -125,7 +124,11 @@ def _netcdf(dataset: Any, file: str, variable: str | int | None) -> Raster:
     wraps = False
     if "x" in axes and "y" in axes and (mapping in dataset or "longitude" not in axes):
         east, north = axes["x"], axes["y"]
-        crs = _library("pyproj").CRS.from_cf(dataset[mapping].attrs).to_wkt() if mapping in dataset else None
+        crs = (
+            raster_library("pyproj").CRS.from_cf(dataset[mapping].attrs).to_wkt()
+            if mapping in dataset
+            else None
+        )
     elif "longitude" in axes and "latitude" in axes:
         east, north = axes["longitude"], axes["latitude"]
     else:
