@@ -10,6 +10,10 @@ from densurf.analysis.simulation.scenario import SimulatedSurvey
 from densurf.analysis.simulation.study import Study
 from densurf.analysis.simulation.surfaces import HotSpots, Matern, Raster
 from densurf.analysis.simulation.truth import Truth
+from densurf.cli.study.file import read_study
+from densurf.cli.study.replicate import write_replicate
+from densurf.results.study.files import save
+
 
 __all__ = [
     "Contest",
@@ -27,5 +31,8 @@ __all__ = [
     "Study",
     "Truth",
     "Zigzag",
+    "read_study",
+    "save",
     "simulate",
+    "write_replicate",
 ]

@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,16 +12,17 @@ import numpy as np
 from densurf.analysis.counts import Counts
 from densurf.analysis.design_based import design_based
 from densurf.analysis.detection import Detection
-from densurf.analysis.detection.fit import fit_quietly
 from densurf.analysis.ensemble import Ensemble
 from densurf.analysis.estimate import Estimate
 from densurf.analysis.model import Model, Response
 from densurf.analysis.problem import Problem
+from densurf.analysis.simulation.detections import fit_detections
 from densurf.analysis.simulation.fits import Result, fit_together
 from densurf.analysis.simulation.scenario import Fieldwork, SimulatedSurvey
 from densurf.analysis.simulation.study import DESIGN_BASED, ENSEMBLE, PLUG_IN
+from densurf.analysis.small_sample import student_interval
 from densurf.engine.optimiser import Status
-from densurf.errors import ConvergenceError, InputError
+from densurf.errors import InputError
 
 REFUSED = 100
 """The status of a survey that a model cannot be set on, beside the engine's own."""
@@ -46,6 +46,8 @@ class Score(NamedTuple):
     low: float = math.nan
     high: float = math.nan
     map_error: float = math.nan
+    small_sample_low: float = math.nan
+    small_sample_high: float = math.nan
 
 
 @dataclass(frozen=True)
@@ -65,17 +67,10 @@ class Panel:
 class Analysed:
     """A simulated survey with its detection function, which every estimator shares."""
 
-    def __init__(self, simulated: SimulatedSurvey) -> None:
-        self.simulated = simulated
+    def __init__(self, simulated: SimulatedSurvey, detection: Detection | None) -> None:
+        self.simulated, self.detection = simulated, detection
         self._counts: dict[Response, Counts] = {}
-
-    @cached_property
-    def detection(self) -> Detection | None:
-        options = self.simulated.detection
-        try:
-            return None if options is None else fit_quietly(self.simulated.survey, **options)
-        except (InputError, ConvergenceError):
-            return None
+        self.occupied = 0
 
     @property
     def lacks_detection(self) -> bool:
@@ -99,7 +94,8 @@ class Analysed:
             return Status.DETECTION_FAILED
         if not np.isfinite(batch.offset + batch.response).all():
             return Status.DETECTION_FAILED
-        if np.count_nonzero(batch.response) < 2:
+        self.occupied = int(np.count_nonzero(batch.response))
+        if self.occupied < 2:
             return Status.NO_DATA
         try:
             self.counts(response).check(problem.family)
@@ -118,7 +114,8 @@ class Analysed:
         ).total
         if not math.isfinite(total.abundance):
             return Score(Status.DETECTION_FAILED)
-        return Score(Status.CONVERGED, total.abundance, total.cv, *total.interval())
+        interval = total.interval()  # It is Student's already.
+        return Score(Status.CONVERGED, total.abundance, total.cv, *interval, math.nan, *interval)
 
 
 def problem_on(fieldwork: Fieldwork, model: Model) -> Problem:
@@ -133,14 +130,15 @@ class Scoring:
     """A batch of surveys on its way through the estimators. Each has its `scores` and its `seconds` in all."""
 
     def __init__(self, surveys: Sequence[SimulatedSurvey], backend: str) -> None:
-        self.surveys, self.backend = [Analysed(each) for each in surveys], backend
+        self.backend, options = backend, surveys[0].detection
         self.scores: dict[str, list[Score]] = {}
         self.seconds: dict[str, float] = {}
         self._results: dict[str, list[Result]] = {}
         self._shared = 0.0
         with self._timed("detection"):
-            for survey in self.surveys:
-                survey.detection  # noqa: B018
+            tables = [each.survey for each in surveys]
+            detections = [None] * len(tables) if options is None else fit_detections(tables, options)
+        self.surveys = list(map(Analysed, surveys, detections))
         self._shared = self.seconds.pop("detection")
 
     def add_model(self, name: str, problem: Problem | None, response: Response) -> None:
@@ -175,7 +173,8 @@ class Scoring:
             score, true = Score(status), survey.simulated.cells
             if estimate is not None and cells is not None:
                 error = float(np.abs(cells[1] - true).sum() / true.sum())
-                score = Score(status, estimate.abundance, estimate.cv, *estimate.interval, error)
+                wider = student_interval(estimate.abundance, estimate.cv, survey.occupied)
+                score = Score(status, estimate.abundance, estimate.cv, *estimate.interval, error, *wider)
             self.scores[name].append(score)
 
     @contextmanager

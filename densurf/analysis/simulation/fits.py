@@ -5,7 +5,6 @@ neighbour's optimum would be quicker, but surveys of new populations are unlike,
 """
 
 from collections.abc import Sequence
-from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ import numpy as np
 from densurf.analysis.counts import Counts
 from densurf.analysis.estimate import Estimate
 from densurf.analysis.problem import Problem
-from densurf.engine.model import Batch, LatentModel
+from densurf.engine.model import Batch
 from densurf.engine.optimiser import FLAT, TOLERANCE, Status, newton_step, restricted
 from densurf.engine.solver import Solution, Solver, Start
 from densurf.engine.uncertainty import (
@@ -68,7 +67,7 @@ class _Fits:
 
     def _first(self) -> Solution:
         """The best of each member's own cold starts."""
-        models = [self._own_model(counts) for counts in self.counts]
+        models = [self.problem.model_for(counts.batch) for counts in self.counts]
         latent = np.array(
             [np.zeros(each.latent) if each.initial is None else each.initial for each in models]
         )
@@ -81,11 +80,6 @@ class _Fits:
             for ours, theirs in zip(best.surface, other.surface, strict=True):
                 ours[better] = theirs[better]
         return best
-
-    def _own_model(self, counts: Counts) -> LatentModel:
-        twin = copy(self.problem)  # Unlike `replace`, a copy keeps the matrices that are already made.
-        object.__setattr__(twin, "counts", counts)
-        return twin.model_for(np.ones(len(counts.survey.segments), dtype=bool))
 
     def _verify(
         self, members: np.ndarray, found: Solution, *, lenient: bool

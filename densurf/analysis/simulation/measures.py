@@ -69,6 +69,9 @@ def performance(rows: pd.DataFrame) -> dict[str, Measure]:
         "median_bias": median(error, clusters),
         "rmse": root_mean_square(error, clusters),
         "coverage": share((low <= true) & (true <= high)),
+        "small_sample_coverage": share(
+            rows["true_abundance"].between(rows["small_sample_low"], rows["small_sample_high"]).to_numpy()
+        ),
         "too_low": share(high < true),
         "too_high": share(low > true),
         "width": median((high - low) / true, clusters),

@@ -54,7 +54,7 @@ def check_layouts(scenario: Scenario, replicates: int) -> None:
 
 def rehearse(study: Study, job: StudyJob, index: int) -> Rehearsal:
     """Set every estimator on a scenario's first layout, with a survey of ample sightings."""
-    scenario, notes = job.scenarios[index], []
+    notes = []
     prepared, place = job.prepared(index, 0), place_of(job.scenarios[index])
     for name, refusal in prepared.refusals.items():
         if name in study.models:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from densurf.analysis.display import printable
+from densurf.analysis.display import Displayed, printable
 from densurf.analysis.reporting import number, shown, text_table
 from densurf.analysis.simulation import measures
 from densurf.analysis.simulation.measures import Measure
@@ -18,14 +18,25 @@ from densurf.state import State
 
 FORMAT = 1
 SCENARIO, ESTIMATOR = ["truth", "design"], ["truth", "design", "estimator"]
+COLUMNS = {
+    "bias": "bias",
+    "median_bias": "median bias",
+    "rmse": "RMSE",
+    "coverage": "coverage",
+    "small_sample_coverage": "t coverage",
+    "width": "width",
+    "map_error": "map error",
+    "failures": "failures",
+}
+"""The measures that printed tables show, with their titles."""
 _INTERNAL = ["cluster", "batch"]
-_FEW_LAYOUTS = 20
+_FEW_LAYOUTS = 10
 _MANY_FAILURES = 0.05
 _WILD = 10.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Simulation:
+class Simulation(Displayed):
     """What `simulate` found. Errors of estimates are relative to each replicate's true abundance.
 
     In each table, the Monte Carlo error of a measure is in the column of its name with `_error`.
@@ -113,57 +124,47 @@ class Simulation:
             messages += [f"{', '.join(key)}: {message}" for message in _cautions(rows)]
         return tuple(dict.fromkeys(messages))
 
+    def failures(self, scenario: tuple[str, str]) -> list[tuple[str, str, int]]:
+        """Each estimator's reasons for giving no estimate in one scenario, with the number of surveys."""
+        rows = self._first_surveys
+        failed = rows[(rows[SCENARIO] == scenario).all(axis=1) & (rows["failure"] != "")]
+        counts = failed.groupby(["estimator", "failure"], sort=False).size()
+        return [(name, reason, int(times)) for (name, reason), times in counts.items()]
+
     def summary(self) -> State:
         """The contents of `study.json`."""
-        study, scenarios = self.study, []
-        failed = self._first_surveys[self._first_surveys["failure"] != ""]
-        reasons = {
-            key: rows["failure"].value_counts() for key, rows in failed.groupby(ESTIMATOR, observed=True)
-        }
-        for key, survey in self.surveys.iterrows():
-            estimators = {}
-            for name, row in self.measures.xs(key, level=SCENARIO).iterrows():
-                why = {text: int(times) for text, times in reasons.get((*key, name), {}).items()}
-                estimators[name] = {**_numbers(row), "failure_reasons": why}
-                if study.changes:
-                    own = self.power.xs((*key, name), level=ESTIMATOR)
-                    estimators[name]["power"] = [
-                        {"change": at, **_numbers(each)} for at, each in own.iterrows()
-                    ]
-            counts = {name: int(survey[name]) for name in ("layouts", "empty")}
-            scenarios.append(
-                {"truth": key[0], "design": key[1], **_numbers(survey), **counts, "estimators": estimators}
-            )
-        settings = {key: int(getattr(study, key)) for key in ("replicates", "replicates_per_layout", "seed")}
-        run = {"backend": self.backend, "seconds": self.seconds, "resumed": self.resumed}
+        study = self.study
         return {
             "format": FORMAT,
             "title": study.title,
-            **settings,
-            **run,
-            "scenarios": scenarios,
+            **{key: int(getattr(study, key)) for key in ("replicates", "replicates_per_layout", "seed")},
+            **{key: getattr(self, key) for key in ("backend", "seconds", "resumed")},
+            "scenarios": [self._summary_of(key, survey) for key, survey in self.surveys.iterrows()],
             "warnings": list(self.warnings),
         }
 
+    def _summary_of(self, key: tuple[str, str], survey: pd.Series) -> State:
+        estimators, failures = {}, self.failures(key)
+        for name, row in self.measures.xs(key, level=SCENARIO).iterrows():
+            reasons = {reason: times for failed, reason, times in failures if failed == name}
+            estimators[name] = {**_numbers(row), "failure_reasons": reasons}
+            if self.study.changes:
+                own = self.power.xs((*key, name), level=ESTIMATOR)
+                estimators[name]["power"] = [{"change": at, **_numbers(each)} for at, each in own.iterrows()]
+        counts = {name: int(survey[name]) for name in ("layouts", "empty")}
+        return {"truth": key[0], "design": key[1], **_numbers(survey), **counts, "estimators": estimators}
+
     def __str__(self) -> str:
-        columns = {
-            "bias": "bias",
-            "rmse": "RMSE",
-            "coverage": "coverage",
-            "width": "width",
-            "map_error": "map error",
-            "failures": "failures",
-        }
-        lines = [
-            f"{printable(self.study.title)}: {self.study.replicates:,} replicates. Percentages, with Monte Carlo errors."
-        ]
+        title, count = printable(self.study.title), self.study.replicates
+        lines = [f"{title}: {count:,} replicates. Percentages, with Monte Carlo errors."]
         for key, survey in self.surveys.iterrows():
             rows = [
-                [printable(name), *(percent(row, column) for column in columns), shown(1000 * row["seconds"])]
+                [printable(name), *(percent(row, column) for column in COLUMNS), shown(1000 * row["seconds"])]
                 for name, row in self.measures.xs(key, level=SCENARIO).iterrows()
             ]
-            heading = f"{key[0]}, {key[1]}: {shown(survey['true_abundance'])} animals, {shown(survey['sightings'])} sightings"
-            lines += ["", printable(heading), *text_table(["estimator", *columns.values(), "ms"], rows)]
+            sizes = f"{shown(survey['true_abundance'])} animals, {shown(survey['sightings'])} sightings"
+            lines += ["", printable(f"{key[0]}, {key[1]}: {sizes}")]
+            lines += text_table(["estimator", *COLUMNS.values(), "ms"], rows)
             if self.study.changes:
                 lines += text_table(*self.power_rows(key))
         return "\n".join(lines)

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from densurf.analysis.batches.compute import Compute, ComputeOptions
 from densurf.analysis.batches.ledger import Ledger
-from densurf.analysis.simulation.estimators import REASONS, Panel
+from densurf.analysis.simulation.estimators import REASONS, Panel, Score
 from densurf.analysis.simulation.job import StudyJob
 from densurf.analysis.simulation.rehearsal import Rehearsal, blamed, check_layouts, rehearse
 from densurf.analysis.simulation.result import Simulation
@@ -103,7 +103,7 @@ def _tabulated(job: StudyJob, rows: dict[str, np.ndarray]) -> pd.DataFrame:
             "change": np.array([np.nan, *job.changes])[occasion],
             "estimator": np.array(names, dtype=object)[estimator],
             "true_abundance": rows["true_abundance"][item, occasion],
-            **{key: rows[key].ravel() for key in ("abundance", "cv", "low", "high", "map_error")},
+            **{key: rows[key].ravel() for key in Score._fields[1:]},
             "failure": pd.Series(rows["status"].ravel().astype(int)).map(REASONS).fillna("").astype(str),
             "sightings": rows["sightings"][item, occasion],
             **{key: rows[key][item] for key in ("segments", "effort")},

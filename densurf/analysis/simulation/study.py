@@ -1,7 +1,7 @@
 """A simulation study as its author states it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -88,6 +88,17 @@ class Study:
         scenario = self.scenario(truth, design)
         fieldwork = scenario.fieldwork(scenario.layout_of(replicate))
         return fieldwork.surveys(range(replicate, replicate + 1), change)[0]
+
+    def only(self, truth: str | None = None, design: str | None = None) -> "Study":
+        """The study with just one of its truths or designs, whose surveys are as they were."""
+        truths = self.truths if truth is None else {truth: self.truths[_chosen("truth", truth, self.truths)]}
+        # The region may come from a design that is about to go.
+        truths = {name: replace(each, region=self._region_of(name)) for name, each in truths.items()}
+        if design is None:
+            return replace(self, truths=truths)
+        return replace(
+            self, truths=truths, designs={design: self.designs[_chosen("design", design, self.designs)]}
+        )
 
     def scenario(self, truth: str | None, design: str | None) -> Scenario:
         truth, design = _chosen("truth", truth, self.truths), _chosen("design", design, self.designs)

@@ -1,0 +1,21 @@
+"""An interval for a total that rests on few sightings."""
+
+import numpy as np
+
+from densurf.analysis.ensemble import Ensemble, Member, fit_of
+from densurf.analysis.intervals import log_normal_interval
+
+
+def small_sample_interval(model: Member | Ensemble) -> tuple[float, float]:
+    """The 95% interval of a fit's, a bootstrap's or an ensemble's total, by Student's t in place of the normal.
+
+    A CV is itself estimated, and almost wholly from the segments that had animals. So it has their number less
+    one as its degrees of freedom. Under about 20 of them the usual interval is too short; above 50 the two agree.
+    """
+    member = next(iter(model.members.values())) if isinstance(model, Ensemble) else model
+    estimate = model.abundance()
+    return student_interval(estimate.abundance, estimate.cv, int(np.count_nonzero(fit_of(member).observed)))
+
+
+def student_interval(abundance: float, cv: float, occupied: int) -> tuple[float, float]:
+    return log_normal_interval(abundance, cv, degrees_of_freedom=occupied - 1)

@@ -1,0 +1,1 @@
+"""A study file, and the run file of one of its replicates."""
