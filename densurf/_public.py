@@ -17,12 +17,14 @@ from densurf.analysis.prediction import Prediction
 from densurf.analysis.predictive.distribution import Distribution
 from densurf.analysis.predictive.predictive import Predictive, predictive
 from densurf.analysis.ranking import rank_fits
+from densurf.analysis.small_sample import small_sample_interval
 from densurf.analysis.totals import Totals, totals
 from densurf.analysis.validation.comparison import Comparison
 from densurf.analysis.validation.run import compare
 from densurf.bases.barrier import Barrier
 from densurf.bases.by import By
 from densurf.bases.cyclic import Cyclic
+from densurf.bases.exponential import Exponential
 from densurf.bases.over_time import OverTime
 from densurf.bases.random_intercept import RandomIntercept
 from densurf.bases.random_walk import RandomWalk
@@ -70,6 +72,7 @@ __all__ = [
     "Distribution",
     "Ensemble",
     "Estimate",
+    "Exponential",
     "Fit",
     "Gamma",
     "Gaussian",
@@ -113,5 +116,6 @@ __all__ = [
     "read_survey",
     "run",
     "sample_raster",
+    "small_sample_interval",
     "totals",
 ]
