@@ -13,6 +13,7 @@ import pandas as pd
 from densurf.analysis.bootstrap.result import Bootstrap
 from densurf.analysis.diagnostics.check import Check, checks_state
 from densurf.analysis.diagnostics.members import check_members
+from densurf.analysis.display import Displayed
 from densurf.analysis.estimate import Estimate
 from densurf.analysis.fit import Fit
 from densurf.analysis.grid import Grid
@@ -28,7 +29,7 @@ def fit_of(member: Member) -> Fit:
 
 
 @dataclass(frozen=True, eq=False)
-class Ensemble:
+class Ensemble(Displayed):
     """Members and their weights, which sum to 1. Make one with `densurf.ensemble`.
 
     Its variance is the unconditional one of Burnham and Anderson (2002), [sum w sqrt(var + (N_m - N)^2)]^2.

@@ -3,13 +3,14 @@
 import math
 from dataclasses import dataclass
 
+from densurf.analysis.display import Displayed
 from densurf.analysis.intervals import log_normal_interval
 from densurf.analysis.reporting import number, shown
 from densurf.state import State
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Estimate(Displayed):
     """`abundance` is bias-corrected and `plug_in` is not. Their standard errors take detection as known.
 
     `components` holds the CV that each independent source adds. A CV that cannot be estimated is NaN.

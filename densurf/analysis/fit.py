@@ -10,6 +10,7 @@ from scipy import sparse
 
 from densurf.analysis.detection import Detection
 from densurf.analysis.diagnostics.check import Check, checks_state, restore_checks
+from densurf.analysis.display import Displayed
 from densurf.analysis.estimate import Estimate
 from densurf.analysis.grid import Grid
 from densurf.analysis.model import Model
@@ -26,7 +27,7 @@ from densurf.survey.survey import Survey
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class Fit(Displayed):
     """A density surface fitted to a survey. Make one with `densurf.fit`."""
 
     problem: Problem
@@ -215,12 +216,12 @@ class Fit:
         def described(values: dict[str, float]) -> str:
             return ", ".join(f"{name} {shown(value)}" for name, value in values.items())
 
-        problem = self.problem
+        problem, method = self.problem, self.problem.predictor.method.upper()
         effects = [
             [name, shown(row["estimate"]), shown(row["se"])] for name, row in self.coefficients.iterrows()
         ]
         lines = [
-            f"{problem.family.name} by {problem.predictor.method.upper()} on {len(self.observed):,} segments. "
+            f"{problem.family.name} by {method} on {len(self.observed):,} segments. "
             + described({"log-likelihood": self.log_likelihood, **self.family_parameters}),
             *text_table(["effect", "estimate", "se"], effects),
             *(f"{label}: {described(values)}" for label, values in self.terms.items()),

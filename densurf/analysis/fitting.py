@@ -94,8 +94,9 @@ def _verified(solver: Solver, problem: Problem) -> tuple[Solution, Sensitivities
             break
         held = solver.model.bounds.held(solution.theta, solution.gradient)
         values, vectors = np.linalg.eigh(restricted(slopes.curvature, held)[0])
+        least = values.min(initial=np.inf)
         stationary = newton_step(slopes.curvature, solution.gradient, held)[1][0] < TOLERANCE
-        if stationary and (values[0] >= -FLAT or attempt >= _RESTARTS // 2):
+        if stationary and (least >= -FLAT or attempt >= _RESTARTS // 2):
             return solution, slopes, held
         theta = solution.theta + (0.5 * vectors[:, 0] if stationary else 0.0)
         start = Start(theta, solution.latent, slopes.curvature[0])

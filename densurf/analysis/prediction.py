@@ -10,6 +10,7 @@ from scipy import sparse
 
 from densurf.analysis.diagnostics.check import Check, checks_state, restore_checks
 from densurf.analysis.diagnostics.surface import check_surface
+from densurf.analysis.display import Displayed
 from densurf.analysis.estimate import Estimate
 from densurf.analysis.grid import Grid
 from densurf.analysis.optimum import Optimum
@@ -24,7 +25,7 @@ _STORED = ("plug_in", "corrected", "log_variance", "covariances", "added")
 
 
 @dataclass(frozen=True, eq=False)
-class Prediction:
+class Prediction(Displayed):
     """`plug_in`, `corrected` and `log_variance` are (cells,).
 
     `covariances` (2, totals, totals) are those of the grid's plug-in and corrected totals, given detection.

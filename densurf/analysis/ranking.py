@@ -44,23 +44,23 @@ def _incomparable(first: Fit, second: Fit) -> str | None:
     if first.observed.shape != second.observed.shape or not np.allclose(
         first.observed, second.observed, 1e-9, 0
     ):
-        return "Their responses differ. Fit them to the same segments, sightings, truncation and response."
+        return "Their responses differ. Give them the same segments, sightings, truncation and response."
     families = [fit.problem.family for fit in (first, second)]
     measures = [_MEASURES.get(family.support, "a density") for family in families]
     if measures[0] != measures[1]:
         return (
-            f"The {families[0].name} likelihood is {measures[0]} and the {families[1].name} is {measures[1]}, "
-            f"which are not on one scale. {_OTHERWISE}"
+            f"The {families[0].name} likelihood is {measures[0]} and the {families[1].name} is "
+            f"{measures[1]}, which are not on one scale. {_OTHERWISE}"
         )
     if families[0].support == "counts" and (first.observed % 1).any():
-        return f"The responses are not whole numbers, so a count family has no true likelihood. {_OTHERWISE}"
+        return f"The responses are not whole numbers, so a count family has no likelihood. {_OTHERWISE}"
     methods = {fit.problem.predictor.method for fit in (first, second)}
     if len(methods) > 1:
         return 'One likelihood is restricted (REML) and the other is not. Refit both with method = "ml".'
     if methods == {"reml"} and not _same_effects(first, second):
         return (
-            "Under REML, fits with different fixed effects are fits to different data; a smooth's unpenalised "
-            'part is a fixed effect too. Refit both with method = "ml".'
+            "Under REML, fits with different fixed effects are fits to different data; a smooth's "
+            'unpenalised part is a fixed effect too. Refit both with method = "ml".'
         )
     return None
 

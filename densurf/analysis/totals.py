@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse, special
 
 from densurf.analysis.bootstrap.result import Bootstrap
+from densurf.analysis.display import Displayed
 from densurf.analysis.ensemble import Ensemble, Member, average, fit_of
 from densurf.analysis.estimate import Estimate
 from densurf.analysis.fit import Fit
@@ -39,7 +40,7 @@ class Difference:
 
 
 @dataclass(frozen=True, eq=False)
-class Totals:
+class Totals(Displayed):
     """Estimates by name, and their `covariance` from all sources. Make them with `densurf.totals`."""
 
     estimates: dict[str, Estimate]
@@ -100,8 +101,8 @@ def totals(
         parts = [_summed(fit_of(member), shares) for member in members]
         if any(isinstance(member, Bootstrap) for member in members):
             warnings.append(
-                "A bootstrap keeps the totals of the grid's own regions alone, so these CVs take in detection "
-                "by the delta method. To bootstrap them, name them in the grid's `regions` column."
+                "A bootstrap keeps the totals of the grid's own regions alone, so these CVs take in "
+                "detection by the delta method. To bootstrap them, name them in the grid's `regions` column."
             )
     estimates, matrix = _mixed(model, parts) if isinstance(model, Ensemble) else parts[0]
     announce(warnings)

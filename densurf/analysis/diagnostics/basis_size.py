@@ -56,7 +56,7 @@ def _has_k(basis: str, term: Term) -> bool:
 
 
 def _neighbours(term: Term, segments: pd.DataFrame) -> np.ndarray:
-    """The pairs (2, pairs) of segments that are nearest in the term's variables, at one level of its factors."""
+    """The pairs (2, pairs) of segments nearest in the term's variables, at one level of its factors."""
     columns, numeric = inputs_of(term, segments)
     if not numeric:
         return np.empty((2, 0), dtype=int)

@@ -15,6 +15,7 @@ from densurf.analysis.diagnostics.places import along_transects, points_of, succ
 from densurf.analysis.diagnostics.residuals import Residuals, observed_residuals, simulated_residuals
 from densurf.analysis.diagnostics.scores import normal_scores
 from densurf.analysis.diagnostics.statistics import calibrated, check_residuals, statistics
+from densurf.analysis.display import Displayed
 from densurf.analysis.fit import Fit
 from densurf.analysis.reporting import number, shown, text_table
 from densurf.analysis.streams import require_seed
@@ -26,12 +27,12 @@ _ENVELOPE_POINTS = 200
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Diagnostics:
+class Diagnostics(Displayed):
     """Make them with `densurf.diagnose`. docs/checks.md describes each table's columns.
 
     residuals, covariates: a row a segment.
     envelope: the ordered PIT residuals, in the band that holds 95% of the simulations'.
-    tests: a row a test of the residuals. `checks` holds those that fail at the 1% level.
+    tests: a row a test of the residuals. `checks` holds those that fail badly, at the 1% level.
     levels: observed against expected responses, by the level of each covariate.
     bases: each term's effective degrees of freedom and k-index.
     extrapolation: a row a cell, or None without a grid.

@@ -29,7 +29,8 @@ def check_members(estimates: Mapping[str, Estimate]) -> Iterator[Check]:
         rest = f"'{names[0]}'" if len(names) == 2 else "the members' median"
         yield Check(
             "outlying_member",
-            f"The ensemble's member '{name}' gives {shown(estimate.abundance)}, far from {rest}, {shown(centre)}.",
-            "Models of the same data part most where they extrapolate, and one such member can carry the mean.",
-            "Look at the members' own warnings and maps, and leave out any that is implausible with `exclude`.",
+            f"Member '{name}' of the ensemble gives {shown(estimate.abundance)}, far from {rest}, "
+            f"{shown(centre)}.",
+            "Models of the same data differ most where they extrapolate, and one can carry the mean.",
+            "Look at the members' warnings and maps, and `exclude` any that is implausible.",
         )

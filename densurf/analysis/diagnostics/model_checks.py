@@ -43,8 +43,8 @@ def _family(fit: Fit, extreme: np.ndarray) -> Iterator[Check]:
     if count > _TIMES_TOO_MANY * expected and special.bdtrc(count - 1, len(extreme), _EXTREME) < _BY_CHANCE:
         yield Check(
             "family",
-            f"{count:,} of {len(extreme):,} responses lie outside their 99.9% intervals, where {expected:.1f} "
-            f"would by chance ({source_of(segments)}, {rows_of(segments, extreme)}).",
+            f"{count:,} of {len(extreme):,} responses lie outside their 99.9% intervals, where "
+            f"{expected:.1f} would by chance ({source_of(segments)}, {rows_of(segments, extreme)}).",
             f"They are overdispersed for the {fit.problem.family.name} family, so the CV is too small.",
             more_dispersion(fit),
         )

@@ -149,15 +149,17 @@ def _range(fit: Fit, label: str, term: Term, each: _Value) -> Iterator[Check]:
     if length < mesh.spacing * (_EDGES_IN_ROUGH_RANGE if rough else _EDGES_IN_RANGE):
         yield Check(
             "short_range",
-            f"The range of {label} is {shown(length)} {unit}, but its mesh's edges are {shown(mesh.spacing)} {unit}.",
+            f"The range of {label} is {shown(length)} {unit}, but its mesh's edges are "
+            f"{shown(mesh.spacing)} {unit}.",
             f"The mesh is too coarse for the range, so {_OVERSHOOTS if rough else _BLURS}.",
-            f"Refit with a `max_edge` of {length / 4:.2g} or less. If the range shrinks with the mesh, the counts "
-            "are overdispersed: use the negative_binomial or tweedie family.",
+            f"Refit with a `max_edge` of {length / 4:.2g} or less. If the range shrinks with the mesh, "
+            "the counts are overdispersed: use the negative_binomial or tweedie family.",
         )
     elif not each.parameter.fixed and (length > extent or each.side == "upper"):
         yield Check(
             "long_range",
-            f"The range of {label} is {shown(length)} {unit}, but the whole area spans {shown(extent)} {unit}.",
+            f"The range of {label} is {shown(length)} {unit}, but the whole area spans "
+            f"{shown(extent)} {unit}.",
             "The field acts as a trend, so its range and sd cannot be told apart.",
             "The total and its CV can be used, but not those parameters. Put the trend in the formula, as "
             "`x + y`, or hold `range` fixed.",

@@ -8,7 +8,7 @@ from scipy import linalg, optimize
 from densurf.analysis.diagnostics.check import Check
 from densurf.analysis.problem import Problem
 from densurf.engine.structure import as_dense
-from densurf.errors import listed, rows_of, source_of
+from densurf.errors import InputError, listed, rows_of, source_of
 from densurf.survey.columns import as_labels, find_column
 
 _ZERO = 1e-7
@@ -56,6 +56,7 @@ def separated_rows(problem: Problem) -> np.ndarray:
 
 
 def check_separation(problem: Problem) -> Iterator[Check]:
+    """Flag it where there is a limiting fit, and otherwise refuse it."""
     if not (rows := separated_rows(problem)).any():
         return
     segments, seen = problem.survey.segments, problem.counts.batch.response[0][rows] > 0
@@ -67,13 +68,24 @@ def check_separation(problem: Problem) -> Iterator[Check]:
         else "No segment has"
     )
     where = _levels(problem, rows) or f"{source_of(segments)}, {rows_of(segments, rows)}"
-    yield Check(
-        "separation",
-        f"{what} animals in {where} ({rows.sum():,} of {len(rows):,} segments).",
+    symptom = f"{what} animals in {where} ({rows.sum():,} of {len(rows):,} segments)."
+    remedy = "Merge the level with another, or make the factor a random_intercept."
+    columns = fixed_columns(problem)[problem.counts.batch.response[0] > 0]
+    if problem.parts == 2 and np.linalg.matrix_rank(columns, _ZERO) < columns.shape[1]:
+        raise InputError(
+            f"{symptom} A delta family then has nothing to estimate their amount from (separation). {remedy} "
+            "The tweedie family gives the limiting fit."
+        )
+    if problem.predictor.method == "reml":
+        raise InputError(
+            f"{symptom} A fixed effect then runs to infinity (separation), and REML's integral over it "
+            f'has no finite value. {remedy} With method = "ml" you get the limiting fit.'
+        )
+    cause = (
         "A fixed effect then runs to infinity (separation), and the fit takes those segments as certain: "
-        "an empty level has no animals, and no variance.",
-        "Merge the level with another, or make the factor a random_intercept.",
+        "an empty level has no animals, and no variance."
     )
+    yield Check("separation", symptom, cause, remedy)
 
 
 def _levels(problem: Problem, rows: np.ndarray) -> str | None:

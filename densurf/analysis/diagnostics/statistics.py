@@ -43,7 +43,18 @@ def calibrated(observed: pd.Series, simulated: pd.DataFrame) -> pd.DataFrame:
 
 
 def check_residuals(fit: Fit, tests: pd.DataFrame) -> Iterator[Check]:
+    """A departure must be large as well as significant, since a large survey rejects every model."""
+    zeros = np.count_nonzero(fit.observed == 0)
+    least = {
+        "uniformity": 0.02,
+        "dispersion": 0.2 * tests["expected"]["dispersion"],
+        "zeros": 0.1 * min(zeros, len(fit.observed) - zeros),
+        "outliers": tests["expected"]["outliers"],
+        "autocorrelation": 0.3,
+    }
     for name, row in tests[tests["p_value"] <= _LEVEL].iterrows():
+        if abs(row["statistic"] - row["expected"]) < least[str(name)]:
+            continue
         symptom, cause, remedy = _meaning(fit, str(name), row["statistic"] > row["expected"])
         evidence = f"{shown(row['statistic'])} against {shown(row['expected'])} in simulations"
         yield Check(str(name), f"{symptom} ({name} {evidence}, p = {row['p_value']:.2g}).", cause, remedy)

@@ -51,7 +51,7 @@ def _correction(abundance: np.ndarray, total: Estimate) -> Iterator[Check]:
         "correction",
         symptom,
         "The log density is so uncertain where the animals are that the Laplace approximation is in doubt.",
-        f"Trust neither figure yet. Try {_BETTER_TERMS}, or a family with more dispersion.",
+        f"Trust neither figure yet. Try a family with more dispersion, {_BETTER_TERMS}.",
     )
 
 
@@ -67,7 +67,7 @@ def _precision(total: Estimate) -> Iterator[Check]:
     elif cv > _LARGEST_CV:
         yield Check(
             "precision",
-            f"The model alone gives the total a CV of {shown(cv)}, so it is known to no better than a factor of 5.",
+            f"The model alone gives the total a CV of {shown(cv)}, too large for it to be of much use.",
             "There are few sightings, or the surface is free to rise where there is no effort.",
             f"Map the cells' CVs. Trim the grid to the surveyed area, or try {_BETTER_TERMS}.",
         )
@@ -83,8 +83,8 @@ def _concentration(reach: Extrapolation) -> Iterator[Check]:
             "concentration",
             f"{shares[count - 1]:.0%} of the total lies in {count:,} of {len(order):,} cells, "
             f"{np.count_nonzero(top & ~reach.sampled):,} of them unsampled ({_where(reach, top)}).",
-            "The surface spikes between the data, or the animals are gathered more tightly than the grid shows.",
-            f"Compare those cells with the sightings. If they disagree, try {_BETTER_TERMS}; if not, a finer grid.",
+            "The surface spikes between the data, or the animals gather more tightly than the grid shows.",
+            f"If the sightings there agree with the map, use a finer grid. If not, try {_BETTER_TERMS}.",
         )
 
 
@@ -94,10 +94,11 @@ def _ranges(reach: Extrapolation) -> Iterator[Check]:
             seen, cells = reach.covariates[name]
             yield Check(
                 "extrapolation",
-                f"The grid takes '{name}' from {shown(cells.min())} to {shown(cells.max())}, but it was sampled "
-                f"from {shown(seen.min())} to {shown(seen.max())}: {_holding(reach, far)} lie far outside.",
+                f"The grid takes '{name}' from {shown(cells.min())} to {shown(cells.max())}, but it was "
+                f"sampled from {shown(seen.min())} to {shown(seen.max())}: "
+                f"{_holding(reach, far)} lie far outside.",
                 f"Their density is an extrapolation of the effect of '{name}', which no data can test.",
-                "Check its units, then trim the grid, cap the covariate at its sampled range, or leave it out.",
+                "Check its units. Then trim the grid, cap the covariate at that range, or leave it out.",
             )
 
 
@@ -105,7 +106,8 @@ def _combinations(reach: Extrapolation) -> Iterator[Check]:
     if _matters(reach, novel := reach.novelty > _PAST_COMBINATIONS):
         yield Check(
             "extrapolation",
-            f"{_holding(reach, novel)} have combinations of {listed(list(reach.covariates))} that were not sampled.",
+            f"{_holding(reach, novel)} have combinations of {listed(list(reach.covariates))} "
+            "that were not sampled.",
             "Their density is an extrapolation, since those covariates vary together among the segments.",
             "Trim the grid, or leave out one of the covariates.",
         )
