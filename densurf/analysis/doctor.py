@@ -20,7 +20,7 @@ from densurf.likelihoods.tweedie import Tweedie
 from densurf.survey.read import read_survey
 from densurf.survey.survey import Survey
 
-_MODELS: dict[str, Basis] = {"spde": SPDE(max_edge=0.8), "thin_plate": ThinPlate(k=30)}
+_MODELS: dict[str, Basis] = {"spde": SPDE(max_edge=1.0), "thin_plate": ThinPlate(k=30)}
 """One for the sparse kernels, and one for the dense."""
 
 _COMPARED = 32
