@@ -1,0 +1,1 @@
+"""Joint models: several likelihoods on shared terms. `densurf.joint` exports their public names."""

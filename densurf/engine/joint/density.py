@@ -1,0 +1,104 @@
+"""A sum of pieces, compiled, and the way between their slots and the latent values."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from densurf.engine.backend import Array
+from densurf.engine.backends import get_backend
+from densurf.engine.joint.pieces import Curvature, Data, Piece, stacked
+from densurf.engine.model import spans
+
+Member: TypeAlias = tuple[Data, ...]
+"""One member's data for each piece."""
+
+
+class Density:
+    """Every method takes one member, so that nothing is compiled twice for batches of different sizes.
+
+    The kernels add matrices of the form P' diag(w) P. As ab' + ba' = (a + b)(a + b)' - aa' - bb', a sparse
+    Hessian in the slots has that form, with `probes` P that are the slots and the sums of paired slots.
+    `fold` (probes, entries) turns the entries into w, and its transpose turns leverages into covariances.
+    """
+
+    def __init__(self, pieces: Sequence[Piece]) -> None:
+        self.pieces, self.spans = pieces, spans([piece.design.shape[0] for piece in pieces])
+        self.design = stacked([piece.design for piece in pieces])
+        placed = list(zip(pieces, self.spans, spans([piece.rank for piece in pieces]), strict=True))
+        self.rank = sum(piece.rank for piece in pieces)
+        self.pairs = np.hstack([piece.pairs + own.start for piece, own, _ in placed])
+        self.links = np.hstack([piece.links + [[low.start], [own.start]] for piece, own, low in placed])
+        self.probes, self.fold = _polarised(self.design, self.pairs)
+        self.slope = on_host(self._slope)
+        self.curvature = on_host(self._curvature)
+        self.skew = on_host(self._skew)
+        self.finish = on_host(self._finish)
+
+    def linked(self, links: np.ndarray) -> np.ndarray:
+        """L @ design: (rank, latent)."""
+        product = (
+            sparse.csr_array((links, tuple(self.links)), (self.rank, self.design.shape[0])) @ self.design
+        )
+        return np.asarray(product.toarray())
+
+    def _loss(self, eta: Array, theta: Array, data: Member) -> Array:
+        parts = zip(self.pieces, self.spans, data, strict=True)
+        return sum(piece.loss(eta[own], theta, given) for piece, own, given in parts)
+
+    def _slope(self, eta: Array, theta: Array, data: Member) -> tuple[Array, Array]:
+        """The loss, and its gradient in the slots."""
+        import jax
+
+        return jax.value_and_grad(self._loss)(eta, theta, data)
+
+    def _curvature(self, eta: Array, theta: Array, data: Member) -> Curvature:
+        import jax.numpy as jnp
+        from jax.scipy.linalg import block_diag
+
+        parts = zip(self.pieces, self.spans, data, strict=True)
+        entries, links, bends = zip(*(p.curvature(eta[own], theta, d) for p, own, d in parts), strict=True)
+        return Curvature(jnp.concatenate(entries), jnp.concatenate(links), block_diag(*bends))
+
+    def _skew(self, eta: Array, theta: Array, data: Member, weights: Curvature) -> tuple[Array, Array]:
+        """The gradients, in the slots and in theta, of the curvature's inner product with `weights`."""
+        import jax
+
+        return jax.vjp(lambda *at: self._curvature(*at, data), eta, theta)[1](weights)
+
+    def _finish(self, eta: Array, theta: Array, data: Member, shift: Array) -> tuple[Array, Array]:
+        """The constant, and the gradient in theta of constant + loss - shift . dloss/deta."""
+        import jax
+
+        def total(at: Array) -> tuple[Array, Array]:
+            constant = sum(piece.constant(at, given) for piece, given in zip(self.pieces, data, strict=True))
+            loss, along = jax.jvp(lambda slots: self._loss(slots, at, data), (eta,), (shift,))
+            return constant + loss - along, constant
+
+        gradient, constant = jax.grad(total, has_aux=True)(theta)
+        return constant, gradient
+
+
+def on_host(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function compiled by JAX in float64, with NumPy's arrays for results."""
+    compiled = get_backend("jax").compile(function)
+    import jax
+
+    return lambda *arguments: jax.tree.map(np.asarray, compiled(*arguments))
+
+
+def _polarised(design: sparse.csr_array, pairs: np.ndarray) -> tuple[sparse.csr_array, sparse.csr_array]:
+    slots, entries = design.shape[0], np.arange(pairs.shape[1])
+    low, high = np.sort(pairs, axis=0).astype(np.int64)
+    apart = low != high
+    distinct, probe = np.unique(low[apart] * slots + high[apart], return_inverse=True)
+    ends = np.concatenate(np.divmod(distinct, max(slots, 1)))
+    sums = sparse.csr_array(
+        (np.ones(len(ends)), (np.tile(np.arange(len(distinct)), 2), ends)), (len(distinct), slots)
+    )
+    half = np.where(apart, -0.5, 0.5)
+    values = np.concatenate([half, half, np.full(len(probe), 0.5)])
+    where = np.concatenate([low, high, slots + probe]), np.concatenate([entries, entries, entries[apart]])
+    fold = sparse.csr_array((values, where), (slots + len(distinct), len(entries)))
+    return stacked([design, sums @ design]), fold

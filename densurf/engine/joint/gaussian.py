@@ -1,0 +1,44 @@
+"""Draws of the latent values from their Gaussian approximation at a mode, on either path."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from densurf.engine.backend import Matrix
+from densurf.engine.joint.laplace import PieceLaplace
+from densurf.engine.joint.updates import gram_root
+from densurf.engine.sampling import GaussianSampler
+
+
+def latent_sampler(laplace: Any, mode: Any) -> Callable[[np.ndarray], np.ndarray]:
+    """Turns standard normals (draws, latent) into draws of N(0, H^-1), for a mode of one member on the CPU."""
+    if laplace.model.latent == 0:
+        return lambda normals: normals
+    if not isinstance(laplace, PieceLaplace):
+        weights = laplace.loss(mode.inputs, mode.latent).second[0]
+        return GaussianSampler(_precision(laplace, mode, laplace.model.design, weights))
+    weights = laplace.hessian(mode.inputs, mode.latent).weights[0]
+    sampler = GaussianSampler(_precision(laplace, mode, laplace.probes, weights))
+    if not mode.factor.values.updates:
+        return sampler
+    # With J H0^-1 J' = R R', the update changes the covariance of R^-1 J x from I to (I + R'DR)^-1.
+    update = mode.factor.values.updates[0]
+    root = gram_root(update.rows @ update.solved.T)
+    values, vectors = np.linalg.eigh(root.T @ update.bends @ root)
+    # R^-T (I - (I + R'DR)^-1/2) R^-1, written so that R, which may be singular, is never inverted.
+    stretch, pushed = np.sqrt(1 + values), update.bends @ root @ vectors
+    shrink = update.bends / 2 - (pushed * (stretch + 2) / (2 * stretch * (stretch + 1) ** 2)) @ pushed.T
+
+    def draw(normals: np.ndarray) -> np.ndarray:
+        sparse_draws = sampler(normals)
+        return np.asarray(sparse_draws - sparse_draws @ update.rows.T @ shrink @ update.solved)
+
+    return draw
+
+
+def _precision(laplace: Any, mode: Any, design: Matrix, weights: np.ndarray) -> Matrix:
+    """Q + A' diag(w) A."""
+    terms = zip(mode.inputs.coefficients[0], laplace.prior.matrices, strict=False)
+    return sum((c * matrix for c, matrix in terms), design.T @ (sparse.diags_array(weights) @ design))
