@@ -34,7 +34,8 @@ def points_of(table: pd.DataFrame) -> np.ndarray:
 class Backdrop:
     """`bounds` are (west, south, east, north) in `unit`.
 
-    `inhabited` says whether the data lie inside `coast`. The side that they do not lie on is shaded.
+    `inhabited` says whether the data lie inside `coast`. The side that they do not lie on is shaded, and
+    where they all but wholly keep off it, it `covers` the parts of cells that overhang it.
     """
 
     bounds: tuple[float, float, float, float]
@@ -42,6 +43,7 @@ class Backdrop:
     coast: shapely.Geometry | None = None
     inhabited: bool = False
     crs: str | None = None
+    covers: bool = False
 
     @classmethod
     def of(cls, survey: Survey, coast: shapely.Geometry | None = None) -> "Backdrop":
@@ -65,36 +67,43 @@ class Backdrop:
         half = np.array([max(width, height / _SHAPES[1]), max(height, width * _SHAPES[0])]) / 2
         (west, south), (east, north) = (low + high) / 2 - half, (low + high) / 2 + half
         sample = points[:: max(len(points) // 2000, 1)]
-        inhabited = coast is not None and bool(shapely.contains_xy(coast, *sample.T).mean() > 0.5)
-        return cls((west, south, east, north), unit, coast, inhabited, crs)
+        inside = 0.0 if coast is None else float(shapely.contains_xy(coast, *sample.T).mean())
+        return cls((west, south, east, north), unit, coast, inside > 0.5, crs, min(inside, 1 - inside) < 0.03)
+
+    def size(self, width: float = canvas.PANEL[0]) -> tuple[float, float]:
+        """The inches of a figure that fits the map, its title and its key."""
+        west, south, east, north = self.bounds
+        return width, 1.05 + (width - 0.55) * (north - south) / (east - west)
 
     def axes(self, ax: Axes | None = None, title: str = "") -> Axes:
         """An empty map, on the given axes or on new ones of its own shape."""
         west, south, east, north = self.bounds
-        ax = canvas.axes_for(ax, (canvas.PANEL[0], 1.05 + 3.05 * (north - south) / (east - west)))
+        ax = canvas.axes_for(ax, self.size())
         ax.set(xlim=(west, east), ylim=(south, north), aspect="equal")
         ax.spines[:].set_visible(True)
         ax.tick_params(labelsize="small", length=2)
         canvas.label(ax, title=title)
-        if self._land is not None:
-            ax.add_artist(PathPatch(self._land, facecolor=_LAND, edgecolor="none", zorder=0.2))
-            ax.add_artist(PathPatch(self._land, fill=False, edgecolor=_SHORE, linewidth=0.5, zorder=2.5))
+        for path, colour in self._land:
+            ax.add_artist(PathPatch(path, fc=colour, ec=_SHORE, lw=0.45, zorder=2 if self.covers else 0.2))
+            if not self.covers:
+                ax.add_artist(PathPatch(path, fill=False, ec=_SHORE, lw=0.45, zorder=2))
         self._mark_position(ax)
         self._draw_scale_bar(ax)
         return ax
 
     @cached_property
-    def _land(self) -> Path | None:
+    def _land(self) -> list[tuple[Path, str]]:
+        """Outlines and their fills. Round a habitat that closes within the map may be land or open sea."""
         if self.coast is None:
-            return None
+            return []
         width = self.bounds[2] - self.bounds[0]
         view = shapely.box(*self.bounds).buffer(width / 20, join_style="mitre")
         land = view.difference(self.coast) if self.inhabited else view.intersection(self.coast)
-        parts = shapely.get_parts(land.simplify(width / 1500))
-        # A hole is left unfilled only if it winds against its shell, as normalised rings do.
-        rings = shapely.get_rings(shapely.normalize(parts[shapely.area(parts) > 0]))
-        paths = [Path(shapely.get_coordinates(ring), closed=True) for ring in rings]
-        return Path.make_compound_path(*paths) if paths else None
+        parts = shapely.get_parts(land.simplify(width / 900))
+        parts = parts[shapely.area(parts) > (width / 500) ** 2]
+        unknown = shapely.intersects(parts, view.exterior) & (self.inhabited and view.contains(self.coast))
+        groups = ((parts[unknown], "white"), (parts[~unknown], _LAND))
+        return [(_path(group), colour) for group, colour in groups if len(group)]
 
     def _mark_position(self, ax: Axes) -> None:
         if self._graticule is None:
@@ -106,7 +115,9 @@ class Backdrop:
                 axis.labelpad = 1
             return
         lines, (across, up) = self._graticule
-        ax.add_collection(LineCollection(lines, colors="#d5dade", linewidths=0.4, zorder=0.5), autolim=False)
+        ax.add_collection(
+            LineCollection(lines, colors="#77818a50", linewidths=0.4, zorder=2.1), autolim=False
+        )
         ax.set_xticks(list(across), list(across.values()))
         ax.set_yticks(list(up), list(up.values()))
 
@@ -152,10 +163,19 @@ class Backdrop:
         start, level = west + 0.04 * (east - west), south + 0.04 * max(east - west, north - south)
         end = start + length / factor
         ax.plot([start, end], [level] * 2, color=canvas.INK, lw=2, solid_capstyle="butt", gid="scale_bar")
-        words = f"  {canvas.tick_text(length)} {unit}"
-        ax.text(end, level, words, va="center", size="small", zorder=5, **canvas.LITERAL)
+        words, beside = (
+            f"{canvas.tick_text(length)} {unit}",
+            {"xytext": (3, 0), "textcoords": "offset points"},
+        )
+        ax.annotate(words, (end, level), va="center", size="small", zorder=5, **beside | canvas.LITERAL)
 
 
 def _degrees(value: float, signs: str) -> str:
     value = round((value + 180) % 360 - 180, 8)
     return f"{abs(value):.8g}°{'' if value in (0, -180) else signs[int(value < 0)]}"
+
+
+def _path(polygons: np.ndarray) -> Path:
+    # A hole is left unfilled only if it winds against its shell, as normalised rings do.
+    rings = shapely.get_rings(shapely.normalize(polygons))
+    return Path.make_compound_path(*(Path(shapely.get_coordinates(ring), closed=True) for ring in rings))

@@ -43,7 +43,14 @@ def effort(
     many = len(places) > canvas.MANY
     if survey.transect == "line" and survey.units.effort and survey.units.coordinates:
         ax.plot(*_tracks(survey).T, color=canvas.GREY, linewidth=0.6, zorder=2.6, rasterized=many)
-    ax.scatter(*places.T, s=1.2 if many else 4, c=canvas.GREY, linewidths=0, zorder=2.6, rasterized=many)
+    ax.scatter(
+        *places.T,
+        s=np.clip(1000 / len(places), 1.2, 5),
+        c=canvas.GREY,
+        linewidths=0,
+        zorder=2.6,
+        rasterized=many,
+    )
     _draw_counts(ax, places, _counts(survey, detection))
     return ax
 

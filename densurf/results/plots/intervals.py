@@ -40,6 +40,6 @@ def draw_intervals(
         ax.xaxis.set_major_formatter(FuncFormatter(canvas.tick_text))
         label += ", on a log scale"
     else:
-        canvas.tidy(ax.xaxis, 4)
+        canvas.tidy(ax.xaxis, int(canvas.figure_of(ax).get_figwidth() * ax.get_position().width * 1.5) + 1)
     canvas.label(ax, x=label)
     return ax

@@ -88,8 +88,8 @@ def draw_cells(
 ) -> Axes:
     """Colour each cell by its value (cells,). An unknown value is grey."""
     ax, scale = backdrop.axes(ax, title), scale or Scale.over([values])
-    fill_cells(ax, tiling, scale.colours(scale.norm(np.ma.masked_invalid(scale.bounded(values)))), backdrop)
-    scale.draw(ax, label)
+    fill_cells(ax, tiling, scale.paint(values), backdrop)
+    scale.draw(ax, label, values)
     return ax
 
 
@@ -99,7 +99,7 @@ def fill_cells(ax: Axes, tiling: Tiling, colours: np.ndarray, backdrop: Backdrop
         corners, owners = shapely.get_coordinates(tiling.polygons, return_index=True)
         outlines = np.split(corners, np.flatnonzero(np.diff(owners)) + 1)
         cells = PolyCollection(outlines, facecolors=colours, edgecolors="face", linewidths=0.3, zorder=1)
-        cells.set_rasterized(len(tiling) > canvas.MANY / 4)
+        cells.set_rasterized(len(tiling) > canvas.MANY)
         ax.add_collection(cells, autolim=False)
         return
     west, south, east, north = backdrop.bounds
@@ -120,16 +120,16 @@ def draw_points(
 ) -> Axes:
     """Colour each of `points` (points, 2) by its value (points,), with the largest on top."""
     ax, scale = backdrop.axes(ax, title), scale or Scale.over([values])
-    shown = scale.bounded(values)
+    shown = np.asarray(values, dtype=float)
     order = np.argsort(np.nan_to_num(np.abs(shown)))
     ax.scatter(
         *points[order].T,
-        c=scale.colours(scale.norm(np.ma.masked_invalid(shown[order]))),
+        c=scale.paint(shown[order]),
         s=float(np.clip(9000 / len(points), 3, 30)),
         edgecolors=canvas.GREY,
         linewidths=0.2 if len(points) < 1500 else 0,
         rasterized=len(points) > canvas.MANY,
         zorder=3,
     )
-    scale.draw(ax, label)
+    scale.draw(ax, label, values)
     return ax

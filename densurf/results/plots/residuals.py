@@ -1,7 +1,5 @@
 """Residuals and extrapolation, from a fit's diagnostics."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 import shapely
@@ -10,6 +8,7 @@ from matplotlib.colors import to_rgba_array
 from matplotlib.patches import Patch
 from scipy import special
 
+from densurf.analysis.diagnostics.diagnose import Diagnostics
 from densurf.analysis.ensemble import Member
 from densurf.errors import InputError, suggest
 from densurf.results.plots import atlas, canvas
@@ -17,9 +16,6 @@ from densurf.results.plots.backdrop import located, points_of
 from densurf.results.plots.maps import draw_points, fill_cells
 from densurf.results.plots.scale import Scale
 from densurf.survey.columns import as_labels, is_numeric
-
-if TYPE_CHECKING:
-    from densurf.analysis.diagnostics.diagnose import Diagnostics
 
 _SIZE = (canvas.PANEL[0], 2.3)
 _RESIDUAL = "Quantile residual"
@@ -33,7 +29,7 @@ _KINDS = {
 }
 
 
-def quantiles(diagnostics: "Diagnostics", *, title: str = "", ax: Axes | None = None) -> Axes:
+def quantiles(diagnostics: Diagnostics, *, title: str = "", ax: Axes | None = None) -> Axes:
     """The PIT residuals' quantiles less a uniform's, in the band that holds 95% of simulations."""
     ax, table = canvas.axes_for(ax, _SIZE), diagnostics.envelope
     uniform = table["expected"]
@@ -47,7 +43,7 @@ def quantiles(diagnostics: "Diagnostics", *, title: str = "", ax: Axes | None = 
 
 
 def residuals(
-    diagnostics: "Diagnostics", against: str = "fitted", *, title: str = "", ax: Axes | None = None
+    diagnostics: Diagnostics, against: str = "fitted", *, title: str = "", ax: Axes | None = None
 ) -> Axes:
     """Quantile residuals against "fitted", "along" (the transects) or a covariate, with their quartiles.
 
@@ -83,7 +79,7 @@ def residuals(
     return ax
 
 
-def levels(diagnostics: "Diagnostics", covariate: str, *, title: str = "", ax: Axes | None = None) -> Axes:
+def levels(diagnostics: Diagnostics, covariate: str, *, title: str = "", ax: Axes | None = None) -> Axes:
     """The observed total at each level of a covariate, or of "fitted", against the model's 95% range."""
     table = diagnostics.levels[diagnostics.levels["covariate"] == covariate]
     if len(table) == 0:
@@ -93,19 +89,20 @@ def levels(diagnostics: "Diagnostics", covariate: str, *, title: str = "", ax: A
         title = f"{title} (the {_MOST_LEVELS} largest of {len(table):,} levels)".strip()
         table = table.nlargest(_MOST_LEVELS, "expected").sort_index()
     ax, rows = canvas.axes_for(ax, (_SIZE[0], max(_SIZE[1], 1.1 + 0.17 * len(table)))), np.arange(len(table))
-    ax.barh(rows, table["upper"] - table["lower"], 0.6, table["lower"], color=canvas.PALE)
-    ax.vlines(table["expected"], rows - 0.3, rows + 0.3, color=canvas.BLUE, linewidth=1.3)
+    ax.barh(
+        rows, table["upper"] - table["lower"], 0.6, table["lower"], color=canvas.PALE, ec=canvas.BLUE, lw=0.5
+    )
     ax.plot(table["observed"], rows, "o", color=canvas.ORANGE, markersize=4, clip_on=False)
     ax.set_xlim(0, None)
     canvas.name_rows(ax, list(table["level"]))
     canvas.tidy(ax.xaxis, 4)
-    canvas.label(ax, title=title, x="Observed (dot) and expected total", y=covariate)
+    canvas.label(ax, title=title, x="Total: observed (dot), expected (bar)", y=covariate)
     return ax
 
 
 def residual_map(
     fit: Member,
-    diagnostics: "Diagnostics",
+    diagnostics: Diagnostics,
     *,
     title: str = "",
     coast: shapely.Geometry | None = None,
@@ -117,14 +114,20 @@ def residual_map(
         raise InputError(
             "A map of residuals needs segments with coordinates, and that fit's own diagnostics."
         )
-    backdrop, scale = atlas.backdrop_of(survey, coast), Scale("difference", -3, 3, extend="both")
+    backdrop, scale = atlas.backdrop_of(survey, coast), Scale("difference", -3, 3)
     places = points_of(survey.segments)
     return draw_points(places, values, backdrop, scale=scale, label=_RESIDUAL, title=title, ax=ax)
 
 
+def kinds_of(extrapolation: pd.DataFrame) -> np.ndarray:
+    """The gravest kind of extrapolation in each cell, from 0 for none."""
+    novel = extrapolation["outside_range"] | extrapolation["outside_combination"]
+    return np.select([extrapolation["ratio"] > 1, novel, ~extrapolation["sampled"]], [3, 2, 1], 0)
+
+
 def extrapolation(
     fit: Member,
-    diagnostics: "Diagnostics",
+    diagnostics: Diagnostics,
     *,
     time: object = None,
     title: str = "",
@@ -136,9 +139,7 @@ def extrapolation(
     rows, when = atlas.rows_at(fit.problem.grid, time)
     if table is None or len(table) != len(fit.problem.grid.table):
         raise InputError("These diagnostics are of another grid. Give the fit's own.")
-    table = table.iloc[rows]
-    novel = table["outside_range"] | table["outside_combination"]
-    kinds = np.select([table["ratio"] > 1, novel, ~table["sampled"]], [3, 2, 1], 0)
+    kinds = kinds_of(table)[rows]
     backdrop, colours = atlas.backdrop_of(fit.survey, coast), to_rgba_array(list(_KINDS.values()))
     ax = backdrop.axes(ax, ", ".join(filter(None, [title, when])))
     fill_cells(ax, atlas.tiling_of(fit.survey, fit.problem.grid.table.iloc[rows]), colours[kinds], backdrop)

@@ -1,72 +1,95 @@
 """Colour scales, which the maps that are compared share."""
 
+import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Literal, TypeAlias
 
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Colormap, Normalize, PowerNorm
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.colors import Colormap, LogNorm, Normalize, PowerNorm
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 from numpy.typing import ArrayLike
 
+from densurf.errors import InputError, suggest
 from densurf.results.plots import canvas
 
 Kind: TypeAlias = Literal["amount", "spread", "difference"]
+Spacing: TypeAlias = Literal["linear", "root", "log"]
 
-_COLOURS = {"amount": "viridis", "spread": "magma_r", "difference": "RdBu_r"}
+_COLOURS = {"amount": "viridis", "spread": "YlOrBr", "difference": "RdBu_r"}
+_NORMS = {"linear": Normalize, "root": lambda low, high: PowerNorm(0.5, low, high), "log": LogNorm}
 _UNKNOWN = "#b4b4b4"
+_HOPELESS_CV = 10.0
+"""Larger CVs all say that nothing is known, and would take the colours from those that say something."""
 
 
 @dataclass(frozen=True)
 class Scale:
-    """Colours from `low` to `high`, spaced by the square root where `root` is set.
+    """Colours from `low` to `high` for an "amount", a "spread" such as a CV, or a "difference" about zero.
 
-    `extend` names the ends that some values pass, which the colour bar marks with a point.
+    `spacing` is "linear", "root" or "log". A colour bar is pointed at an end that its map's values pass.
     """
 
     kind: Kind
     low: float
     high: float
-    root: bool = False
-    extend: Literal["neither", "min", "max", "both"] = "neither"
+    _: KW_ONLY
+    spacing: Spacing = "linear"
+
+    def __post_init__(self) -> None:
+        for key, known in (("kind", _COLOURS), ("spacing", _NORMS)):
+            if (value := getattr(self, key)) not in known:
+                raise InputError(f"A scale has no {key} '{value}'. {suggest(str(value), known)}")
+        if not (0 if self.spacing == "log" else -math.inf) < self.low < self.high < math.inf:
+            raise InputError(
+                f"A scale cannot run from {self.low} to {self.high}. Its ends must be finite and rising, and "
+                "on a log scale above 0."
+            )
 
     @classmethod
     def over(cls, maps: Iterable[ArrayLike], kind: Kind = "amount") -> "Scale":
         """One scale for several maps' values. A few wild values, or one wild map, do not flatten the rest."""
         arrays = [np.asarray(values, dtype=float).ravel() for values in maps]
-        sizes = [np.abs(known) for values in arrays if len(known := values[np.isfinite(values)])]
-        if not sizes or (largest := max(each.max() for each in sizes)) == 0:
+        known = [finite for values in arrays if len(finite := values[np.isfinite(values)])]
+        if not known or (largest := max(np.abs(each).max() for each in known)) == 0:
             return cls(kind, -1.0 if kind == "difference" else 0.0, 1.0)
-        usual = np.median([np.quantile(each, 0.995 if kind == "amount" else 0.95) for each in sizes])
-        high = float(min(largest, (3 if kind == "amount" else 1.5) * usual) or largest)
-        values = np.concatenate(arrays)
-        low = -high if kind == "difference" else max(float(np.nanmin(values, initial=0)), -high)
-        extend = ("neither", "min", "max", "both")[int((values < low).any()) + 2 * int((values > high).any())]
-        skewed = bool(kind == "amount" and low == 0 and np.median(np.concatenate(sizes)) < high / 6)
-        return cls(kind, low, high, skewed, extend)  # type: ignore[arg-type]
+        values = np.concatenate(known)
+        usual = np.median([np.quantile(np.abs(each), 0.995) for each in known])
+        high = float(min(largest, 3 * usual) or largest)
+        if kind == "difference":
+            return cls(kind, -high, high)
+        least = float(values.min())
+        if kind == "spread" and 0 < 8 * least < (top := min(high, max(_HOPELESS_CV, 10 * least))):
+            return cls(kind, least, top, spacing="log")
+        if least < 0:
+            low, high = max(least, -high), min(float(values.max()), high)
+            return cls(kind, low, high if high > low else 0.0)
+        return cls(kind, 0.0, high, spacing="root" if np.median(values) < high / 6 else "linear")
 
     @property
     def norm(self) -> Normalize:
-        return PowerNorm(0.5, self.low, self.high) if self.root else Normalize(self.low, self.high)
+        return _NORMS[self.spacing](self.low, self.high)  # type: ignore[operator]
 
     @property
     def colours(self) -> Colormap:
         return matplotlib.colormaps[_COLOURS[self.kind]].with_extremes(bad=_UNKNOWN)
 
-    def bounded(self, values: ArrayLike) -> np.ndarray:
-        """Values to draw: matplotlib would take an infinite one for an unknown one."""
-        return np.clip(np.asarray(values, dtype=float), self.low, self.high)
+    def paint(self, values: ArrayLike) -> np.ndarray:
+        """The colours (values, 4). An unknown value is grey, and an infinite one is past an end."""
+        bounded = np.clip(np.asarray(values, dtype=float), self.low, self.high)
+        return np.asarray(self.colours(self.norm(np.ma.masked_invalid(bounded))))
 
-    def draw(self, ax: Axes, label: str) -> None:
-        """A colour bar under a map."""
+    def draw(self, ax: Axes, label: str, values: ArrayLike) -> None:
+        """A colour bar under a map of these values."""
+        below, above = np.any(np.less(values, self.low)), np.any(np.greater(values, self.high))
         bar = canvas.figure_of(ax).colorbar(
             ScalarMappable(self.norm, self.colours),
             ax=ax,
             location="bottom",
-            extend=self.extend,
+            extend=("neither", "min", "max", "both")[int(below) + 2 * int(above)],
             ticks=self._ticks(),
             format=FuncFormatter(canvas.tick_text),
             aspect=32,
@@ -74,13 +97,18 @@ class Scale:
             pad=0.03,
         )
         bar.outline.set_visible(False)
+        bar.ax.xaxis.set_minor_locator(NullLocator())
         bar.set_label(canvas.short(label, 44), **canvas.LITERAL)
 
-    def _ticks(self) -> np.ndarray:
-        if not self.root:
-            ticks = np.asarray(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(self.low, self.high))
-        else:
-            targets = self.high * np.array([0.05, 0.2, 0.5, 1.0])
-            powers = 10 ** np.floor(np.log10(targets))
-            ticks = np.append(0, np.floor(targets / powers) * powers)
-        return ticks[(ticks >= self.low) & (ticks <= self.high)]
+    def _ticks(self) -> list[float]:
+        if self.spacing == "linear" or self.low < 0:
+            even = MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(self.low, self.high)
+            return [tick for tick in even if self.low <= tick <= self.high]
+        powers = 10.0 ** (np.floor(np.log10(self.high)) - np.arange(12))
+        rounds = np.append(np.outer(powers, [5, 2, 1]), 0)
+        rounds = rounds[(rounds >= self.low) & (rounds <= self.high)]
+        ticks, last = [], math.inf
+        for tick, place in zip(rounds, self.norm(rounds), strict=True):
+            if last - place > 0.15 and (tick == 0 or self.low > 0 or place > 0.15):
+                ticks, last = [tick, *ticks], place
+        return ticks

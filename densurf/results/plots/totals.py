@@ -69,7 +69,7 @@ def estimates(totals: Mapping[str, Total], *, reference: str | None = None, ax: 
 
 def variance(totals: Mapping[str, Total], *, ax: Axes | None = None) -> Axes:
     """Each source's share of the variance of each named total. One whose CV is unknown has no bar."""
-    ax, colours = canvas.axes_for(ax, (canvas.WIDE[0], 1.1 + 0.3 * len(totals))), {}
+    ax, colours = canvas.axes_for(ax, (canvas.WIDE[0], 0.7 + 0.26 * len(totals))), {}
     palette = dict(zip(SOURCES, (*canvas.COLOURS[:6], canvas.GREY), strict=True))
     for row, total in enumerate(totals.values()):
         parts = components_of(total)

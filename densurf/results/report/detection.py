@@ -25,7 +25,11 @@ def write(page: Page, results: Results) -> None:
     if results.ranking is not None and len(results.ranking) > 1:
         _write_ranking(page, results.ranking)
     rows = [row for name, each in results.multipliers.items() for row in _multiplier_rows(name, each)]
-    page.table(["Multiplier", "Value", "CV"], rows, "The multipliers. Abundance is divided by each of them.")
+    page.table(
+        ["Multiplier", "Value", "CV"],
+        rows,
+        "The multipliers, which abundance is divided by. One with a CV of 0 is taken as known.",
+    )
 
 
 def _write_function(page: Page, results: Results, detection: Detection) -> None:
@@ -46,7 +50,7 @@ def _write_function(page: Page, results: Results, detection: Detection) -> None:
         }
     )
     own = seen is not None and len(seen) == len(detection.used)
-    panels = [distances.detection(detection, title="All sightings")]
+    panels = [distances.detection(detection, title="All sightings" if detection.variables else "")]
     panels += [
         distances.detection_by(detection, results.survey, name, title=f"By {name}")
         for name in (detection.variables if own else ())
@@ -86,4 +90,4 @@ def _multiplier_rows(name: str, multiplier: Multiplier) -> Iterator[list[Cell]]:
                 cvs.get(label_of(level), shared),
             ]
     else:
-        yield [name, f"column {multiplier.column}" if value is None else value, shared or "taken as known"]
+        yield [name, f"column {multiplier.column}" if value is None else value, shared]

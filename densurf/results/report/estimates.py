@@ -5,13 +5,14 @@ import math
 from densurf.analysis.design_based.records import DesignBased
 from densurf.analysis.display import Cell
 from densurf.analysis.reporting import shown
-from densurf.results.plots import atlas, totals
+from densurf.results.plots import atlas, canvas, totals
 from densurf.results.plots.atlas import Surface
 from densurf.results.plots.intervals import draw_intervals
 from densurf.results.record import Results
 from densurf.results.report.page import Page
 from densurf.results.report.wording import (
     TOTAL_HEADER,
+    amount,
     decimal,
     joined,
     percent,
@@ -70,6 +71,12 @@ def _precision(cv: float, interval: tuple[float, float]) -> str:
     return f"95% interval {span(interval)}; CV {decimal(cv)}"
 
 
+def _uncorrected(results: Results) -> str:
+    if results.detection is None or results.multipliers:
+        return ""
+    return "Nothing is added for animals that were missed at zero distance or could not be seen."
+
+
 def _model_headline(page: Page, results: Results, name: str, surface: Surface) -> None:
     fit, estimate = atlas.first_fit(surface), surface.abundance()
     grid, (factor, unit) = fit.problem.grid, atlas.area_reading(results.survey)
@@ -85,10 +92,9 @@ def _model_headline(page: Page, results: Results, name: str, surface: Surface) -
     details = [
         f"From {source}, over {shown(area)} {unit}: a mean of {shown(estimate.abundance / area)} per {unit}."
     ]
-    if results.detection is not None and not results.multipliers:
-        details.append("Nothing is added for animals that were missed at zero distance or could not be seen.")
+    details.append(_uncorrected(results))
     page.headline(
-        label, shown(estimate.abundance), _precision(estimate.cv, estimate.interval), " ".join(details)
+        label, amount(estimate.abundance), _precision(estimate.cv, estimate.interval), " ".join(details)
     )
 
 
@@ -100,7 +106,10 @@ def _design_headline(page: Page, results: Results, design: DesignBased) -> None:
             f"over {shown(total.area / factor)} {unit}: a mean of {shown(total.density * factor)} per {unit}"
         )
         page.headline(
-            "Abundance", shown(total.abundance), _precision(total.cv, total.interval()), f"{source}, {where}."
+            "Abundance",
+            amount(total.abundance),
+            _precision(total.cv, total.interval()),
+            f"{source}, {where}. {_uncorrected(results)}",
         )
         return
     low, high = total.density_interval()
@@ -125,7 +134,7 @@ def _write_totals(page: Page, results: Results) -> None:
     rows = []
     for name, total in named.items():
         fit = results.fits.get(name)
-        extra = [shown(fit.abundance().plug_in), percent(fit.deviance_explained)] if fit else ["", ""]
+        extra = [amount(fit.abundance().plug_in), percent(fit.deviance_explained)] if fit else ["", ""]
         if weights is not None:
             extra.append("" if fit is None else decimal(weights.get(name, 0), 2))
         rows.append([name, *total_cells(total), *extra])
@@ -144,7 +153,10 @@ def _write_totals(page: Page, results: Results) -> None:
     page.table(header, rows, caption + _area_note(results), strong=[0] if len(lead) == 1 else [])
     if len(named) > 1:
         reference = lead[0] if len(lead) == 1 else None
-        page.figures([totals.estimates(named, reference=reference)], "The estimates and their 95% intervals.")
+        ax = canvas.axes_for(None, (canvas.WIDE[0], 0.7 + 0.26 * len(named)))
+        page.figures(
+            [totals.estimates(named, reference=reference, ax=ax)], "The estimates and their intervals."
+        )
 
 
 def _area_note(results: Results) -> str:
@@ -168,7 +180,9 @@ def _write_parts(page: Page, results: Results) -> None:
         for region in regions
         for name, surface in shown_surfaces.items()
     ]
-    page.table([results.survey.regions or "", "Estimate", *TOTAL_HEADER], rows, "The total of each region.")
+    firsts = range(0, len(rows), len(shown_surfaces)) if results.ensemble and len(shown_surfaces) > 1 else ()
+    header = [f"Region ({results.survey.regions})", "Estimate", *TOTAL_HEADER]
+    page.table(header, rows, "The total of each region.", strong=firsts)
     timed = {name: surface for name, surface in surfaces.items() if len(grids[name].times) > 1}
     for name, surface in ({k: v for k, v in timed.items() if k in leading(results)} or timed).items():
         rows = [[time, *total_cells(surface.abundance(time=time))] for time in grids[name].times]

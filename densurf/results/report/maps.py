@@ -7,7 +7,7 @@ import numpy as np
 from densurf.analysis.display import Cell
 from densurf.analysis.ensemble import Ensemble
 from densurf.analysis.reporting import shown
-from densurf.results.plots import atlas, design, residuals, surfaces
+from densurf.results.plots import atlas, canvas, design, residuals, surfaces
 from densurf.results.plots.backdrop import located
 from densurf.results.plots.scale import Scale
 from densurf.results.record import Results
@@ -29,11 +29,13 @@ def write(page: Page, results: Results) -> None:
         caption = f"Effort and sightings. A circle's area is in proportion to the {counted} on one segment."
         if survey.grid is not None:
             caption += " The area that is predicted on is pale blue."
-        page.figures([design.effort(survey, results.detection, coast=results.coast)], caption)
+        backdrop = atlas.backdrop_of(survey, results.coast)
+        ax = canvas.axes_for(None, backdrop.size(6.4 if backdrop.size()[1] < 3.3 else 4.8))
+        page.figures([design.effort(survey, results.detection, coast=results.coast, ax=ax)], caption)
     if mapped:
         _write_surfaces(page, results)
         _write_times(page, results)
-        if hasattr(Ensemble, "differences") and results.ensemble is not None:
+        if results.ensemble is not None:
             _write_differences(page, results, results.ensemble)
         _write_extrapolation(page, results)
     meshes = (
@@ -44,10 +46,9 @@ def write(page: Page, results: Results) -> None:
     page.figures(meshes, "The meshes that the fields stand on. Any triangles that are a barrier are brown.")
 
 
-def scale_note(scale: Scale) -> str:
-    note = " Colours are spaced by the square root, to show low values." if scale.root else ""
-    return note + (
-        " Cells past the end of the scale take its last colour." if scale.extend != "neither" else ""
+def _scale_note(scale: Scale) -> str:
+    return {"root": " Colours are spaced by the square root.", "log": " Colours are on a log scale."}.get(
+        scale.spacing, ""
     )
 
 
@@ -56,13 +57,13 @@ def _write_surfaces(page: Page, results: Results) -> None:
     shared = ", on one scale." if len(named) > 1 else "."
     scale = Scale.over(map(surfaces.densities, named.values()))
     panels = (surfaces.density(each, title=name, coast=coast, scale=scale) for name, each in named.items())
-    page.figures(panels, f"Estimated density{shared}{scale_note(scale)}")
+    page.figures(panels, f"Estimated density{shared}{_scale_note(scale)}")
     scale = Scale.over((each.cells["cv"] for each in named.values()), "spread")
     panels = (surfaces.cv(each, title=name, coast=coast, scale=scale) for name, each in named.items())
     caption = (
         f"The CV of each cell's density{shared} It is large where there was little effort or little to see."
     )
-    page.figures(panels, caption + scale_note(scale))
+    page.figures(panels, caption + _scale_note(scale))
 
 
 def _write_times(page: Page, results: Results) -> None:
@@ -75,7 +76,7 @@ def _write_times(page: Page, results: Results) -> None:
         scale = Scale.over([surfaces.densities(surface)])
         which = "each time" if len(chosen) == len(times) else f"{len(chosen)} of the {len(times):,} times"
         panels = (surfaces.density(surface, time=time, coast=results.coast, scale=scale) for time in chosen)
-        page.figures(panels, f"Density at {which}, from {name}, on one scale.{scale_note(scale)}")
+        page.figures(panels, f"Density at {which}, from {name}, on one scale.{_scale_note(scale)}")
 
 
 def _write_differences(page: Page, results: Results, ensemble: Ensemble) -> None:
@@ -93,13 +94,21 @@ def _write_differences(page: Page, results: Results, ensemble: Ensemble) -> None
 
 def _write_extrapolation(page: Page, results: Results) -> None:
     known = {
-        name: each
-        for name, each in getattr(results, "diagnostics", {}).items()
+        name: each.extrapolation
+        for name, each in results.diagnostics.items()
         if each.extrapolation is not None
     }
+    alike: dict[bytes, list[str]] = {}
+    for name, table in known.items():
+        alike.setdefault(residuals.kinds_of(table).tobytes(), []).append(name)
     panels = (
-        residuals.extrapolation(results.fits[name], each, title=name, coast=results.coast)
-        for name, each in known.items()
+        residuals.extrapolation(
+            results.fits[names[0]],
+            results.diagnostics[names[0]],
+            title="Every model" if len(names) == len(results.models) > 1 else ", ".join(names),
+            coast=results.coast,
+        )
+        for names in alike.values()
     )
     caption = (
         "Extrapolation, with the number of cells of each kind. A ratio above 1 marks an unsampled cell "
@@ -108,9 +117,7 @@ def _write_extrapolation(page: Page, results: Results) -> None:
     )
     page.figures(panels, caption)
     rows: list[list[Cell]] = []
-    for name, each in known.items():
-        if (table := each.extrapolation) is None:
-            continue
+    for name, table in known.items():
         abundance = results.fits[name].prediction.corrected
         kinds = ~table["sampled"], table["outside_range"] | table["outside_combination"]
         shares = [percent(abundance[kind.to_numpy()].sum() / abundance.sum()) for kind in kinds]

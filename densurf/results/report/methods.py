@@ -54,10 +54,7 @@ def write(page: Page, results: Results) -> None:
     seeds = [f"{seed} for the bootstrap of {name}" for name, seed in record["seeds"].items()]
     if len(distinct := set(record["seeds"].values())) == 1:
         seeds = [f"{distinct.pop()} for the bootstrap"]
-    seeds += [
-        f"{seed} for the residuals"
-        for seed in {each.seed for each in getattr(results, "diagnostics", {}).values()}
-    ]
+    seeds += [f"{seed} for the residuals" for seed in {each.seed for each in results.diagnostics.values()}]
     facts = {
         "Run": f"{record['created']}, on {record['platform']}",
         "Versions": ", ".join(f"{name} {version}" for name, version in record["versions"].items()),
@@ -100,7 +97,7 @@ def _modelling(results: Results) -> Iterator[str]:
     responses = dict.fromkeys(_RESPONSES[fit.problem.counts.response] for fit in fits)
     response = f"the column {results.survey.response}" if results.survey.response else " or ".join(responses)
     yield (
-        f"{plural(len(fits), 'density surface model')} related {response} on each "
+        f"{'The' if len(fits) == 1 else 'Each'} density surface model related {response} on each "
         f"{results.survey.transect.replace('line', 'segment')} to a log density, with the area searched as "
         "an offset. Any smooths and fields were integrated out by the Laplace approximation."
     )
@@ -119,11 +116,11 @@ def _modelling(results: Results) -> Iterator[str]:
             else "by the weights given"
         )
         yield f"The ensemble averages {joined(weights)} {how}, and its variance takes in their disagreement."
-    if getattr(results, "diagnostics", {}):
+    if results.diagnostics:
         counts = joined(
             map(
                 "{:,}".format,
-                sorted({each.simulations for each in getattr(results, "diagnostics", {}).values()}),
+                sorted({each.simulations for each in results.diagnostics.values()}),
             )
         )
         yield f"Randomised quantile residuals were tested against {counts} simulations from each model."

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
 from densurf.analysis.diagnostics.check import CHECKS
@@ -29,7 +31,7 @@ def write(page: Page, results: Results) -> None:
     rows = [row for name, fit in fits.items() for row in _term_rows(name, fit, results)]
     caption = "The terms. An EDF near the size, with a k-index well under 1, suggests too small a basis."
     page.table(["Model", "Term", "Size", "EDF", "k-index", "Parameters"], rows, caption)
-    effects = [[name, *row] for name, fit in fits.items() for row in fit.coefficients.itertuples()]
+    effects = [[name, *row] for name, fit in fits.items() for row in _formula_effects(fit).itertuples()]
     page.table(
         ["Model", "Fixed effect", "Estimate", "SE"],
         effects,
@@ -41,6 +43,11 @@ def write(page: Page, results: Results) -> None:
         "where the grid goes past them."
     )
     page.figures(_smooths(results), caption)
+
+
+def _formula_effects(fit: Fit) -> pd.DataFrame:
+    """A smooth's unpenalised coefficients mean nothing apart from the rest of it."""
+    return fit.coefficients[np.tile(fit.problem.predictor.owners < 0, fit.problem.parts)]
 
 
 def _described(values: dict[str, float]) -> str:
@@ -74,11 +81,7 @@ def _write_checks(page: Page, fits: dict[str, Fit]) -> None:
 
 
 def _term_rows(name: str, fit: Fit, results: Results) -> Iterator[list[Cell]]:
-    indices = (
-        getattr(results, "diagnostics", {})[name].bases["k_index"].dropna()
-        if name in getattr(results, "diagnostics", {})
-        else {}
-    )
+    indices = results.diagnostics[name].bases["k_index"].dropna() if name in results.diagnostics else {}
     for label, term in fit.terms.items():
         rest = {key: value for key, value in term.items() if key not in ("size", "edf")}
         index = decimal(indices[label], 2) if label in indices else ""

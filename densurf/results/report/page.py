@@ -1,12 +1,14 @@
 """A page of text, tables and figures, as one file that needs nothing else."""
 
-import base64
 import io
+import re
 import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from importlib import resources
+from itertools import compress
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import jinja2
 from matplotlib.axes import Axes
@@ -54,9 +56,11 @@ class Page:
         *,
         strong: Collection[int] = (),
     ) -> None:
-        """The first column names the rows, and `strong` holds the positions of those in bold."""
+        """The first column names the rows, and `strong` holds those in bold. A blank column is left out."""
         if not (cells := [list(row) for row in rows]):
             return
+        used = [at == 0 or any(row[at] != "" for row in cells) for at in range(len(header))]
+        header, cells = list(compress(header, used)), [list(compress(row, used)) for row in cells]
         self._add(
             "table",
             header=header,
@@ -114,9 +118,20 @@ def _picture(ax: Axes, caption: str) -> dict[str, Any]:
     width, height = figure.get_size_inches() * _PIXELS_AN_INCH
     title = " ".join((ax.get_title("left") or ax.get_title()).split())
     return {
-        "data": base64.b64encode(drawing.getvalue()).decode(),
+        "data": _data_address(drawing.getvalue().decode()),
         "width": round(width),
         "height": round(height),
-        "wide": width > 5.5 * _PIXELS_AN_INCH,
+        "wide": width > 4.5 * _PIXELS_AN_INCH,
         "description": ": ".join(filter(None, [title, caption.split(". ")[0]])) or "A figure",
     }
+
+
+def _data_address(svg: str) -> str:
+    """An image's address, safe within double quotes. As an image, an SVG can run no script and fetch nothing."""
+
+    def shortened(tag: re.Match) -> str:
+        outline = re.sub(r' d="[^"]*"', lambda path: re.sub(r"(\.\d\d)\d+", r"\1", path[0]), tag[0])
+        return " ".join(outline.replace("'", "&apos;").replace('"', "'").split()).replace("&#10;", "")
+
+    tight = re.sub(r"<[^>]*>", shortened, re.sub(r">\s+<", "><", svg[svg.index("<svg") :]))
+    return "data:image/svg+xml," + quote(tight, safe=" /:;=,'()+")

@@ -14,7 +14,7 @@ _MOST_COVARIATES = 6
 
 
 def write(page: Page, results: Results) -> None:
-    if not (named := getattr(results, "diagnostics", {})):
+    if not (named := results.diagnostics):
         return
     page.section("Residuals")
     tests = list(dict.fromkeys(test for each in named.values() for test in each.tests.index))
@@ -34,10 +34,16 @@ def write(page: Page, results: Results) -> None:
     )
     for name in named:
         page.figures(_panels(name, results), f"The residuals of {name}.")
+    if located(results.survey.segments):
+        maps = (
+            residuals.residual_map(results.fits[name], each, title=name, coast=results.coast)
+            for name, each in named.items()
+        )
+        page.figures(maps, "The residuals in space. Red marks a segment with more than the model expected.")
 
 
 def _panels(name: str, results: Results) -> Iterator[Axes]:
-    own = getattr(results, "diagnostics", {})[name]
+    own = results.diagnostics[name]
     yield residuals.quantiles(own, title="Quantiles")
     yield residuals.residuals(own, title="Against fitted values")
     if "along" in own.residuals and own.residuals["along"].nunique() > 1:
@@ -48,5 +54,3 @@ def _panels(name: str, results: Results) -> Iterator[Axes]:
             yield residuals.residuals(own, covariate, title=f"Against {covariate}")
         if covariate in binned:
             yield residuals.levels(own, covariate, title=f"Totals by {covariate}")
-    if located(results.survey.segments):
-        yield residuals.residual_map(results.fits[name], own, title="In space", coast=results.coast)

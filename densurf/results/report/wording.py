@@ -24,14 +24,19 @@ def p_value(value: float | None) -> str:
     return "< 0.001" if value is not None and value < 0.001 else decimal(value)
 
 
+def amount(value: float | None) -> str:
+    """As `shown`, without the fractions of an animal in hundreds."""
+    return f"{value:.0f}" if value is not None and 100 <= abs(value) < 999.5 else shown(value)
+
+
 def span(ends: Iterable[float | None]) -> str:
-    low, high = map(shown, ends)
+    low, high = map(amount, ends)
     return "unknown" if low == high == "unknown" else f"{low} to {high}"
 
 
 def total_cells(total: Total) -> list[str]:
     estimate = estimate_of(total)
-    return [shown(estimate.abundance), decimal(estimate.cv), span(interval_of(total))]
+    return [amount(estimate.abundance), decimal(estimate.cv), span(interval_of(total))]
 
 
 def joined(words: Iterable[str]) -> str:
