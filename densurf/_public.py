@@ -43,6 +43,7 @@ from densurf.likelihoods.lognormal import LogNormal
 from densurf.likelihoods.negative_binomial import NegativeBinomial
 from densurf.likelihoods.poisson import Poisson
 from densurf.likelihoods.tweedie import Tweedie
+from densurf.results.comparison.files import save_comparison
 from densurf.results.exports.export import export_cells
 from densurf.results.record import Results, load
 from densurf.survey.prepare.assign import assign_sightings, perpendicular_distance
@@ -116,6 +117,7 @@ __all__ = [
     "read_survey",
     "run",
     "sample_raster",
+    "save_comparison",
     "small_sample_interval",
     "totals",
 ]

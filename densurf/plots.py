@@ -3,6 +3,7 @@
 from densurf.results.plots.design import effort, mesh
 from densurf.results.plots.distances import detection, detection_by
 from densurf.results.plots.maps import cells, points
+from densurf.results.plots.predictions import held_out, pit
 from densurf.results.plots.residuals import extrapolation, levels, quantiles, residual_map, residuals
 from densurf.results.plots.scale import Scale
 from densurf.results.plots.smooths import smooth
@@ -20,8 +21,10 @@ __all__ = [
     "effort",
     "estimates",
     "extrapolation",
+    "held_out",
     "levels",
     "mesh",
+    "pit",
     "points",
     "quantiles",
     "replicates",

@@ -78,12 +78,12 @@ class Problem:
 
     @cached_property
     def model(self) -> LatentModel:
-        return self.model_for(np.ones(len(self.survey.segments), dtype=bool))
+        return self.model_for(self.counts.batch)
 
-    def model_for(self, seen: np.ndarray) -> LatentModel:
-        """The engine's model, with starts and bounds from the responses of the `seen` (segments,) alone."""
-        fixed, design = self._matrices
-        y, exposure = self.counts.batch.response[0, seen], np.exp(self.counts.batch.offset[0, seen])
+    def model_for(self, data: Batch) -> LatentModel:
+        """The engine's model, with starts and bounds from the weighted segments of one member's `data`."""
+        (fixed, design), seen = self._matrices, data.weights[0] > 0
+        y, exposure = data.response[0, seen], np.exp(data.offset[0, seen])
         # The fixed columns are orthonormal, so a product with them projects a constant onto their span.
         levels = np.repeat(self._levels(y, exposure), len(seen)) / len(seen)
         precisions = tuple(term.precision for term in self.predictor.terms) * self.parts

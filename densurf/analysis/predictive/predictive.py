@@ -1,0 +1,180 @@
+"""What a fit predicts for the animals in a region, or for the count on a plot or a transect."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from densurf.analysis.display import Displayed
+from densurf.analysis.estimate import Estimate
+from densurf.analysis.fit import Fit
+from densurf.analysis.predictive.distribution import Distribution
+from densurf.analysis.predictive.groups import Groups
+from densurf.analysis.predictive.posterior import (
+    SLOW_MIXING,
+    SLOW_MIXING_WARNING,
+    Posterior,
+    require_draws,
+    sample_posterior,
+)
+from densurf.analysis.reporting import shown
+from densurf.analysis.streams import require_seed, stream
+from densurf.errors import InputError, announce
+from densurf.likelihoods.poisson import Poisson
+
+_FIELD, _TOTALS, _COUNTS, _FACTORS = range(4)
+_CELLS_AT_ONCE = 8192
+_SMALLEST_GAP = 0.05
+_LARGEST_COUNT = 1e15
+
+
+@dataclass(frozen=True, eq=False)
+class Predictive(Displayed):
+    """A fit's posterior, from which any count or total can be drawn. Make one with `densurf.predictive`."""
+
+    fit: Fit
+    posterior: Posterior
+    draws: int
+    seed: int
+
+    def abundance(self, region: object = None, *, time: object = None) -> Distribution:
+        """The integral of the density over the grid, one region or one time: what `Fit.abundance` estimates."""
+        position, factors = self._total(region, time)
+        return Distribution(self._in_order(self._moments[0, ..., position] * factors))
+
+    def total(self, region: object = None, *, time: object = None) -> Distribution:
+        """The number of animals there: the `abundance`, with the counts' own noise about it.
+
+        The noise is that of a census by plots of the segments' mean effective area.
+        """
+        position, factors = self._total(region, time)
+        mean, variance = self._moments[..., position] * factors
+        rng = stream(self.seed, _TOTALS, position)
+        whole = self.fit.problem.family.support in ("counts", "binary")
+        if whole and np.all(self.fit.problem.grid.shares[[position]].data == 1):
+            excess = np.maximum(variance - mean, 1e-9 * mean)
+            noisy = rng.poisson(np.minimum(_gamma(rng, mean, excess), _LARGEST_COUNT)).astype(float)
+        else:
+            noisy = _gamma(rng, mean, variance)
+        return Distribution(self._in_order(noisy))
+
+    def counts(self, plots: Any = None, *, by: str | None = None) -> Distribution:
+        """New responses on the survey's segments, or on other `plots`, in which every animal is seen.
+
+        plots: a file or a data frame like a grid's, with an `area`.
+        by: a column, or "transect", to give a total for each of its values.
+        """
+        problem, rng = self.fit.problem, stream(self.seed, _COUNTS)
+        table = problem.survey.segments if plots is None else problem.survey.read_grid(plots)
+        offset = problem.counts.batch.offset[0] if plots is None else np.log(table["area"].to_numpy(float))
+        if plots is not None:
+            offset = offset + np.log(self._factors)[..., None]
+        groups = None if by is None else Groups.of(table, by)
+        chains = self.posterior.predictors(problem.designs(table), offset)
+        counts = (problem.family.sample(rng, eta, theta) for eta, theta in chains)
+        if groups is None:
+            labels = pd.Index(table["Sample.Label"]) if plots is None else pd.RangeIndex(len(table))
+        else:
+            counts, labels = (each @ groups.sums.T for each in counts), pd.Index(groups.labels, name=by)
+        return Distribution(self._in_order(np.array(list(counts))), labels)
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        grid, notes = self.fit.problem.grid, []
+        if len(grid.table):
+            notes += self._gap("the whole area", 0, self.fit.abundance())
+            for region in grid.regions:
+                notes += self._gap(f"'{region}'", grid.position(region), self.fit.abundance(region))
+            for time in grid.times:
+                notes += self._gap(f"'{time}'", grid.position(time=time), self.fit.abundance(time=time))
+        if not math.isfinite(sum(self.fit.problem.counts.added_cvs(self.fit.fitted))):
+            notes.append(
+                "The detection function or a multiplier has no variance, so the draws take both as known "
+                "and are too narrow. Simplify it."
+            )
+        if self.posterior.autocorrelation > SLOW_MIXING:
+            notes.append(SLOW_MIXING_WARNING)
+        return tuple(notes)
+
+    def __repr__(self) -> str:
+        lines = [f"Predictive distribution in {self.draws:,} draws"]
+        lines += [f"Total: {self.total()}"] if len(self.fit.problem.grid.table) else []
+        return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
+
+    def _total(self, region: object, time: object) -> tuple[int, np.ndarray]:
+        self.fit.abundance(region, time=time)
+        return self.fit.problem.grid.position(region, time), self._factors
+
+    @cached_property
+    def _factors(self) -> np.ndarray:
+        """(chains, draws a chain): log-normal factors of mean 1, for detection and the multipliers."""
+        cv = math.hypot(*self.fit.problem.counts.added_cvs(self.fit.fitted))
+        variance = math.log1p(cv**2) if math.isfinite(cv) else 0.0
+        shape = self.posterior.values.shape[:2]
+        return stream(self.seed, _FACTORS).lognormal(-variance / 2, math.sqrt(variance), shape)
+
+    @cached_property
+    def _moments(self) -> np.ndarray:
+        """(2, chains, draws a chain, totals): each total's mean and variance, given the draw."""
+        problem, grid = self.fit.problem, self.fit.problem.grid
+        family = Poisson() if problem.family.support == "binary" else problem.family
+        plot = np.exp(problem.counts.batch.offset[0]).mean()
+        found = np.zeros((2, *self.posterior.values.shape[:2], grid.shares.shape[0]))
+        for start in range(0, len(grid.table), _CELLS_AT_ONCE):
+            span = slice(start, start + _CELLS_AT_ONCE)
+            plots, shares = grid.area[span] / plot, grid.shares[:, span]
+            offset = np.full(len(plots), np.log(plot))
+            chains = self.posterior.predictors(problem.designs(grid.table.iloc[span]), offset)
+            for chain, (eta, theta) in enumerate(chains):
+                mean, variance = family.moments(eta, theta)
+                found[0, chain] += (mean * plots) @ shares.T
+                found[1, chain] += (variance * plots) @ (shares**2).T
+        return found
+
+    def _gap(self, where: str, position: int, estimate: Estimate) -> list[str]:
+        """Say so where the draws' mean is further from the corrected abundance than half its standard error."""
+        means, corrected = self._moments[0, ..., position].mean(axis=1), estimate.abundance
+        # A heavy tail inflates the mean's own error, and must not excuse the gap that it makes.
+        chance = min(2 * means.std(ddof=1) / math.sqrt(len(means)), corrected / 4)
+        allowed = max(_SMALLEST_GAP * corrected, min(estimate.se, corrected) / 2) + chance
+        if not abs(means.mean() - corrected) > allowed:
+            return []
+        return [
+            f"In {where}, the draws have a mean of {shown(means.mean())} and a median of "
+            f"{shown(np.median(self._moments[0, ..., position]))}, but the corrected abundance is "
+            f"{shown(corrected)}. Where the surface is very uncertain, a few high draws carry the mean, and "
+            "the correction takes in only part of them. Quote the median and the interval, and try a finer "
+            "basis, a prior on its sd, or a grid nearer the effort."
+        ]
+
+    def _in_order(self, values: np.ndarray) -> np.ndarray:
+        """From (chains, draws a chain, ...) to (draws, ...), so that any run of draws covers the chains."""
+        return values.swapaxes(0, 1).reshape(-1, *values.shape[2:])[: self.draws]
+
+
+def predictive(fit: Fit, draws: int = 2000, *, seed: int = 1) -> Predictive:
+    """Draw from a fit's posterior: its effects, its terms, and their parameters and the family's."""
+    if not isinstance(fit, Fit):
+        raise InputError(f"A predictive distribution needs a fit, not a {type(fit).__name__}.")
+    require_draws(draws)
+    require_seed(seed)
+    if not np.isfinite(fit.optimum.covariance).all():
+        raise InputError(
+            "The fit's parameters have no covariance, so they cannot be drawn. See its warnings, and try a "
+            "simpler model or priors."
+        )
+    with threadpool_limits(1, "blas"):
+        solver, rng = fit.problem.solver(), stream(seed, _FIELD)
+        posterior = sample_posterior(solver, fit.problem.batch, fit.optimum, draws, rng)
+        result = Predictive(fit, posterior, int(draws), int(seed))
+        announce(result.warnings)
+    return result
+
+
+def _gamma(rng: np.random.Generator, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    scale = np.divide(variance, mean, out=np.ones_like(mean), where=mean > 0)
+    return rng.gamma(mean / scale, scale)

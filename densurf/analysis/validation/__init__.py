@@ -1,0 +1,1 @@
+"""Cross-validation: a fair contest between models."""

@@ -1,0 +1,82 @@
+"""`densurf compare`."""
+
+from dataclasses import replace
+from typing import Annotated
+
+from typer import Option
+
+from densurf.cli.options import Backend, File, Models, Out, Scheduler, Threads, names_in
+from densurf.cli.terminal import say, tell, working
+from densurf.errors import ConvergenceError, InputError
+
+_JOB = "comparison"
+Folds = Annotated[
+    int | None, Option("--folds", metavar="K", help="The default is 10, or with --by one for each value.")
+]
+By = Annotated[
+    str | None,
+    Option("--by", metavar="COLUMN", help="Hold out each value of a column, or 'transect', whole."),
+]
+Blocks = Annotated[
+    float | None, Option("--blocks", metavar="SIDE", help="Hold out squares, in the coordinates' units.")
+]
+Draws = Annotated[int, Option("--draws", metavar="N", help="Posterior draws for each fold.")]
+Seed = Annotated[int, Option("--seed", metavar="N", help="For the folds and the draws.")]
+
+
+def command(
+    file: File,
+    out: Out,
+    folds: Folds = None,
+    by: By = None,
+    blocks: Blocks = None,
+    models: Models = None,
+    draws: Draws = 1000,
+    seed: Seed = 1,
+    threads: Threads = None,
+    backend: Backend = "cpu",
+    scheduler: Scheduler = None,
+) -> None:
+    """Cross-validate a run file's models, to find which predicts best.
+
+    DIR gets scores.json, held_out_segments.csv, held_out_totals.csv and report.html. If a comparison is
+    stopped, the same command resumes it.
+    """
+    from densurf.analysis.validation.run import compare
+    from densurf.cli.analysis import gathered_warnings
+    from densurf.cli.run_file import RunFile
+    from densurf.results.comparison.files import REPORT, publish, require_own
+    from densurf.results.folder import output_folder
+
+    source = RunFile.read(file)
+    source.check_keys()
+    if not (stated := source.models(names_in(models))):
+        raise InputError(f"{file.name} has no models to compare. Add sections such as [models.first].")
+    with output_folder(out) as folder, gathered_warnings() as heard:
+        require_own(folder)
+        comparison = compare(
+            source.survey,
+            stated,
+            detection=source.detection,
+            multipliers=source.multipliers,
+            folds=folds,
+            by=by,
+            blocks=blocks,
+            draws=draws,
+            seed=seed,
+            backend=backend,
+            threads=threads,
+            client=scheduler,
+            checkpoint=folder.checkpoint(_JOB),
+            progress=True,
+        )
+        earlier = [warning for warning in dict.fromkeys(heard) if warning not in comparison.warnings]
+        comparison = replace(comparison, notes=(*earlier, *comparison.notes))
+        with working(f"Saving to {out}"):
+            publish(comparison, folder, source.title, source.checksums)
+        folder.discard_checkpoints([_JOB])
+    say("", str(replace(comparison, notes=(), failures={})), "")
+    tell(*(f"Warning: {warning}" for warning in comparison.warnings))
+    if comparison.failures:
+        raise ConvergenceError(f"{', '.join(comparison.failures)} did not converge in every fold.")
+    say(f"The report is {out / REPORT}")

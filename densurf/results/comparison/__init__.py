@@ -1,0 +1,1 @@
+"""The saved files and the report of a comparison."""

@@ -1,0 +1,46 @@
+"""A comparison's folder."""
+
+import json
+from pathlib import Path
+
+from densurf.analysis.validation.comparison import Comparison
+from densurf.errors import InputError
+from densurf.results.cells import write_cells
+from densurf.results.folder import OutputFolder, output_folder
+from densurf.results.provenance import provenance_of
+
+FILES = SCORES, SEGMENTS, TOTALS, REPORT = (
+    "scores.json",
+    "held_out_segments.csv",
+    "held_out_totals.csv",
+    "report.html",
+)
+
+
+def save_comparison(comparison: Comparison, folder: str | Path, *, title: str = "") -> None:
+    """Write scores.json, the held-out predictions and report.html, all together or not at all."""
+    with output_folder(folder) as held:
+        require_own(held)
+        publish(comparison, held, title, comparison.survey.checksums)
+
+
+def require_own(folder: OutputFolder) -> None:
+    if (folder.path / REPORT).exists() and not (folder.path / SCORES).exists():
+        raise InputError(
+            f"{folder.path} holds the report of another analysis, which this would replace. Choose another "
+            f"folder, such as {folder.path / 'comparison'}."
+        )
+
+
+def publish(comparison: Comparison, folder: OutputFolder, title: str, inputs: dict[str, str]) -> None:
+    """Save to a folder that is already held. `inputs` are the checksums of the files that were read."""
+    from densurf.results.comparison.report import write_report  # Matplotlib takes half a second to import.
+
+    made = provenance_of(comparison.survey, {})
+    provenance = {key: made[key] for key in ("created", "platform", "versions")} | {"inputs": inputs}
+    summary = json.dumps(comparison.summary() | {"provenance": provenance}, indent=2, allow_nan=False)
+    with folder.publishing() as staged:
+        (staged / SCORES).write_text(summary + "\n", encoding="utf-8")
+        write_cells(comparison.segments, staged / SEGMENTS)
+        write_cells(comparison.totals, staged / TOTALS)
+        write_report(comparison, staged / REPORT, title)
