@@ -14,7 +14,6 @@ from densurf.cli.study.file import read_study
 from densurf.cli.study.replicate import write_replicate
 from densurf.results.study.files import save
 
-
 __all__ = [
     "Contest",
     "Effort",

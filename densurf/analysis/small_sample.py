@@ -7,10 +7,11 @@ from densurf.analysis.intervals import log_normal_interval
 
 
 def small_sample_interval(model: Member | Ensemble) -> tuple[float, float]:
-    """The 95% interval of a fit's, a bootstrap's or an ensemble's total, by Student's t in place of the normal.
+    """The 95% interval of a fit's, a bootstrap's or an ensemble's total, by Student's t.
 
-    A CV is itself estimated, and almost wholly from the segments that had animals. So it has their number less
-    one as its degrees of freedom. Under about 20 of them the usual interval is too short; above 50 the two agree.
+    A CV is itself estimated, and almost wholly from the segments that had animals. So their number less one
+    is its degrees of freedom. With under about 20, the usual interval is too short; above 50 the two agree.
+
     """
     member = next(iter(model.members.values())) if isinstance(model, Ensemble) else model
     estimate = model.abundance()

@@ -23,7 +23,7 @@ class Contest:
     """A model for each basis at each size, named as `soap_100`.
 
     sizes: about how many functions a basis has inside the region.
-    bases: the names of those to enter. The default is densurf's five spatial bases and all from other packages.
+    bases: the names of those to enter. The default is the five spatial bases, and all from other packages.
 
     Another package's basis gets the size as its `k`, or a `max_edge` that gives so many nodes, and the
     region's outline as its `habitat` or `boundary`. One with no key for its size enters once.

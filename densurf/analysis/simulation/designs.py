@@ -172,7 +172,7 @@ class Zigzag(_Generated):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Points(_Generated):
-    """Point transects on a square lattice with a random start, or as densely at `random`, each with `visits`."""
+    """Points on a square lattice from a random start, or as densely at `random`, each with `visits`."""
 
     visits: int = 1
     random: bool = False

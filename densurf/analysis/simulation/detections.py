@@ -1,10 +1,10 @@
 """A detection function for each of many surveys, all in one search.
 
-Each member has the starts, the working scale and the optimiser of a fit by itself. Only the tables' work and the
-arithmetic are shared. What needs more care than that, such as adjustments or few sightings, is fitted alone.
+Each member has the starts, the working scale and the optimiser of a fit by itself. Only the work on tables
+and the arithmetic are shared. What needs more care, such as adjustments or few sightings, is fitted alone.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -27,6 +27,7 @@ from densurf.survey.formula import Formula
 from densurf.survey.survey import Survey
 
 _FEW = 20
+_SEEN = {"object", "distance", "segment"}
 _ENTRIES = 50_000
 _PLAIN = {"key", "formula", "truncation", "left_truncation"}
 
@@ -57,10 +58,10 @@ class _Tabulated(Formula):
     """A formula that has its matrix for one survey's `sightings`, by their index, and for its `segments`."""
 
     sightings: np.ndarray
-    segments: Any
+    segments: Callable[[], np.ndarray]
 
     def matrix(self, table: pd.DataFrame) -> np.ndarray:
-        return self.sightings[table.index] if "object" in table else self.segments()
+        return self.sightings[table.index] if set(table.columns) >= _SEEN else self.segments()
 
 
 def _together(surveys: Sequence[Survey], window: Window, options: dict[str, Any]) -> dict[int, Detection]:

@@ -25,7 +25,7 @@ from densurf.engine.optimiser import Status
 from densurf.errors import InputError
 
 REFUSED = 100
-"""The status of a survey that a model cannot be set on, beside the engine's own."""
+"""The status of a survey on whose layout a model cannot be built, beside the engine's own."""
 
 REASONS = {
     Status.NOT_FINITE: "no finite likelihood or total",
@@ -33,7 +33,7 @@ REASONS = {
     Status.OUT_OF_STEPS: "the search ran out of steps",
     Status.NO_DATA: "fewer than two segments had animals",
     Status.DETECTION_FAILED: "detection could not be estimated",
-    REFUSED: "the model does not suit the survey",
+    REFUSED: "the model could not be built on the layout",
 }
 
 
@@ -52,7 +52,7 @@ class Score(NamedTuple):
 
 @dataclass(frozen=True)
 class Panel:
-    """The names of a study's `models`, the `weights` of its ensemble, and whether it is `design_based` too."""
+    """The names of a study's `models`, the `weights` of its ensemble, and whether `design_based` is run."""
 
     models: tuple[str, ...]
     weights: dict[str, float]
@@ -82,7 +82,7 @@ class Analysed:
             self._counts[response] = Counts(simulated.survey, self.detection, simulated.multipliers, response)
         return self._counts[response]
 
-    def obstacle(self, problem: Problem, response: Response) -> int | None:
+    def obstacle(self, response: Response) -> int | None:
         """The status of a survey that `densurf.fit` would refuse."""
         if self.simulated.sightings < 2:
             return Status.NO_DATA
@@ -97,10 +97,6 @@ class Analysed:
         self.occupied = int(np.count_nonzero(batch.response))
         if self.occupied < 2:
             return Status.NO_DATA
-        try:
-            self.counts(response).check(problem.family)
-        except InputError:
-            return REFUSED
         return None
 
     def design_based(self) -> Score:
@@ -127,7 +123,7 @@ def problem_on(fieldwork: Fieldwork, model: Model) -> Problem:
 
 
 class Scoring:
-    """A batch of surveys on its way through the estimators. Each has its `scores` and its `seconds` in all."""
+    """A batch of surveys on its way through the estimators, each of which gets `scores` and `seconds`."""
 
     def __init__(self, surveys: Sequence[SimulatedSurvey], backend: str) -> None:
         self.backend, options = backend, surveys[0].detection
@@ -146,7 +142,7 @@ class Scoring:
         results = [Result(REFUSED)] * len(self.surveys)
         with self._timed(name):
             if problem is not None:
-                obstacles = [survey.obstacle(problem, response) for survey in self.surveys]
+                obstacles = [survey.obstacle(response) for survey in self.surveys]
                 counts = [
                     s.counts(response) for s, o in zip(self.surveys, obstacles, strict=True) if o is None
                 ]

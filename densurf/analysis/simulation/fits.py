@@ -1,7 +1,7 @@
 """One model fitted to many surveys of one layout, each with its standard errors.
 
 Each member starts where a fit of its survey alone would, and meets the same tests. A start from a
-neighbour's optimum would be quicker, but surveys of new populations are unlike, and it could end on another peak.
+neighbour's optimum would save about a third, but new populations are unlike, and it could end elsewhere.
 """
 
 from collections.abc import Sequence
@@ -84,7 +84,7 @@ class _Fits:
     def _verify(
         self, members: np.ndarray, found: Solution, *, lenient: bool
     ) -> tuple[np.ndarray, Start | None]:
-        """Record the members that the true Hessian shows to be at a minimum. Return the rest, and their start."""
+        """Record the members that the true Hessian shows at a minimum. Return the rest, with a start."""
         for member, status in zip(members[~found.converged], found.status[~found.converged], strict=True):
             self.results[member] = Result(int(status))
         rows = np.flatnonzero(found.converged)

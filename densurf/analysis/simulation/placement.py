@@ -14,7 +14,7 @@ _SLIVER = 1e-9
 
 
 class Pieces(NamedTuple):
-    """Straight stretches from `start` to `end`, each (pieces, 2), and the number of the `transect` of each."""
+    """Straight stretches from `start` to `end`, each (pieces, 2), each on a numbered `transect`."""
 
     start: np.ndarray
     end: np.ndarray

@@ -28,7 +28,7 @@ class Region:
     """Where the animals live.
 
     outline: a polygon, as a file, a table or list of vertices, or a shapely geometry. Holes are islands.
-    spacing: the width of the grid's square cells, in the unit of the coordinates. The default gives about 500.
+    spacing: the width of the grid's square cells, in the unit of the coordinates. By default about 500 fit.
     grid: cells of your own, in place of `spacing`. Generated segments take the nearest cell's covariates.
     like: a real survey, whose units and plane the region takes, and its grid if no other is asked for.
     """

@@ -54,7 +54,7 @@ class Simulation(Displayed):
 
     @property
     def replicates(self) -> pd.DataFrame:
-        """A row for each estimate of each survey. `change` is NaN, but for a survey that follows a change."""
+        """A row for each estimate of each survey. `change` is NaN unless the survey follows one."""
         return self.rows.drop(columns=_INTERNAL)
 
     @cached_property
@@ -76,7 +76,7 @@ class Simulation(Displayed):
 
     @cached_property
     def power(self) -> pd.DataFrame:
-        """A row for each truth, design, estimator and change. At a change of 0 it is the rate of false alarms."""
+        """A row for each truth, design, estimator and change. With none, it is the rate of false alarms."""
         found = {}
         for key, rows in self.rows.groupby(ESTIMATOR, sort=False, observed=True):
             for change in self.study.changes:
@@ -85,9 +85,9 @@ class Simulation(Displayed):
         return _table(found, [*ESTIMATOR, "change"])
 
     def difference(self, first: str, second: str) -> pd.DataFrame:
-        """The first estimator's `absolute_error` and `map_error` less the second's, on the surveys that both did.
+        """The first estimator's `absolute_error` and `map_error` less the second's, survey by survey.
 
-        Since they saw the same surveys, its Monte Carlo error is far less than their own would suggest.
+        Since they saw the same surveys, its Monte Carlo error is far less than their own suggest.
         """
         rows, found = self._first_surveys, {}
         for name in (first, second):
@@ -110,14 +110,14 @@ class Simulation(Displayed):
         for (truth, design), row in self.surveys.iterrows():
             if row["empty"]:
                 messages.append(
-                    f"{truth}, {design}: {row['empty']:,.0f} of {count:,} surveys saw nothing. A design-based "
-                    "estimate counts them as 0 with an interval that misses, and a model as failures."
+                    f"{truth}, {design}: {row['empty']:,.0f} of {count:,} surveys saw nothing. Each is a "
+                    "failure of the models, and a design-based estimate of 0 whose interval misses."
                 )
         for design, layouts in self.surveys["layouts"].groupby("design", sort=False).max().items():
             if not self.study.designs[design].fixed and layouts < _FEW_LAYOUTS:
                 messages.append(
-                    f"{design} was placed only {layouts} time{'s' * (layouts > 1)}, so its Monte Carlo errors are "
-                    "rough. Use more `replicates`, or fewer `replicates_per_layout`."
+                    f"{design} was placed only {layouts} time{'s' * (layouts > 1)}, so its Monte Carlo "
+                    "errors are rough. Use more `replicates`, or fewer `replicates_per_layout`."
                 )
         corrected = self._first_surveys[~self._first_surveys["estimator"].str.endswith(PLUG_IN)]
         for key, rows in corrected.groupby(ESTIMATOR, sort=False, observed=True):
@@ -127,7 +127,9 @@ class Simulation(Displayed):
     def failures(self, scenario: tuple[str, str]) -> list[tuple[str, str, int]]:
         """Each estimator's reasons for giving no estimate in one scenario, with the number of surveys."""
         rows = self._first_surveys
-        failed = rows[(rows[SCENARIO] == scenario).all(axis=1) & (rows["failure"] != "")]
+        failed = rows[
+            (rows["truth"] == scenario[0]) & (rows["design"] == scenario[1]) & (rows["failure"] != "")
+        ]
         counts = failed.groupby(["estimator", "failure"], sort=False).size()
         return [(name, reason, int(times)) for (name, reason), times in counts.items()]
 
@@ -214,7 +216,7 @@ def _cautions(rows: pd.DataFrame) -> list[str]:
     messages, failures = [], rows["failure"][rows["failure"] != ""]
     if len(failures) > _MANY_FAILURES * len(rows):
         messages.append(
-            f"{len(failures):,} of {len(rows):,} surveys gave no estimate, mostly since {failures.mode()[0]}. "
+            f"{len(failures):,} of {len(rows):,} surveys gave no estimate ({failures.mode()[0]}). "
             "The other measures describe the rest, which may not be typical."
         )
     ratio = rows["abundance"] / rows["true_abundance"]

@@ -96,7 +96,7 @@ class Fieldwork:
         self._shared = segments.drop(columns=["Effort", "Area", *SIGHTING_COLUMNS], errors="ignore")
 
     def surveys(self, replicates: range, change: float | None = None) -> list[SimulatedSurvey]:
-        """Each replicate's survey or, with a `change`, a second one after its density has changed by that share."""
+        """Each replicate's survey or, with a `change`, a second one once density has changed by so much."""
         scenario, keys = self.scenario, [_key(name) for name in self.scenario.names]
         occasion = () if change is None else (_key(repr(float(change))),)
         cells, densities = self.densities(replicates)
@@ -109,7 +109,7 @@ class Fieldwork:
         ]
 
     def densities(self, replicates: range) -> tuple[np.ndarray, np.ndarray]:
-        """The true abundance of the cells (batch, cells), and the density on the segments (batch, segments)."""
+        """The cells' true abundance (batch, cells), and the density on the segments (batch, segments)."""
         scenario, habitat = self.scenario, self.scenario.habitat
         numbers = replicates if habitat.new_field else [0] * len(replicates)
         draws, scale, cells = habitat.populations(
@@ -128,8 +128,8 @@ class Fieldwork:
         expected, design = self.groups_expected(density), self.design
         if expected.sum() > (_MOST_GROUPS if self._noise is None else _MOST_ANIMALS):
             raise InputError(
-                f"About {expected.sum():.2g} groups lie in the area searched, too many to simulate. Check the "
-                "density, which is per unit of area, or give the truth an `abundance`."
+                f"About {expected.sum():.2g} groups lie in the area searched, too many to simulate. Check "
+                "the density, which is per unit of area, or give the truth an `abundance`."
             )
         options, variance = None, design.variance
         if self._noise is not None:
@@ -183,11 +183,11 @@ class Fieldwork:
         except InputError as error:
             raise InputError(
                 *error.problems,
-                "Counts drawn from a family have no groups. To simulate sightings, give the truth a `group_size`.",
+                "Counts from a family have no groups. For sightings, give the truth a `group_size`.",
             ) from None
 
     def _estimated(self, survey: Survey, rng: np.random.Generator) -> tuple[Survey, dict[str, Multiplier]]:
-        """The multipliers as an analyst would have them: unbiased, with log-normal errors of the stated CVs."""
+        """The multipliers as an analyst has them: unbiased, with log-normal errors of the stated CVs."""
         estimates, segments = {}, survey.segments
         for name, true in self._multipliers.items():
             cv = true.cv_of_total(segments, self._covered / self._covered.sum())

@@ -15,6 +15,7 @@ from densurf.analysis.simulation.scenario import Scenario, SimulatedSurvey
 from densurf.analysis.simulation.truth import Habitat, Truth
 from densurf.analysis.streams import require_seed
 from densurf.errors import InputError, suggest
+from densurf.likelihoods.parts import get_family
 
 DESIGN_BASED, ENSEMBLE, PLUG_IN = "design_based", "ensemble", " plug-in"
 
@@ -29,7 +30,7 @@ class Study:
     ensemble: whether to average two or more models, or their weights by name.
     changes: shares by which the density may change, such as [0, -0.25]. For each, every replicate is surveyed
         again on the same layout, for the power to detect it.
-    replicates_per_layout: how many replicates share each placing of a random design, and so one batch of fits.
+    replicates_per_layout: how many replicates share each placing of a random design, and so a batch.
     """
 
     truths: Mapping[str, Truth]
@@ -112,7 +113,13 @@ class Study:
         entrants, notes = ({}, []) if self.contest is None else self.contest.entrants(region)
         if clashes := entrants.keys() & self.models.keys():
             raise InputError(f"The contest has a model called '{min(clashes)}' too. Rename yours.")
-        return {**self.models, **entrants}, notes
+        models = {**self.models, **entrants}
+        for name, model in models.items():
+            if (family := get_family(model.family)).support not in ("counts", "non-negative"):
+                raise InputError(
+                    f"The {family.name} family of '{name}' cannot hold counts. Use one such as tweedie."
+                )
+        return models, notes
 
     def weights_of(self, names: Sequence[str]) -> dict[str, float]:
         """The ensemble's weights, not yet scaled. With fewer than two there is no ensemble."""

@@ -45,7 +45,7 @@ class Surface(Protocol):
 class Matern:
     """A log density that is a Matérn field of smoothness 1, with this `range` and `sd`.
 
-    anisotropy: how many times `range` the range is along the bearing `angle`, in degrees clockwise from north.
+    anisotropy: how many times `range` the range is along `angle`, in degrees clockwise from north.
     barrier: whether correlation goes round what lies outside the region, and not across it.
     """
 
@@ -85,7 +85,7 @@ class HotSpots:
 
 @dataclass(frozen=True)
 class Raster:
-    """Densities from a GeoTIFF or NetCDF file. `variable` picks a band or a variable, if there are several."""
+    """Densities from a GeoTIFF or NetCDF file. `variable` picks one of several bands or variables."""
 
     path: str | Path
     variable: str | int | None = None
@@ -158,8 +158,8 @@ class _Field(_Sampled):
         edge = float(np.clip(matern.range / _EDGES_IN_RANGE, *(extent / n for n in _EDGES_ACROSS[::-1])))
         if matern.range < 2 * edge:
             raise InputError(
-                f"A range of {matern.range:g} is too short to simulate in a region {extent:,.4g} across. It is "
-                f"in the unit of the coordinates; give {2 * edge:.2g} or more."
+                f"A range of {matern.range:g} is too short to simulate in a region {extent:,.4g} across. "
+                f"It is in the unit of the coordinates; give {2 * edge:.2g} or more."
             )
         # The mesh reaches a range beyond the region, so that its rim does not raise the variance inside.
         options: dict[str, Any] = {"max_edge": edge, "extension": min(1.5 * matern.range, 9 * extent)}

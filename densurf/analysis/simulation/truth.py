@@ -26,7 +26,7 @@ class Truth:
     abundance: the total to which each replicate's density is scaled. A field or hot spots need one.
     new_field: whether each replicate draws a new field, or new places for hot spots. By default all but a
         fit do. A fit's new fields come from the prior of its terms.
-    group_size, group_size_sd: a group is one animal, plus a Poisson number, or with an sd a negative binomial.
+    group_size, group_size_sd: a group is 1 plus a Poisson number, or with an sd a negative binomial.
     family: draw each segment's count from this family, with its parameters given, in place of sightings.
         Detection is then known to the estimators. A fit's own family is used unless `group_size` is given.
     region: where these animals live, if not in the study's region.
@@ -44,8 +44,8 @@ class Truth:
     def __post_init__(self) -> None:
         if not (callable(self.density) or isinstance(self.density, Real | str | Matern | HotSpots | Fit)):
             raise InputError(
-                f"{self.density!r} is not a density. Give a number, a formula, a function, a Raster, a Matern "
-                "field, HotSpots or a fit."
+                f"{self.density!r} is not a density. Give a number, a formula, a function, a Raster, a "
+                "Matern field, HotSpots or a fit."
             )
         if self.abundance is not None:
             require_number(self.abundance, "abundance", above=0)
@@ -97,7 +97,7 @@ class Truth:
 
 
 class Populations(NamedTuple):
-    """Some replicates' surface `draws` (batch, size), the `scale` (batch, 1) of each, and its `cells`' totals."""
+    """Surface `draws` (batch, size), the `scale` (batch, 1) of each, and its `cells`' totals."""
 
     draws: np.ndarray
     scale: np.ndarray

@@ -59,7 +59,7 @@ def write_replicate(
         "ensemble": {"weights": dict.fromkeys(models, 0.0) | weights}
         if weights
         else {"exclude": list(models)},
-        **{f"models.{_quoted(name)}": writer.fields(model) for name, model in models.items()},
+        **{f"models.{_bare(name)}": writer.fields(model) for name, model in models.items()},
     }
     title = f"{study.title}: {', '.join(scenario.names)}, replicate {replicate}"
     lines = [f"# The true abundance is {simulated.abundance!r}.", f"title = {_quoted(title)}"]
@@ -95,6 +95,10 @@ def _quoted(text: str) -> str:
     return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
+def _bare(key: str) -> str:
+    return key if key.isascii() and key.isidentifier() else _quoted(key)
+
+
 class _Writer:
     """Python values as TOML. Any polygon or array among them joins the `tables`, and is named by its file."""
 
@@ -103,7 +107,7 @@ class _Writer:
 
     def pairs(self, table: Mapping[Any, Any]) -> list[str]:
         return [
-            f"{key if str(key).isascii() and str(key).isidentifier() else _quoted(str(key))} = {self._value(key, value)}"
+            f"{_bare(str(key))} = {self._value(key, value)}"
             for key, value in table.items()
             if value is not None
         ]

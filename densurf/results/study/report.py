@@ -83,8 +83,8 @@ def _scenario(page: Page, simulation: Simulation, scenario: _Scenario) -> None:
         page.table(
             ["Estimator", *header[1:]],
             rows,
-            "The power to detect each change between two surveys, in percent, by a two-sided test at 5%. With "
-            "no change it is the rate of false alarms.",
+            "The power to detect each change between two surveys, in percent, by a two-sided test at 5%. "
+            "With no change it is the rate of false alarms.",
         )
 
 

@@ -1,0 +1,39 @@
+"""1,000 surveys with the 2017 beluga effort, beside a warm-started TMB loop over the first of them."""
+
+import time
+
+import numpy as np
+import pytest
+
+from benchmarks.peers.tmb import refit_in_tmb
+from densurf.analysis.counts import Counts
+from densurf.analysis.simulation.fits import batch_of
+from densurf.simulation import simulate
+from tests.requirements import needs_program
+from tests.simulation.beluga import beluga_study
+
+pytestmark = pytest.mark.filterwarnings("ignore::densurf.errors.DensurfWarning")
+
+SURVEYS, IN_TMB = 1000, 40
+
+
+@pytest.mark.parametrize("scaled", [True, False])
+def test_study_against_tmb(benchmark, figures, reference_data, scaled):
+    """densurf's time is that of the whole study. TMB's is of its fits, corrections and standard errors alone."""
+    needs_program("Rscript")
+    study = beluga_study(reference_data, SURVEYS, scaled=scaled)
+    simulate(beluga_study(reference_data, 2, scaled=scaled), threads=1)
+    began = time.process_time()
+    result = benchmark.pedantic(simulate, (study,), {"threads": 1})
+    figures["ms"] = 1e3 * (time.process_time() - began) / SURVEYS
+
+    ours = result.replicates.query("estimator == 'spde' and failure == ''")[:IN_TMB]
+    surveys = [study.survey(int(replicate)) for replicate in ours["replicate"]]
+    batch = batch_of([Counts(each.survey, None, each.multipliers, "individuals") for each in surveys])
+    (truth,) = study.truths.values()
+    peer = refit_in_tmb(truth.density, batch, standard_errors=True)
+    figures["TMB ms"] = 1e3 * peer["seconds"] / IN_TMB
+    figures["ratio"] = figures["TMB ms"] / figures["ms"]
+    for name, found in (("abundance", ours["abundance"]), ("se", ours["abundance"] * ours["cv"])):
+        near = np.abs(found / np.array(peer[name], dtype=float) - 1) < 1e-3
+        figures[f"{name} within 0.1% of TMB"] = f"{near.sum()}/{IN_TMB}"
