@@ -19,7 +19,7 @@ SURVEYS, IN_TMB = 1000, 40
 
 @pytest.mark.parametrize("scaled", [True, False])
 def test_study_against_tmb(benchmark, figures, reference_data, scaled):
-    """densurf's time is that of the whole study. TMB's is of its fits, corrections and standard errors alone."""
+    """densurf's time is the whole study's. TMB's is of its fits, corrections and standard errors alone."""
     needs_program("Rscript")
     study = beluga_study(reference_data, SURVEYS, scaled=scaled)
     simulate(beluga_study(reference_data, 2, scaled=scaled), threads=1)

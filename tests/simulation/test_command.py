@@ -133,8 +133,8 @@ def test_a_study_takes_its_truth_and_effort_from_a_run_file(tmp_path):
     (tmp_path / "first.toml").write_text(STUDY)
     write_replicate(read_study(tmp_path / "first.toml"), tmp_path / "real")
     (file := tmp_path / "second.toml").write_text(
-        'replicates = 2\n[truths.fitted]\nfit = { run = "real/run.toml", model = "a plane" }\ngroup_size = 2\n'
-        '[designs.flown]\nkind = "effort"\nrun = "real/run.toml"\n[models.level]\n'
+        'replicates = 2\n[truths.fitted]\nfit = { run = "real/run.toml", model = "a plane" }\n'
+        'group_size = 2\n[designs.flown]\nkind = "effort"\nrun = "real/run.toml"\n[models.level]\n'
     )
     study = read_study(file)
     rows = quietly(study).replicates.query("replicate == 1")

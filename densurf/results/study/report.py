@@ -1,6 +1,7 @@
 """The report of a simulation study."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -91,7 +92,7 @@ def _scenario(page: Page, simulation: Simulation, scenario: _Scenario) -> None:
 def _maps(simulation: Simulation, scenario: _Scenario) -> list[Axes]:
     example = simulation.examples[scenario]
     survey, region = example.survey, simulation.study.scenario(*scenario).habitat.region
-    where = {"unit": survey.units.coordinates, "crs": survey.crs, "coast": region.polygon}
+    where: dict[str, Any] = {"unit": survey.units.coordinates, "crs": survey.crs, "coast": region.polygon}
     if survey.observations is None:
         seen = survey.segments[survey.response].to_numpy()
     else:
