@@ -126,6 +126,9 @@ def selected(table: pd.DataFrame, select: Mapping[str, Any], findings: Findings)
         if found is None:
             findings.problems.append(absent(table, name, "select"))
             continue
+        if not all(map(pd.api.types.is_scalar, _values(wanted))):
+            findings.problems.append(f"select: give '{name}' one value or a list of values, not {wanted!r}.")
+            continue
         remedy = "Fill it in, since it says whether they are counted."
         findings.refuse(table, table[found].isna(), f"'{found}' is missing", remedy)
         for value in _values(wanted):
@@ -141,7 +144,8 @@ def selected(table: pd.DataFrame, select: Mapping[str, Any], findings: Findings)
 def warn_of_unselected_effort(segments: pd.DataFrame, select: Mapping[str, Any], findings: Findings) -> None:
     for name, wanted in select.items():
         found = find_column(segments, name)
-        if found is not None and segments[found].notna().all():
+        is_plain = all(map(pd.api.types.is_scalar, _values(wanted)))
+        if found is not None and is_plain and segments[found].notna().all():
             findings.warn(
                 segments,
                 ~_is_among(segments[found], _values(wanted)),
