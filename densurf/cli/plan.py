@@ -1,15 +1,16 @@
 """All that a run will do, read and checked before any model is fitted."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+import pandas as pd
 import shapely
 
 from densurf.analysis.design_based import DesignBased, design_based
 from densurf.analysis.model import Model
+from densurf.analysis.predictor import Predictor
 from densurf.analysis.problem import Problem
 from densurf.cli.run_file import RunFile, Section
 from densurf.cli.run_file.refits import check_against_detection, read_bootstrap, read_diagnostics
@@ -87,20 +88,39 @@ def _problems(file: RunFile, models: dict[str, Model], findings: Findings) -> di
 
 
 def _try_out(problem: Problem, *, counts: bool) -> None:
-    """Raise what fitting and predicting would. A large grid is tried in pieces, to save memory."""
-    findings, table = Findings(), problem.grid.table
+    """Raise what fitting and predicting would."""
+    findings = Findings()
     with findings.gathering():
         if counts:
             announce(problem.counts.check(problem.family))
     with findings.gathering():
-        problem.designs(problem.survey.segments)
-    with findings.gathering():
-        for piece in (
-            np.array_split(np.arange(len(table)), -(-len(table) // _CELLS_AT_ONCE)) if len(table) else ()
-        ):
-            problem.designs(table.iloc[piece])
         problem.grid.position()
+    with findings.gathering():
+        _try_grid(problem.predictor, problem.grid.table)
     findings.settle()
+
+
+def _try_grid(predictor: Predictor, grid: pd.DataFrame) -> None:
+    """In pieces, to save memory. A term that refuses a piece is given the whole, to name all of its rows."""
+    findings, designs = Findings(), [predictor.formula.matrix, *(term.design for term in predictor.terms)]
+    for start in range(0, len(grid), _CELLS_AT_ONCE):
+        piece = grid.iloc[start : start + _CELLS_AT_ONCE]
+        try:
+            predictor.matrices(piece)
+        except InputError:
+            for design in [each for each in designs if _refuses(each, piece)]:
+                with findings.gathering():
+                    design(grid)
+            findings.settle()
+            raise
+
+
+def _refuses(design: Callable[[pd.DataFrame], object], table: pd.DataFrame) -> bool:
+    try:
+        design(table)
+    except InputError:
+        return True
+    return False
 
 
 def _design_based(file: RunFile) -> DesignBased | None:

@@ -26,6 +26,8 @@ def summary_of(results: "Results") -> State:
         for name, each in results.multipliers.items()
     }
     models = {name: member.summary() for name, member in results.models.items()}
+    for name, fit in results.fits.items():
+        models[name]["response"] = fit.problem.counts.response
     for name, diagnostics in results.diagnostics.items():
         models[name]["diagnostics"] = diagnostics.summary()
     models |= {name: _failed(reason) for name, reason in results.failures.items()}
@@ -108,6 +110,8 @@ def _failed(reason: str) -> State:
 def _rows(name: str, section: State, indent: str = "") -> list[list[str]]:
     """A total's row, and those of its regions, times or strata."""
     label, replicates = indent + printable(name), section.get("bootstrap")
+    if section.get("response", "").endswith("groups"):
+        label += " (groups)"
     if section.get("converged") is False:
         return [[label, "did not converge", "", "", "", ""]]
     explained, cv = section.get("deviance_explained"), section.get("cv")

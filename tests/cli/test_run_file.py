@@ -202,6 +202,8 @@ def test_a_run_file_as_windows_saves_it(tmp_path, encoding):
         ("terms", "formula = \"__import__('os').getcwd()\"\nterms", "models.smooth"),
         ("[models.smooth]", "[models]", "each model has a section with its name"),
         ('"segments.csv"', '"segment.csv"', "there is no such file. Did you mean 'segments.csv'?"),
+        ("k = 20", f"k = {2**63}", "too large or too small"),
+        ("grid =", "select = { beaufort = [[1]] }\ngrid =", "one value or a list of values"),
         (DETECTION, "", "a line survey needs a [detection] section"),
         (SMOOTH, "[multipliers]\nup = { value = 0.5, se = 0.1 }", "multipliers.up: there is no key 'se'"),
         (SMOOTH, "[multipliers]\nup = -1", "multipliers.up: A multiplier's value must be a number above 0"),
@@ -242,13 +244,16 @@ def test_check_finds_cells_outside_each_term_without_fitting(tmp_path, monkeypat
     monkeypatch.setattr(
         "densurf.engine.solver.Solver.solve", lambda *given: pytest.fail("a model was fitted")
     )
+    monkeypatch.setattr("densurf.cli.plan._CELLS_AT_ONCE", 500)
     terms = '[models.soap]\nterms = [{ basis = "soap", boundary = "water.csv" }]\n'
     terms += '[models.other]\nformula = "slope"'
     file = write_example(tmp_path, QUICK)
     assert "Effort: 1,792 km in 359 segments" in invoke("check", file).stdout
     file.write_text(QUICK + terms)
     grid = pd.read_csv(tmp_path / "grid.csv")
-    grid.assign(y=np.where(grid.index == 8, 70, grid["y"])).to_csv(tmp_path / "grid.csv", index=False)
+    grid.assign(y=np.where(grid.index.isin([8, 1000]), 70, grid["y"])).to_csv(
+        tmp_path / "grid.csv", index=False
+    )
     soap, other = refusal("check", file).splitlines()
-    assert "models.soap: grid.csv" in soap and "row 10" in soap
+    assert "models.soap: grid.csv" in soap and "rows 10, 1002" in soap
     assert "models.other" in other and "slope" in other

@@ -189,4 +189,7 @@ def _read_multiplier(section: Section, name: str) -> Multiplier | str:
     if "double_observer" in own:
         own.allow(["double_observer"])
         return str(own.get("double_observer", str))
+    for key in ("value", "cv"):
+        if isinstance(own.values.get(key), dict):
+            own.section(key).each(float)
     return own.build(Multiplier, without=("model", "warnings"), beside=("double_observer",))

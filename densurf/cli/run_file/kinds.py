@@ -1,5 +1,6 @@
 """Whether a TOML value is of the kind that a Python annotation asks for, and that kind in words."""
 
+import math
 import os
 from collections.abc import Collection, Mapping
 from types import UnionType
@@ -21,6 +22,7 @@ def takes_path(annotation: Any) -> bool:
 
 def conformed(value: Any, annotation: Any) -> Any:
     """The value, with tuples for its lists if only they will do. Raises ValueError with what it must be."""
+    _require_sane(value)
     for form in (value, _tupled(value)):
         if any(_is_valid(form, each) for each in alternatives(annotation)):
             return form
@@ -33,6 +35,16 @@ def conformed(value: Any, annotation: Any) -> Any:
     raise ValueError(
         f"it must be {_in_words(annotation)}, but it is {given[:70]}{'...' * (len(given) > 70)}."
     )
+
+
+def _require_sane(value: Any) -> None:
+    """No quantity in any unit is so far from 1, and arithmetic on it would overflow."""
+    if isinstance(value, list):
+        for each in value:
+            _require_sane(each)
+    too_long = isinstance(value, int) and not -(2**63) <= value < 2**63
+    if too_long or (isinstance(value, float) and (0 < abs(value) < 1e-50 or 1e50 < abs(value) < math.inf)):
+        raise ValueError(f"{_as_written(value)[:30]} is too large or too small to compute with. Check it.")
 
 
 def _as_written(value: Any) -> str:

@@ -56,8 +56,7 @@ def _read_terms(section: Section, key: str) -> tuple[Basis, ...]:
 
 
 def _read_priors(section: Section, key: str) -> dict[str, Any]:
-    own = section.section(key)
-    return {name: own.get(name, float | dict[str, float]) for name in own.values}
+    return section.section(key).each(float | dict[str, float])
 
 
 def _plugin(section: Section, group: Group, key: str) -> Any:

@@ -85,6 +85,10 @@ class Section:
             raise self.error(str(error), key) from None
         return self._source(value, key) if takes_path(annotation) and isinstance(value, dict) else value
 
+    def each(self, annotation: Any) -> dict[str, Any]:
+        """Every value, in a table whose keys are the user's own."""
+        return {key: self.get(key, annotation) for key in self.values}
+
     def section(self, key: str) -> "Section":
         """The table under a key, which is empty if the key is absent."""
         return replace(self, values=self.get(key, dict[str, Any], {}), place=self._place_of(key))
