@@ -208,7 +208,7 @@ class Problem:
             )
         priors = in_full(priors, self.parameter_names, [short for _, short in self._names])
         fixed = [name in priors and not isinstance(priors[name], Normal) for name in self.effect_names]
-        held = np.reshape(fixed, (self.parts, -1)).any(axis=0)
+        held = np.asarray(np.reshape(fixed, (self.parts, -1)).any(axis=0))
         predictor = self.predictor.holding(held, self.survey.segments) if held.any() else self.predictor
         return replace(self, predictor=predictor, priors=priors)
 

@@ -12,7 +12,7 @@ from densurf.engine.model import Batch
 from densurf.engine.solver import Solver
 
 _WIDEST = 1.5
-"""Where the likelihood levels off, as when a variance may be zero, a flat prior leaves no proper posterior."""
+"""Where the likelihood levels off, as when a variance may be zero, a flat prior gives no posterior."""
 _PROBE = 1.5
 
 

@@ -42,7 +42,7 @@ class Predictive(Displayed):
     seed: int
 
     def abundance(self, region: object = None, *, time: object = None) -> Distribution:
-        """The integral of the density over the grid, one region or one time: what `Fit.abundance` estimates."""
+        """The density summed over the grid, a region or a time: what `Fit.abundance` estimates."""
         position, factors = self._total(region, time)
         return Distribution(self._in_order(self._moments[0, ..., position] * factors))
 
@@ -136,7 +136,7 @@ class Predictive(Displayed):
         return found
 
     def _gap(self, where: str, position: int, estimate: Estimate) -> list[str]:
-        """Say so where the draws' mean is further from the corrected abundance than half its standard error."""
+        """Warn where the draws' mean is over half a standard error from the corrected abundance."""
         means, corrected = self._moments[0, ..., position].mean(axis=1), estimate.abundance
         # A heavy tail inflates the mean's own error, and must not excuse the gap that it makes.
         chance = min(2 * means.std(ddof=1) / math.sqrt(len(means)), corrected / 4)

@@ -27,7 +27,7 @@ class Comparison(Displayed):
     """Models' predictions of what was held out, and their scores. Make one with `densurf.compare`.
 
     segments, totals: a row for each `model` and each segment or group, with its `label`, `fold` and
-        `observed` value; the prediction's `mean`, `median`, `lower_50`, `upper_50`, `lower_90` and `upper_90`;
+        `observed` value; the predicted `mean`, `median`, `lower_50`, `upper_50`, `lower_90` and `upper_90`;
         `pit_lower` and `pit_upper`, the chances of less and of no more; and its `crps` and `log_score`.
     seconds: the time that each model's fits and draws took, summed over threads.
     failures: why a model has no scores.
@@ -85,13 +85,11 @@ class Comparison(Displayed):
     @cached_property
     def pit(self) -> pd.DataFrame:
         """The share of PIT values in each tenth, by level and model. It is 0.1 throughout when calibrated."""
-        shares = {
-            (level, name): pit_histogram(
-                *(self._wide(level, end)[:, at] for end in ("pit_lower", "pit_upper"))
-            )
-            for level in LEVELS
-            for at, name in enumerate(self.models)
-        }
+        shares = {}
+        for level in LEVELS:
+            lower, upper = self._wide(level, "pit_lower").T, self._wide(level, "pit_upper").T
+            for name, below, upto in zip(self.models, lower, upper, strict=True):
+                shares[level, name] = pit_histogram(below, upto)
         return pd.DataFrame(shares).T.rename_axis(["level", "model"])
 
     def summary(self) -> State:

@@ -10,7 +10,7 @@ _NEGLIGIBLE = 1e-6
 
 
 def resampled_means(scores: np.ndarray, units: Groups, rng: np.random.Generator) -> np.ndarray:
-    """(resamples, columns): the mean of `scores` (rows, columns) over whole `units` drawn with replacement."""
+    """(resamples, columns): the mean of `scores` (rows, columns) over `units` drawn with replacement."""
     sums, sizes = units.sums @ scores, np.bincount(units.codes)
     picks = (rng.integers(len(sizes), size=len(sizes)) for _ in range(_RESAMPLES))
     counts = (np.bincount(pick, minlength=len(sizes)) for pick in picks)

@@ -1,4 +1,4 @@
-"""A comparison's two jobs. With N folds over all its models, replicates 0 to N - 1 fit, and N to 2N - 1 predict."""
+"""A comparison's jobs. With N folds over all models, replicates 0 to N - 1 fit, and N to 2N - 1 predict."""
 
 import time
 from dataclasses import dataclass
@@ -15,7 +15,8 @@ from densurf.analysis.validation.training import Training
 from densurf.engine.optimiser import Status
 from densurf.likelihoods.parts import stacked
 
-FITTED = ("status", "theta", "latent", "value", "curvature", "covariance")
+_OPTIMUM = ("theta", "latent", "value", "curvature", "covariance")
+FITTED = ("status", *_OPTIMUM)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +49,7 @@ class FoldScores:
         if np.any(self.fits[model]["status"] != Status.CONVERGED):
             return Outcome({}, {})
         data, rng = training.data(range(fold, fold + 1)), stream(self.seed, 1, fold)
-        optimum = Optimum(*(fit[name] for name in FITTED[1:]), latent_slopes=np.empty((0, 0)))
+        optimum = Optimum(**{name: fit[name] for name in _OPTIMUM}, latent_slopes=np.empty((0, 0)))
         batch = stacked(training.problem.family, data)
         posterior = sample_posterior(training.solver("cpu"), batch, optimum, self.draws, rng)
         segments, totals = _score(training, fold, posterior, data.offset[0], rng)

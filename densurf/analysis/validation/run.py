@@ -55,31 +55,20 @@ def compare(
     with threadpool_limits(1, "blas"):
         trainings, notes = _prepared(survey, models, detection, multipliers, dealt)
     fits, sums = _cross_validated(trainings, where, draws, seed)
-    failures, kept = {}, {}
-    for index, name in enumerate(trainings):
-        if reason := _failure(fits[index]["status"], dealt):
-            failures[name] = reason
-            continue
-        kept[name] = index
-        if sums[f"autocorrelation_{index}"].max() > SLOW_MIXING:
-            notes.append(f"{name}: {SLOW_MIXING_WARNING}")
-    if not kept:
+    reasons = {name: _failure(fit["status"], dealt) for name, fit in zip(trainings, fits, strict=True)}
+    failures = {name: reason for name, reason in reasons.items() if reason}
+    if not (kept := {name: index for index, name in enumerate(trainings) if name not in failures}):
         raise ConvergenceError("\n".join(f"{name}: {reason}" for name, reason in failures.items()))
-    tables = [
-        pd.concat(
-            [
-                pd.DataFrame(
-                    {"model": name, **rows, **dict(zip(COLUMNS, sums[f"{level}_{at}"].T, strict=True))}
-                )
-                for name, at in kept.items()
-            ],
-            ignore_index=True,
-        )
-        for level, rows in _observed(next(iter(trainings.values()))).items()
-    ]
-    seconds = {name: float(sums[f"seconds_{index}"]) for name, index in kept.items()}
+    slow = [name for name, index in kept.items() if sums[f"autocorrelation_{index}"].max() > SLOW_MIXING]
     result = Comparison(
-        survey, dealt, tables[0], tables[1], seconds, failures, tuple(notes), int(draws), int(seed)
+        survey,
+        dealt,
+        **_tables(next(iter(trainings.values())), kept, sums),
+        seconds={name: float(sums[f"seconds_{index}"]) for name, index in kept.items()},
+        failures=failures,
+        notes=(*notes, *(f"{name}: {SLOW_MIXING_WARNING}" for name in slow)),
+        draws=int(draws),
+        seed=int(seed),
     )
     announce(result.warnings)
     return result
@@ -167,25 +156,29 @@ def _cross_validated(
 
 def _failure(status: np.ndarray, folds: Folds) -> str:
     """Why a model has no scores, if it has none. Scoring it on the other folds would flatter it."""
-    if not (failed := np.flatnonzero(status != Status.CONVERGED)).size:
+    if not (failed := np.flatnonzero(status != Status.CONVERGED).tolist()):
         return ""
     return (
         f"The fit without {listed([folds.name(fold) for fold in failed])} did not converge: the search "
-        f"{Status(status[failed[0]]).explanation}. So the model has no scores and no weight. Try fewer terms, "
-        "a smaller basis or priors."
+        f"{Status(status[failed[0]]).explanation}. So the model has no scores and no weight. Try fewer "
+        "terms, a smaller basis or priors."
     )
 
 
-def _observed(training: Training) -> dict[str, dict[str, object]]:
-    """The columns that every model's rows share."""
-    folds, y = training.folds, training.problem.counts.batch.response[0]
+def _tables(
+    training: Training, models: dict[str, int], sums: dict[str, np.ndarray]
+) -> dict[str, pd.DataFrame]:
+    """A comparison's `segments` and `totals`, for the `models` at these positions."""
+    folds, groups, y = training.folds, training.folds.groups, training.problem.counts.batch.response[0]
     labels = training.problem.survey.segments["Sample.Label"].to_numpy()
-    first = np.unique(folds.groups.codes, return_index=True)[1]
-    return {
+    first = np.unique(groups.codes, return_index=True)[1]
+    shared = {
         "segments": {"label": labels, "fold": folds.fold + 1, "observed": y},
-        "totals": {
-            "label": folds.groups.labels,
-            "fold": folds.fold[first] + 1,
-            "observed": folds.groups.sums @ y,
-        },
+        "totals": {"label": groups.labels, "fold": folds.fold[first] + 1, "observed": groups.sums @ y},
     }
+
+    def table(level: str, name: str) -> pd.DataFrame:
+        found = dict(zip(COLUMNS, sums[f"{level}_{models[name]}"].T, strict=True))
+        return pd.DataFrame({"model": name, **shared[level], **found})
+
+    return {level: pd.concat([table(level, name) for name in models], ignore_index=True) for level in shared}

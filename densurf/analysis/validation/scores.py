@@ -15,7 +15,7 @@ _POISSON_SIZE = 1e8
 
 
 def scored(observed: np.ndarray, draws: np.ndarray, means: np.ndarray, logs: np.ndarray) -> np.ndarray:
-    """(units, COLUMNS), from `draws` (draws, units) and, given each, the mean and the observed's log chance."""
+    """(units, COLUMNS), from `draws` (draws, units), and each one's mean and log chance of `observed`."""
     return np.column_stack(
         [
             means.mean(axis=0),
@@ -29,7 +29,7 @@ def scored(observed: np.ndarray, draws: np.ndarray, means: np.ndarray, logs: np.
 
 
 def crps(observed: np.ndarray, draws: np.ndarray) -> np.ndarray:
-    """E|X - y| - E|X - X'| / 2 (units,), in the form that is unbiased for any number of `draws` (draws, units)."""
+    """E|X - y| - E|X - X'| / 2 (units,), unbiased for any number of `draws` (draws, units)."""
     count, ordered = len(draws), np.sort(draws, axis=0)
     above = np.arange(count)[::-1, None]
     # As a sum of terms that are never negative, so that a wild draw leaves no rounding behind.
@@ -38,7 +38,7 @@ def crps(observed: np.ndarray, draws: np.ndarray) -> np.ndarray:
 
 
 def pit_histogram(lower: np.ndarray, upper: np.ndarray, bins: int = 10) -> np.ndarray:
-    """The share in each bin, with each PIT spread from P(Y < y) to P(Y <= y) (Czado, Gneiting and Held 2009)."""
+    """Each bin's share, with a PIT spread from P(Y < y) to P(Y <= y) (Czado, Gneiting and Held 2009)."""
     edges = np.linspace(0, 1, bins + 1)[1:-1, None]
     below = np.clip((edges - lower) / np.maximum(upper - lower, 1e-12), 0, 1).mean(axis=1)
     return np.diff([0.0, *below, 1.0])

@@ -66,7 +66,7 @@ class Training:
     detections: np.ndarray | None
 
     def data(self, folds: range) -> Batch:
-        """A member for each fold and a row for each segment. A held-out one has no weight, and a dummy response."""
+        """A member a fold and a row a segment. A held-out one has no weight, and a dummy response."""
         found = self.problem.counts.at(None if self.detections is None else self.detections[list(folds)])
         kept = self.folds.fold != np.array(folds)[:, None]
         return Batch(np.where(kept, found.response, 1.0), found.offset, kept.astype(float))
@@ -103,7 +103,7 @@ class Training:
         return self._solvers[backend]
 
     def fit(self, folds: range, backend: str) -> dict[str, np.ndarray]:
-        """Each fold's `status`, `theta`, `latent`, `value`, `curvature` and `covariance`, from a cold start."""
+        """Each fold's `status` and the fields of its `Optimum`, from a cold start."""
         data, solver = self.data(folds), self.solver(backend)
         batch = stacked(self.problem.family, data)
         models = [self.problem.model_for(data[member : member + 1]) for member in range(len(folds))]

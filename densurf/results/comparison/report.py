@@ -27,7 +27,7 @@ def write_report(comparison: Comparison, path: Path, title: str) -> None:
         _level(page, comparison, "totals")
         page.figures(
             [held_out(comparison, name) for name in comparison.models],
-            "Held-out totals (dots), with their 50% and 90% intervals. The axis ends at 2.5 times the largest.",
+            "Held-out totals (dots), with their 50% and 90% intervals. Very long ones run off the top.",
         )
     page.section("Stacking weights and time")
     page.table(
@@ -80,7 +80,7 @@ def _level(page: Page, comparison: Comparison, level: str) -> None:
     page.figures(panels, "How far each model is behind the best, with paired 95% bootstrap intervals.")
     page.figures(
         [pit(comparison, name, level) for name in comparison.models],
-        "PIT histograms. Calibrated predictions give a flat one, too narrow ones a U, and biased ones a slope.",
+        "PIT histograms. Calibrated predictions give a flat one, narrow ones a U, and biased ones a slope.",
     )
 
 
