@@ -89,8 +89,8 @@ def totals(
     if len(grid.table) == 0:
         raise InputError("The survey has no grid to sum over. Give one to read_survey.")
     if polygons is None:
-        (names, positions), warnings = _groups(grid, by), list[str]()
-        shares = grid.shares[positions].sign() if by is None else grid.shares[positions]
+        (names, positions), warnings = _groups(grid, by, time), list[str]()
+        shares = grid.shares[positions].sign()
     else:
         shapes = named_polygons(survey, polygons, by)
         names, (shares, warnings) = list(shapes), shares_within(survey, grid, shapes)
@@ -114,10 +114,12 @@ _Part = tuple[list[Estimate], np.ndarray]
 """Totals, and their covariance from all sources."""
 
 
-def _groups(grid: Grid, by: str | None) -> tuple[list[str], list[int]]:
+def _groups(grid: Grid, by: str | None, time: object) -> tuple[list[str], list[int]]:
     """The grid's regions or times, and where they stand among its totals."""
     if by not in (None, "time"):
         raise InputError(f"Without polygons, `by` can only be 'time', not '{by}'.")
+    if by is not None and time is not None:
+        raise InputError("Ask for every time, with by = 'time', or for one, with `time`, but not both.")
     if not (names := grid.times if by else grid.regions):
         raise InputError(f"The grid has no {'times' if by else 'regions'}. Give polygons to total within.")
     return names, [grid.position(time=name) if by else grid.position(name) for name in names]

@@ -14,7 +14,7 @@ from densurf.analysis.terms import inputs_of
 from densurf.bases.protocol import Term
 
 _NEIGHBOURS = 3
-_MOST_USED = 0.85
+_MOST_USED = 0.8
 _LOW_INDEX = 0.78
 _RARE = 1e-3
 _WITHOUT_K = ("random_walk", "random_intercept")

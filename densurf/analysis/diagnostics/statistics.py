@@ -52,7 +52,7 @@ def check_residuals(fit: Fit, tests: pd.DataFrame) -> Iterator[Check]:
         "outliers": tests["expected"]["outliers"],
         "autocorrelation": 0.3,
     }
-    for name, row in tests[tests["p_value"] <= _LEVEL].iterrows():
+    for name, row in tests[tests["p_value"].round(2) <= _LEVEL].iterrows():
         if abs(row["statistic"] - row["expected"]) < least[str(name)]:
             continue
         symptom, cause, remedy = _meaning(fit, str(name), row["statistic"] > row["expected"])

@@ -1,0 +1,94 @@
+"""Checks on the public surveys, and the dolphins against dsm."""
+
+import json
+
+import pytest
+
+import densurf
+from tests.analysis.diagnostics.surveys import (
+    beluga,
+    beluga_mesh,
+    failed,
+    fit,
+    fits_of,
+    message,
+    real_survey,
+    rejections,
+)
+
+
+def assert_like_dsm(fitted, reference):
+    assert fitted.abundance().plug_in == pytest.approx(reference["plug_in"], rel=0.01)
+    assert fitted.edf == pytest.approx(reference["edf"], abs=0.03)
+
+
+@pytest.fixture(scope="module")
+def dsm(reference_data):
+    return json.loads((reference_data / "dolphins" / "reference.json").read_text())
+
+
+@pytest.mark.parametrize("name", ["xy", "xy_depth", "depth_nb"])
+def test_the_dolphins_match_dsm(reference_data, dsm, name):
+    assert_like_dsm(fits_of(reference_data / "dolphins" / "run.toml")[name], dsm[name])
+
+
+def test_the_dolphins_estimated_abundance_matches_dsm(reference_data, dsm):
+    survey = real_survey(reference_data / "dolphins" / "run.toml")[0]
+    detection = densurf.fit_detection(survey, key="half_normal", formula="log(size)", truncation=8000)
+    options = {"family": "tweedie", "method": "reml", "response": "horvitz_thompson", "detection": detection}
+    fitted = fit(survey, densurf.ThinPlate(on="depth", k=10), **options)
+    assert_like_dsm(fitted, dsm["estimated_abundance_depth"])
+
+
+@pytest.mark.parametrize("name", ["beluga/2017", "beluga/2022", "dolphins/run", "seals/hooded"])
+def test_the_published_models_draw_no_warning(reference_data, name):
+    """All but the seals' homogeneous model, which the paper gives as the one to beat."""
+    for model, fitted in fits_of(reference_data / f"{name}.toml").items():
+        found = failed(fitted) | failed(densurf.diagnose(fitted))
+        assert found >= {"family", "dispersion"} if model == "homogeneous" else not found, model
+
+
+def test_no_unsampled_cell_of_2017_exceeds_the_sampled_ones(reference_data):
+    """As in the paper's Table S6.1."""
+    for fitted in fits_of(reference_data / "beluga" / "2017.toml").values():
+        assert 0 < densurf.diagnose(fitted, simulations=19).extrapolation["ratio"].max() < 1
+
+
+def test_the_deviance_explained_is_the_papers(reference_data):
+    fitted = beluga(reference_data, densurf.ThinPlate(k=30, shrink=True))
+    assert fitted.deviance_explained == pytest.approx(0.457, abs=5e-4)
+    assert not failed(fitted)
+
+
+def test_a_poisson_model_of_the_belugas_is_flagged(reference_data):
+    fitted = beluga(reference_data, beluga_mesh(reference_data), family="poisson")
+    assert "overdispersed for the poisson family" in message(fitted, "family")
+    assert failed(densurf.diagnose(fitted)) >= {"uniformity", "dispersion", "zeros", "outliers"}
+
+
+@pytest.mark.parametrize("year", [2017, 2022])
+@pytest.mark.parametrize("shrink", [True, False])
+def test_a_thin_plate_of_ten_is_too_small_for_the_belugas(reference_data, year, shrink):
+    fitted = beluga(reference_data, densurf.ThinPlate(k=10, shrink=shrink), year)
+    assert "basis is probably too small" in message(fitted, "basis_size")
+
+
+def test_harp_seals_on_a_coarse_mesh_are_flagged(reference_data):
+    survey = real_survey(reference_data / "seals" / "hooded.toml", response="harp")[0]
+    fitted = fit(survey, densurf.SPDE(max_edge=3), formula="x + y")
+    assert "mesh is too coarse for the range" in message(fitted, "short_range")
+    assert failed(fitted) >= {"correction", "concentration", "extrapolation", "precision"}
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("name", ["spde", "thin_plate", "seals", "seals on new fields"])
+def test_each_residual_test_keeps_its_level(reference_data, name):
+    if name.startswith("seals"):
+        survey = real_survey(reference_data / "seals" / "hooded.toml")[0]
+        fitted = fit(survey, densurf.SPDE(max_edge=2.5, range=6))
+    else:
+        term = beluga_mesh(reference_data) if name == "spde" else densurf.ThinPlate(k=30, shrink=True)
+        fitted = beluga(reference_data, term)
+    rates = rejections(fitted, 200, simulations=39 if "seals" in name else 199, new_fields="new" in name)
+    print(f"\n{name}: {rates.to_dict()}")
+    assert rates.max() <= 0.09
