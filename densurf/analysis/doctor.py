@@ -26,16 +26,11 @@ _MODELS: dict[str, Basis] = {"spde": SPDE(max_edge=1.0), "thin_plate": ThinPlate
 _COMPARED = 32
 _ABUNDANCE_TOLERANCE = 1e-5
 _REPLICATE_TOLERANCE = 1e-4
-_COLUMNS = (
-    "backend",
-    "device",
-    "model",
-    "status",
-    "difference",
-    "fit_seconds",
-    "refits_per_second",
-    "problem",
-)
+_BLANK: dict[str, Any] = {
+    **dict.fromkeys(["backend", "device", "model", "status"], ""),
+    **dict.fromkeys(["difference", "fit_seconds", "refits_per_second"], math.nan),
+    "problem": "",
+}
 
 
 class _Trial(NamedTuple):
@@ -75,7 +70,7 @@ def doctor(backends: str | Sequence[str] | None = None) -> pd.DataFrame:
             rows.append(
                 {"backend": name, "device": device, "model": model, **_examined(model, name, reference)}
             )
-    return pd.DataFrame(rows, columns=_COLUMNS).fillna({"device": "", "model": "", "problem": ""})
+    return pd.DataFrame([_BLANK | row for row in rows], columns=list(_BLANK))
 
 
 def _examined(model: str, backend: str, reference: _Trial) -> dict[str, Any]:

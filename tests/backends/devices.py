@@ -8,8 +8,10 @@ from tests.backends.stand_in import StandIn
 from tests.backends.strict import StrictBackend
 from tests.requirements import needs
 
-SLOW_JAX = pytest.param("jax", marks=pytest.mark.study)
-"""For tests of many models, each of which takes JAX seconds to compile."""
+
+def slow(name):
+    """For tests of many models, each of which takes seconds to compile."""
+    return pytest.param(name, marks=pytest.mark.study)
 
 
 def make(name):

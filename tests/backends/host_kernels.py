@@ -21,7 +21,7 @@ struct Coordinates {{ unsigned x; }};
 static thread_local Coordinates blockIdx, blockDim, threadIdx;
 extern "C" {{ double pow(double, double), {", ".join(f"{name}(double)" for name in FUNCTIONS.split())}; }}
 """
-POINTEES = {"double": "float64", "long long": "int64", "Index": "int64", "int": "int32", "bool": "bool"}
+POINTEES = {"double": np.float64, "long long": np.int64, "Index": np.int64, "int": np.int32, "bool": np.bool_}
 
 
 @cache

@@ -5,7 +5,7 @@ import pytest
 
 import densurf
 from densurf.analysis.bootstrap.refits import Refits
-from tests.backends.devices import SLOW_JAX, named
+from tests.backends.devices import named, slow
 from tests.backends.surveys import BASES, beluga, plots
 
 pytestmark = pytest.mark.filterwarnings("ignore::densurf.errors.DensurfWarning")
@@ -22,7 +22,7 @@ def totals(replicates):
     return replicates.replicates["abundance"].to_numpy()
 
 
-@pytest.mark.parametrize("name", ["strict", "cupy_stand_in", "cupy", SLOW_JAX])
+@pytest.mark.parametrize("name", ["strict", "cupy_stand_in", "cupy", slow("jax")])
 @pytest.mark.parametrize(
     ("family", "terms", "method"),
     [

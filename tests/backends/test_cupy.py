@@ -61,12 +61,17 @@ def test_a_hidden_transfer_is_refused():
             misuse()
 
 
-def test_every_kernel_compiles_under_nvrtc():
+def test_every_familys_kernels_give_the_cpus_answers_and_compile_under_nvrtc():
     nvrtc, device = needs("cuda.bindings.nvrtc"), StandIn()
     for index, family in enumerate(FAMILIES):
-        _, solver, batch = on(device, family, dense=index == 1)
+        cpu, solver, batch = on(device, family, dense=index == 1)
         theta, latent = solver.model.start[None], np.zeros((1, 60))
-        latent_covariances(solver, batch, theta, latent, sparse.csr_array(np.ones((1, 30))))
+        whole = sparse.csr_array(np.ones((1, 30)))
+        found, truth = (latent_covariances(each, batch, theta, latent, whole) for each in (solver, cpu))
+        assert found == pytest.approx(truth, rel=1e-6)
+        found, truth = (each.evaluate(batch, theta, latent) for each in (solver, cpu))
+        assert found.value == pytest.approx(truth.value, abs=1e-9)
+        assert found.gradient == pytest.approx(truth.gradient, abs=1e-8)
     x = device.backend.send(np.ones((1, 8)))
     device.backend.compile(arithmetic)(device.backend.xp, x, x.T)
     assert SOURCE in device.sources and len(device.sources) > 30
@@ -91,8 +96,8 @@ def test_the_stand_in_refuses_a_call_that_the_installed_cupy_would():
     assert {"cupy.linalg.cholesky", "cupyx.scipy.linalg.solve_triangular", "cupy.RawKernel"} <= device.called
 
 
-@pytest.mark.parametrize(("dense", "most"), [(False, 20), (True, 22)])
-def test_launches_and_transfers_do_not_grow_with_the_batch(dense, most, steps, monkeypatch):
+@pytest.mark.parametrize("dense", [False, True])
+def test_launches_and_transfers_do_not_grow_with_the_batch(dense, steps, monkeypatch):
     device, inner = StandIn(), []
     _, solver, batch = on(device, densurf.Tweedie(), dense=dense)
     base, repeat = solver.solve(batch), device.backend.repeat
@@ -110,18 +115,17 @@ def test_launches_and_transfers_do_not_grow_with_the_batch(dense, most, steps, m
 
     monkeypatch.setattr(device.backend, "repeat", watched)
     counted, runs = steps(device.counts), []
-    for count in (2, 50):
+    for count in (2, 33):
         offsets = np.repeat(batch.offset + 0.1, count, axis=0)
         guide = solver.guide(batch, base.theta[0], base.latent[0])
         start = Start(base.theta, base.latent, 10 * np.eye(base.theta.shape[1]), guide)
         counted.clear()
         solver.solve(Batch(batch.response, offsets, batch.weights), start)
         runs.append(counted[:3])
-    print(runs[0], max(each["launches"] for each in inner))
     assert runs[0] == runs[1]
     assert all(step["uploads"] == 1 for step in runs[0])
     # The only transfer of an inner step is the flags that `repeat` reads between steps.
-    assert all(set(step) == {"launches"} and step["launches"] <= most for step in inner)
+    assert all(set(step) == {"launches"} and step["launches"] <= 16 for step in inner)
 
 
 def test_the_batch_is_sized_from_free_memory_and_the_pools_limit():

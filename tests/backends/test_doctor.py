@@ -70,7 +70,7 @@ def test_the_doctor_names_a_backend_that_is_wrong_or_fails(monkeypatch, quickly)
     assert found["status"]["cpu"] == "ok" and found["status"]["cupy"] == "failed"
     assert found["status"]["jax"] == "wrong" and "Do not use it" in found["problem"]["jax"]
     assert "fell off the bus" in found["problem"]["cupy"]
-    assert isinstance(CliRunner().invoke(application(), ["doctor"]).exception, densurf.BackendError)
+    assert CliRunner().invoke(application(), ["doctor"]).exit_code == 2
 
 
 def test_the_command_lists_what_is_missing_and_fails_only_if_it_was_asked_for(without_extras, quickly):
@@ -79,4 +79,5 @@ def test_the_command_lists_what_is_missing_and_fails_only_if_it_was_asked_for(wi
     assert listed.stdout.count(" ok ") == listed.stdout.count("unavailable") == 2
     assert "densurf[jax]" in listed.stdout and "densurf[cuda]" in listed.stdout
     asked = CliRunner().invoke(application(), ["doctor", "--backend", "cupy"])
-    assert isinstance(asked.exception, densurf.BackendError)
+    assert asked.exit_code == 2, asked.stderr
+    assert "densurf[cuda]" in asked.stderr

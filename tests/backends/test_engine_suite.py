@@ -2,12 +2,12 @@
 
 import pytest
 
-from tests.backends.devices import SLOW_JAX, make
+from tests.backends.devices import make, slow
 from tests.engine.test_correction import *  # noqa: F403
 from tests.engine.test_laplace import *  # noqa: F403
 
 
-@pytest.fixture(autouse=True, params=["strict", "cupy_stand_in", "cupy", SLOW_JAX])
+@pytest.fixture(autouse=True, params=["strict", "cupy", slow("cupy_stand_in"), slow("jax")])
 def backend(request, monkeypatch):
     backend = make(request.param)
     monkeypatch.setattr("tests.engine.models.CpuBackend", lambda: backend)

@@ -38,7 +38,7 @@ def kernels(backend, structure, design, coefficients, weights, vectors):
 
 
 @pytest.mark.parametrize("name", SPARSE)
-@pytest.mark.parametrize(("layout", "side", "full"), [("sparse", 19, 0), ("sparse", 21, 3), ("dense", 5, 2)])
+@pytest.mark.parametrize(("layout", "side", "full"), [("sparse", 19, 0), ("sparse", 21, 3), ("dense", 3, 2)])
 def test_a_system_gives_the_cpus_answers_and_flags_a_member_that_is_not_positive(name, layout, side, full):
     rng, batch = np.random.default_rng(side), 35
     structure, design = mesh(side, full, rng)

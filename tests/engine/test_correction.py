@@ -62,10 +62,10 @@ def test_the_total_and_its_variance_are_differences_in_the_tilt(dense, link):
     step = 2e-4
     down, middle, up = (plain_laplace(solver, batch, theta, total, tilt) for tilt in (-step, 0, step))
     mode = solver.evaluate(batch, theta[None], np.zeros(10)).mode
-    surface = solver.correction(mode, 1)
+    surface, latent = solver.correction(mode, 1), solver.backend.fetch(mode.latent)[:1]
     whole = sparse.csr_array(np.ones((1, 30)))
-    variance = latent_covariances(solver, batch, theta[None], mode.latent, whole)[1, 0, 0, 0]
-    assert surface.plug_in.sum() == pytest.approx(total(mode.latent[0]), rel=1e-12)
+    variance = latent_covariances(solver, batch, theta[None], latent, whole)[1, 0, 0, 0]
+    assert surface.plug_in.sum() == pytest.approx(total(latent[0]), rel=1e-12)
     assert surface.corrected.sum() == pytest.approx((up - down) / (2 * step), rel=1e-5)
     assert variance == pytest.approx(-(up - 2 * middle + down) / step**2, rel=1e-3)
 

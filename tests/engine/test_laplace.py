@@ -53,7 +53,7 @@ def test_a_gaussian_model_is_exact(dense, reml):
     found = solver.evaluate(batch, theta[None], np.zeros(model.latent))
     assert -found.value[0] == pytest.approx(truth, abs=1e-9)
     mode = prior @ field.T @ np.linalg.solve(covariance, residual)
-    assert found.mode.latent[0, :20] == pytest.approx(mode, abs=1e-8)
+    assert solver.backend.fetch(found.mode.latent)[0, :20] == pytest.approx(mode, abs=1e-8)
 
 
 def test_the_optimum_is_the_one_that_scipy_finds_without_gradients():

@@ -24,7 +24,7 @@ def command(backend: Only = None) -> None:
 
     with working("Fitting two small models on each backend", shown=sys.stderr.isatty()):
         found = doctor(backend)
-    rows = found.drop(columns="problem").astype(object).fillna("").itertuples(index=False)
+    rows = found.drop(columns="problem").astype(object).where(found.notna(), "").itertuples(index=False)
     say(*(line.rstrip() for line in text_table(_HEADER, rows)))
     fatal = found["status"].isin(["failed", "wrong", *(["unavailable"] if backend else [])])
     say(*(f"\n{problem}" for problem in found["problem"][~fatal] if problem))

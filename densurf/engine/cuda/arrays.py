@@ -136,7 +136,8 @@ class Namespace:
         for operand in operands:
             if not isinstance(operand, Deferred | int | float | np.number):
                 raise TypeError(f"A {type(operand).__name__} cannot be mixed with arrays on the device.")
-        shape = np.broadcast_shapes(*(each.shape for each in operands if isinstance(each, Deferred)))
+        shapes = {each.shape for each in operands if isinstance(each, Deferred)}
+        shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
         nodes = tuple(each.node if isinstance(each, Deferred) else float(each) for each in operands)
         return self._defer(Node(shape, dtype, None, formula, nodes))
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from densurf.engine.cuda.gpu import Gpu, strides
 
-_TYPES = {"bool": "bool", "int32": "int", "int64": "long long", "float32": "float", "float64": "double"}
+_TYPES = {np.dtype("?"): "bool", np.dtype("i4"): "int", np.dtype("i8"): "long long", np.dtype("f8"): "double"}
 
 _KERNEL = """extern "C" __global__ void fused({parameters}) {{
     const long long thread = (long long)blockIdx.x * blockDim.x + threadIdx.x;
@@ -41,7 +41,7 @@ def evaluate(gpu: Gpu, nodes: Sequence[Node]) -> None:
     writer, arrays = _Writer(shape), [gpu.cupy.empty(shape, node.dtype) for node in nodes]
     for node, array in zip(nodes, arrays, strict=True):
         value = writer.value(node)
-        writer.lines.append(f"{writer.parameter(f'{_TYPES[node.dtype.name]}*', array)}[thread] = {value};")
+        writer.lines.append(f"{writer.parameter(f'{_TYPES[node.dtype]}*', array)}[thread] = {value};")
     source = _KERNEL.format(parameters=", ".join(writer.parameters), lines="\n    ".join(writer.lines))
     gpu.launch(source, "fused", math.prod(shape), *writer.arguments)
     for node, array in zip(nodes, arrays, strict=True):
@@ -79,7 +79,7 @@ class _Writer:
 
     def _element(self, node: Node) -> str:
         """A stride of zero broadcasts an axis of one element."""
-        start = self.parameter(f"const {_TYPES[node.dtype.name]}*", node.array)
+        start = self.parameter(f"const {_TYPES[node.dtype]}*", node.array)
         steps = [0 if size == 1 else step for size, step in zip(node.shape, strides(node.array), strict=True)]
         axes = enumerate(steps, start=self.axes - len(steps))
         terms = [f"i{axis} * {self.parameter('long long', step)}" for axis, step in axes]
