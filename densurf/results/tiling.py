@@ -118,7 +118,8 @@ class Tiling:
             x = west + (np.arange(width) + 0.5) * (east - west) / width
             y = south + (np.arange(height) + 0.5) * (north - south) / height
             stretch = 2 if self.steps is None else np.linalg.norm(self.steps[1]) / self.spacing
-            reach = 0.75 * stretch * self._sizes
+            # Off a lattice, rows that are a little apart would leave specks between them.
+            reach = (0.95 if self.lattice is None else 0.75) * stretch * self._sizes
             distances, sites = self._tree.query(
                 np.dstack(np.meshgrid(x, y)), distance_upper_bound=reach.max()
             )

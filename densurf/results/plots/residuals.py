@@ -96,7 +96,7 @@ def levels(diagnostics: Diagnostics, covariate: str, *, title: str = "", ax: Axe
     ax.set_xlim(0, None)
     canvas.name_rows(ax, list(table["level"]))
     canvas.tidy(ax.xaxis, 4)
-    canvas.label(ax, title=title, x="Total: observed (dot), expected (bar)", y=covariate)
+    canvas.label(ax, title=title, x="Observed and expected", y=covariate)
     return ax
 
 

@@ -25,8 +25,8 @@ def write(page: Page, results: Results) -> None:
         return
     page.section("Maps")
     if located(survey.segments):
-        counted = survey.response or "animals seen"
-        caption = f"Effort and sightings. A circle's area is in proportion to the {counted} on one segment."
+        counted = f"the column {survey.response}" if survey.response else "the animals seen"
+        caption = f"Effort and sightings. A circle's area is in proportion to {counted} there."
         if survey.grid is not None:
             caption += " The area that is predicted on is pale blue."
         backdrop = atlas.backdrop_of(survey, results.coast)
@@ -43,7 +43,10 @@ def write(page: Page, results: Results) -> None:
         for name, fit in results.fits.items()
         for term in design.meshes_of(fit)
     )
-    page.figures(meshes, "The meshes that the fields stand on. Any triangles that are a barrier are brown.")
+    barred = any(land.any() for fit in results.fits.values() for _, land in design.meshes_of(fit).values())
+    page.figures(
+        meshes, "The meshes that the fields stand on." + " A barrier's triangles are brown." * barred
+    )
 
 
 def _scale_note(scale: Scale) -> str:

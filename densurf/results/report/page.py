@@ -127,11 +127,11 @@ def _picture(ax: Axes, caption: str) -> dict[str, Any]:
 
 
 def _data_address(svg: str) -> str:
-    """An image's address, safe within double quotes. As an image, an SVG can run no script and fetch nothing."""
+    """An address that is safe within double quotes. As an image, an SVG runs and fetches nothing."""
 
     def shortened(tag: re.Match) -> str:
         outline = re.sub(r' d="[^"]*"', lambda path: re.sub(r"(\.\d\d)\d+", r"\1", path[0]), tag[0])
-        return " ".join(outline.replace("'", "&apos;").replace('"', "'").split()).replace("&#10;", "")
+        return " ".join(outline.replace("'", "&apos;").replace('"', "'").split())
 
     tight = re.sub(r"<[^>]*>", shortened, re.sub(r">\s+<", "><", svg[svg.index("<svg") :]))
     return "data:image/svg+xml," + quote(tight, safe=" /:;=,'()+")

@@ -30,7 +30,7 @@ def write(page: Page, results: Results) -> None:
     page.text(
         "Where a model fits, its line of quantiles stays mostly inside the band, the orange quartiles of "
         "its residuals follow the dashed lines, its map has no patches of one colour, and most observed "
-        "totals fall within the bars that hold 95% of its simulations."
+        "totals (dots) fall within the bars that hold 95% of its simulations."
     )
     for name in named:
         page.figures(_panels(name, results), f"The residuals of {name}.")
