@@ -16,7 +16,7 @@ from densurf import plots
 from densurf.analysis.display import Displayed
 from densurf.analysis.reporting import text_table
 from densurf.results.plots.smooths import smooths_of
-from densurf.results.tiling import Tiling
+from densurf.survey.tiling import Tiling
 from tests.report.surveys import CRS, HOSTILE, hexagons, plot_survey, quietly, scattered, squares
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from densurf.results.exports.sheet import Sheet
-from densurf.results.tiling import Tiling
+from densurf.survey.tiling import Tiling
 
 _PIXELS_A_SIDE = 4
 _MOST_PIXELS = 16_000_000

@@ -12,9 +12,9 @@ from densurf.analysis.fit import Fit
 from densurf.analysis.grid import Grid
 from densurf.errors import InputError
 from densurf.results.record import Results
-from densurf.results.tiling import Tiling
 from densurf.survey import projection
 from densurf.survey.survey import Survey
+from densurf.survey.tiling import Tiling
 
 Source: TypeAlias = Results | Fit | Bootstrap | Ensemble
 

@@ -14,8 +14,8 @@ from densurf import __version__
 from densurf.analysis.display import printable
 from densurf.results.exports.pixels import Raster
 from densurf.results.exports.sheet import Sheet, distinct
-from densurf.results.tiling import Tiling
 from densurf.survey.prepare.raster_files import raster_library
+from densurf.survey.tiling import Tiling
 from densurf.survey.units import AREAS
 
 _MEANINGS = {

@@ -14,8 +14,8 @@ from densurf.analysis.fit import Fit
 from densurf.analysis.grid import Grid
 from densurf.errors import InputError
 from densurf.results.plots.backdrop import Backdrop, points_of
-from densurf.results.tiling import Tiling
 from densurf.survey.survey import Survey
+from densurf.survey.tiling import Tiling
 
 Surface: TypeAlias = Fit | Bootstrap | Ensemble
 

@@ -11,7 +11,7 @@ from densurf.errors import InputError, source_of, suggest
 from densurf.results.plots import canvas
 from densurf.results.plots.backdrop import Backdrop, points_of
 from densurf.results.plots.scale import Scale
-from densurf.results.tiling import Tiling
+from densurf.survey.tiling import Tiling
 
 _MOST_OUTLINES = 4000
 _PIXELS = 640
