@@ -1,6 +1,6 @@
 """A fitted model."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
@@ -9,11 +9,11 @@ import pandas as pd
 from scipy import sparse
 
 from densurf.analysis.detection import Detection
+from densurf.analysis.deviance import deviance, deviance_explained
 from densurf.analysis.diagnostics.check import Check, checks_state, restore_checks
 from densurf.analysis.display import Displayed
 from densurf.analysis.estimate import Estimate
 from densurf.analysis.grid import Grid
-from densurf.analysis.model import Model
 from densurf.analysis.optimum import Optimum
 from densurf.analysis.prediction import Prediction, covariances_of, predict_at, totals_summary
 from densurf.analysis.priors import priors_state
@@ -142,27 +142,12 @@ class Fit(Displayed):
 
     @property
     def deviance(self) -> float:
-        return _deviance(
-            self.problem, self.optimum.eta(self.problem), self.optimum.family_theta(self.problem)
-        )
+        return deviance(self.problem, self.optimum.eta(self.problem), self.optimum.family_theta(self.problem))
 
     @cached_property
     def deviance_explained(self) -> float:
-        """Against a model with an intercept alone, refitted in full. NaN if that does not converge."""
-        counts = self.problem.counts
-        bare = replace(counts.survey, grid=None)
-        null = Problem.build(
-            bare,
-            Model((), self.problem.family, response=counts.response),
-            counts.detection,
-            counts.multipliers,
-        )
-        solution = null.solver().solve(null.batch)
-        theta = solution.theta[0]
-        eta = null.batch.offset[0] + null.model.fixed @ theta[: null.parts]
-        return (
-            1 - self.deviance / _deviance(null, eta, theta[null.parts :]) if solution.converged[0] else np.nan
-        )
+        """Against a model with an intercept alone, refitted. NaN if that fails, or leaves none to explain."""
+        return deviance_explained(self.problem, self.optimum)
 
     def solve_latent(self, vectors: np.ndarray) -> np.ndarray:
         """H^-1 b for each row b of `vectors` (count, latent). H^-1 is the latent covariance given theta."""
@@ -239,7 +224,3 @@ class Fit(Displayed):
     @cached_property
     def _effects(self) -> Effects:
         return Effects(self.problem, self.optimum)
-
-
-def _deviance(problem: Problem, eta: np.ndarray, theta: np.ndarray) -> float:
-    return float(problem.family.deviance(problem.counts.batch.response[0], eta, theta).sum())

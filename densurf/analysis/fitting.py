@@ -17,6 +17,7 @@ from densurf.analysis.priors import Priors
 from densurf.analysis.problem import Problem
 from densurf.bases.protocol import Basis
 from densurf.engine.backend import Backend
+from densurf.engine.model import Batch
 from densurf.engine.optimiser import FLAT, TOLERANCE, Status, newton_step, restricted
 from densurf.engine.solver import Solution, Solver, Start
 from densurf.engine.uncertainty import Sensitivities, parameter_covariance, sensitivities
@@ -63,7 +64,7 @@ def fit_problem(problem: Problem, backend: str | Backend = "cpu") -> Fit:
     # These matrices are too small for BLAS's threads to pay for themselves.
     with threadpool_limits(1, "blas"):
         solver, separation = problem.solver(backend), tuple(check_separation(problem))
-        solution, slopes, held = _verified(solver, problem)
+        solution, slopes, held = verified(solver, problem.batch)
         covariance, least = parameter_covariance(slopes.curvature, held)
         optimum = Optimum(
             solution.theta[0],
@@ -80,9 +81,9 @@ def fit_problem(problem: Problem, backend: str | Backend = "cpu") -> Fit:
         return replace(fitted, model_checks=check_model(fitted, separation))
 
 
-def _verified(solver: Solver, problem: Problem) -> tuple[Solution, Sensitivities, np.ndarray]:
+def verified(solver: Solver, batch: Batch) -> tuple[Solution, Sensitivities, np.ndarray]:
     """Search, then test the end with the true Hessian, and go on from there if it is no minimum."""
-    batch, start = problem.batch, None
+    start = None
     for attempt in range(_RESTARTS):
         solution = solver.solve(batch, start)
         if not solution.converged[0]:

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass
 from densurf.state import State
 
 CHECKS = {
+    "few_sightings": "Enough segments have animals for the interval to hold",
     "hessian": "The optimum is a true minimum, and the data determine every parameter",
     "bound": "No parameter is at a bound",
     "separation": "Every fixed effect has a finite estimate",

@@ -132,6 +132,8 @@ def _diagnose(fit: Fit, simulations: int, seed: int) -> Diagnostics:
     tests = calibrated(statistics(own, pairs).iloc[0], pd.concat(simulated))
     lower, upper = np.quantile(np.vstack(ordered), [0.025, 0.975], axis=0)
     envelope = {"expected": (ranks + 1) / (count + 1), "observed": np.sort(own.pit[0])[ranks]}
+    # The test is of the zeros beyond each data set's own expectation, but a reader wants their number.
+    tests.loc["zeros", ["statistic", "expected"]] += own.zero.sum()
     tests = tests.drop("zeros") if fit.problem.family.support == "positive" else tests
     surface = fit.prediction.corrected
     return Diagnostics(

@@ -12,6 +12,7 @@ from densurf.analysis.diagnostics.scores import mean_scores
 from densurf.analysis.fit import Fit
 from densurf.errors import rows_of, source_of
 
+_FEW = 20
 _EXTREME = 1e-3
 _BY_CHANCE = 1e-4
 _TIMES_TOO_MANY = 4
@@ -22,6 +23,7 @@ def check_model(fit: Fit, separation: tuple[Check, ...]) -> tuple[Check, ...]:
     problem, optimum = fit.problem, fit.optimum
     below, upto = problem.family.cdf(fit.observed, optimum.eta(problem), optimum.family_theta(problem))
     return (
+        *_few_sightings(fit),
         *separation,
         *check_parameters(fit, bool(separation)),
         *check_bases(fit, mean_scores(below, upto)),
@@ -34,6 +36,16 @@ def more_dispersion(fit: Fit) -> str:
     if fit.problem.family.name == "poisson":
         return "Use the tweedie or negative_binomial family, or count groups."
     return "Look for errors in the largest responses, a missing covariate, or a better family."
+
+
+def _few_sightings(fit: Fit) -> Iterator[Check]:
+    if (occupied := np.count_nonzero(fit.observed)) < _FEW:
+        yield Check(
+            "few_sightings",
+            f"Only {occupied} segments have any animals.",
+            "The CV is then itself poorly known, so the 95% interval is too short.",
+            "Report the wider one from `densurf.small_sample_interval`, or pool surveys.",
+        )
 
 
 def _family(fit: Fit, extreme: np.ndarray) -> Iterator[Check]:

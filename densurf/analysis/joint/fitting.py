@@ -1,15 +1,14 @@
 """Fit a joint model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from types import SimpleNamespace
-from typing import Any, get_args
+from typing import Any, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from densurf.analysis.fitting import _verified
+from densurf.analysis.fitting import verified
 from densurf.analysis.joint.checks import (
     check_identified,
     check_parameters,
@@ -28,8 +27,11 @@ from densurf.engine.parameter import prior_loss
 from densurf.errors import InputError, announce, suggest
 
 
+Sources: TypeAlias = "Source | Sequence[Sources]"
+
+
 def fit(
-    likelihoods: Sequence[Source] | Source,
+    likelihoods: Sources,
     quantities: Mapping[str, Values] | None = None,
     *,
     priors: Mapping[str, Any] | None = None,
@@ -57,24 +59,32 @@ def fit(
 
 
 def build_problem(
-    likelihoods: Sequence[Source] | Source,
+    likelihoods: Sources,
     quantities: Sequence[Values] = (),
     *,
     priors: Mapping[str, Any] | None = None,
     method: Method = "ml",
 ) -> JointProblem:
     """The model on its data, checked and with its starting values."""
-    sources = tuple(likelihoods) if isinstance(likelihoods, list | tuple) else (likelihoods,)
+    sources = tuple(_flattened(likelihoods))
     if not sources or not all(isinstance(source, Source) for source in sources):
         raise InputError(
             "Give a list of the model's likelihoods, each a Likelihood, a LogDensity or a Process."
         )
     if method not in get_args(Method):
         raise InputError(f"There is no method '{method}'. {suggest(str(method), get_args(Method))}")
-    problem = JointProblem(sources, Layout(sources, quantities, method, priors))  # type: ignore[arg-type]
+    problem = JointProblem(sources, Layout(sources, quantities, method, priors))  
     refuse_aliased(problem)
     problem.begin_at_levels()
     return problem
+
+
+def _flattened(given: Any) -> Iterator[Any]:
+    if isinstance(given, list | tuple):
+        for each in given:
+            yield from _flattened(each)
+    else:
+        yield given
 
 
 def _fitted(problem: JointProblem, quantities: Quantities, method: str) -> JointFit:
@@ -82,7 +92,7 @@ def _fitted(problem: JointProblem, quantities: Quantities, method: str) -> Joint
     together = not problem.tuned or problem.takes_tuned_path(quantities.each)
     solver = problem.solver(quantities.each if together else ())
     batch, layout = problem.batch(solver), problem.layout
-    solution, slopes, held = _verified(solver, SimpleNamespace(batch=batch))  # type: ignore[arg-type]
+    solution, slopes, held = verified(solver, batch)
     theta, coefficients = solution.theta[0], Coefficients(layout)
     peak = other = Peak(solver, batch, theta, solution.latent[0], held[0], slopes)
     if not together:
@@ -104,7 +114,7 @@ def _fitted(problem: JointProblem, quantities: Quantities, method: str) -> Joint
         layout.size,
         method,
         "tuned" if problem.tuned else "jax",
-        (*checks, *check_responses(problem.likelihoods), *check_quantities(estimates)),
+        (*checks, *check_responses(problem.likelihoods, layout), *check_quantities(estimates)),
         tuple(
             f"{name}: {note}" for name, term in layout.terms.items() for note in getattr(term, "warnings", ())
         ),

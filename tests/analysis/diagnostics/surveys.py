@@ -95,8 +95,8 @@ def beluga_mesh(data, year=2017):
 
 
 @cache
-def fits_of(run_file):
-    return quietly(densurf.run, run_file, replicates=0).fits
+def results_of(run_file):
+    return quietly(densurf.run, run_file, replicates=0)
 
 
 def rejections(fitted, surveys, *, simulations=199, new_fields=False):

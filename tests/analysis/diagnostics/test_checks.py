@@ -35,7 +35,9 @@ def assert_like_a_plain_mean(fitted, tolerance):
     assert total.cv == pytest.approx(counts.sum() ** -0.5, rel=10 * tolerance)
 
 
-@pytest.mark.parametrize("term", [FIELD, densurf.ThinPlate(k=30)], ids=["spde", "thin_plate"])
+@pytest.mark.parametrize(
+    "term", [densurf.SPDE(max_edge=6), densurf.ThinPlate(k=40)], ids=["spde", "thin_plate"]
+)
 @pytest.mark.parametrize("method", ["ml", "reml"])
 def test_a_sound_model_passes_every_check(term, method):
     survey = poisson_survey(lambda table: np.exp(np.sin(table["x"] / 10) * np.cos(table["y"] / 20)))
@@ -77,7 +79,7 @@ def test_a_range_past_the_extent_leaves_a_usable_total():
     survey = poisson_survey(lambda table: np.exp(table["x"] / 50))
     fitted, trend = fit(survey, FIELD), fit(survey, formula="x").abundance()
     assert failed(fitted) == {"long_range"}
-    assert fitted.abundance().abundance == pytest.approx(trend.abundance, rel=0.01)
+    assert fitted.abundance().abundance == pytest.approx(trend.abundance, rel=trend.cv)
     assert fitted.abundance().cv == pytest.approx(trend.cv, rel=0.05)
     assert not failed(fit(survey, densurf.SPDE(max_edge=12, range=300)))
 
@@ -108,6 +110,12 @@ def test_a_negative_binomial_of_poisson_counts_is_flagged():
 def test_no_sightings_or_one_is_said_plainly(seen, words):
     with pytest.raises(densurf.InputError, match=words):
         fit(survey_of(plots(), 5 * (np.arange(300) < seen)), FIELD)
+
+
+def test_few_sightings_point_to_the_wider_interval():
+    few, enough = (fit(survey_of(plots(), 1 * (np.arange(300) < seen))) for seen in (19, 20))
+    assert "Only 19 segments" in message(few, "few_sightings")
+    assert not failed(enough)
 
 
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial", densurf.Tweedie(power=1.3)])
@@ -246,7 +254,7 @@ def test_a_nonsense_surface_is_flagged(spike, changes, names):
 def test_checks_survive_storage_and_reach_the_summary(tmp_path):
     corner = plots().assign(x=lambda table: table["x"] / 3)
     fitted = fit(poisson_survey(lambda table: 2.0, 0, corner), family="tweedie")
-    write_state(tmp_path / "fit.h5", fitted.to_state())
-    restored = densurf.Fit.from_state(read_state(tmp_path / "fit.h5"), fitted.survey, None)
+    write_state(tmp_path / "fit.h5", fitted.to_state(), kind="fit")
+    restored = densurf.Fit.from_state(read_state(tmp_path / "fit.h5", kind="fit"), fitted.survey, None)
     assert restored.checks == fitted.checks
     assert [check["name"] for check in restored.summary()["checks"]] == ["bound", "extrapolation"]

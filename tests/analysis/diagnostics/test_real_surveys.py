@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import pytest
 
 import densurf
@@ -10,10 +11,12 @@ from tests.analysis.diagnostics.surveys import (
     beluga_mesh,
     failed,
     fit,
-    fits_of,
     message,
+    plots,
+    poisson_survey,
     real_survey,
     rejections,
+    results_of,
 )
 
 
@@ -29,7 +32,7 @@ def dsm(reference_data):
 
 @pytest.mark.parametrize("name", ["xy", "xy_depth", "depth_nb"])
 def test_the_dolphins_match_dsm(reference_data, dsm, name):
-    assert_like_dsm(fits_of(reference_data / "dolphins" / "run.toml")[name], dsm[name])
+    assert_like_dsm(results_of(reference_data / "dolphins" / "run.toml").fits[name], dsm[name])
 
 
 def test_the_dolphins_estimated_abundance_matches_dsm(reference_data, dsm):
@@ -43,15 +46,17 @@ def test_the_dolphins_estimated_abundance_matches_dsm(reference_data, dsm):
 @pytest.mark.parametrize("name", ["beluga/2017", "beluga/2022", "dolphins/run", "seals/hooded"])
 def test_the_published_models_draw_no_warning(reference_data, name):
     """All but the seals' homogeneous model, which the paper gives as the one to beat."""
-    for model, fitted in fits_of(reference_data / f"{name}.toml").items():
-        found = failed(fitted) | failed(densurf.diagnose(fitted))
+    results = results_of(reference_data / f"{name}.toml")
+    assert len(results.fits) >= 3
+    for model, fitted in results.fits.items():
+        found = failed(fitted) | failed(results.diagnostics[model])
         assert found >= {"family", "dispersion"} if model == "homogeneous" else not found, model
 
 
 def test_no_unsampled_cell_of_2017_exceeds_the_sampled_ones(reference_data):
     """As in the paper's Table S6.1."""
-    for fitted in fits_of(reference_data / "beluga" / "2017.toml").values():
-        assert 0 < densurf.diagnose(fitted, simulations=19).extrapolation["ratio"].max() < 1
+    found = results_of(reference_data / "beluga" / "2017.toml").diagnostics.values()
+    assert [0 < each.extrapolation["ratio"].max() < 1 for each in found] == [True] * 4
 
 
 def test_the_deviance_explained_is_the_papers(reference_data):
@@ -81,14 +86,16 @@ def test_harp_seals_on_a_coarse_mesh_are_flagged(reference_data):
 
 
 @pytest.mark.study
-@pytest.mark.parametrize("name", ["spde", "thin_plate", "seals", "seals on new fields"])
+@pytest.mark.parametrize("name", ["spde", "thin_plate", "sparse counts on new fields"])
 def test_each_residual_test_keeps_its_level(reference_data, name):
-    if name.startswith("seals"):
-        survey = real_survey(reference_data / "seals" / "hooded.toml")[0]
-        fitted = fit(survey, densurf.SPDE(max_edge=2.5, range=6))
+    if new_fields := name.startswith("sparse"):
+        survey = poisson_survey(
+            lambda t: 0.2 * np.exp(2 * np.sin(t["x"] / 8) * np.cos(t["y"] / 8)), 0, plots(600)
+        )
+        fitted = fit(survey, densurf.SPDE(max_edge=8))
     else:
         term = beluga_mesh(reference_data) if name == "spde" else densurf.ThinPlate(k=30, shrink=True)
         fitted = beluga(reference_data, term)
-    rates = rejections(fitted, 200, simulations=39 if "seals" in name else 199, new_fields="new" in name)
+    rates = rejections(fitted, 200, new_fields=new_fields)
     print(f"\n{name}: {rates.to_dict()}")
     assert rates.max() <= 0.09

@@ -65,7 +65,7 @@ def test_residuals_are_those_of_the_distribution():
 @pytest.mark.parametrize(("below", "upto"), [(0, 0.7), (0.2, 0.21), (0.99, 1)])
 def test_a_mean_score_is_the_mean_of_the_randomised_residual(below, upto):
     exact = integrate.quad(stats.norm.ppf, below, upto)[0] / (upto - below)
-    assert mean_scores(np.array(below), np.array(upto)) == pytest.approx(exact, rel=1e-6)
+    assert mean_scores(np.array([below]), np.array([upto]))[0] == pytest.approx(exact, rel=1e-6)
 
 
 @pytest.mark.parametrize("family", ["poisson", "tweedie", "delta_gamma"])
@@ -88,6 +88,23 @@ def test_overdispersion_is_found_by_the_fit_and_by_the_tests():
     fitted = fit(survey_of(plots(), counts), SMOOTH)
     assert "family" in failed(fitted)
     assert failed(densurf.diagnose(fitted)) >= {"uniformity", "dispersion", "zeros", "outliers"}
+
+
+def test_the_test_of_zeros_shows_their_number():
+    fitted = fit(poisson_survey(lambda table: 1.0))
+    row = densurf.diagnose(fitted).tests.loc["zeros"]
+    assert row["statistic"] == pytest.approx(np.sum(fitted.observed == 0))
+    assert row["expected"] == pytest.approx(np.exp(-fitted.fitted).sum(), rel=0.02)
+
+
+def test_a_negative_binomials_deviance_is_explained_at_one_theta():
+    fitted = fitted_to("negative_binomial")
+    y, theta = fitted.observed, fitted.family_parameters["theta"]
+    saturated, own, null = (
+        stats.nbinom.logpmf(y, theta, theta / (theta + mean)).sum() for mean in (y, fitted.fitted, y.mean())
+    )
+    assert fitted.deviance_explained == pytest.approx((own - null) / (saturated - null), rel=1e-4)
+    assert np.isnan(fit(survey_of(plots(), 2)).deviance_explained)
 
 
 def test_underdispersion_is_told_from_overdispersion():
@@ -159,8 +176,10 @@ def test_diagnostics_repeat_by_seed_for_any_batch_size_and_survive_storage(tmp_p
     fitted = fitted_to("tweedie")
     first = densurf.diagnose(fitted, simulations=39, seed=4)
     monkeypatch.setattr(residuals, "_ENTRIES_AT_ONCE", 2000)
-    write_state(tmp_path / "found.h5", densurf.diagnose(fitted, simulations=39, seed=4).to_state())
-    again = densurf.Diagnostics.from_state(read_state(tmp_path / "found.h5"))
+    write_state(
+        tmp_path / "found.h5", densurf.diagnose(fitted, simulations=39, seed=4).to_state(), kind="test"
+    )
+    again = densurf.Diagnostics.from_state(read_state(tmp_path / "found.h5", kind="test"))
     for name in ("residuals", "tests", "envelope", "levels", "bases", "extrapolation"):
         pd.testing.assert_frame_equal(getattr(again, name), getattr(first, name), rtol=1e-4)
     assert str(again) == str(first) != str(densurf.diagnose(fitted, simulations=39, seed=5))
