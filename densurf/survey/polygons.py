@@ -177,7 +177,7 @@ def _polygons_in(shapes: np.ndarray) -> np.ndarray:
 
 
 def _rings(table: pd.DataFrame) -> tuple[np.ndarray, str | None]:
-    """Polygons from vertices. A ring ends where it closes, at an empty row, or where its label changes."""
+    """Polygons from vertices. A ring ends where it closes or its label changes, or else at an empty row."""
     pair = PLANAR if has(table, PLANAR) else ANGULAR
     if table.attrs.get("headless") and table.shape[1] == 2:
         table, pair = table.set_axis(list(PLANAR), axis=1), PLANAR
@@ -186,15 +186,21 @@ def _rings(table: pd.DataFrame) -> tuple[np.ndarray, str | None]:
     table = table[table[list(pair)].notna().any(axis=1)]
     points = require_columns(table, pair, "a table of vertices", numeric=True).to_numpy(float)
     steps = np.diff(table.index)
-    breaks = steps > (steps.min() if len(steps) else 1)
+    gaps, breaks = steps > (steps.min() if len(steps) else 1), np.zeros(len(steps), bool)
     for found in filter(None, (find_column(table, name) for name in _RING_COLUMNS)):
         codes, values = pd.factorize(table[found])
         if len(values) * 3 <= len(table):
             breaks |= np.diff(codes) != 0
-    rings = [ring for run in np.split(points, np.flatnonzero(breaks) + 1) for ring in _closed_rings(run)]
+    rings = _cut(points, breaks)
+    if any(len(ring) < 3 or (ring[0] != ring[-1]).any() for ring in rings):
+        rings = _cut(points, breaks | gaps)
     if any(len(ring) < 3 for ring in rings):
         raise InputError(f"{source_of(table)}: a ring has fewer than 3 vertices. Complete it, or remove it.")
     return _nested(rings), DEGREES if pair == ANGULAR else None
+
+
+def _cut(points: np.ndarray, breaks: np.ndarray) -> list[np.ndarray]:
+    return [ring for run in np.split(points, np.flatnonzero(breaks) + 1) for ring in _closed_rings(run)]
 
 
 def _closed_rings(points: np.ndarray) -> list[np.ndarray]:
