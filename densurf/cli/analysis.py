@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from densurf.analysis.batches.compute import Compute
 from densurf.analysis.bootstrap.run import bootstrap
-from densurf.analysis.diagnostics.diagnose import diagnose
+from densurf.analysis.diagnostics.diagnose import Diagnostics, diagnose
 from densurf.analysis.ensemble import Member
 from densurf.analysis.fitting import fit_problem
 from densurf.cli.plan import Plan
@@ -34,7 +34,7 @@ def run(
     client: Any = None,
     progress: bool = False,
 ) -> Results:
-    """Do all that a run file describes, as `densurf run` does. Bad input is refused before any fit.
+    """Do all that a run file describes, as `densurf run` does.
 
     out: a folder for the results and for checkpoints, from which the same call resumes.
     models: only these of the file's models. One that does not converge is listed in the results' `failures`.
@@ -79,22 +79,15 @@ def gathered_warnings() -> Iterator[list[str]]:
 def _carried_out(plan: Plan, compute: Compute, folder: OutputFolder | None) -> Results:
     file, members, failures = plan.file, dict[str, Member](), dict[str, str]()
     diagnostics = {}
-    for name, problem in plan.problems.items():
+    for name in plan.problems:
         try:
-            with working(f"{name}: fit", compute.progress):
-                members[name] = fit = fit_problem(problem, compute.backend)
+            own = replace(compute, checkpoint=folder and folder.checkpoint(name))
+            members[name], diagnostics[name] = _one_model(plan, name, own)
         except ConvergenceError as error:
             failures[name] = str(error)
-            continue
-        if plan.diagnostics is not None:
-            try:
-                with working(f"{name}: diagnostics", compute.progress):
-                    diagnostics[name] = diagnose(fit, **plan.diagnostics)
-            except ConvergenceError as error:
-                announce([f"{name}: There are no diagnostics. {error}"])
-        if plan.bootstrap is not None:
-            where = replace(compute, checkpoint=folder and folder.checkpoint(name))
-            members[name] = bootstrap(fit, **plan.bootstrap, **vars(where))
+        except InputError as error:
+            error.add_note(f"The run stopped at the model '{name}'.")
+            raise
     if compute.client is not None and plan.bootstrap is None:
         announce(["The cluster was not used, because there is no bootstrap."])
     has_grid = file.survey.grid is not None
@@ -110,10 +103,23 @@ def _carried_out(plan: Plan, compute: Compute, folder: OutputFolder | None) -> R
         design_based=plan.design_based,
         ensemble=plan.weights.applied(members) if has_grid else None,
         failures=failures,
-        diagnostics=diagnostics,
+        diagnostics={name: each for name, each in diagnostics.items() if each is not None},
         coast=plan.coast,
-        provenance={"inputs": file.checksums},
+        provenance={"inputs": plan.checksums},
     )
+
+
+def _one_model(plan: Plan, name: str, compute: Compute) -> tuple[Member, Diagnostics | None]:
+    with working(f"{name}: fit", compute.progress):
+        fit = fit_problem(plan.problems[name], compute.backend)
+    diagnostics = None
+    if plan.diagnostics is not None:
+        try:
+            with working(f"{name}: diagnostics", compute.progress):
+                diagnostics = diagnose(fit, **plan.diagnostics)
+        except ConvergenceError as error:
+            announce([f"{name}: There are no diagnostics. {error}"])
+    return fit if plan.bootstrap is None else bootstrap(fit, **plan.bootstrap, **vars(compute)), diagnostics
 
 
 def _with_notes(results: Results, heard: list[str]) -> Results:

@@ -1,7 +1,7 @@
 """All that a run will do, read and checked before any model is fitted."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +32,7 @@ class Plan:
     weights: Weights
     design_based: DesignBased | None
     coast: shapely.Geometry | None
+    checksums: dict[str, str]
 
     @classmethod
     def of(
@@ -44,13 +45,12 @@ class Plan:
             for name in file.model_names(chosen):
                 with findings.gathering():
                     models[name] = file.model(name)
+        section = file.top.section
         steps = {
             "keys": file.check_keys,
-            "weights": lambda: read_weights(file.top.section("ensemble"), file.model_names()),
-            "bootstrap": lambda: read_bootstrap(
-                file.top.section("bootstrap"), replicates, "bootstrap" in file.top
-            ),
-            "diagnostics": lambda: read_diagnostics(file.top.section("diagnostics")),
+            "weights": lambda: read_weights(section("ensemble"), file.model_names()),
+            "bootstrap": lambda: read_bootstrap(section("bootstrap"), replicates, "bootstrap" in file.top),
+            "diagnostics": lambda: read_diagnostics(section("diagnostics")),
             "survey": lambda: file.survey,
         }
         for key, step in steps.items():
@@ -58,15 +58,17 @@ class Plan:
                 found[key] = step()
         if "survey" in found:
             with findings.gathering():
-                found["coast"] = _coast(file, models)
+                coast = _coast(file, models)
             with findings.gathering():
-                found["problems"] = _problems(file, models, findings)
-                found["design_based"] = _design_based(file)
-                found["bootstrap"] = _bootstrap(file, found.get("bootstrap"))
+                problems = _problems(file, models, findings)
+                design = _design_based(file)
+                bootstrap = _bootstrap(file, found.get("bootstrap"))
         findings.settle()
-        if found["design_based"] and any(len(each.grid.times) > 1 for each in found["problems"].values()):
+        if design and any(len(each.grid.times) > 1 for each in problems.values()):
             announce(["The design-based estimate pools all times, each by its effort, as if one survey."])
-        return cls(file, *(found[field.name] for field in fields(cls)[1:]))
+        return cls(
+            file, problems, found["diagnostics"], bootstrap, found["weights"], design, coast, file.checksums
+        )
 
 
 def _problems(file: RunFile, models: dict[str, Model], findings: Findings) -> dict[str, Problem]:

@@ -164,6 +164,15 @@ def test_flags_choose_models_and_replicates(tmp_path):
     assert "Did you mean 'flat'?" in refusal("check", tmp_path / "run.toml", "--models", "smooth, flta")
 
 
+def test_an_empty_row_does_not_cut_a_closed_coast(tmp_path):
+    file = write_example(tmp_path, SURVEY + 'coast = "water.csv"\n' + DETECTION)
+    lines = (tmp_path / "water.csv").read_text().splitlines()
+    (tmp_path / "water.csv").write_text("\n".join([*lines[:40], "", *lines[40:]]))
+    assert densurf.run(file).coast.area == pytest.approx(
+        pd.read_csv(tmp_path / "grid.csv")["area"].sum(), rel=1e-4
+    )
+
+
 def test_every_input_has_its_checksum(tmp_path):
     inputs = analysed(tmp_path, SURVEY + 'coast = "water.csv"\n' + DETECTION).provenance["inputs"]
     names = ["run.toml", "segments.csv", "observations.csv", "grid.csv", "water.csv"]
@@ -204,6 +213,7 @@ def test_a_run_file_as_windows_saves_it(tmp_path, encoding):
         ('"segments.csv"', '"segment.csv"', "there is no such file. Did you mean 'segments.csv'?"),
         ("k = 20", f"k = {2**63}", "too large or too small"),
         ("grid =", "select = { beaufort = [[1]] }\ngrid =", "one value or a list of values"),
+        ("grid =", "grid\u00a0=", "in 'grid\\xa0= "),
         (DETECTION, "", "a line survey needs a [detection] section"),
         (SMOOTH, "[multipliers]\nup = { value = 0.5, se = 0.1 }", "multipliers.up: there is no key 'se'"),
         (SMOOTH, "[multipliers]\nup = -1", "multipliers.up: A multiplier's value must be a number above 0"),

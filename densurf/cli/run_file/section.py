@@ -3,6 +3,7 @@
 import codecs
 import inspect
 import os
+import re
 import tomllib
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -42,7 +43,7 @@ class Section:
             raise InputError(f"{source.name}: it is too long to be a run file. `densurf init` writes one.")
         wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
         try:
-            values = tomllib.loads(content.decode("utf-16" if wide else "utf-8-sig"))
+            values = tomllib.loads(text := content.decode("utf-16" if wide else "utf-8-sig"))
         except UnicodeDecodeError as error:
             line = content.count(b"\n", 0, error.start) + 1
             raise InputError(
@@ -50,7 +51,8 @@ class Section:
             ) from None
         except (ValueError, RecursionError) as error:
             raise InputError(
-                f"{source.name}: it is not valid TOML: {error}. Text goes in straight double quotes, "
+                f"{source.name}: it is not valid TOML: {error}{_line_of(error, text)}. "
+                "Text goes in straight double quotes, "
                 "true and false in lower case, and a path has / and not \\."
             ) from None
         return cls(source.path, values, inputs=[source])
@@ -164,6 +166,12 @@ class Section:
         with self.blamed(key) if self.refuses_missing_files else suppress(InputError):
             self.inputs.append(Source.of(source, key))
         return source
+
+
+def _line_of(error: Exception, text: str) -> str:
+    """The line that a syntax error names, with any invisible character in it shown."""
+    found = re.search(r"at line (\d+)", str(error))
+    return ", in " + repr(text.split("\n")[int(found[1]) - 1][:100].rstrip("\r")) if found else ""
 
 
 def _annotations(target: Callable[..., Any]) -> dict[str, Any]:
