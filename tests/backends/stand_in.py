@@ -99,7 +99,7 @@ class StandIn:
         self.free, self.limit, self.largest = free, 0, np.inf
         self.counts, self.called, self.sources = Counter(), set(), set()
         self.special_cases = {
-            "cupy.asarray": lambda a: self._counted("uploads", DeviceArray(np.array(a))),
+            "cupy.asarray": lambda a, blocking=False: self._counted("uploads", DeviceArray(np.array(a))),
             "cupy.asnumpy": lambda a: self._counted("downloads", np.array(a.values)),
             "cupy.RawKernel": self._kernel,
             "cupy.cuda.Device": lambda number: nullcontext(),

@@ -1,4 +1,4 @@
-"""Arrays whose elementwise arithmetic waits, so that a run of it is one kernel and not one for each operation.
+"""Arrays whose elementwise arithmetic waits, so that a whole run of it is one kernel.
 
 When anything else needs an array's values, one kernel computes it and every other waiting array of its shape
 that Python still holds. Temporaries are no longer held by then, so they stay in registers.
@@ -180,9 +180,10 @@ class Namespace:
         return self.sum(left * right, axis=axis)
 
     def matmul(self, left: Deferred, right: Deferred) -> Deferred:
-        if left.ndim == right.ndim == 2 and left.shape[1] == right.shape[0] == 0:
+        if min(left.ndim, right.ndim) >= 2 and left.shape[-1] == right.shape[-2] == 0:
             # Under REML there are no outer fixed effects, and their product should cost no launch.
-            return self._defer(Node((left.shape[0], right.shape[1]), _FLOAT, None, "0"))
+            members = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
+            return self._defer(Node((*members, left.shape[-2], right.shape[-1]), _FLOAT, None, "0"))
         return self.call(self.gpu.cupy.matmul, left, right)
 
     def _defer(self, node: Node) -> Deferred:

@@ -51,7 +51,8 @@ class CupyBackend:
 
     def send(self, values: np.ndarray) -> Deferred:
         with self._gpu.session():
-            return self.xp.hold(self._gpu.cupy.asarray(np.ascontiguousarray(values)))
+            # Without `blocking`, the caller could change `values` while they are being copied.
+            return self.xp.hold(self._gpu.cupy.asarray(np.ascontiguousarray(values), blocking=True))
 
     def fetch(self, values: Deferred) -> np.ndarray:
         with self._gpu.session():

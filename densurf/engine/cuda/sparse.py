@@ -1,4 +1,4 @@
-"""Sparse operators and systems on the kernels of sparse.cu. A matrix, factor or inverse is (entries, batch)."""
+"""Sparse operators and systems on the kernels of sparse.cu. A matrix is (entries, batch)."""
 
 from functools import cached_property
 from importlib.resources import files

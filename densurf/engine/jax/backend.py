@@ -90,7 +90,7 @@ class JaxBackend:
 
     def __init__(self) -> None:
         with _session():
-            self._device = jax.local_devices()[0]
+            self._device = jax.device_put(np.zeros(1)).device
         if self._device.platform not in ("cpu", "gpu"):
             raise RuntimeError(f"its default device, {self.device}, does not compute in float64")
 
