@@ -81,7 +81,7 @@ def _carried_out(plan: Plan, compute: Compute, folder: OutputFolder | None) -> R
     diagnostics = {}
     for name in plan.problems:
         try:
-            own = replace(compute, checkpoint=folder and folder.checkpoint(name))
+            own = replace(compute, checkpoint=folder.checkpoint(name) if folder else None)
             members[name], diagnostics[name] = _one_model(plan, name, own)
         except ConvergenceError as error:
             failures[name] = str(error)

@@ -65,7 +65,9 @@ class Results(Displayed):
         first = next(iter(self.fits.values()), None)
         filled = {
             "detection": self.detection or (first and first.detection),
-            "multipliers": as_multipliers(self.multipliers or (first and first.problem.counts.multipliers)),
+            "multipliers": as_multipliers(
+                self.multipliers or (first.problem.counts.multipliers if first else None)
+            ),
             "ranking": None
             if self.ranking is None
             else self.ranking.drop(columns="detection", errors="ignore"),

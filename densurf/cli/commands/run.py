@@ -1,7 +1,7 @@
 """`densurf run`."""
 
 import warnings
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -32,7 +32,7 @@ def command(
     from densurf.cli.analysis import run
     from densurf.results.summary import text_of
 
-    compute = {"backend": backend, "threads": threads, "client": scheduler, "progress": True}
+    compute: dict[str, Any] = {"backend": backend, "threads": threads, "client": scheduler, "progress": True}
     with warnings.catch_warnings(action="ignore", category=DensurfWarning):
         results = run(file, out, models=names_in(models), replicates=replicates, **compute)
     say("", text_of(results), "")
