@@ -1,5 +1,6 @@
 """Joint models: several likelihoods, each with its own data and family, on terms that they share."""
 
+from densurf.analysis.joint.assessment import Assessment, assess
 from densurf.analysis.joint.estimates import Estimates
 from densurf.analysis.joint.expressions import Column, Expression, Scalar, apply, exp, log, logistic
 from densurf.analysis.joint.fit import JointFit
@@ -15,9 +16,16 @@ from densurf.analysis.joint.parts import (
     Total,
     Values,
 )
+from densurf.analysis.joint.points.cells import MeshCells, mesh_cells
+from densurf.analysis.joint.points.distances import distance_sampling
+from densurf.analysis.joint.points.presence import presence_only
+from densurf.analysis.joint.points.space_use import SpaceUse, space_use
 from densurf.analysis.joint.refit_results import Refits
+from densurf.survey.prepare.days import first_sightings
+from densurf.survey.prepare.effort import search_effort
 
 __all__ = [
+    "Assessment",
     "Column",
     "Effects",
     "Estimates",
@@ -27,15 +35,24 @@ __all__ = [
     "Latent",
     "Likelihood",
     "LogDensity",
+    "MeshCells",
     "Process",
     "Refits",
     "Scalar",
+    "SpaceUse",
     "States",
     "Total",
     "Values",
     "apply",
+    "assess",
+    "distance_sampling",
     "exp",
+    "first_sightings",
     "fit",
     "log",
     "logistic",
+    "mesh_cells",
+    "presence_only",
+    "search_effort",
+    "space_use",
 ]

@@ -48,13 +48,24 @@ def make_grid(
     Returns `x`, `y` and `area`, and degrees where the crs is known. A clipped cell has the area of its water
     on the ground, and its centre in that water. One that land cuts in two becomes two cells.
     """
+    if shape not in _SHAPES:
+        raise InputError(f"shape: {shape!r} is not an option. {suggest(str(shape), _SHAPES)}")
+    spacing, parts = positive(spacing, "spacing"), []
+    plane, waters = read_waters(region, land, by, like, Plane.of(like, units, crs))
+    for label, water in waters.items():
+        part = cell_table(plane, *_cells(water, spacing, shape))
+        parts.append(part if by is None else part.assign(**{by: label}))
+    return plane.stamp(pd.concat(parts, ignore_index=True))
+
+
+def read_waters(
+    region: Any, land: Any, by: str | None, like: pd.DataFrame | Survey | None, given: Plane
+) -> tuple[Plane, dict[Any, "shapely.Geometry"]]:
+    """The plane, now settled, and on it the region less the land, for each value of `by` or else for None."""
     import shapely
 
     from densurf.survey.polygons import Outline
 
-    if shape not in _SHAPES:
-        raise InputError(f"shape: {shape!r} is not an option. {suggest(str(shape), _SHAPES)}")
-    spacing, given = positive(spacing, "spacing"), Plane.of(like, units, crs)
     outlines = {None: Outline.read(region, "region")} if by is None else outlines_by(region, by)
     outlines = {label: _resolved(outline, given, like) for label, outline in outlines.items()}
     first = next(iter(outlines.values()))
@@ -69,19 +80,27 @@ def make_grid(
             raise InputError(f"{coast.name}: it has a crs and the region has none. Give the region's as crs.")
         dry = coast.on(plane.crs, near=whole)
         waters = {label: water.difference(dry) for label, water in waters.items()}
-
-    parts = []
-    for label, water in waters.items():
-        centres, areas = _cells(water, spacing, shape)
-        areas = areas * plane.units.metres("coordinates") ** 2
-        if plane.crs is not None:
-            areas = areas / area_scale(centres, plane.crs)
-        part = pd.DataFrame({**plane.positions(centres), "area": areas / plane.units.square_metres})
-        parts.append(part if by is None else part.assign(**{by: label}))
-    grid = pd.concat(parts, ignore_index=True)
-    if grid.empty:
+    if all(water.is_empty for water in waters.values()):
         raise InputError(f"{first.name}: no water is left once the land is taken out. Check which is which.")
-    return plane.stamp(grid)
+    return plane, waters
+
+
+def cell_table(plane: Plane, centres: np.ndarray, areas: np.ndarray) -> pd.DataFrame:
+    """Cells at `centres` (cells, 2), with their `areas` on the plane turned into those on the ground."""
+    areas = areas * plane.units.metres("coordinates") ** 2
+    if plane.crs is not None:
+        areas = areas / area_scale(centres, plane.crs)
+    return pd.DataFrame({**plane.positions(centres), "area": areas / plane.units.square_metres})
+
+
+def middles_of(pieces: np.ndarray) -> np.ndarray:
+    """A point (pieces, 2) inside each polygon: its centroid, where that is."""
+    import shapely
+
+    middles = shapely.centroid(pieces)
+    ashore = ~shapely.contains(pieces, middles)
+    middles[ashore] = shapely.point_on_surface(pieces[ashore])
+    return np.asarray(shapely.get_coordinates(middles))
 
 
 def outlines_by(region: Any, by: str) -> dict[Any, "Outline"]:
@@ -136,10 +155,7 @@ def _cells(water: "shapely.Geometry", spacing: float, shape: str) -> tuple[np.nd
     open_water = centres[~coastal][shapely.contains_xy(water, *centres[~coastal].T)]
     pieces = _clipped(centres[coastal], corners * spacing, water, _TILE_CELLS * spacing)
     pieces = pieces[shapely.area(pieces) > 1e-9 * min(steps.prod(), water.area)]
-    middles = shapely.centroid(pieces)
-    ashore = ~shapely.contains(pieces, middles)
-    middles[ashore] = shapely.point_on_surface(pieces[ashore])
-    points = np.vstack([open_water, shapely.get_coordinates(middles)])
+    points = np.vstack([open_water, middles_of(pieces)])
     areas = np.append(np.full(len(open_water), steps.prod()), shapely.area(pieces))
     order = np.lexsort(points.T)
     return points[order], areas[order]

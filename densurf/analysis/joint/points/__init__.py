@@ -1,0 +1,1 @@
+"""Point processes with effort, as parts of a joint model."""

@@ -1,0 +1,96 @@
+"""A distance-sampling survey as a part of a joint model.
+
+The error of the detection function is carried to first order: each segment's
+log p moves along its gradient, by effects that are observed to be zero, with a standard error of one.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from densurf.analysis.counts import Counts
+from densurf.analysis.detection import Detection
+from densurf.analysis.joint.expressions import Column, Expression, as_expression
+from densurf.analysis.joint.parts import Effects, Likelihood
+from densurf.analysis.multipliers import Multiplier, Multipliers, as_multipliers
+from densurf.errors import InputError, announce, source_of
+from densurf.likelihoods.gaussian import Gaussian
+from densurf.survey.columns import find_column
+from densurf.survey.survey import Survey
+
+_NEGLIGIBLE = 1e-6
+"""An error in log p so small needs no effect."""
+
+
+def distance_sampling(
+    name: str,
+    survey: Survey,
+    predictor: Expression,
+    detection: Detection,
+    *,
+    family: Any = "poisson",
+    response: str = "individuals",
+    multipliers: Multipliers | None = None,
+) -> tuple[Likelihood, ...]:
+    """The likelihood of the counts on a survey's segments, with the uncertainty of their detection.
+
+    predictor: the log of the density, in the survey's unit of area, from the columns of the segments.
+    detection: from `fit_detection`, with any key, adjustments, bins and covariates of the segments.
+    response: "individuals" or "groups".
+    multipliers: as for `fit`. Their CVs are carried too.
+    """
+    if not (isinstance(survey, Survey) and isinstance(detection, Detection)):
+        raise InputError(f"{name}: give a survey from read_survey, and a detection from fit_detection.")
+    if response not in ("individuals", "groups"):
+        raise InputError(f'{name}: the response is {response!r}. Give "individuals" or "groups".')
+    detection.check_applies(survey)
+    counts = Counts(survey, detection, as_multipliers(multipliers), response)  # type: ignore[arg-type]
+    segments, batch = survey.segments, counts.batch
+    errors = _errors(name, segments, detection, counts.multipliers)
+    added = pd.DataFrame({f"{name} count": batch.response[0], f"{name} offset": batch.offset[0]}).join(errors)
+    for column in (column for column in added if find_column(segments, column)):
+        raise InputError(f"{source_of(segments)}: its column '{column}' would be overwritten. Rename it.")
+    table = segments.assign(**{column: values.to_numpy() for column, values in added.items()})
+    predictor = as_expression(predictor) + Column(f"{name} offset")
+    announce(detection.warnings)
+    if errors.empty:
+        return (Likelihood(name, table, f"{name} count", predictor, family),)
+    effects = Effects(f"{name} detection", " + ".join(["0", *errors]))
+    each_alone = pd.DataFrame(np.eye(errors.shape[1]), columns=errors.columns)
+    return (
+        Likelihood(name, table, f"{name} count", predictor + effects, family),
+        Likelihood(f"{name} detection", each_alone, 0.0, effects, Gaussian(sd=1.0)),
+    )
+
+
+def _errors(
+    name: str, segments: pd.DataFrame, detection: Detection, multipliers: Mapping[str, Multiplier]
+) -> pd.DataFrame:
+    """(segments, errors): the change in the log offset for one standard deviation of independent errors."""
+    design = detection.formula.matrix(segments) if detection.variables else detection.likelihood.design[:1]
+    slopes = detection.likelihood.log_probability_gradient(detection.point, design)
+    slopes = np.broadcast_to(slopes, (len(segments), slopes.shape[1]))
+    loadings = np.hstack(
+        [slopes @ detection.spread.root, *(_of(each, segments) for each in multipliers.values())]
+    )
+    if not np.isfinite(loadings.sum() + detection.spread.variance(slopes.mean(axis=0))):
+        raise InputError(
+            f"{name}: the variance of detection cannot be estimated, so the model would understate its own. "
+            "Attend to the warnings of the detection function, and fit a simpler one."
+        )
+    left, sizes, _ = np.linalg.svd(loadings, full_matrices=False)
+    columns = (left * sizes * np.where(left.sum(axis=0) < 0, -1, 1))[
+        :, sizes > _NEGLIGIBLE * len(left) ** 0.5
+    ]
+    return pd.DataFrame(columns, columns=[f"error_{at + 1}" for at in range(columns.shape[1])])
+
+
+def _of(multiplier: Multiplier, segments: pd.DataFrame) -> np.ndarray:
+    """An error for each level that has a CV of its own, and otherwise one that all segments share."""
+    level = np.zeros(len(segments), int)
+    if isinstance(multiplier.cv, Mapping):
+        level = pd.factorize(segments[find_column(segments, str(multiplier.by))])[0]
+    members = np.eye(level.max() + 1)[level]
+    return np.asarray(members * [multiplier.cv_of_total(segments, each / each.sum()) for each in members.T])
