@@ -148,6 +148,21 @@ def test_running_out_of_memory_halves_the_batch_and_loses_no_member():
         solver.solve(many, start)
 
 
+def test_a_pooled_batch_is_halved_too():
+    solver, tried = on(StandIn(free=2**25), densurf.Poisson())[1], []
+
+    def work(rows):
+        tried.append(rows.stop - rows.start)
+        assert len(tried) < 200, "the batch is not being halved"
+        if tried[-1] > 20:
+            raise MemoryError
+        return rows
+
+    parts = solver.in_parts(1000, work, pooled=True)
+    assert tried[0] >= 64
+    assert [row for part in parts for row in range(1000)[part]] == list(range(1000))
+
+
 def test_the_libraries_beneath_cupy_report_memory_in_their_own_way():
     def fail(status):
         raise installed("cupy.cuda.runtime.CUDARuntimeError")(status)
