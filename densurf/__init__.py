@@ -11,8 +11,12 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
+_MODULES = ("extend", "joint", "plots")
+
 
 def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"densurf.{name}")
     if name.startswith("_") and name != "__all__":
         raise AttributeError(f"module 'densurf' has no attribute '{name}'")
     public = import_module("densurf._public")
@@ -22,4 +26,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__getattr__("__all__"), "__version__"]
+    return [*__getattr__("__all__"), *_MODULES, "__version__"]

@@ -39,7 +39,7 @@ class Counts:
         return self.at(None if self.detection is None else self.detection.estimates[None])
 
     def at(self, parameters: np.ndarray | None) -> Batch:
-        """The data under each row of detection `parameters` (batch, parameters), with a row for each segment."""
+        """The segments' data under each row of detection `parameters` (batch, parameters)."""
         response, offset = self._unweighted[None], np.log(self._searched)[None]
         if self._probability is not None and self.weighted:
             response = (self._sums @ (1 / self._probability(parameters)).T).T
@@ -61,7 +61,7 @@ class Counts:
         return observations[(observations["segment"] >= 0) & ~observations["object"].duplicated()]
 
     def added_cvs(self, expected: np.ndarray) -> tuple[float, float]:
-        """The delta-method CVs that detection and the multipliers add to a total, from fitted responses (rows,)."""
+        """The delta-method CVs that detection and the multipliers add to a total, given `expected` (rows,)."""
         segments, detection = self.survey.segments, self.detection
         present = expected * self.survey.covered_area(*self._limits) / np.exp(self.batch.offset[0])
         shares = present / present.sum()
@@ -95,13 +95,15 @@ class Counts:
             )
         if (seen := np.count_nonzero(y)) < 2:
             raise InputError(
-                f"{source_of(segments)}: {'only one segment has' if seen else 'no segment has'} any animals, so "
-                "there is no density surface to estimate. Check the labels, `select` and the truncation, or pool surveys."
+                f"{source_of(segments)}: {'only one segment has' if seen else 'no segment has'} any animals, "
+                "so there is no density surface to estimate. Check the labels, `select` and the truncation, "
+                "or pool surveys."
             )
         if family.support == "counts" and (broken := y != np.round(y)).any():
             return [
-                f"{where} is not a whole number in {rows_of(segments, broken)}, so the {family.name} likelihood is "
-                "only a quasi-likelihood, and its residuals and scores are approximate. The tweedie family suits such data."
+                f"{where} is not a whole number in {rows_of(segments, broken)}, so the {family.name} "
+                "likelihood is only a quasi-likelihood, and its residuals and scores are approximate. The "
+                "tweedie family suits such data."
             ]
         return []
 
@@ -138,8 +140,8 @@ class Counts:
             return np.asarray(self._sums.sum(axis=1))
         if self.response != "individuals":
             raise InputError(
-                f"The response '{self.response}' is made from sightings, but the survey takes its response from "
-                f"the column '{column}'. Leave out one of the two."
+                f"The response '{self.response}' is made from sightings, but the survey takes its response "
+                f"from the column '{column}'. Leave out one of the two."
             )
         return require_columns(self.survey.segments, [column], "the response", numeric=True)[column].to_numpy(
             float

@@ -17,6 +17,9 @@ Names: TypeAlias = tuple[str, ...] | list[str] | str
 TableSource: TypeAlias = Path | str | pd.DataFrame | np.ndarray
 PolygonSource: TypeAlias = Path | str | pd.DataFrame | np.ndarray | shapely.Geometry
 
+MOST_FUNCTIONS = 5000
+"""The largest dense basis. Its fit costs the cube of its size, and a field is far quicker by then."""
+
 
 def column_names(basis: Any, count: int | None = None) -> tuple[str, ...]:
     """A basis's `on` as a tuple of distinct names, of which there must be `count` if that is given."""
@@ -38,10 +41,14 @@ def require_positive(basis: Any, *keys: str) -> None:
 
 
 def require_whole(basis: Any, key: str, value: Any, least: int) -> None:
-    """An option's value must be None or a whole number of at least `least`."""
+    """An option's value must be None or a whole number from `least` to the limit."""
     if value is not None and not (isinstance(value, Integral) and int(value) >= least):
         raise InputError(
             f"{basis.name}: `{key}` must be a whole number of at least {least}, but it is {value!r}."
+        )
+    if value is not None and value > MOST_FUNCTIONS:
+        raise InputError(
+            f"{basis.name}: `{key}` is {value:,}, past the limit of {MOST_FUNCTIONS:,}. Give a smaller one."
         )
 
 

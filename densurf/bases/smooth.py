@@ -54,9 +54,10 @@ class Smooth:
     def precision(self) -> Precision:
         lower, upper = -_LOG_LAMBDA_BOUND, _LOG_LAMBDA_BOUND + math.log(self.variance)
         return Precision(
-            # A second peak at infinite smoothness is common, so the search also comes from the rough side.
+            # Second peaks are common, at a linear trend or at none, so the search comes from both sides too.
             tuple(
-                Parameter(f"log_{name}", 0.0, lower, upper, other_starts=(-8.0,)) for name in self.penalties
+                Parameter(f"log_{name}", 0.0, lower, upper, other_starts=(-8.0, 8.0))
+                for name in self.penalties
             ),
             Combination(tuple(self.penalties.values()), lambda xp, theta: xp.exp(theta)),
         )

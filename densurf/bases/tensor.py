@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import linalg
 
 from densurf.bases.columns import numbers
-from densurf.bases.options import Names, column_names, require_whole
+from densurf.bases.options import MOST_FUNCTIONS, Names, column_names, require_whole
 from densurf.bases.protocol import Domain
 from densurf.bases.radial import Radial, thin_plate_spline
 from densurf.bases.smooth import Smooth, centred_smooth
@@ -17,7 +17,6 @@ from densurf.errors import InputError
 from densurf.state import State
 
 _BLOCK = 4096
-_MOST_FUNCTIONS = 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,10 +66,10 @@ class Tensor:
         for size in self._sizes:
             require_whole(self, "k", size, 3)
         total = np.prod([float(size or 5) for size in self._sizes])
-        if total > _MOST_FUNCTIONS:
+        if total > MOST_FUNCTIONS:
             raise InputError(
                 f"tensor: `k` is the size of each margin, so this term would have {total:,.0f} functions. "
-                f"Keep their product under {_MOST_FUNCTIONS:,}."
+                f"Keep their product under {MOST_FUNCTIONS:,}."
             )
 
     @property

@@ -161,7 +161,11 @@ class Laplace:
         def factorise(point: Point) -> Factor:
             return self.system.factorise(self.hessian(inputs, point.local), point.latent.shape[0])
 
-        return Joint(at, factorise)
+        def among(rows: Array) -> Joint:
+            data = self.observations.select(inputs.data, rows)
+            return self._joint(Inputs(data, *(xp.take(values, rows, axis=0) for values in inputs[1:])))
+
+        return Joint(at, factorise, among)
 
     def _evaluate(
         self, data: Data, request: Array, latent: Array, guide: Factor | None

@@ -97,19 +97,31 @@ def minimise(
     curvature: np.ndarray | None = None,
     accept: Accept | None = None,
     max_rounds: int = 400,
+    width: int | None = None,
 ) -> Optimum:
     """Minimise each member from `start` (batch, parameters).
 
     Scale the parameters so that a change of 1 is large but not absurd. `curvature` is a Hessian to begin
-    with, shared or one a member; without it, one is taken by differences.
+    with, shared or one a member; without it, one is taken by differences. At most `width` members are
+    evaluated together, and they are those at a like distance from their minima, which take like work.
     """
     search = _Search(objective, bounds, bounds.clip(np.array(start, dtype=float)), accept)
-    search.begin(curvature)
+    width = width or max(len(start), 1)
+    if curvature is not None:
+        search.curvature[:], search.age[:] = (
+            _positive(curvature if curvature.ndim == 3 else curvature[None]),
+            1,
+        )
+    for at in range(0, len(start), width):
+        search.begin(np.arange(at, min(at + width, len(start))))
     for _ in range(max_rounds):
         members = np.flatnonzero(search.status == Status.RUNNING)
         if members.size == 0:
             break
-        search.advance(members)
+        if members.size > width:
+            members = members[np.argsort(search.decrement[members], kind="stable")]
+        for at in range(0, members.size, width):
+            search.advance(members[at : at + width])
     search.status[search.status == Status.RUNNING] = Status.OUT_OF_STEPS
     return Optimum(
         search.point, search.value, search.gradient, search.curvature, search.status, search.evaluations
@@ -164,24 +176,20 @@ class _Search:
         self.gradient = np.zeros((batch, count))
         self.curvature = np.tile(np.eye(count), (batch, 1, 1))
         self.step = np.zeros((batch, count))
+        self.decrement = np.zeros(batch)
         self.status = np.full(batch, Status.RUNNING, dtype=np.int8)
         self.evaluations = np.zeros(batch, dtype=np.int64)
         self.backtracks = np.zeros(batch, dtype=np.int64)
         self.age = np.zeros(batch, dtype=np.int64)
 
-    def begin(self, curvature: np.ndarray | None) -> None:
-        members = np.arange(len(self.point))
-        self.value, self.gradient = self._evaluate(members, self.point)
-        usable = np.isfinite(self.value)
-        self.status[~usable] = Status.NOT_FINITE
-        if curvature is None:
-            self.accept(usable, np.zeros_like(usable))
-            self._refresh(members[usable])
-            return
-        self.curvature[:] = _positive(curvature if curvature.ndim == 3 else curvature[None])
-        self.age[:] = 1
-        self._plan(members[usable])
-        self.accept(usable, self.status == Status.CONVERGED)
+    def begin(self, members: np.ndarray) -> None:
+        self.value[members], self.gradient[members] = self._evaluate(members, self.point[members])
+        usable = np.isfinite(self.value[members])
+        self.status[members[~usable]] = Status.NOT_FINITE
+        guided = self.age[members] > 0
+        self._plan(members[usable & guided])
+        self.accept(usable, self.status[members] == Status.CONVERGED)
+        self._refresh(members[usable & ~guided])
 
     def advance(self, members: np.ndarray) -> None:
         trial = self.bounds.clip(self.point[members] + self.step[members])
@@ -219,7 +227,7 @@ class _Search:
         gradient = self.gradient[members]
         held = self.bounds.held(self.point[members], gradient)
         self.step[members], decrement = newton_step(self.curvature[members], gradient, held)
-        self.backtracks[members] = 0
+        self.decrement[members], self.backtracks[members] = decrement, 0
         self.status[members[decrement < TOLERANCE]] = Status.CONVERGED
 
     def _refresh(self, members: np.ndarray) -> None:

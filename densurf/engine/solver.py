@@ -1,6 +1,6 @@
 """Many fits of one model. A single fit is a batch of one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
@@ -10,6 +10,7 @@ from densurf.engine.backend import Array, Backend, Factor
 from densurf.engine.cells import Cells
 from densurf.engine.correction import Correction, Surface
 from densurf.engine.laplace import Evaluation, Laplace
+from densurf.engine.mode import CHEAP
 from densurf.engine.model import Batch, LatentModel
 from densurf.engine.optimiser import Status, minimise
 from densurf.engine.structure import is_dense
@@ -18,6 +19,8 @@ from densurf.errors import BackendError
 
 _ARRAYS_A_CELL = 4
 _SAME_PEAK = 1e-5
+_POOLED_BATCHES = 8
+_SMALLEST_POOLED = 64
 
 Part = TypeVar("Part")
 
@@ -79,12 +82,22 @@ class Solver:
         self.keep, self.stage = backend.compile(self._keep), backend.compile(self._stage)
         self._resize(backend.capacity(self.laplace.member_bytes + 8 * _ARRAYS_A_CELL * len(cells.area)))
 
-    def in_parts(self, count: int, work: Callable[[slice], Part]) -> list[Part]:
+    @property
+    def light(self) -> bool:
+        """Whether a fit is so little arithmetic that the steps around it, and idle lanes, are its cost."""
+        return self.laplace.system.solves_a_factorisation < CHEAP and not self.backend.fixed_shapes
+
+    @property
+    def pool(self) -> int:
+        """The fits to search together. Light ones pool batches, so that the slowest still fill one."""
+        return self.capacity * (_POOLED_BATCHES if self.light and self.capacity >= _SMALLEST_POOLED else 1)
+
+    def in_parts(self, count: int, work: Callable[[slice], Part], *, pooled: bool = False) -> list[Part]:
         """Do `work` on `count` rows, as many at a time as there is memory for."""
         parts, done = [], 0
         while done < count:
             with self.backend.reserve():
-                rows = slice(done, min(done + self.capacity, count))
+                rows = slice(done, min(done + (self.pool if pooled else self.capacity), count))
                 try:
                     parts.append(work(rows))
                     done = rows.stop
@@ -105,7 +118,16 @@ class Solver:
     def solve(self, batch: Batch, start: Start | None = None) -> Solution:
         """Fit every member. One that a warm start does not bring home is tried again from cold."""
         size = max(len(batch), len(start.theta) if start else 1)
-        return _joined(self.in_parts(size, lambda rows: self._solve(batch[rows], start and start[rows])))
+        return _joined(
+            self.in_parts(size, lambda rows: self._solve(batch[rows], start and start[rows]), pooled=True)
+        )
+
+    def best_from(self, batch: Batch, starts: Iterable[Start]) -> Solution:
+        """Fit every member from each start, and keep its best end."""
+        best, *others = (self.solve(batch, start) for start in starts)
+        for other in others:
+            _keep_better(best, np.arange(len(best.status)), other)
+        return best
 
     def _solve(self, batch: Batch, start: Start | None) -> Solution:
         latent = np.zeros(self.model.latent) if self.model.initial is None else self.model.initial
@@ -176,16 +198,15 @@ class _Run:
         self.latent, self.guide = self.backend.send(self.laplace.pad(latent)), start.guide
         self.found, self.sources = self.latent, np.arange(self.latent.shape[0], dtype=float)
         self.surface = Surface(*np.full((3, self.size, len(solver.cells.area)), np.nan))
-        self.corrected = np.zeros(self.size, dtype=bool)
+        self.begun, self.corrected = np.zeros((2, self.size), dtype=bool)
 
     def solve(self) -> Solution:
-        bounds, start = self.solver.model.bounds, self.start
+        bounds, start, width = self.solver.model.bounds, self.start, self.solver.capacity
         optimum = minimise(
-            self._objective, start.theta, bounds, curvature=start.curvature, accept=self._accept
+            self._objective, start.theta, bounds, curvature=start.curvature, accept=self._accept, width=width
         )
-        waiting = np.flatnonzero(optimum.converged & ~self.corrected)
-        if waiting.size:
-            self.guide = None
+        left, self.guide = np.flatnonzero(optimum.converged & ~self.corrected), None
+        for waiting in (left[at : at + width] for at in range(0, left.size, width)):
             found = np.isfinite(self._evaluate(waiting, optimum.point[waiting]).value)
             optimum.status[waiting[~found]] = Status.NOT_FINITE
             self._correct(found)
@@ -202,7 +223,7 @@ class _Run:
         )
 
     def _objective(self, members: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        step = max(self.size, self.solver.capacity)  # Differences for a Hessian multiply the rows.
+        step = self.solver.capacity  # Differences for a Hessian multiply the rows.
         parts = [
             self._evaluate(members[at : at + step], theta[at : at + step])[:2]
             for at in range(0, len(theta), step)
@@ -214,7 +235,10 @@ class _Run:
         sent = self.backend.send(np.concatenate([self.sources, request.ravel()]))
         self.latent, request, latent = self.solver.stage(self.latent, self.found, sent)
         self.members, self.sources = members, np.arange(len(self.sources), dtype=float)
-        self.latest = self.laplace.answer(self.data, request, theta, latent, self.guide)
+        # Where factorisations are cheap, another fit's factor is worth its steps only at the start.
+        stale = self.size > 1 and self.solver.light and self.begun[members].all()
+        self.latest = self.laplace.answer(self.data, request, theta, latent, None if stale else self.guide)
+        self.begun[members] = True
         return self.latest
 
     def _accept(self, accepted: np.ndarray, finished: np.ndarray) -> None:
@@ -225,7 +249,7 @@ class _Run:
         if self.size == 1 and accepted[0]:
             self.guide = mode.factor
         # The factors in hand serve the correction, unless so few need it that a later batch costs less.
-        if 3 * np.count_nonzero(finished) >= len(finished):
+        if (12 if self.solver.light else 3) * np.count_nonzero(finished) >= len(finished):
             self._correct(finished)
 
     def _correct(self, rows: np.ndarray) -> None:

@@ -85,7 +85,7 @@ class Symbolic:
 
 
 def _minimum_degree(pattern: sparse.csr_array) -> np.ndarray:
-    """SuperLU's multiple minimum degree ordering. Nearly full columns go last: they would make it quadratic."""
+    """SuperLU's minimum degree ordering. Nearly full columns go last: they would make it quadratic."""
     degree = np.diff(pattern.indptr)
     full = degree > max(100, 10 * np.sqrt(len(degree)))
     rest = np.flatnonzero(~full)

@@ -16,7 +16,7 @@ from densurf.likelihoods.parameters import positive, require_positive
 
 @dataclass(frozen=True)
 class LogNormal:
-    """Positive amounts with mean exp(eta), whose logs have standard deviation `sd`. Give it to hold it fixed."""
+    """Positive amounts with mean exp(eta). Give `sd`, that of their logs, to hold it fixed."""
 
     sd: float | None = None
 

@@ -16,5 +16,6 @@ def positive(name: str, given: float | None, start: float, span: tuple[float, fl
 def require_positive(family: str, name: str, given: float | None) -> None:
     if given is not None and not 0 < given < math.inf:
         raise InputError(
-            f"The {family} family's {name} is {given}. Give a positive number, or leave it out to estimate it."
+            f"The {family} family's {name} is {given}. Give a positive number, or leave it out to estimate "
+            "it."
         )

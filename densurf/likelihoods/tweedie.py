@@ -14,6 +14,7 @@ from densurf.likelihoods.parameters import positive, require_positive
 
 _POWERS = (1.01, 1.99)
 _TERMS = 56
+_SHARED_TERMS = (28, 36, 48, 72, 112)
 
 
 @dataclass(frozen=True)
@@ -87,10 +88,11 @@ class Tweedie:
         rate = shape * amount - log_phi - xp.log(below)
         peak = xp.where(seen, xp.exp(below * log_y - log_phi) / below, 0.0)
         reach = 8 * xp.sqrt(peak * above)
-        steps = (
-            xp.cumulative_sum(xp.ones_like(xp.broadcast_to(theta[:1, :1], (1, _TERMS))), axis=1)[None, ...]
-            - 1
-        )
+
+        def first(count: int) -> Array:
+            return xp.cumulative_sum(xp.ones_like(xp.broadcast_to(theta[:1, :1], (1, count))), axis=1)[
+                None, ...
+            ]
 
         def series(j: Array, stride: Array | float) -> tuple[Array, Array, Array]:
             total_shape = j * shape[..., None]
@@ -105,12 +107,16 @@ class Tweedie:
         def windowed() -> tuple[Array, Array, Array]:
             low = xp.clip(xp.floor(peak - reach), min=1.0)
             stride = xp.ceil((peak + reach + 12 - low) / (_TERMS - 1))
-            return series(low[..., None] + stride[..., None] * steps, stride)
+            return series(low[..., None] + stride[..., None] * (first(_TERMS) - 1), stride)
 
-        # Where every bell lies within the first terms, all responses share their gamma functions.
-        log_sum, count, digamma = ops.shortcut(
-            peak + reach + 12 <= _TERMS, lambda: series(steps + 1, 1.0), windowed
-        )
+        def shared(counts: tuple[int, ...]) -> tuple[Array, Array, Array]:
+            """Where every bell lies within the first terms, all responses share their gamma functions."""
+            if not counts:
+                return windowed()
+            within = peak + reach + 12 <= counts[0]
+            return ops.shortcut(within, lambda: series(first(counts[0]), 1.0), lambda: shared(counts[1:]))
+
+        log_sum, count, digamma = shared(_SHARED_TERMS)
         in_power = count * (1 / below - shape / above - amount / above**2) + digamma / above**2
         parts = (log_y - log_sum, count / above, -above * below * in_power)
         value, *slopes = (xp.where(seen, part, 0.0) for part in parts)
@@ -124,7 +130,7 @@ class Tweedie:
         y, rate, scale = np.broadcast_arrays(y, rate, scale)
         upto, seen = np.where(y >= 0, np.exp(-rate), 0.0), y > 0
         rate, amount = rate[seen], y[seen] / scale[seen]
-        # The gamma's distribution function is as good as 1 or 0 outside a window of j, and so is the Poisson's.
+        # Outside a window of j, the gamma's and the Poisson's distribution functions are 1 or 0.
         centre, reach = amount / shape, (8 * np.sqrt(amount) + 30) / shape
         low = np.maximum(np.floor(np.maximum(np.minimum(centre - reach, rate), rate - 8 * np.sqrt(rate))), 0)
         high = np.minimum(centre + reach, rate + 8 * np.sqrt(rate) + 30)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from densurf.analysis.bootstrap.spread import percentiles, sd_error, wild
+from densurf.analysis.display import Displayed
 from densurf.analysis.estimate import Estimate
 from densurf.analysis.fit import Fit, totals_summary
 from densurf.analysis.reporting import number, shown
@@ -23,7 +24,7 @@ _MOST_FAILED = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class Bootstrap:
+class Bootstrap(Displayed):
     """Replicate refits of `fit`. Make one with `densurf.bootstrap`.
 
     The replicates' variance replaces the sources that their kind varies, and joins the rest: a detection
@@ -48,7 +49,7 @@ class Bootstrap:
 
     @property
     def replicates(self) -> pd.DataFrame:
-        """A row a replicate: its `abundance`, `plug_in` and `status`, and whether it ended `at_bound` or `wild`."""
+        """Each one's `abundance`, `plug_in` and `status`, and whether it ended `at_bound` or `wild`."""
         arrays, far = self.arrays, np.zeros(len(self), dtype=bool)
         far[self.converged] = wild(self._values(0)) if self.converged.any() else False
         columns = {name: arrays[name][:, 0] for name in ("abundance", "plug_in", "truth") if name in arrays}
@@ -110,18 +111,20 @@ class Bootstrap:
         if len(values) > 2 and (far := wild(values)).any():
             share = 1 - values[~far].var() / values.var()
             found.append(
-                f"{far.sum():,} of {count:,} bootstrap replicates are wild, from {shown(values[far].min())} to "
-                f"{shown(values[far].max())} about a median of {shown(np.median(values))}. They are kept, and carry "
-                f"{share:.0%} of the variance. The usual cause is extrapolation where a replicate has little data, or "
-                "a poorly known detection function. Prefer the percentile interval, or simplify the model."
+                f"{far.sum():,} of {count:,} bootstrap replicates are wild, from {shown(values[far].min())} "
+                f"to {shown(values[far].max())} about a median of {shown(np.median(values))}. They are kept, "
+                f"and carry {share:.0%} of the variance. The usual cause is extrapolation where a replicate "
+                "has little data, or a poorly known detection function. Prefer the percentile interval, or "
+                "simplify the model."
             )
         for parameter, many in zip(
             self.fit.problem.model.parameters, self._at_bound.sum(axis=0), strict=True
         ):
             if many > 0.05 * count:
                 found.append(
-                    f"In {many:,} of {count:,} bootstrap replicates '{parameter.name}' ended at a bound. They are "
-                    "kept as boundary fits. The data say little about that parameter; consider holding it fixed."
+                    f"In {many:,} of {count:,} bootstrap replicates '{parameter.name}' ended at a bound. "
+                    "They are kept as boundary fits. The data say little about that parameter; consider "
+                    "holding it fixed."
                 )
         return tuple(found)
 

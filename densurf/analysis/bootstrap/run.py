@@ -14,11 +14,12 @@ from densurf.analysis.bootstrap.result import Bootstrap, Kind
 from densurf.analysis.bootstrap.schemes import DetectionDraws, NewCounts, Scheme, Transects, read_draws
 from densurf.analysis.fit import Fit
 from densurf.analysis.streams import require_seed
+from densurf.engine.solver import Solver
 from densurf.errors import InputError, announce, suggest
 
 MOST_REPLICATES = 10_000_000
 _PILOT_STAGES = (range(16), range(16, 48))
-_PILOT_BATCH = 8
+_FEWEST_BATCHES = 4
 
 
 def bootstrap(
@@ -62,7 +63,7 @@ def bootstrap(
         rest = range(replicates)
         if kind == "detection":
             job, rest = _piloted(job, ledger), rest[_PILOT_STAGES[-1].stop :]
-        ledger.run(job, split(rest, job.solver.capacity))
+        ledger.run(job, split(rest, _batch_size(job.solver, len(rest))))
     settings = {
         "kind": kind,
         "seed": int(seed),
@@ -75,12 +76,17 @@ def bootstrap(
     return result
 
 
+def _batch_size(solver: Solver, replicates: int) -> int:
+    """Up to the solver's pool, but small enough to share among threads. It never depends on their number."""
+    return min(solver.pool, solver.capacity * max(1, -(-replicates // (_FEWEST_BATCHES * solver.capacity))))
+
+
 def _piloted(job: Refits, ledger: Ledger) -> Refits:
     """Fit the first replicates in stages, each starting from what those before it taught."""
     changes: dict[int, np.ndarray] = {}
     for stage in _PILOT_STAGES:
         batches = split(
-            range(stage.start, min(stage.stop, ledger.count)), min(_PILOT_BATCH, job.solver.capacity)
+            range(stage.start, min(stage.stop, ledger.count)), min(len(stage) // 2, job.solver.capacity)
         )
         for batch, outcome in ledger.locally(job.varied(pilot=True), batches):
             changes[batch.start] = outcome.rows.pop("change")

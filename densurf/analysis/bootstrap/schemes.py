@@ -34,7 +34,7 @@ class Scheme(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class DetectionDraws:
-    """The counts as seen, under draws of the detection parameters. `draws` (replicates, parameters) gives them."""
+    """The counts as seen, under random detection parameters or given `draws` (replicates, parameters)."""
 
     fit: Fit
     seed: int
@@ -86,7 +86,7 @@ class NewCounts:
 
 
 class Transects:
-    """Transects drawn with replacement within strata, with the detection function refitted to their sightings.
+    """Transects drawn with replacement within strata, with detection refitted to their sightings.
 
     Sightings that inform detection but lie on no segment, such as another year's, are drawn one by one.
     """
@@ -100,8 +100,8 @@ class Transects:
         self.single = list(strata.index[strata == 1])
         if len(self.single) == len(strata):
             raise InputError(
-                f"{source_of(segments)}: no stratum has more than one transect, so there is nothing to resample. "
-                'Give the transects in `Transect.Label`, or use kind = "parametric".'
+                f"{source_of(segments)}: no stratum has more than one transect, so there is nothing to "
+                'resample. Give the transects in `Transect.Label`, or use kind = "parametric".'
             )
         sizes = strata.to_numpy()
         if fit.detection is not None and observations is not None:
@@ -117,8 +117,8 @@ class Transects:
         if not self.single:
             return []
         return [
-            f"Only one transect lies in {listed(self.single)}, so the bootstrap gives it no variance and the CV is "
-            "too small. Merge it with a neighbouring stratum."
+            f"Only one transect lies in {listed(self.single)}, so the bootstrap gives it no variance and the "
+            "CV is too small. Merge it with a neighbouring stratum."
         ]
 
     def __call__(self, replicates: range) -> Resample:

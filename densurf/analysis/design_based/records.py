@@ -4,6 +4,7 @@ import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from densurf.analysis.display import Displayed
 from densurf.analysis.intervals import log_normal_interval
 from densurf.analysis.reporting import number, shown, text_table
 from densurf.state import State
@@ -54,7 +55,7 @@ class StratumEstimate:
 
 
 @dataclass(frozen=True)
-class DesignBased:
+class DesignBased(Displayed):
     """Estimates of individuals, in `total` and by stratum, and the same of `groups` where there are any.
 
     Densities are per `area_unit`, and `variance` names the estimator of the encounter rate's variance.

@@ -11,6 +11,7 @@ import pandas as pd
 from densurf.analysis.detection.goodness import goodness_of_fit
 from densurf.analysis.detection.window import Window, sighting_table
 from densurf.analysis.detection_covariates import require_covariates
+from densurf.analysis.display import Displayed
 from densurf.analysis.reporting import number, shown, text_table
 from densurf.errors import InputError
 from densurf.likelihoods.detection import fitting, sampling
@@ -23,7 +24,7 @@ from densurf.survey.survey import Survey
 
 
 @dataclass(frozen=True, eq=False)
-class Detection:
+class Detection(Displayed):
     """A detection function g(x), with g(0) = 1, fitted by maximum likelihood. `fit_detection` makes one.
 
     Distances are in `unit`. Parameters come in the order of `names`: the log of a hazard-rate's shape, the

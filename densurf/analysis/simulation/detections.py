@@ -95,7 +95,7 @@ def _together(surveys: Sequence[Survey], window: Window, options: dict[str, Any]
 
 def _search(likelihoods: list[Likelihood]) -> np.ndarray:
     """The best of each one's starts (members, parameters), or NaN where none converged."""
-    stack, starts = _Stack(likelihoods), np.array([fitting._starts(each) for each in likelihoods])
+    stack, starts = _Stack(likelihoods), np.array([fitting.cold_starts(each) for each in likelihoods])
     members, tries, count = starts.shape
     optimum = minimise(
         lambda rows, points: stack.objective(rows // tries, points),

@@ -5,7 +5,6 @@ block repeat its last member, so a factor of one member is already spread over a
 """
 
 import numpy as np
-from numba import njit
 
 from densurf.engine.cpu.jit import kernel
 from densurf.engine.cpu.vector import LANES, load, splat, store

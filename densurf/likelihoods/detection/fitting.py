@@ -27,7 +27,7 @@ class Fits(NamedTuple):
 
 def fit(likelihood: Likelihood) -> Fits:
     """The best of several starts, as a batch of one."""
-    starts = _starts(likelihood)
+    starts = cold_starts(likelihood)
     counts = likelihood.case_weights(np.ones((1, len(likelihood.case))))
     fits = solve(likelihood, starts, np.broadcast_to(counts, (len(starts), counts.shape[1])))
     best = np.lexsort((fits.value, ~fits.converged))[:1]
@@ -62,7 +62,7 @@ def _with_every_level(likelihood: Likelihood, counts: np.ndarray) -> np.ndarray:
     return counts
 
 
-def _starts(likelihood: Likelihood) -> np.ndarray:
+def cold_starts(likelihood: Likelihood) -> np.ndarray:
     curve = likelihood.curve
     middle = (likelihood.lower + likelihood.upper) / 2
     typical = max(np.sqrt(np.mean(middle**2) / (1 + curve.point)), 1e-3 * curve.right)

@@ -12,6 +12,11 @@ from tests.analysis.batches.jobs import KINDS, assert_same_replicates, fit_of, s
 pytestmark = pytest.mark.filterwarnings("ignore::densurf.errors.DensurfWarning")
 
 
+def in_batches_of(monkeypatch, size):
+    fixed = property(lambda _: size, lambda solver, own: vars(solver).update(capacity=own))
+    monkeypatch.setattr(Solver, "capacity", fixed, raising=False)
+
+
 def interrupted(monkeypatch, after, *arguments, **options):
     def record(ledger, batch, outcome, record=Ledger.record):
         record(ledger, batch, outcome)
@@ -25,7 +30,7 @@ def interrupted(monkeypatch, after, *arguments, **options):
 
 @pytest.mark.parametrize("kind", KINDS, ids=str)
 def test_threads_and_resuming_change_no_bit(kind, monkeypatch, tmp_path):
-    monkeypatch.setattr(Solver, "capacity", 16)
+    in_batches_of(monkeypatch, 16)
     expected = densurf.bootstrap(small_fit(), 100, threads=1, **kind)
     assert_same_replicates(densurf.bootstrap(small_fit(), 100, threads=3, **kind), expected, 0)
     interrupted(monkeypatch, 64, small_fit(), 100, checkpoint=tmp_path / "kept.h5", **kind)
@@ -37,9 +42,9 @@ def test_threads_and_resuming_change_no_bit(kind, monkeypatch, tmp_path):
 @pytest.mark.parametrize("kind", KINDS, ids=str)
 def test_batch_size_changes_no_draw_even_in_mid_run(kind, monkeypatch, tmp_path):
     expected = densurf.bootstrap(small_fit(), 70, **kind)
-    monkeypatch.setattr(Solver, "capacity", 5)
+    in_batches_of(monkeypatch, 5)
     interrupted(monkeypatch, 20, small_fit(), 70, checkpoint=tmp_path / "kept.h5", **kind)
-    monkeypatch.setattr(Solver, "capacity", 13)
+    in_batches_of(monkeypatch, 13)
     resumed = densurf.bootstrap(small_fit(), 70, checkpoint=tmp_path / "kept.h5", **kind)
     assert 20 <= resumed.resumed < 25
     assert_same_replicates(resumed, expected, 1e-4)
