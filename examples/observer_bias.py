@@ -18,25 +18,27 @@ from densurf import joint
 
 SIDE, CENTRE, VARIANCE, RADIUS, STEPS = 100.0, 50.0, 100.0, 10.0, 500
 OBSERVERS = {"1 mobile": (1, 0), "20 static": (0, 20), "20 static, 1 mobile": (1, 20)}
-STRONG_BIAS = 2.0
-"""The variance of an observer's step. The drift north is fixed, so a smaller one holds them there."""
+STEP_VARIANCE = 2.0
+"""That of an observer. The paper's strongly biased observers have 2, and its weakly biased ones 8."""
 
 
-def reflected(points):
+def reflected(points: np.ndarray) -> np.ndarray:
     return SIDE - np.abs(SIDE - np.abs(points) % (2 * SIDE))
 
 
-def simulate(rng, mobile, static, trips=150, step_variance=STRONG_BIAS):
+def simulate(
+    rng: np.random.Generator, mobile: int, static: int, trips: int = 150
+) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
     """The sightings, and the tracks and stations of the observers, to the end of each trip."""
     animal = reflected(rng.normal(CENTRE, VARIANCE**0.5, (trips, 2)))
     shape = (trips, mobile + static)
     observers = reflected(
-        np.dstack([rng.uniform(0, SIDE, shape), rng.normal(SIDE, 10 * step_variance**0.5, shape)])
+        np.dstack([rng.uniform(0, SIDE, shape), rng.normal(SIDE, 10 * STEP_VARIANCE**0.5, shape)])
     )
     paths, sightings, ends = [observers[:, :mobile].copy()], [], np.full(trips, np.inf)
     for time in range(1, STEPS + 1):
         animal = reflected(animal - (animal - CENTRE) / VARIANCE + rng.normal(0, 2**0.5, animal.shape))
-        moving = paths[-1] + rng.normal(0, step_variance**0.5, paths[-1].shape)
+        moving = paths[-1] + rng.normal(0, STEP_VARIANCE**0.5, paths[-1].shape)
         moving[..., 1] += (SIDE - paths[-1][..., 1]) / 200
         observers[:, :mobile] = reflected(moving)
         paths.append(observers[:, :mobile].copy())
@@ -59,7 +61,7 @@ def simulate(rng, mobile, static, trips=150, step_variance=STRONG_BIAS):
     return pd.DataFrame(sightings, columns=["day", "time", "x", "y"]), searches
 
 
-def errors(sightings, cells):
+def errors(sightings: pd.DataFrame, cells: pd.DataFrame) -> tuple[float, float]:
     """The mean squared error of the estimated utilisation distribution, and the error of its centre's y."""
     intensity = joint.Effects("animal", "x + y + I(x**2) + I(y**2)")
     likelihoods = joint.presence_only("encounters", sightings, cells, intensity)
@@ -71,7 +73,7 @@ def errors(sightings, cells):
     return np.mean((found - truth) ** 2), found @ (area * y) - CENTRE
 
 
-def study(mobile, static, replicates, seed=1):
+def study(mobile: int, static: int, replicates: int, seed: int = 1) -> pd.DataFrame:
     """A row for each replicate and model, with its `squared_error` and `centre_error`."""
     grid = densurf.make_grid(shapely.box(0, 0, SIDE, SIDE), spacing=2.5, shape="square", units="km")
     rows = []
@@ -83,7 +85,7 @@ def study(mobile, static, replicates, seed=1):
     return pd.DataFrame(rows, columns=["model", "sightings", "squared_error", "centre_error"])
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--replicates", type=int, default=100)
     replicates = parser.parse_args().replicates

@@ -40,14 +40,14 @@ class Data(NamedTuple):
     hydrophones: pd.DataFrame
 
 
-def temperature(table):
+def temperature(table: pd.DataFrame) -> pd.Series:
     return np.sin(table["x"] / 9 + table["month"]) * np.cos(table["y"] / 11)
 
 
-def true_intensity(table):
+def true_intensity(table: pd.DataFrame) -> pd.Series:
     """Sightings for each hour that a square kilometre is in view."""
 
-    def hill(x, y, width):
+    def hill(x: float, y: float, width: float) -> pd.Series:
         return np.exp(-((table["x"] - x) ** 2 + (table["y"] - y) ** 2) / (2 * width**2))
 
     shared = 2.0 * hill(32, 20, 7) + 1.2 * hill(12, 30, 6)
@@ -56,7 +56,7 @@ def true_intensity(table):
     return np.exp(level + shared + own - 0.5 * temperature(table))
 
 
-def observers(rng):
+def observers(rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame]:
     """A fix every ten minutes from the boat, which heads for a new place each day, and the lookouts' days."""
     days, fixes = pd.date_range("2024-06-01", "2024-08-31"), []
     for day in days:
@@ -72,7 +72,9 @@ def observers(rng):
     return tracks.assign(month=tracks["time"].dt.month), stations.assign(month=stations["time_end"].dt.month)
 
 
-def encounters(rng, tracks, stations, ceiling=0.05):
+def encounters(
+    rng: np.random.Generator, tracks: pd.DataFrame, stations: pd.DataFrame, ceiling: float = 0.05
+) -> pd.DataFrame:
     """Every encounter, first or not: candidates in each view at the rate `ceiling`, then thinned."""
     later = tracks.groupby("Transect.Label")[["time", "x", "y"]].shift(-1)
     legs = tracks.assign(time_start=tracks["time"], time_end=later["time"], bearing=0.0, angle=360.0)
@@ -95,7 +97,7 @@ def encounters(rng, tracks, stations, ceiling=0.05):
     ]
 
 
-def fleet_effort(cells, rng=None, draws=1):
+def fleet_effort(cells: pd.DataFrame, rng: np.random.Generator | None = None, draws: int = 1) -> np.ndarray:
     """(draws, rows). Each port's hours in each month, and how far its boats go, are known only roughly."""
     hours, reach = np.ones((draws, len(MONTHS), 2)), np.ones((draws, 2))
     if rng is not None:
@@ -109,7 +111,7 @@ def fleet_effort(cells, rng=None, draws=1):
     return effort
 
 
-def simulate(seed=1, max_edge=4.0):
+def simulate(seed: int = 1, max_edge: float = 4.0) -> Data:
     rng = np.random.default_rng(seed)
     mesh = joint.mesh_cells(WATER, max_edge=max_edge, units="km")
     tracks, stations = observers(rng)
@@ -127,11 +129,11 @@ def simulate(seed=1, max_edge=4.0):
     return Data(mesh, cells, joint.first_sightings(seen, mark="pod"), reports, with_covariates(hydrophones))
 
 
-def with_covariates(table):
+def with_covariates(table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(temperature=temperature(table), is_L=1.0 * (table["pod"] == "L"))
 
 
-def intensities(mesh):
+def intensities(mesh: joint.MeshCells) -> dict[str, joint.Expression]:
     """The candidates for the log of the true intensity."""
     field = densurf.SPDE(nodes=mesh.nodes, triangles=mesh.triangles, range_prior=(8, 0.01), sd_prior=(3, 0.1))
     effects = joint.Effects("whales", "0 + pod + temperature")
@@ -145,18 +147,18 @@ def intensities(mesh):
     }
 
 
-def fit_model(data, intensity):
+def fit_model(data: Data, intensity: joint.Expression) -> joint.JointFit:
     """The research boat is the baseline. The fleet and the hydrophones each have an efficiency beside it."""
     on, watching = ["pod", "month"], intensity + joint.Effects("fleet")
     likelihoods = [
-        *joint.presence_only("research", data.sightings, data.cells, intensity, on=on),
-        *joint.presence_only("fleet", data.reports, data.cells, watching, effort="fleet", on=on),
+        joint.presence_only("research", data.sightings, data.cells, intensity, on=on),
+        joint.presence_only("fleet", data.reports, data.cells, watching, effort="fleet", on=on),
         joint.Likelihood("sound", data.hydrophones, "heard", intensity + joint.Effects("sound"), "bernoulli"),
     ]
     return joint.fit(likelihoods, {"intensity": joint.Values(joint.exp(intensity), data.cells)})
 
 
-def draw_maps(data, use, month, path):
+def draw_maps(data: Data, use: joint.SpaceUse, month: int, path: Path) -> None:
     cells = use.cells.assign(truth=true_intensity(use.cells))
     cells["effort"] = (data.cells["effort"] + data.cells["fleet"]).to_numpy()
     cells = cells[cells["month"] == month]
@@ -180,7 +182,7 @@ def draw_maps(data, use, month, path):
     figure.savefig(path, dpi=80)
 
 
-def main(arguments=None):
+def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--out", type=Path, default=Path("point_process"))
     parser.add_argument("--draws", type=int, default=1000, help="draws of the effort")

@@ -8,7 +8,6 @@ import pandas as pd
 import shapely
 
 from densurf.errors import InputError, source_of
-from densurf.results.tiling import Tiling
 from densurf.survey.columns import require_columns
 from densurf.survey.coordinates import ANGULAR, PLANAR, POSITIONS, has
 from densurf.survey.findings import Findings
@@ -16,6 +15,7 @@ from densurf.survey.prepare.plane import Plane
 from densurf.survey.projection import is_geographic
 from densurf.survey.source import TableSource
 from densurf.survey.tables import read_table, require_rows
+from densurf.survey.tiling import Tiling
 
 _POLYGONAL = (3, 6)
 _ROUNDING = 1e-4
