@@ -81,6 +81,8 @@ def numbers_in(
 ) -> pd.Series:
     """A column as floats. Text, infinities and, if it must be complete, gaps are noted and become NaN."""
     column = table[name]
+    if column.dtype == np.float64 and (np.abs(column.to_numpy()) < LARGEST).all():
+        return column  # A study checks thousands of small tables, and each step below costs more than this.
     if is_numeric(column):
         values = column.astype(float)
     else:
@@ -168,7 +170,9 @@ def require_columns(
 
 
 def _refuse_gaps(table: pd.DataFrame, name: str, findings: Findings, need: str = "") -> None:
-    findings.refuse(table, table[name].isna(), f"'{name}'{need} is missing", "Fill in the values.")
+    findings.refuse(
+        table, np.asarray(table[name].array.isna()), f"'{name}'{need} is missing", "Fill in the values."
+    )
 
 
 def _looks_numeric(column: pd.Series) -> pd.Series:

@@ -259,7 +259,7 @@ class Effort(Design):
                 segments["Transect.Label"] = labels
                 segments["Sample.Label"] = labels + " " + segments["Sample.Label"].astype(str)
             segments["Region.Label"] = ONE_STRATUM
-        segments.attrs["crs"] = plane.crs
+        segments.attrs = {"source": source_of(segments), "crs": plane.crs}
         return segments, segments
 
     def _strata(self, region: Region, segments: pd.DataFrame) -> pd.DataFrame:

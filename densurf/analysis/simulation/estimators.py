@@ -17,7 +17,7 @@ from densurf.analysis.estimate import Estimate
 from densurf.analysis.model import Model, Response
 from densurf.analysis.problem import Problem
 from densurf.analysis.simulation.detections import fit_detections
-from densurf.analysis.simulation.fits import Result, fit_together
+from densurf.analysis.simulation.fits import Pilot, Result, fit_together
 from densurf.analysis.simulation.scenario import Fieldwork, SimulatedSurvey
 from densurf.analysis.simulation.study import DESIGN_BASED, ENSEMBLE, PLUG_IN
 from densurf.analysis.small_sample import student_interval
@@ -129,7 +129,7 @@ class Scoring:
         self.backend, options = backend, surveys[0].detection
         self.scores: dict[str, list[Score]] = {}
         self.seconds: dict[str, float] = {}
-        self._results: dict[str, list[Result]] = {}
+        self.results: dict[str, list[Result]] = {}
         self._shared = 0.0
         with self._timed("detection"):
             tables = [each.survey for each in surveys]
@@ -137,7 +137,7 @@ class Scoring:
         self.surveys = list(map(Analysed, surveys, detections))
         self._shared = self.seconds.pop("detection")
 
-    def add_model(self, name: str, problem: Problem | None, response: Response) -> None:
+    def add_model(self, name: str, problem: Problem | None, response: Response, pilot: Pilot | None) -> None:
         """`problem` is None where the model could not be set on this layout."""
         results = [Result(REFUSED)] * len(self.surveys)
         with self._timed(name):
@@ -146,14 +146,14 @@ class Scoring:
                 counts = [
                     s.counts(response) for s, o in zip(self.surveys, obstacles, strict=True) if o is None
                 ]
-                fits = iter(fit_together(problem, counts, self.backend))
+                fits = iter(fit_together(problem, counts, self.backend, pilot))
                 results = [next(fits) if obstacle is None else Result(obstacle) for obstacle in obstacles]
-        self._results[name], self.seconds[name + PLUG_IN] = results, self.seconds[name]
+        self.results[name], self.seconds[name + PLUG_IN] = results, self.seconds[name]
         self._score(name, results)
         self._score(name + PLUG_IN, [_plug_in(result) for result in results])
 
     def add_ensemble(self, weights: dict[str, float]) -> None:
-        by_survey = zip(*(self._results[name] for name in weights), strict=True)
+        by_survey = zip(*(self.results[name] for name in weights), strict=True)
         self._score(
             ENSEMBLE, [_averaged(dict(zip(weights, each, strict=True)), weights) for each in by_survey]
         )
@@ -165,7 +165,7 @@ class Scoring:
 
     def _score(self, name: str, results: list[Result]) -> None:
         self.scores[name] = []
-        for survey, (status, estimate, cells) in zip(self.surveys, results, strict=True):
+        for survey, (status, estimate, cells, _) in zip(self.surveys, results, strict=True):
             score, true = Score(status), survey.simulated.cells
             if estimate is not None and cells is not None:
                 error = float(np.abs(cells[1] - true).sum() / true.sum())

@@ -1,7 +1,8 @@
 """One model fitted to many surveys of one layout, each with its standard errors.
 
-Each member starts where a fit of its survey alone would, and meets the same tests. A start from a
-neighbour's optimum would save about a third, but new populations are unlike, and it could end elsewhere.
+Every member meets the tests of a single fit, and should end on the same peak. So it starts from a pilot's
+optimum only where the terms have one start, and keeps that result only if the data fix the terms' parameters.
+Any other member starts just where a fit of its survey alone would.
 """
 
 from collections.abc import Sequence
@@ -12,9 +13,9 @@ import numpy as np
 from densurf.analysis.counts import Counts
 from densurf.analysis.estimate import Estimate
 from densurf.analysis.problem import Problem
-from densurf.engine.model import Batch
+from densurf.engine.model import Batch, LatentModel
 from densurf.engine.optimiser import FLAT, TOLERANCE, Status, newton_step, restricted
-from densurf.engine.solver import Solution, Solver, Start
+from densurf.engine.solver import Solution, Start
 from densurf.engine.uncertainty import (
     latent_covariances,
     outer_covariances,
@@ -25,21 +26,57 @@ from densurf.likelihoods.parts import stacked
 
 _RESTARTS = 6
 _SAME_PEAK = 1e-5
+_FIRM_SE = 1.0
+_FEW_OCCUPIED = 10
+_HEAVY = 10
+
+
+class Pilot(NamedTuple):
+    """A typical optimum `theta` (parameters,), and the outer Hessian there."""
+
+    theta: np.ndarray
+    curvature: np.ndarray
 
 
 class Result(NamedTuple):
-    """What an estimator made of one survey. `cells` (2, cells) are its plug-in and corrected maps."""
+    """What an estimator made of one survey. `cells` (2, cells) are its plug-in and corrected maps.
+
+    `firm` is its optimum, if the parameters of the terms are inside their bounds and well determined.
+    """
 
     status: int
     estimate: Estimate | None = None
     cells: np.ndarray | None = None
+    firm: Pilot | None = None
 
 
-def fit_together(problem: Problem, counts: Sequence[Counts], backend: str) -> list[Result]:
+def fit_together(
+    problem: Problem, counts: Sequence[Counts], backend: str, pilot: Pilot | None
+) -> list[Result]:
     """`problem` is the model on the layout that all the `counts` share."""
-    solver = problem.solver(backend)
-    chunks = (counts[at : at + solver.capacity] for at in range(0, len(counts), solver.capacity))
-    return [result for chunk in chunks for result in _Fits(problem, solver, chunk).run()]
+    if not counts:
+        return []
+    fits, largest = _Fits(problem, counts, backend), np.array([each.batch.response.max() for each in counts])
+    # A family's series is as long as a batch's largest response needs, so the largest go by themselves.
+    heavy = (largest > _HEAVY * np.median(largest)) & (len(counts) > fits.solver.capacity)
+    occupied = np.array([np.count_nonzero(each.batch.response) for each in counts])
+    for group in (~heavy, heavy):
+        if pilot is not None and len(pilot.theta) == len(problem.model.parameters):
+            fits.warm(np.flatnonzero(group & (occupied >= _FEW_OCCUPIED)), pilot)
+        fits.cold(np.flatnonzero(group & [each.firm is None for each in fits.results]))
+    return fits.results
+
+
+def takes_pilot(model: LatentModel) -> bool:
+    return len(model.starts) == 1
+
+
+def pilot_of(results: Sequence[Result]) -> Pilot | None:
+    """The medians of the firm optima, if most are firm."""
+    firm = [result.firm for result in results if result.firm is not None]
+    if 2 * len(firm) <= len(results):
+        return None
+    return Pilot(*(np.median(parts, axis=0) for parts in zip(*firm, strict=True)))
 
 
 def batch_of(counts: Sequence[Counts]) -> Batch:
@@ -51,51 +88,53 @@ def batch_of(counts: Sequence[Counts]) -> Batch:
 
 
 class _Fits:
-    def __init__(self, problem: Problem, solver: Solver, counts: Sequence[Counts]) -> None:
-        self.problem, self.solver, self.counts = problem, solver, counts
+    def __init__(self, problem: Problem, counts: Sequence[Counts], backend: str) -> None:
+        self.problem, self.solver, self.counts = problem, problem.solver(backend), counts
         self.batch = stacked(problem.family, batch_of(counts))
         self.results = [Result(Status.STALLED)] * len(counts)
 
-    def run(self) -> list[Result]:
-        members, solution = np.arange(len(self.counts)), self._first()
-        for attempt in range(_RESTARTS):
-            members, start = self._verify(members, solution, lenient=attempt >= _RESTARTS // 2)
-            if start is None:
-                break
-            solution = self.solver.solve(self.batch[members], start)
-        return self.results
+    def warm(self, members: np.ndarray, pilot: Pilot) -> None:
+        if members.size:
+            start = Start(
+                np.tile(pilot.theta, (members.size, 1)), _initial(self.solver.model)[None], pilot.curvature
+            )
+            self._settle(members, self.solver.solve(self.batch[members], start))
 
-    def _first(self) -> Solution:
-        """The best of each member's own cold starts."""
-        models = [self.problem.model_for(counts.batch) for counts in self.counts]
-        latent = np.array(
-            [np.zeros(each.latent) if each.initial is None else each.initial for each in models]
+    def cold(self, members: np.ndarray) -> None:
+        """The best of each member's own starts."""
+        if members.size == 0:
+            return
+        models = [self.problem.model_for(self.counts[member].batch) for member in members]
+        latent, starts = (
+            np.array([_initial(each) for each in models]),
+            np.stack([each.starts for each in models], 1),
         )
-        starts = np.stack([model.starts for model in models], axis=1)
-        best, *others = (self.solver.solve(self.batch, Start(theta, latent)) for theta in starts)
+        best, *others = (self.solver.solve(self.batch[members], Start(theta, latent)) for theta in starts)
         for other in others:
             better = other.converged & (~best.converged | (other.value < best.value - _SAME_PEAK))
             for name in ("theta", "latent", "value", "gradient", "status"):
                 getattr(best, name)[better] = getattr(other, name)[better]
             for ours, theirs in zip(best.surface, other.surface, strict=True):
                 ours[better] = theirs[better]
-        return best
+        self._settle(members, best)
+
+    def _settle(self, members: np.ndarray, found: Solution, attempt: int = 1) -> None:
+        """Test each end with the true Hessian, and go on from any that is no minimum."""
+        for member, status in zip(
+            members, np.where(found.converged, Status.STALLED, found.status), strict=True
+        ):
+            self.results[member] = Result(int(status))
+        converged, size = np.flatnonzero(found.converged), self.solver.capacity
+        for rows in (converged[at : at + size] for at in range(0, len(converged), size)):
+            again, start = self._verify(members[rows], found, rows, lenient=attempt > _RESTARTS // 2)
+            if again.size and attempt < _RESTARTS:
+                self._settle(again, self.solver.solve(self.batch[again], start), attempt + 1)
 
     def _verify(
-        self, members: np.ndarray, found: Solution, *, lenient: bool
-    ) -> tuple[np.ndarray, Start | None]:
-        """Record the members that the true Hessian shows at a minimum. Return the rest, with a start."""
-        for member, status in zip(members[~found.converged], found.status[~found.converged], strict=True):
-            self.results[member] = Result(int(status))
-        rows = np.flatnonzero(found.converged)
-        if rows.size == 0:
-            return rows, None
-        members, theta, latent, gradient = (
-            members[rows],
-            found.theta[rows],
-            found.latent[rows],
-            found.gradient[rows],
-        )
+        self, members: np.ndarray, found: Solution, rows: np.ndarray, *, lenient: bool
+    ) -> tuple[np.ndarray, Start]:
+        """Record the members that are at a minimum. Return the rest, with a start."""
+        theta, latent, gradient = found.theta[rows], found.latent[rows], found.gradient[rows]
         solver, batch, whole = self.solver, self.batch[members], self.problem.grid.shares[[0]]
         slopes, held = sensitivities(solver, batch, theta, latent), solver.model.bounds.held(theta, gradient)
         covariance, least = parameter_covariance(slopes.curvature, held)
@@ -106,13 +145,15 @@ class _Fits:
         with np.errstate(all="ignore"):
             variances = latent_covariances(solver, batch, theta, latent, whole)
             variances += outer_covariances(slopes, covariance, whole)
+        firm = _firm(solver.model, covariance, held)
         for at in np.flatnonzero(done):
-            self.results[members[at]] = self._result(members[at], found, rows[at], variances[:, at, 0, 0])
+            result = self._result(members[at], found, rows[at], variances[:, at, 0, 0])
+            self.results[members[at]] = result._replace(
+                firm=Pilot(theta[at], curvature[at]) if firm[at] else None
+            )
         for member in members[~finite]:
             self.results[member] = Result(Status.NOT_FINITE)
-        if not (again := finite & ~done).any():
-            return members[again], None
-        downhill = np.linalg.eigh(restricted(curvature, held))[1][:, :, 0]
+        again, downhill = finite & ~done, np.linalg.eigh(restricted(curvature, held))[1][:, :, 0]
         theta = theta + 0.5 * downhill * stationary[:, None]
         return members[again], Start(theta[again], latent[again], curvature[again])
 
@@ -130,3 +171,14 @@ class _Fits:
         own = se / abundance if abundance > 0 else np.nan
         components = {"model": own, "detection": detection, "multipliers": multipliers}
         return Result(Status.CONVERGED, Estimate(abundance, se, plug_in, se_plug_in, components), cells)
+
+
+def _initial(model: LatentModel) -> np.ndarray:
+    return np.zeros(model.latent) if model.initial is None else model.initial
+
+
+def _firm(model: LatentModel, covariance: np.ndarray, held: np.ndarray) -> np.ndarray:
+    """Whether each member's terms have parameters that are fixed, or else well determined: (batch,)."""
+    determined = ~held & (np.diagonal(covariance, axis1=1, axis2=2) < _FIRM_SE**2)
+    fixed = model.bounds.lower == model.bounds.upper
+    return np.all((determined | fixed)[:, model.block_parameters[-1].stop :], axis=1)

@@ -11,11 +11,14 @@ from densurf.analysis.batches.ledger import Outcome, split
 from densurf.analysis.model import Model
 from densurf.analysis.problem import Problem
 from densurf.analysis.simulation.estimators import Panel, Score, Scoring, clock_of, problem_on
-from densurf.analysis.simulation.scenario import Fieldwork, Scenario
+from densurf.analysis.simulation.fits import Pilot, pilot_of, takes_pilot
+from densurf.analysis.simulation.scenario import Fieldwork, Scenario, SimulatedSurvey
 from densurf.errors import InputError
 
 _KEPT_LAYOUTS = 3
-_LARGEST_BATCH = 64
+_LARGEST_BATCH = 256
+_PILOT = 8
+_WORTH_A_PILOT = 40
 
 
 class Prepared(NamedTuple):
@@ -29,7 +32,10 @@ class Prepared(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class StudyJob:
-    """`models` has those of each scenario, since a contest's depend on the region."""
+    """`models` has those of each scenario, since a contest's depend on the region.
+
+    `pilots` are by the scenario's position and the model's name.
+    """
 
     scenarios: Sequence[Scenario]
     models: Sequence[dict[str, Model]]
@@ -37,6 +43,7 @@ class StudyJob:
     changes: Sequence[float]
     replicates: int
     backend: str
+    pilots: dict[tuple[int, str], Pilot | None] = field(default_factory=dict)
     _kept: dict[tuple[int, int], Prepared] = field(default_factory=dict)
     _lock: threading.Lock = field(default_factory=threading.Lock)
 
@@ -46,7 +53,7 @@ class StudyJob:
         prepared = self.prepared(index, self.scenarios[index].layout_of(first))
         occasions = [prepared.fieldwork.surveys(replicates, change) for change in (None, *self.changes)]
         surveys = [survey for replicate in zip(*occasions, strict=True) for survey in replicate]
-        scoring = self._scored(surveys, prepared, self.models[index])
+        scoring = self._scored(surveys, prepared, index)
         shape, names = (len(items), len(occasions)), self.panel.names
         scores = np.array([scoring.scores[name] for name in names], dtype=float).transpose(2, 1, 0)
         rows = {key: values.reshape(*shape, -1) for key, values in zip(Score._fields, scores, strict=True)}
@@ -65,11 +72,24 @@ class StudyJob:
         rows["sightings"] = np.reshape([survey.sightings for survey in surveys], shape)
         return Outcome(rows, {})
 
-    def batches(self, index: int, capacity: int) -> list[range]:
+    def run_pilot(self, index: int) -> None:
+        """Fit a scenario's first few surveys, for all of its fits to start from."""
+        if self.replicates * (1 + len(self.changes)) < _WORTH_A_PILOT or not self.models[index]:
+            return
+        prepared = self.prepared(index, 0)
+        scoring = Scoring(prepared.fieldwork.surveys(range(_PILOT)), self.backend)
+        for name, problem in prepared.problems.items():
+            if takes_pilot(problem.model):
+                scoring.add_model(name, problem, self.models[index][name].response, None)
+                self.pilots[index, name] = pilot_of(scoring.results[name])
+
+    def batches(self, index: int, pool: int) -> list[range]:
         """A scenario's items, cut so that no batch spans two layouts."""
         scenario, items = self.scenarios[index], range(index * self.replicates, (index + 1) * self.replicates)
         layouts = [items] if scenario.design.fixed else split(items, scenario.replicates_per_layout)
-        size = max(capacity if self.backend != "cpu" else min(capacity, _LARGEST_BATCH), 1)
+        size = max(
+            (min(pool, _LARGEST_BATCH) if self.backend == "cpu" else pool) // (1 + len(self.changes)), 1
+        )
         return [batch for layout in layouts for batch in split(layout, size)]
 
     def prepared(self, index: int, layout: int) -> Prepared:
@@ -86,14 +106,7 @@ class StudyJob:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A worker prepares its own layouts."""
-        return StudyJob, (
-            self.scenarios,
-            self.models,
-            self.panel,
-            self.changes,
-            self.replicates,
-            self.backend,
-        )
+        return StudyJob, tuple(value for name, value in vars(self).items() if not name.startswith("_"))
 
     def _prepare(self, index: int, layout: int) -> Prepared:
         prepared, clock = (
@@ -111,11 +124,11 @@ class StudyJob:
             prepared.seconds[name] = clock() - began
         return prepared
 
-    def _scored(self, surveys: Sequence[Any], prepared: Prepared, models: dict[str, Model]) -> Scoring:
-        scoring = Scoring(surveys, self.backend)
+    def _scored(self, surveys: Sequence[SimulatedSurvey], prepared: Prepared, index: int) -> Scoring:
+        scoring, models = Scoring(surveys, self.backend), self.models[index]
         for name in self.panel.models:
             response = models[name].response if name in models else "individuals"
-            scoring.add_model(name, prepared.problems.get(name), response)
+            scoring.add_model(name, prepared.problems.get(name), response, self.pilots.get((index, name)))
         if self.panel.weights:
             scoring.add_ensemble(self.panel.weights)
         if self.panel.design_based:

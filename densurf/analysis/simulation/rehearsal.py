@@ -20,14 +20,14 @@ from densurf.errors import ConvergenceError, InputError
 from densurf.state import State
 
 _AMPLE_GROUPS = 3_000
-_NO_MODEL_CAPACITY = 64
+_NO_MODEL_POOL = 64
 
 
 class Rehearsal(NamedTuple):
     """A scenario's `first` survey, the size of batch that suits its models, and what decides its results."""
 
     first: SimulatedSurvey
-    capacity: int
+    pool: int
     notes: list[str]
     identity: State
 
@@ -76,7 +76,7 @@ def rehearse(study: Study, job: StudyJob, index: int) -> Rehearsal:
         terms = problem.predictor.terms
         notes += [f"{place}, {name}: {note}" for term in terms for note in getattr(term, "warnings", ())]
         _warm_up(problem, job.backend)
-    capacities = [problem.solver(job.backend).capacity for problem in prepared.problems.values()]
+    pools = [problem.solver(job.backend).pool for problem in prepared.problems.values()]
     identity = {
         "truths": [first.cells, prepared.fieldwork.densities(range(1, 2))[1]],
         "designs": [repr(first.detection), repr(first.variance), _tables(first), _tables(ample)],
@@ -85,7 +85,7 @@ def rehearse(study: Study, job: StudyJob, index: int) -> Rehearsal:
             for name, problem in prepared.problems.items()
         ],
     }
-    return Rehearsal(first, min(capacities, default=_NO_MODEL_CAPACITY), notes, identity)
+    return Rehearsal(first, min(pools, default=_NO_MODEL_POOL), notes, identity)
 
 
 def _ample(fieldwork: Fieldwork) -> SimulatedSurvey:

@@ -40,7 +40,9 @@ def simulate(study: Study, **compute: Unpack[ComputeOptions]) -> Simulation:
         with Ledger(
             count, where, label="surveys", identity=lambda: _identity(study, job, rehearsals)
         ) as ledger:
-            ledger.run(job, [b for at, each in enumerate(rehearsals) for b in job.batches(at, each.capacity)])
+            for index in np.flatnonzero(~ledger.done.reshape(len(rehearsals), -1).all(axis=1)):
+                job.run_pilot(int(index))
+            ledger.run(job, [b for at, each in enumerate(rehearsals) for b in job.batches(at, each.pool)])
     examples = {scenario.names: each.first for scenario, each in zip(job.scenarios, rehearsals, strict=True)}
     notes += [note for each in rehearsals for note in each.notes]
     rows = _tabulated(job, ledger.rows)
