@@ -53,8 +53,11 @@ def check_parameters(layout: Layout, theta: np.ndarray) -> Iterator[Check]:
             )
 
 
-def check_responses(likelihoods: Sequence[Likelihood]) -> Iterator[Check]:
+def check_responses(likelihoods: Sequence[Likelihood], layout: Layout) -> Iterator[Check]:
+    """A family may add its own, by a method `checks(likelihood, layout)`."""
     for each in likelihoods:
+        if hasattr(each.family, "checks"):
+            yield from each.family.checks(each, layout)
         y, weights = observed(each)
         if each.family.support == "counts" and (broken := (y % 1 != 0) & (weights > 0)).any():
             yield Check(

@@ -113,7 +113,8 @@ class Coefficients:
     @cached_property
     def flat(self) -> np.ndarray:
         """Which of the integrated effects have no prior."""
-        return self.positions >= sum(precision.size for precision in self.layout.precisions)
+        built = [self.layout.built[name] for name in self.layout.integrated]
+        return np.array([each.transform is not None for each in built for _ in each.names], dtype=bool)
 
     @cached_property
     def transform(self) -> np.ndarray:

@@ -17,7 +17,7 @@ from densurf.analysis.joint.checks import (
 )
 from densurf.analysis.joint.estimates import Coefficients, Quantities, root
 from densurf.analysis.joint.fit import JointFit, Live
-from densurf.analysis.joint.identification import refuse_aliased
+from densurf.analysis.joint.identification import refuse_aliased, refuse_empty
 from densurf.analysis.joint.layout import Layout
 from densurf.analysis.joint.parts import Source, Values
 from densurf.analysis.joint.problem import JointProblem
@@ -25,7 +25,6 @@ from densurf.analysis.joint.uncertainty import Peak
 from densurf.analysis.model import Method
 from densurf.engine.parameter import prior_loss
 from densurf.errors import InputError, announce, suggest
-
 
 Sources: TypeAlias = "Source | Sequence[Sources]"
 
@@ -73,7 +72,8 @@ def build_problem(
         )
     if method not in get_args(Method):
         raise InputError(f"There is no method '{method}'. {suggest(str(method), get_args(Method))}")
-    problem = JointProblem(sources, Layout(sources, quantities, method, priors))  
+    problem = JointProblem(sources, Layout(sources, quantities, method, priors))
+    refuse_empty(problem)
     refuse_aliased(problem)
     problem.begin_at_levels()
     return problem

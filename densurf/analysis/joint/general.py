@@ -40,6 +40,7 @@ def general_model(sources: Sequence[Source], programs: Sequence[Program], layout
         | (dict(zip(("response", "weights"), observed(s), strict=True)) if isinstance(s, Likelihood) else {})
         for s, program in pairs
     ]
+    priors = [_prior(name, layout) for name in layout.effect_priors]
     outer = len(layout.parameters) - sum(len(precision.parameters) for precision in layout.precisions)
     return PieceModel(
         (),
@@ -48,8 +49,8 @@ def general_model(sources: Sequence[Source], programs: Sequence[Program], layout
         sparse.csr_array((0, layout.size)),
         tuple(layout.precisions),
         layout.initial,
-        pieces=tuple(_piece(source, program, layout) for source, program in pairs),
-        data=tuple(data),
+        pieces=(*(_piece(source, program, layout) for source, program in pairs), *priors),
+        data=(*data, *({} for _ in priors)),
         anchors=layout.effect_positions,
     )
 
@@ -71,6 +72,14 @@ def _piece(source: Source, program: Program, layout: Layout) -> Piece:
     if isinstance(source, Likelihood):
         return _likelihood(source, program, layout.own[source.name])
     return _summed(program, lambda *given: -program.traced(*given))
+
+
+def _prior(name: str, layout: Layout) -> Piece:
+    prior, own = (
+        layout.effect_priors[name],
+        sparse.eye_array(layout.size, format="csr")[layout.integrated[name]],
+    )
+    return local_piece(Rows(own, own.shape[0], lambda inputs, theta, data: prior(inputs[0])))
 
 
 def _likelihood(likelihood: Likelihood, program: Program, own: np.ndarray) -> Piece:

@@ -18,6 +18,16 @@ _RIDGE = 1e-6
 _INVOLVED = 0.02
 
 
+def refuse_empty(problem: JointProblem) -> None:
+    """One likelihood may have seen nothing, but not all."""
+    counts = [each for each in problem.likelihoods if each.family.support != "real"]
+    if len(counts) == len(problem.sources) and not any(np.vdot(*observed(each)) for each in counts):
+        raise InputError(
+            f"{' and '.join(repr(each.name) for each in counts)} has no response above zero, so there is no "
+            "density to estimate. Check the response's column, or pool surveys."
+        )
+
+
 def refuse_aliased(problem: JointProblem) -> None:
     """Refuse effects without a prior that enter only linear predictors, where others can stand in for them."""
     layout, coefficients = problem.layout, Coefficients(problem.layout)

@@ -80,6 +80,13 @@ class Layout:
         return found + [Precision((), constant(np.full(size, sd**-2.0))) for sd, size in sds if sd]
 
     @property
+    def effect_priors(self) -> dict[str, Callable[[Any], Any]]:
+        """The priors of integrated effects that are not in `precisions`."""
+        return {
+            n: u.prior for n, u in self.unknowns.items() if isinstance(u, Effects) and u.prior is not None
+        }
+
+    @property
     def effect_positions(self) -> np.ndarray:
         """Those of the integrated effects among the latent values."""
         return np.asarray(np.r_[(slice(0, 0), *self.integrated.values())], dtype=int)
@@ -115,9 +122,9 @@ class Layout:
         else:
             columns = self.built[name].names
             named = [column for column in columns if column in priors or f"{name} {column}" in priors]
-            if getattr(unknown, "sd", None) is not None:
+            if isinstance(unknown, Effects) and (unknown.sd or unknown.prior):
                 if any(f"{name} {column}" in priors for column in named):
-                    raise InputError(f"priors: the effects '{name}' have a prior already, by `sd`. Keep one.")
+                    raise InputError(f"priors: the effects '{name}' have a prior of their own. Keep one.")
                 return
             self.built[name] = built = self.built[name].conditioned(table, separately=bool(named))
             if method == "reml" and not named:

@@ -1,7 +1,7 @@
 """The parts of a joint model, as the user states them: terms, likelihoods and quantities to estimate."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from numbers import Real
 from typing import Any, TypeAlias
@@ -25,16 +25,23 @@ from densurf.survey.tables import read_table, require_rows
 
 @dataclass(frozen=True, eq=False)
 class Effects(Unknown):
-    """The fixed effects of a formula. With `sd`, each has a normal prior about zero and is integrated out."""
+    """The fixed effects of a formula. With `sd` or `prior`, they are integrated out like latent values.
+
+    sd: each has a normal prior about zero.
+    prior: each has this negative log density. Write it with arithmetic or `jax.numpy`.
+    """
 
     formula: str = "1"
     _: KW_ONLY
     sd: float | None = None
+    prior: Callable[[Any], Any] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.sd is not None and not (isinstance(self.sd, Real) and 0 < self.sd < math.inf):
             raise InputError(f"{self.name}: sd is {self.sd!r}. Give a positive number, or leave it out.")
+        if self.prior is not None and (self.sd is not None or not callable(self.prior)):
+            raise InputError(f"{self.name}: give either `sd`, or a function as `prior`.")
 
 
 @dataclass(frozen=True, eq=False)

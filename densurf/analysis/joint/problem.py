@@ -53,7 +53,7 @@ class JointProblem:
 
     @property
     def tuned(self) -> bool:
-        return len(self.linear) == len(self.sources)
+        return len(self.linear) == len(self.sources) and not self.layout.effect_priors
 
     @cached_property
     def tuned_model(self) -> LatentModel:
@@ -91,7 +91,7 @@ class JointProblem:
         size = max((len(values) for own in changes.values() for values in own.values()), default=1)
         varied = [self._varied(each, changes.get(each.name, {})) for each in self.sources]
         if isinstance(solver, PieceSolver):
-            return PieceBatch(tuple(varied), size)
+            return PieceBatch((*varied, *({} for _ in self.layout.effect_priors)), size)
         parts = []
         for each, own in zip(self.likelihoods, varied, strict=True):
             response, weights = self._observed[each.name]

@@ -1,5 +1,6 @@
 """Many fits of one joint model to other data: draws of a column, simulated data sets, or a bootstrap."""
 
+import hashlib
 import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -11,6 +12,7 @@ import numpy as np
 from densurf.analysis.batches.compute import Compute
 from densurf.analysis.batches.job import Outcome
 from densurf.analysis.batches.ledger import Ledger, split
+from densurf.analysis.joint.draws import NewResponses
 from densurf.analysis.joint.estimates import Coefficients, Quantities
 from densurf.analysis.joint.problem import Changes, JointProblem
 from densurf.analysis.joint.refit_results import Refits
@@ -160,17 +162,21 @@ class RefitJob:
         self.problem.require_variable(first)
         return first
 
+    def _digest(self, count: int) -> str:
+        digest = hashlib.sha256()
+        for replicate in range(count):
+            for name, own in sorted(self._changes(range(replicate, replicate + 1)).items()):
+                for key in sorted(own):
+                    digest.update(repr((name, key)).encode() + own[key].astype("<f4").tobytes())
+        return digest.hexdigest()
+
     def _identity(self, count: int) -> dict[str, Any]:
-        """A function cannot be stored, so its first and last replicates stand for it."""
-        if isinstance(self.data, GivenColumns):
-            given = [self.data.columns]
-        else:
-            given = [self._changes(range(at, at + 1)) for at in (0, count - 1)]  # type: ignore[misc]
         solver, start = self.prepared()
         base = solver.evaluate(self.problem.batch(solver), start.theta, start.latent)
         return {
             "data": [source.table.select_dtypes("number") for source in self.problem.sources],
-            "replicates' data": [own[key] for each in given for own in each.values() for key in sorted(own)],
+            # A seed stands for simulated responses, which rounding in the fit could change.
+            "replicates' data": None if isinstance(self.data, NewResponses) else self._digest(count),
             "model": self._coefficients.names,
             "quantities": [
                 [name, len(q.table), list(map(str, self.quantities.labels[name]))]

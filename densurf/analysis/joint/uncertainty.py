@@ -5,9 +5,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from densurf.analysis.joint.estimates import Coefficients, Estimates, Quantities, cell_moments, root
 from densurf.analysis.joint.identification import Information, involved
+from densurf.engine.joint.solver import PieceSolver
 from densurf.engine.optimiser import FLAT
 from densurf.engine.solver import Solver
 from densurf.engine.uncertainty import Sensitivities, latent_covariances, sensitivities
@@ -57,9 +59,7 @@ class Peak:
     def totals(self, quantities: Quantities) -> np.ndarray:
         """The covariances (2, totals, totals) of the plug-in totals and the corrected ones."""
         regions, information = quantities.regions(self.solver), self.information
-        found = latent_covariances(self.solver, self.batch, self.theta[None], self.latent[None], regions)[
-            :, 0
-        ]
+        found = self._totals_given_theta(regions)
         for covariance, cells in zip(found, (self.slopes.plug_in, self.slopes.corrected), strict=True):
             slopes = regions @ cells[0].T
             covariance += slopes @ information.covariance @ slopes.T
@@ -80,6 +80,15 @@ class Peak:
         return root(np.diagonal(self.covariance(coefficients)[0])), root(
             np.diagonal(self.totals(quantities)[1])
         )
+
+    def _totals_given_theta(self, regions: sparse.csr_array) -> np.ndarray:
+        solver = self.solver
+        if not isinstance(solver, PieceSolver) or not regions.shape[0]:
+            return latent_covariances(solver, self.batch, self.theta[None], self.latent[None], regions)[:, 0]
+        # This path gains little from a batch, so the one mode serves every total.
+        rows = [solver.tilt.covariances(self.mode, regions[[at]].toarray()) for at in range(regions.shape[0])]
+        found = np.array([(regions @ np.vstack(cells).T) for cells in zip(*rows, strict=True)])
+        return np.asarray((found + found.transpose(0, 2, 1)) / 2)
 
     def _given_theta(self, positions: np.ndarray) -> np.ndarray:
         """The covariance of some latent values, given theta."""

@@ -28,7 +28,7 @@ from densurf.engine.parameter import prior_loss
 from densurf.engine.prior import Prior
 from densurf.engine.structure import hessian_structure
 
-_DAMPING = (1e-3, 1e-2, 0.1, 0.4, 1.0, 2.0)
+_DAMPING = (0.01, 0.15, 1.0, 2.0)
 """Shares of the curvature's absolute value to add to an indefinite Hessian. From 1 on, the sum is convex."""
 
 
@@ -197,7 +197,7 @@ class PieceLaplace:
         def at(latent: np.ndarray) -> Point:
             eta, pull = self.design.apply(latent), self.prior.times(inputs.coefficients, latent)
             # A member that has finished stays where it is while the others go on.
-            for member in np.flatnonzero((latent != seen).any(axis=1) | (latent.size == 0)):
+            for member in np.flatnonzero((latent != seen).any(axis=1) | (latent.size == 0)).tolist():
                 found = self.density.slope(eta[member], inputs.theta[member], inputs.data[member])
                 (losses[member], slopes[member]), seen[member] = found, latent[member]
             return Point(

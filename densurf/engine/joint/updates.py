@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from densurf.engine.backend import Factor, Matrix, System
+from densurf.engine.joint.solves import solve_many
 
 
 class Update(NamedTuple):
@@ -43,10 +44,7 @@ class UpdatedSystem:
         total, updates = base.log_determinant.copy(), []
         if low_rank:
             rows = np.array([each[0] for each in low_rank])
-            if batch == 1:
-                solved = self.base.solve(base, rows[0])[None]
-            else:
-                solved = np.stack([self.base.solve(base, each) for each in rows.transpose(1, 0, 2)], axis=1)
+            solved = solve_many(self.base, base, rows) if np.isfinite(total).any() else rows * np.nan
             for member, (own, bends) in enumerate(low_rank):
                 middle, change = _capacitance(own @ solved[member].T, bends)
                 updates.append(Update(own, bends, solved[member], middle))
