@@ -106,7 +106,7 @@ class Tiling:
         slack = 2.0 if self.steps is None else 1.3
         open_ended = reach > slack * np.linalg.norm(shape, axis=1).max() * sizes
         # A little more than the cell's own size leaves no slivers between neighbours along the edge.
-        limits = self._sites[open_ended, None] + shape * 0.8 * slack * sizes[open_ended, None, None]
+        limits = self._sites[open_ended, None] + shape * 0.92 * slack * sizes[open_ended, None, None]
         outlines[open_ended] = shapely.intersection(outlines[open_ended], shapely.polygons(limits))
         return outlines[site]
 

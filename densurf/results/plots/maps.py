@@ -98,7 +98,9 @@ def fill_cells(ax: Axes, tiling: Tiling, colours: np.ndarray, backdrop: Backdrop
     if len(tiling) <= _MOST_OUTLINES:
         corners, owners = shapely.get_coordinates(tiling.polygons, return_index=True)
         outlines = np.split(corners, np.flatnonzero(np.diff(owners)) + 1)
-        cells = PolyCollection(outlines, facecolors=colours, edgecolors="face", linewidths=0.3, zorder=1)
+        cells = PolyCollection(
+            outlines, facecolors=colours, edgecolors="face", linewidths=0.5, zorder=1, snap=False
+        )
         cells.set_rasterized(len(tiling) > canvas.MANY)
         ax.add_collection(cells, autolim=False)
         return

@@ -69,7 +69,7 @@ def estimates(totals: Mapping[str, Total], *, reference: str | None = None, ax: 
 
 def variance(totals: Mapping[str, Total], *, ax: Axes | None = None) -> Axes:
     """Each source's share of the variance of each named total. One whose CV is unknown has no bar."""
-    ax, colours = canvas.axes_for(ax, (canvas.WIDE[0], 0.7 + 0.26 * len(totals))), {}
+    ax, colours = canvas.axes_for(ax, (canvas.MIDDLING, 0.85 + 0.24 * len(totals))), {}
     palette = dict(zip(SOURCES, (*canvas.COLOURS[:6], canvas.GREY), strict=True))
     for row, total in enumerate(totals.values()):
         parts = components_of(total)
@@ -89,7 +89,7 @@ def variance(totals: Mapping[str, Total], *, ax: Axes | None = None) -> Axes:
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     if used := [source for source in SOURCES if source in colours]:
         canvas.legend_below(
-            ax, [Patch(color=colours[each]) for each in used], [SOURCES[each] for each in used]
+            ax, [Patch(color=colours[each]) for each in used], [SOURCES[each] for each in used], columns=3
         )
     return ax
 

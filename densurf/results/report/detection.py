@@ -38,7 +38,8 @@ def _write_function(page: Page, results: Results, detection: Detection) -> None:
     chance = f"{decimal(detection.average_p)} (CV {decimal(detection.average_p_cv)})"
     page.facts(
         {
-            "Function": words(detection.key) + detection.description.removeprefix(detection.key),
+            "Function": words(detection.key).replace(" ", "-")
+            + detection.description.removeprefix(detection.key),
             "Sightings": f"{detection.n:,}, from {span([detection.left, detection.right])} {detection.unit}",
             "Average chance of detection": chance,
             "AIC": decimal(detection.aic, 2),

@@ -153,7 +153,7 @@ def _write_totals(page: Page, results: Results) -> None:
     page.table(header, rows, caption + _area_note(results), strong=[0] if len(lead) == 1 else [])
     if len(named) > 1:
         reference = lead[0] if len(lead) == 1 else None
-        ax = canvas.axes_for(None, (canvas.WIDE[0], 0.7 + 0.26 * len(named)))
+        ax = canvas.axes_for(None, (canvas.MIDDLING, 0.6 + 0.24 * len(named)))
         page.figures(
             [totals.estimates(named, reference=reference, ax=ax)], "The estimates and their intervals."
         )

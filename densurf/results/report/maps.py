@@ -30,7 +30,7 @@ def write(page: Page, results: Results) -> None:
         if survey.grid is not None:
             caption += " The area that is predicted on is pale blue."
         backdrop = atlas.backdrop_of(survey, results.coast)
-        ax = canvas.axes_for(None, backdrop.size(6.4 if backdrop.size()[1] < 3.3 else 4.8))
+        ax = canvas.axes_for(None, backdrop.size(canvas.MIDDLING if backdrop.size()[1] < 3.3 else 4.6))
         page.figures([design.effort(survey, results.detection, coast=results.coast, ax=ax)], caption)
     if mapped:
         _write_surfaces(page, results)
