@@ -61,7 +61,7 @@ class Counts:
         return observations[(observations["segment"] >= 0) & ~observations["object"].duplicated()]
 
     def added_cvs(self, expected: np.ndarray) -> tuple[float, float]:
-        """The delta-method CVs that detection and the multipliers add to a total, given `expected` (rows,)."""
+        """The delta-method CVs that detection and the multipliers add, given `expected` responses (rows,)."""
         segments, detection = self.survey.segments, self.detection
         present = expected * self.survey.covered_area(*self._limits) / np.exp(self.batch.offset[0])
         shares = present / present.sum()

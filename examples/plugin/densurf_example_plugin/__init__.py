@@ -1,0 +1,1 @@
+"""A basis and a family for densurf."""
