@@ -92,7 +92,7 @@ def variance_prior(log_sd: np.ndarray) -> np.ndarray:
 
 
 def call_rate_prior(log_rate: np.ndarray) -> np.ndarray:
-    """A gamma prior on the calls an hour, of mean 3 and variance 4, as a negative log density of their log."""
+    """A gamma prior on calls an hour, of mean 3 and variance 4, as a negative log density of their log."""
     shape, scale = 9 / 4, 4 / 3
     return math.e**log_rate / scale - shape * (log_rate - math.log(scale)) + math.lgamma(shape)
 
@@ -131,8 +131,8 @@ def seen_from_air(points: pd.DataFrame, lines: np.ndarray) -> np.ndarray:
 def heard(hydrophones: pd.DataFrame, cells: pd.DataFrame) -> np.ndarray:
     """(hydrophones, cells): each cell's area, times the chance that a call from it is heard.
 
-    A call's level is uniform from 141 to 197 dB, loses 14.5 dB for each tenfold distance, and must stand 26 dB
-    above the noise.
+    A call's level is uniform from 141 to 197 dB, loses 14.5 dB for each tenfold distance, and must stand 26
+    dB above the noise.
     """
     metres = np.maximum(1000 * distance.cdist(hydrophones[["x", "y"]], cells[["x", "y"]]), 1)
     needed = 14.5 * np.log10(metres) + hydrophones[["noise_db"]].to_numpy() + 26
@@ -141,7 +141,7 @@ def heard(hydrophones: pd.DataFrame, cells: pd.DataFrame) -> np.ndarray:
 
 
 def aerial_counts(bay: Bay) -> pd.DataFrame:
-    """Where the intensity is constant in each cell, the likelihood of the sightings is that of these counts."""
+    """With an intensity that is constant in each cell, the sightings have these counts' likelihood."""
     cells = bay.whale_cells
     seen = np.bincount(cell_of(bay.sightings, cells), minlength=len(cells))
     counts = cells.assign(seen=seen, searched=cells["area"] * seen_from_air(cells, bay.lines).sum(axis=1))
@@ -155,8 +155,9 @@ def cell_of(points: pd.DataFrame, cells: pd.DataFrame) -> np.ndarray:
     )
     if (lost := gaps > 2 * math.sqrt(cells["area"].max())).any():
         raise densurf.InputError(
-            f"{points.attrs.get('source', 'points')}: rows {points.index[lost][:5].tolist()} are in no cell that "
-            f"was surveyed on their day. Check their positions, and that the days are {cells['day'].unique()}."
+            f"{points.attrs.get('source', 'points')}: rows {points.index[lost][:5].tolist()} are in no cell "
+            "that was surveyed on their day. Check their positions, and that the days are "
+            f"{cells['day'].unique()}."
         )
     return found
 
@@ -195,7 +196,7 @@ def read(path: Path) -> pd.DataFrame:
 
 
 def simulate_bay(seed: int, cell: float = 1.5, tows: int = 30) -> tuple[Bay, pd.Series]:
-    """A survey of a round bay, 44 km wide, under model (i) and the paper's values, and its expected whales."""
+    """A survey of a round bay, 44 km wide, under the paper's model (i), and its expected whales."""
     rng, axis = np.random.default_rng(seed), np.arange(-22 + cell / 2, 22, cell)
     sites = pd.DataFrame([(x, y) for x in axis for y in axis if math.hypot(x, y) < 22], columns=["x", "y"])
     root = np.linalg.cholesky(np.exp(-distance.cdist(sites, sites) / RANGE))

@@ -30,7 +30,10 @@ _NEGLIGIBLE = 1e-11
 
 @dataclass(frozen=True, eq=False)
 class _Sites:
-    """`sites` (count, 2) are distinct and sorted. A point takes the value of the nearest, if within `reach`."""
+    """`sites` (count, 2) are distinct and sorted.
+
+    A point takes the value of the nearest, if within `reach`.
+    """
 
     on: tuple[str, ...]
     sites: np.ndarray
@@ -79,8 +82,8 @@ class _Sites:
         gaps, nearest = KDTree(self.sites).query(numbers(table, self.on))
         if (far := gaps > self.reach).any():
             raise InputError(
-                f"{source_of(table)}: the exponential field has no site at {rows_of(table, far)}; the nearest is up "
-                f"to {gaps.max():.3g} away. Check the units, or give `sites` that cover them."
+                f"{source_of(table)}: the exponential field has no site at {rows_of(table, far)}; the "
+                f"nearest is up to {gaps.max():.3g} away. Check the units, or give `sites` that cover them."
             )
         return sparse.eye_array(len(self.sites), format="csr")[nearest]
 
@@ -93,13 +96,15 @@ class _Sites:
         }
 
     def _inverse(self, length: float, spacing: float) -> tuple[Any, float]:
-        """The inverse correlation over 1 + length / spacing, which keeps it near 1, and its mean log eigenvalue."""
+        """The inverse correlation over 1 + length / spacing, which keeps it near 1, and its mean log
+        eigenvalue.
+        """
         scale = 1 + length / spacing
         if self.neighbours is None:
             correlation = np.exp(-distance.cdist(self.sites, self.sites) / length)
             inverse = np.linalg.inv(correlation) / scale
             return (inverse + inverse.T) / 2, -np.linalg.slogdet(scale * correlation)[1] / len(inverse)
-        # Vecchia (1988): each site is regressed on its nearest earlier ones, and the residuals are independent.
+        # Vecchia (1988): regress each site on its nearest earlier ones, with independent residuals.
         earlier, between, to_own = self._conditioning
         (count, width), toward = earlier.shape, np.exp(-to_own / length)
         weights = np.linalg.solve(np.exp(-between / length), toward[..., None])[..., 0]
@@ -110,7 +115,10 @@ class _Sites:
 
     @cached_property
     def _conditioning(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each site's earlier neighbours, and their distances from each other and from it. Absent ones are infinite."""
+        """Each site's earlier neighbours, and their distances from each other and from it.
+
+        Absent ones are infinite.
+        """
         count, width = len(self.sites), min(self.neighbours or 1, len(self.sites) - 1)
         earlier, to_own = np.zeros((count, width), dtype=int), np.full((count, width), np.inf)
         for site in range(1, count):
@@ -128,10 +136,10 @@ class _Sites:
 class Exponential:
     """A field with correlation exp(-distance / range), which is 0.05 at three times the range.
 
-    The sites are the distinct points of the data and the grid. Or they are `sites`, such as the centres of cells,
-    and each point takes the value of the nearest. The precision is dense and exact, for up to 300 sites. With
-    `neighbours`, such as 15, it is Vecchia's sparse approximation, for thousands. `range`, `sd` and their priors
-    are as for `SPDE`.
+    The sites are the distinct points of the data and the grid. Or they are `sites`, such as the centres of
+    cells, and each point takes the value of the nearest. The precision is dense and exact, for up to 300
+    sites. With `neighbours`, such as 15, it is Vecchia's sparse approximation, for thousands. `range`, `sd`
+    and their priors are as for `SPDE`.
     """
 
     name: ClassVar[str] = "exponential"
@@ -161,21 +169,23 @@ class Exponential:
         sites = np.unique(points, axis=0)
         if len(sites) < 2 or (len(sites) > _MOST_DENSE and self.neighbours is None):
             raise InputError(
-                f"exponential: there are {len(sites):,} sites, and a dense covariance takes from 2 to {_MOST_DENSE}. "
-                "For more, give `neighbours=15`, or fewer `sites`, or use the spde basis."
+                f"exponential: there are {len(sites):,} sites, and a dense covariance takes from 2 to "
+                f"{_MOST_DENSE}. For more, give `neighbours=15`, or fewer `sites`, or use the spde basis."
             )
         gaps, extent = _gaps(sites), np.ptp(sites, axis=0).max()
         if gaps.min() < 1e-6 * extent:
             raise InputError(
-                f"exponential: two sites near {sites[gaps.argmin()].tolist()} are only {gaps.min():.3g} apart. Give them "
-                "the same coordinates, or give `sites`."
+                f"exponential: two sites near {sites[gaps.argmin()].tolist()} are only {gaps.min():.3g} "
+                "apart. Give them the same coordinates, or give `sites`."
             )
         reach = 1e-7 * extent if given is None else 1.5 * gaps.max()
         return _Sites(on, sites, float(reach), self.neighbours, scale_settings(self, "range", "sd"))
 
     @classmethod
     def restore(cls, state: State) -> _Sites:
-        return _Sites(**(state | {"on": tuple(state["on"])}))
+        return _Sites(
+            tuple(state["on"]), *(state[key] for key in ("sites", "reach", "neighbours", "settings"))
+        )
 
 
 def _gaps(sites: np.ndarray) -> np.ndarray:

@@ -1,4 +1,5 @@
-"""A long run of NumPyro's NUTS on a fitted joint model's exact posterior, to set the Laplace estimates against.
+"""A long run of NumPyro's NUTS on a fitted joint model's exact posterior, to set the Laplace estimates
+against.
 
     table = against_nuts(fit, draws=4000)
 
@@ -24,7 +25,9 @@ WALL = 0.02
 
 
 def joint_loss(problem):
-    """The negative log density of the data and the latent values, as a JAX function of theta and those values."""
+    """The negative log density of the data and the latent values, as a JAX function of theta and those
+    values.
+    """
     model, identity = problem.general_model, sparse.eye_array(problem.layout.size, format="csr")
     terms = zip(model.precisions, model.precision_latent, model.precision_parameters, strict=True)
     priors = [
@@ -42,7 +45,8 @@ def joint_loss(problem):
 def sample(fit, draws, warmup, seed):
     """Theta (draws, parameters), the latent values (draws, latent), and the number of divergences.
 
-    The fit's Gaussian only sets the coordinates that NUTS moves in, which changes its speed but not its target.
+    The fit's Gaussian only sets the coordinates that NUTS moves in, which changes its speed but not its
+    target.
     """
     jax, infer = needs("jax"), needs("numpyro.infer")
     jnp, (problem, _, peak) = jax.numpy, fit.live()
@@ -74,7 +78,8 @@ def sample(fit, draws, warmup, seed):
 
 
 def against_nuts(fit, draws=4000, warmup=500, seed=1):
-    """A row for each estimated coefficient and each total: the fit's `estimate` and `se`, and NUTS's `mean` and `sd`.
+    """A row for each estimated coefficient and each total: the fit's `estimate` and `se`, and NUTS's `mean`
+    and `sd`.
 
     `shift` is their difference in sds, `ratio` is se / sd, and `ess` the effective sample size.
     """
@@ -105,7 +110,10 @@ def against_nuts(fit, draws=4000, warmup=500, seed=1):
 
 
 def _outer_prior(jax, parameters):
-    """The priors as a JAX function. A user's may be in NumPy, so each is tabulated finely and interpolated."""
+    """The priors as a JAX function.
+
+    A user's may be in NumPy, so each is tabulated finely and interpolated.
+    """
     tables = []
     for at, each in enumerate(parameters):
         if each.prior is not None:

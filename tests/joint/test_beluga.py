@@ -33,7 +33,8 @@ def test_a_joint_density_gives_the_tuned_abundance(reference_data, year, name):
     )
     found, expected = fit.quantities["belugas"].totals.iloc[0], tuned.abundance()
     print(
-        f"\n{year} {name}: {found['estimate']:.3f} ({found['se']:.3f}), tuned {expected.abundance:.3f} ({expected.se:.3f})"
+        f"\n{year} {name}: {found['estimate']:.3f} ({found['se']:.3f}), tuned {expected.abundance:.3f} "
+        f"({expected.se:.3f})"
     )
     assert fit.path == "jax"
     assert fit.log_likelihood == pytest.approx(tuned.log_likelihood, abs=1e-6)

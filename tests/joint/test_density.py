@@ -1,4 +1,4 @@
-"""The sparse Laplace approximation against a dense one, differentiated whole by JAX from its own statement."""
+"""The sparse Laplace approximation against a dense one, stated separately and differentiated by JAX."""
 
 import numpy as np
 import pandas as pd

@@ -22,9 +22,11 @@ def check_identified(names: Sequence[str]) -> Iterator[Check]:
     if names:
         yield Check(
             "hessian",
-            f"The data do not determine {', '.join(map(repr, names))}: the likelihood is flat along a combination of them.",
+            f"The data do not determine {', '.join(map(repr, names))}: the likelihood is flat along a "
+            "combination of them.",
             "Two parts of the model do the same work, or a part has shrunk to nothing or run to infinity.",
-            "They have no standard errors, nor has what depends on them. Leave one out, hold it fixed, or give it a prior.",
+            "They have no standard errors, nor has what depends on them. Leave one out, hold it fixed, or "
+            "give it a prior.",
         )
 
 
@@ -35,7 +37,8 @@ def check_parameters(layout: Layout, theta: np.ndarray) -> Iterator[Check]:
             yield Check(
                 "bound",
                 f"The parameter '{parameter.name}' is at its {'lower' if low else 'upper'} bound.",
-                "The data favour a limiting form of the model, and the standard errors take the parameter as known.",
+                "The data favour a limiting form of the model, and the standard errors take the parameter as "
+                "known.",
                 "Use the simpler model that this implies, or hold the parameter fixed.",
             )
     for name, term in layout.terms.items():
@@ -77,7 +80,8 @@ def check_quantities(quantities: Mapping[str, Estimates]) -> Iterator[Check]:
         if large.any():
             yield Check(
                 "correction",
-                f"The bias correction changes '{name}' more than threefold, for {listed(list(totals.index[large]))}.",
+                f"The bias correction changes '{name}' more than threefold, for "
+                f"{listed(list(totals.index[large]))}.",
                 "The latent terms are so uncertain there that the Laplace approximation is in doubt.",
                 "Trust neither figure yet. Simplify the model, or keep to the area and times that have data.",
             )
@@ -85,6 +89,7 @@ def check_quantities(quantities: Mapping[str, Estimates]) -> Iterator[Check]:
             yield Check(
                 "precision",
                 f"'{name}' has no standard error, for {listed(list(totals.index[unknown]))}.",
-                "It depends on parameters that the data do not determine, or the approximation gives it no variance.",
+                "It depends on parameters that the data do not determine, or the approximation gives it no "
+                "variance.",
                 "Attend to the other warnings, or run a bootstrap.",
             )

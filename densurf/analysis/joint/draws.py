@@ -27,7 +27,9 @@ def require_count(count: Any, name: str, least: int = 2) -> None:
 
 
 def posterior(peak: Peak, count: int, seed: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Draws of theta from N(estimate, V), within its bounds, and of the latent values about their mean given each."""
+    """Draws of theta from N(estimate, V), within its bounds, and of the latent values about their mean given
+    each.
+    """
     require_count(count, "draws")
     require_seed(seed)
     values, vectors = np.linalg.eigh(peak.information.covariance)
@@ -63,7 +65,9 @@ def deviance(problem: JointProblem, theta: np.ndarray, latent: np.ndarray) -> fl
 
 @dataclass(frozen=True, eq=False)
 class NewResponses:
-    """A replicate's responses from the fitted families, about the fitted terms or a `new_field` from their priors."""
+    """A replicate's responses from the fitted families, about the fitted terms or a `new_field` from their
+    priors.
+    """
 
     problem: JointProblem
     theta: np.ndarray

@@ -72,7 +72,9 @@ class Quantities:
     def estimates(
         self, cells: np.ndarray, totals: np.ndarray, covariances: np.ndarray
     ) -> dict[str, Estimates]:
-        """From the cells' plug-in values, corrected values and variances, and the totals' first two and covariances."""
+        """From the cells' plug-in values, corrected values and variances, and the totals' first two and
+        covariances.
+        """
         found = {}
         errors = root(np.diagonal(covariances, axis1=1, axis2=2))
         with np.errstate(all="ignore"):

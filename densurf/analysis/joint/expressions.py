@@ -97,7 +97,10 @@ class Unknown(Expression):
 
 @dataclass(frozen=True, eq=False)
 class Scalar(Unknown):
-    """One parameter. `scale` is a change in it that is large but not absurd. Estimate a positive one's log."""
+    """One parameter.
+
+    `scale` is a change in it that is large but not absurd. Estimate a positive one's log.
+    """
 
     start: float = 0.0
     _: KW_ONLY
@@ -115,8 +118,8 @@ class Scalar(Unknown):
             and 0 < self.scale < math.inf
         ):
             raise InputError(
-                f"{self.name}: start, lower, upper and scale are {given}. Give numbers, with the start between "
-                "the limits and a scale above zero."
+                f"{self.name}: start, lower, upper and scale are {given}. Give numbers, with the start "
+                "between the limits and a scale above zero."
             )
 
 
@@ -147,7 +150,8 @@ class Operation(Expression):
     def _by_row(self, *values: Any) -> Any:
         import jax
 
-        found = jax.vmap(self.function)(*values)  # type: ignore[arg-type]
+        function: Any = self.function
+        found = jax.vmap(function)(*values)
         if getattr(found, "shape", None) != values[0].shape:
             name = getattr(self.function, "__name__", self.function)
             raise InputError(
@@ -181,7 +185,10 @@ def logistic(value: Operand) -> Expression:
 
 
 def apply(function: Callable[..., Any], *arguments: Operand) -> Expression:
-    """`function` of one row's arguments, which are numbers. Write it with `jax.numpy`, smooth in the unknowns."""
+    """`function` of one row's arguments, which are numbers.
+
+    Write it with `jax.numpy`, smooth in the unknowns.
+    """
     if not callable(function) or not arguments:
         raise InputError("apply: give a function, then the expressions that are its arguments.")
     return _operation(function, *arguments)
@@ -193,8 +200,8 @@ def as_expression(value: Any) -> Expression:
     if isinstance(value, Real) and math.isfinite(value):
         return Constant(float(value))
     raise InputError(
-        f"{value!r:.60} is not an expression or a finite number. Write a column as Column(name), a formula as "
-        "Effects(name, formula) and a basis as Latent(name, basis)."
+        f"{value!r:.60} is not an expression or a finite number. Write a column as Column(name), a formula "
+        "as Effects(name, formula) and a basis as Latent(name, basis)."
     )
 
 
@@ -204,7 +211,7 @@ def require_name(part: Any) -> None:
 
 
 def leaves(expression: Expression, renames: Renames = ()) -> Iterator[tuple[Expression, Renames]]:
-    """The columns, constants, unknowns and integrals of an expression, each with the columns that it reads."""
+    """An expression's columns, constants, unknowns and integrals, each with the columns that it reads."""
     if isinstance(expression, Renamed):
         yield from leaves(expression.expression, expression.within(renames))
     elif isinstance(expression, Operation):

@@ -92,9 +92,11 @@ class JointFit(Displayed):
         return found["the quantity"]
 
     def draws(self, quantity: Values, draws: int = 1000, *, seed: int = 1) -> pd.DataFrame:
-        """A quantity under the Gaussian approximation of all unknowns: a row a draw, and a column a total or a row.
+        """A quantity under the Gaussian approximation of all unknowns: a row a draw, and a column a total or
+        a row.
 
-        One seed gives the same unknowns for every quantity. The mean is not the corrected estimate: see the manual.
+        One seed gives the same unknowns for every quantity. The mean is not the corrected estimate: see the
+        manual.
         """
         (problem, _, peak), quantities = self.live(), Quantities({"": quantity})
         problem.layout.require_known(uses([(quantity.expression, quantity.table)]))
@@ -152,7 +154,7 @@ class JointFit(Displayed):
         standard_errors: bool = False,
         **compute: Unpack[ComputeOptions],
     ) -> Refits:
-        """Refit to new responses from the fitted families, about the fitted terms or a `new_field` of each."""
+        """Refit to responses drawn from the families, about the fitted terms or a `new_field` of each."""
         problem, _, peak = self.live()
         data = NewResponses(problem, peak.theta, peak.latent, seed, new_field)
         found = self._refit(
@@ -164,8 +166,8 @@ class JointFit(Displayed):
     def live(self) -> Live:
         if self._live is None:
             raise InputError(
-                "This fit was loaded from a file, which holds its results but not its model. State the model again, "
-                "and fit it with `start=` this fit."
+                "This fit was loaded from a file, which holds its results but not its model. State the model "
+                "again, and fit it with `start=` this fit."
             )
         return self._live
 
@@ -214,7 +216,8 @@ class JointFit(Displayed):
 
     def __str__(self) -> str:
         lines = [
-            f"Joint model of {self.latent:,} latent values: log-likelihood {self.log_likelihood:.2f}, AIC {self.aic:.2f}"
+            f"Joint model of {self.latent:,} latent values: log-likelihood {self.log_likelihood:.2f}, AIC "
+            f"{self.aic:.2f}"
         ]
         rows = self.coefficients.itertuples(name=None)
         lines += text_table(
@@ -236,7 +239,8 @@ class JointFit(Displayed):
         if self.undetermined:
             announce(
                 [
-                    f"The draws hold {', '.join(map(repr, self.undetermined))} where the search ended, and so understate their spread."
+                    f"The draws hold {', '.join(map(repr, self.undetermined))} where the search ended, and "
+                    "so understate their spread."
                 ]
             )
         return posterior(self.live().peak, draws, seed)

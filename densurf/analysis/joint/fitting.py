@@ -41,8 +41,8 @@ def fit(
 
     likelihoods: each a `Likelihood`, a `LogDensity` or a `Process`.
     quantities: by name, each a `Total` or `Values` to estimate, with bias correction and standard errors.
-    priors: by a name in `coefficients`, a number to hold it at, a `densurf.Normal`, or a function that gives the
-        negative log density of an array of values.
+    priors: by a name in `coefficients`, a number to hold it at, a `densurf.Normal`, or a function that gives
+        the negative log density of an array of values.
     method: "ml" estimates effects with the other parameters, and "reml" integrates them out.
     start: an earlier fit, whose coefficients the search begins from wherever the names agree.
     """

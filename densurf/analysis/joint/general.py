@@ -124,9 +124,9 @@ def _process(process: Process, program: Program, layout: Layout) -> Piece:
         and (design.data == 1).all()
     ):
         raise InputError(
-            f"{source_of(process.table)}: the basis of '{process.name}' has {design.shape[1]:,} values, which are not "
-            f"one for each of these {design.shape[0]:,} rows. Give a row for every site at every time, and a "
-            "basis such as Exponential or RandomIntercept, or OverTime of one."
+            f"{source_of(process.table)}: the basis of '{process.name}' has {design.shape[1]:,} values, "
+            f"which are not one for each of these {design.shape[0]:,} rows. Give a row for every site at "
+            "every time, and a basis such as Exponential or RandomIntercept, or OverTime of one."
         )
     order = design.indices
     matrices = tuple(matrix[order][:, order] for matrix in term.precision.combination.matrices)

@@ -1,4 +1,4 @@
-"""Parameters that the data cannot determine: refused where the design shows it, and found in the Hessian otherwise."""
+"""Parameters that the data cannot determine, as the design or the Hessian shows them."""
 
 from dataclasses import dataclass
 
@@ -29,7 +29,7 @@ def refuse_empty(problem: JointProblem) -> None:
 
 
 def refuse_aliased(problem: JointProblem) -> None:
-    """Refuse effects without a prior that enter only linear predictors, where others can stand in for them."""
+    """Refuse effects that others can stand in for, among those of linear predictors alone with no prior."""
     layout, coefficients = problem.layout, Coefficients(problem.layout)
     elsewhere = {
         u.name for u in uses((s.expression, s.table) for s in problem.sources if s.name not in problem.linear)
@@ -62,8 +62,9 @@ def refuse_aliased(problem: JointProblem) -> None:
     if null.size:
         names = [f"'{name}'" for name in np.array(coefficients.names)[involved(null, coefficients.transform)]]
         raise InputError(
-            f"The model cannot be identified: {', '.join(names)} can change with no change to any predictor, as an "
-            "intercept in both effort and intensity can. Leave one out, hold it fixed, or give it a prior."
+            f"The model cannot be identified: {', '.join(names)} can change with no change to any predictor, "
+            "as an intercept in both effort and intensity can. Leave one out, hold it fixed, or give it a "
+            "prior."
         )
 
 
@@ -96,5 +97,7 @@ class Information:
         )
 
     def undetermined(self, slopes: np.ndarray, variances: np.ndarray) -> np.ndarray:
-        """Which of some estimates, with `slopes` (any, parameters), move more along the flat directions than all else."""
+        """Which of some estimates, with `slopes` (any, parameters), move more along the flat directions than
+        all else.
+        """
         return np.asarray(np.sum((slopes @ self.flat) ** 2, axis=1) > np.abs(variances))

@@ -24,10 +24,12 @@ from densurf.errors import InputError, listed, suggest
 class Layout:
     """Theta holds the outer effects and scalars, then the parameters of processes, families and terms.
 
-    The latent values are the terms', the effects' with a prior, the states, then under REML the other effects'.
+    The latent values are the terms', the effects' with a prior, the states, then under REML the other
+    effects'.
 
     outer: the positions in theta of each owner's effects. `own` has those of its other parameters.
-    latent: the span of each owner's latent values. `integrated` has that of its effects, where they are latent.
+    latent: the span of each owner's latent values. `integrated` has that of its effects, where they are
+        latent.
     transform: takes theta to the scales of the user's columns and scalars.
     """
 
@@ -70,7 +72,9 @@ class Layout:
 
     @property
     def precisions(self) -> list[Precision]:
-        """Those of the terms, with their parameters as they now stand, then those of the effects with a prior."""
+        """Those of the terms, with their parameters as they now stand, then those of the effects with a
+        prior.
+        """
         found = [
             replace(built.term.precision, parameters=tuple(self.parameters[at] for at in self.own[name]))
             for name, built in self.built.items()
@@ -95,8 +99,8 @@ class Layout:
         for unknown in unknowns:
             if self.unknowns.get(unknown.name) is not unknown:
                 raise InputError(
-                    f"A quantity uses '{unknown.name}', which is not a part of any likelihood, so nothing estimates "
-                    "it. Use the very objects that the likelihoods do."
+                    f"A quantity uses '{unknown.name}', which is not a part of any likelihood, so nothing "
+                    "estimates it. Use the very objects that the likelihoods do."
                 )
 
     def matrices(self, name: str, table: pd.DataFrame) -> tuple[np.ndarray, sparse.csr_array]:
@@ -214,8 +218,9 @@ def _require_analytic(prior: _Scaled, parameter: Parameter) -> None:
         found = np.empty(0)
     if found.shape != (1,) or not np.iscomplexobj(found) or not np.isfinite(found).all():
         raise InputError(
-            f"priors: the function for '{parameter.name}' must give the negative log density of an array of values, "
-            "finite at the start. It is differentiated with complex numbers: use arithmetic, np.exp and np.log."
+            f"priors: the function for '{parameter.name}' must give the negative log density of an array of "
+            "values, finite at the start. It is differentiated with complex numbers: use arithmetic, np.exp "
+            "and np.log."
         )
 
 
@@ -236,6 +241,6 @@ def _require_distinct(parts: Sequence[Any]) -> None:
         counts = Counter(part.name for part in parts if isinstance(part, kinds))
         if repeated := [f"'{name}'" for name, count in counts.items() if count > 1]:
             raise InputError(
-                f"Two parts of the model are named {listed(repeated)}. To share a term, use the same object in "
-                "each place. Otherwise give them different names."
+                f"Two parts of the model are named {listed(repeated)}. To share a term, use the same object "
+                "in each place. Otherwise give them different names."
             )

@@ -81,8 +81,8 @@ class States(Unknown):
 class Integral(Expression):
     """For each row, a weighted sum of `expression` over the rows of `points`.
 
-    `weights` is a matrix (rows, points), dense or sparse. Or it is a column of the points, such as their areas,
-    and a row sums over the points that agree with it in the columns `on`.
+    `weights` is a matrix (rows, points), dense or sparse. Or it is a column of the points, such as their
+    areas, and a row sums over the points that agree with it in the columns `on`.
     """
 
     expression: Expression
@@ -121,8 +121,8 @@ class Likelihood:
         _set(self, response=response, weights=weights, family=get_family(self.family))
         if isinstance(self.family, Delta):
             raise InputError(
-                f"{self.name}: a delta family has two predictors. State it as two likelihoods, one of presence "
-                "and one of the amounts above zero."
+                f"{self.name}: a delta family has two predictors. State it as two likelihoods, one of "
+                "presence and one of the amounts above zero."
             )
 
     @property
@@ -146,8 +146,8 @@ class LogDensity:
 class Process:
     """The `residual`, over the rows, is a draw from the prior of `basis`, which has a value for each row.
 
-    Each residual is one of the `States`, less a function of earlier ones. `tied` maps parameters of the basis,
-    such as "log_range", to the full names of others whose values they take.
+    Each residual is one of the `States`, less a function of earlier ones. `tied` maps parameters of the
+    basis, such as "log_range", to the full names of others whose values they take.
     """
 
     name: str
@@ -168,7 +168,10 @@ class Process:
 
 @dataclass(frozen=True, eq=False)
 class Values:
-    """An expression to estimate at each row of a table, as for a map. One of parameters alone needs no table."""
+    """An expression to estimate at each row of a table, as for a map.
+
+    One of parameters alone needs no table.
+    """
 
     expression: Expression
     table: Any = None

@@ -80,8 +80,9 @@ class JointProblem:
             return Solver(self.tuned_model, tuned_cells(quantities, self.layout), get_backend(backend))
         if backend != "cpu":
             raise InputError(
-                f"The backend is {backend!r}, but only a model that is linear in its unknowns can choose one. Leave "
-                "it out: JAX differentiates this one on its default device, and the CPU factorises."
+                f"The backend is {backend!r}, but only a model that is linear in its unknowns can choose "
+                "one. Leave it out: JAX differentiates this one on its default device, and the CPU "
+                "factorises."
             )
         return PieceSolver(self.general_model, general_cells(quantities, self.layout))
 
@@ -110,7 +111,8 @@ class JointProblem:
             for column in (column for column in columns if column != RESPONSE):
                 if column.casefold() in map(str.casefold, program.built_in):
                     raise InputError(
-                        f"{name}: '{column}' is read by a formula or a basis, whose matrices all refits share. For "
+                        f"{name}: '{column}' is read by a formula or a basis, whose matrices all refits "
+                        "share. For "
                         f'a covariate that varies, write Scalar("effect") * Column("{column}").'
                     )
                 if column not in read:
@@ -119,7 +121,10 @@ class JointProblem:
                     )
 
     def begin_at_levels(self) -> None:
-        """Start the effects where each linear predictor is at the level of its responses. Check that all are finite."""
+        """Start the effects where each linear predictor is at the level of its responses.
+
+        Check that all are finite.
+        """
         layout, linear = self.layout, Linear.joined(list(self.linear.values()), self.layout)
         if self.linear:
             own = [each for each in self.likelihoods if each.name in self.linear]

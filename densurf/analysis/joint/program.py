@@ -27,10 +27,11 @@ Step: TypeAlias = Callable[[Any, Any, Any, Data], Any]
 
 
 class Program:
-    """The inputs are `sources`: a design (rows, latent), or an integral's weights and the program of its points.
+    """The inputs are `sources`: a design (rows, latent), or an integral's weights and the program of its
+    points.
 
-    Terms that are only added to each other share an input, which keeps each row's Hessian small. Whatever depends
-    on data alone is computed once, into `data`.
+    Terms that are only added to each other share an input, which keeps each row's Hessian small. Whatever
+    depends on data alone is computed once, into `data`.
     """
 
     def __init__(self, expression: Expression, table: pd.DataFrame, layout: Layout, prefix: str = "") -> None:

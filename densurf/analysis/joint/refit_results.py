@@ -43,7 +43,9 @@ class Refits:
 
         errors = "total_errors" in rows
         return cls(
-            *(rows[key] for key in ("status", "evaluations", "log_likelihood")),
+            rows["status"],
+            rows["evaluations"],
+            rows["log_likelihood"],
             pd.DataFrame(rows["coefficients"], columns=names),
             by_quantity(rows["totals"]),
             {name: rows["cells"][:, own] for name, own in quantities.cells.items()},
@@ -59,8 +61,8 @@ class Refits:
     def warnings(self) -> tuple[str, ...]:
         failed = Counter(self.status[~self.converged].tolist())
         return tuple(
-            f"{count:,} of {len(self.status):,} refits {Status(status).explanation}, and are NaN. The rest may "
-            "understate the spread."
+            f"{count:,} of {len(self.status):,} refits {Status(status).explanation}, and are NaN. The rest "
+            "may understate the spread."
             for status, count in sorted(failed.items())
         )
 
@@ -80,7 +82,7 @@ class Refits:
 
     @classmethod
     def from_state(cls, state: State) -> "Refits":
-        tables = {
+        tables: State = {
             key: state[key]
             and {n: pd.DataFrame(t["values"], columns=index_of(t["labels"])) for n, t in state[key].items()}
             for key in ("totals", "total_errors")

@@ -44,7 +44,8 @@ class GivenColumns:
             (count,) = {len(values) for own in columns.values() for values in own.values()}
         except (AttributeError, TypeError, ValueError) as error:
             raise InputError(
-                'Give the data as {"likelihood": {"column": array}}, with numbers in a row for each replicate and as '
+                'Give the data as {"likelihood": {"column": array}}, with numbers in a row for each '
+                "replicate and as "
                 "many replicates in each array, or as a function of a replicate's number."
             ) from error
         return cls(columns, count)

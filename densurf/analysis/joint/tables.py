@@ -44,7 +44,10 @@ def columns_read(expression: Expression, renames: Renames = ()) -> list[str]:
 def data_values(
     expression: Expression, table: pd.DataFrame, renames: Renames = (), varied: Varied | None = None
 ) -> np.ndarray:
-    """An expression of data alone: (rows,), or (batch, rows) where it reads a varied column. All are finite."""
+    """An expression of data alone: (rows,), or (batch, rows) where it reads a varied column.
+
+    All are finite.
+    """
 
     def value(node: Expression, own: Renames) -> Any:
         if isinstance(node, Renamed):
@@ -118,8 +121,8 @@ def integration_weights(integral: Integral, table: pd.DataFrame) -> sparse.csr_a
         return sparse.csr_array((weights, (codes, np.arange(shape[1]))), (len(distinct), shape[1]))[own]
     if np.shape(integral.weights) != shape:
         raise InputError(
-            f"{source_of(table)}: an integral's weights have shape {np.shape(integral.weights)}. Give {shape}: a "
-            f"row for each of its rows, and a column for each of {source_of(integral.points)}."
+            f"{source_of(table)}: an integral's weights have shape {np.shape(integral.weights)}. Give "
+            f"{shape}: a row for each of its rows, and a column for each of {source_of(integral.points)}."
         )
     matrix = sparse.csr_array(integral.weights, dtype=float)
     refuse(table, ~np.isfinite(matrix.sum(axis=1)), "an integral's weights are not finite", "Correct them.")

@@ -26,7 +26,8 @@ from densurf.survey.tables import read_numbers
 class Built:
     """An Effects' `formula`, a Latent's `term`, or neither for States.
 
-    `names` are its fixed columns. `transform` takes the engine's values of them to those of the user's columns.
+    `names` are its fixed columns. `transform` takes the engine's values of them to those of the user's
+    columns.
     """
 
     unknown: Effects | Latent | States
@@ -78,7 +79,7 @@ class Built:
 def uses(pairs: Iterable[tuple[Expression, pd.DataFrame]]) -> dict[Unknown, list[pd.DataFrame]]:
     """Each unknown of some expressions, in order of appearance, with the tables that it is read on."""
     found: dict[Unknown, dict[object, pd.DataFrame]] = defaultdict(dict)
-    for unknown, key, table in (each for expression, table in pairs for each in _uses(expression, table)):
+    for unknown, key, table in (each for pair in pairs for each in _uses(*pair)):
         found[unknown][key] = table
     return {unknown: list(tables.values()) for unknown, tables in found.items()}
 

@@ -26,7 +26,7 @@ class Linear:
 
     @classmethod
     def of(cls, program: Program) -> "Linear":
-        """An imaginary unit picks out each coefficient of a linear program, with no rounding from the rest."""
+        """An imaginary unit picks out each coefficient, with no rounding from the rest."""
         layout, count = program.layout, len(program.sources)
         no_inputs, no_theta = np.zeros(count), np.zeros(layout.effects)
         fixed = [program(np, no_inputs, 1j * unit, program.data).imag for unit in np.eye(layout.effects)]

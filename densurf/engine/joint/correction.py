@@ -82,7 +82,8 @@ class PieceCorrection:
         return at.values, at.values + lift - drift, variance
 
     def covariances(self, mode: Mode, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The covariance, given theta, of each cell with member i's total, which has `shares[i]` of each cell.
+        """The covariance, given theta, of each cell with member i's total, which has `shares[i]` of each
+        cell.
 
         It is minus the cell's derivative in a tilt by the total, taken along the mode's first-order path.
         """

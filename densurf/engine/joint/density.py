@@ -29,7 +29,7 @@ class Density:
         placed = list(zip(pieces, self.spans, spans([piece.rank for piece in pieces]), strict=True))
         self.rank = sum(piece.rank for piece in pieces)
         self.pairs = np.hstack([piece.pairs + own.start for piece, own, _ in placed])
-        self.links = np.hstack([piece.links + [[low.start], [own.start]] for piece, own, low in placed])
+        self.links = np.hstack([piece.links + np.c_[[low.start, own.start]] for piece, own, low in placed])
         self.probes, self.fold = _polarised(self.design, self.pairs)
         self.slope = on_host(self._slope)
         self.curvature = on_host(self._curvature)
@@ -65,7 +65,7 @@ class Density:
         """The gradients, in the slots and in theta, of the curvature's inner product with `weights`."""
         import jax
 
-        return jax.vjp(lambda *at: self._curvature(*at, data), eta, theta)[1](weights)
+        return jax.vjp(lambda slots, at: self._curvature(slots, at, data), eta, theta)[1](weights)
 
     def _finish(self, eta: Array, theta: Array, data: Member, shift: Array) -> tuple[Array, Array]:
         """The constant, and the gradient in theta of constant + loss - shift . dloss/deta."""

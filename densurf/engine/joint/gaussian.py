@@ -13,7 +13,7 @@ from densurf.engine.sampling import GaussianSampler
 
 
 def latent_sampler(laplace: Any, mode: Any) -> Callable[[np.ndarray], np.ndarray]:
-    """Turns standard normals (draws, latent) into draws of N(0, H^-1), for a mode of one member on the CPU."""
+    """Turns standard normals (draws, latent) into draws of N(0, H^-1), for one member's mode on the CPU."""
     if laplace.model.latent == 0:
         return lambda normals: normals
     if not isinstance(laplace, PieceLaplace):

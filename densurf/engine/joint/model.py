@@ -12,10 +12,11 @@ from densurf.engine.model import LatentModel, spans
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PieceModel(LatentModel):
-    """The `pieces` in place of a LatentModel's blocks and rows. `effects` are all but the precisions' parameters.
+    """The `pieces` in place of a LatentModel's blocks and rows. `effects` are all but the precisions'
+    parameters.
 
-    `data` holds each piece's arrays. `anchors` are the latent values, such as fixed effects, whose prior is too
-    weak to keep the Hessian positive definite without its part of low rank.
+    `data` holds each piece's arrays. `anchors` are the latent values, such as fixed effects, whose prior is
+    too weak to keep the Hessian positive definite without its part of low rank.
     """
 
     pieces: tuple[Piece, ...]

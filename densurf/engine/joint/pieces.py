@@ -99,10 +99,11 @@ def local_piece(rows: Rows) -> Piece:
 
 
 def integral_piece(integrals: Sequence[tuple[sparse.csr_array, Rows]], function: RowFunction) -> Piece:
-    """The sum of `function` over rows whose inputs are integrals: weights (rows, points) @ a function's values.
+    """The sum of `function` over rows whose inputs are integrals: weights (rows, points) @ a function's
+    values.
 
-    Rows that each cover a few points add to the sparse Hessian. Wide ones would fill it, and are kept apart as
-    an update of low rank.
+    Rows that each cover a few points add to the sparse Hessian. Wide ones would fill it, and are kept apart
+    as an update of low rank.
     """
     import jax.numpy as jnp
 
