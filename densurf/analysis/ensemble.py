@@ -164,7 +164,7 @@ def _shares(
             )
     given = {name: stated.get(name, math.nan) for name in names if name not in exclude}
     if wrong := [
-        name for name, each in given.items() if not (isinstance(each, Real) and 0 <= each < math.inf)
+        name for name, each in given.items() if not (isinstance(each, Real) and 0 <= float(each) < math.inf)
     ]:
         raise InputError(
             f"The ensemble needs a weight of 0 or more for {', '.join(wrong)}. Give one, or exclude it."
@@ -180,7 +180,7 @@ def _difference(first: Fit, second: Fit) -> str | None:
     if own.times != other.times:
         return "their times differ"
     places = [grid.table.filter(["x", "y", "area"]).to_numpy(float) for grid in (own, other)]
-    if not np.array_equal(*places, equal_nan=True):
+    if not np.array_equal(places[0], places[1], equal_nan=True):
         return "their grids differ"
     if own.regions != other.regions or (own.shares != other.shares).nnz:
         return "their regions differ"
