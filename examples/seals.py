@@ -50,7 +50,7 @@ def simulated() -> tuple[pd.DataFrame, pd.DataFrame]:
 
 
 def totals(survey: densurf.Survey, species: str) -> pd.DataFrame:
-    """Each model's corrected abundance and its predictive distribution of the pups, then Kingsley's estimate."""
+    """Each model's corrected abundance and its prediction of the pups, then Kingsley's estimate."""
     rows = {}
     for name, model in models(species).items():
         fit = densurf.fit(
@@ -59,7 +59,7 @@ def totals(survey: densurf.Survey, species: str) -> pd.DataFrame:
         total = densurf.predictive(fit).total()
         rows[name] = [fit.abundance().abundance, total.mean, total.median, *total.interval]
     kingsley = densurf.design_based(survey, variance="kingsley").total
-    rows["kingsley"] = [kingsley.abundance, np.nan, np.nan, *kingsley.interval]
+    rows["kingsley"] = [kingsley.abundance, np.nan, np.nan, *kingsley.interval()]
     return pd.DataFrame(rows, index=["estimate", "mean", "median", "2.5%", "97.5%"]).T
 
 

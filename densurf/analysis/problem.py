@@ -14,7 +14,7 @@ from densurf.analysis.grid import Grid
 from densurf.analysis.model import Model
 from densurf.analysis.multipliers import Multiplier, Multipliers, as_multipliers
 from densurf.analysis.predictor import Predictor, side_by_side
-from densurf.analysis.priors import Priors, in_full, priors_state, restore_priors, with_priors
+from densurf.analysis.priors import Priors, constrain, in_full, priors_state, restore_priors, with_priors
 from densurf.bases.protocol import Domain
 from densurf.engine.backend import Backend, Matrix
 from densurf.engine.backends import get_backend
@@ -101,7 +101,7 @@ class Problem:
     @property
     def parameter_names(self) -> list[str]:
         """A distinct name for each outer parameter, such as `spde(x, y) log_range`."""
-        return [full for full, _ in self._names]
+        return [*(self.effect_names if self.predictor.method == "ml" else ()), *self._named]
 
     @property
     def effect_names(self) -> list[str]:
@@ -189,16 +189,15 @@ class Problem:
         return {}
 
     @cached_property
-    def _names(self) -> list[tuple[str, str]]:
-        """Each outer parameter's full name and its short one."""
+    def _named(self) -> dict[str, Parameter]:
+        """The family's and the terms' parameters, by their full names."""
         # A family names its parameters alike for any responses, and the survey's may yet be replaced.
         groups = [(self.family.name, self.family.parameters(np.array([1.0, 2.0])))]
         groups += [
             (label, term.precision.parameters)
             for label, term in zip(self.term_labels, self.predictor.terms * self.parts, strict=True)
         ]
-        effects = [(name, name) for name in self.effect_names if self.predictor.method == "ml"]
-        return effects + [(f"{label} {each.name}", each.name) for label, group in groups for each in group]
+        return {f"{label} {each.name}": each for label, group in groups for each in group}
 
     def _given(self, priors: Priors) -> "Problem":
         if self.predictor.method == "reml" and (named := [n for n in priors if n in self.effect_names]):
@@ -206,7 +205,10 @@ class Problem:
                 f"priors: under REML the fixed effects have a flat prior, so '{named[0]}' cannot have "
                 'another. Use method = "ml".'
             )
-        priors = in_full(priors, self.parameter_names, [short for _, short in self._names])
+        short = [self._named[name].name if name in self._named else name for name in self.parameter_names]
+        priors = in_full(priors, self.parameter_names, short)
+        for name in priors.keys() & self._named.keys():
+            constrain(self._named[name], priors[name], name)  # So that a fault is refused before any fit.
         fixed = [name in priors and not isinstance(priors[name], Normal) for name in self.effect_names]
         held = np.asarray(np.reshape(fixed, (self.parts, -1)).any(axis=0))
         predictor = self.predictor.holding(held, self.survey.segments) if held.any() else self.predictor

@@ -57,7 +57,7 @@ def test_homogeneous_counts_have_a_gamma_density_and_negative_binomial_totals(me
     transects = drawn.counts(by="transect")
     np.testing.assert_allclose(transects.mean, [2.4, 3.6], rtol=0.04)
     np.testing.assert_allclose(transects.sd**2, stats.nbinom.var(6, 5 / np.array([7, 8])), rtol=0.08)
-    photograph = drawn.counts(pd.DataFrame({"x": [1.0], "y": [1.0], "area": [3.0], "side": ["a"]}))
+    photograph = drawn.counts(pd.DataFrame({"x": [1.0], "y": [1.0], "area": [3.0]}))
     assert photograph.table.loc[0, "median"] == stats.nbinom.median(6, 5 / 8)
 
 
@@ -100,6 +100,14 @@ def test_the_uncertainty_of_a_variance_is_taken_in():
     np.testing.assert_allclose(
         np.quantile(points, [0.05, 0.5, 0.95]), exact, atol=0.07
     )  # A quarter of an sd.
+
+
+def test_a_prior_on_an_effect_shapes_the_draws():
+    fit = quietly(densurf.fit, plots([0, 3, 0, 1]), family="poisson", priors={"Intercept": Normal(-1, 0.5)})
+    level = np.linspace(-4, 3, 2000)
+    mass = stats.norm.pdf(level, -1, 0.5) * stats.poisson.pmf(4, 2 * np.exp(level))
+    exact = 8 * np.average(np.exp(level), weights=mass)
+    assert quietly(densurf.predictive, fit, 8000).abundance().mean == pytest.approx(exact, rel=0.02)
 
 
 def test_multipliers_widen_a_total_but_not_the_counts():

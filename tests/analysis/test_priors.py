@@ -95,4 +95,4 @@ def test_priors_are_saved_with_the_fit(survey, tmp_path):
 )
 def test_bad_priors_are_refused(survey, options, message):
     with pytest.raises(InputError, match=message):
-        fitted(survey, SPDE(max_edge=2), formula="depth", **options)
+        Problem.build(survey, Model(SPDE(max_edge=2), formula="depth", **options))

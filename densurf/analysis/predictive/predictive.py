@@ -1,7 +1,7 @@
 """What a fit predicts for the animals in a region, or for the count on a plot or a transect."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -69,7 +69,11 @@ class Predictive(Displayed):
         by: a column, or "transect", to give a total for each of its values.
         """
         problem, rng = self.fit.problem, stream(self.seed, _COUNTS)
-        table = problem.survey.segments if plots is None else problem.survey.read_grid(plots)
+        table = (
+            problem.survey.segments
+            if plots is None
+            else replace(problem.survey, regions=None).read_grid(plots)
+        )
         offset = problem.counts.batch.offset[0] if plots is None else np.log(table["area"].to_numpy(float))
         if plots is not None:
             offset = offset + np.log(self._factors)[..., None]

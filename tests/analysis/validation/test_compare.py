@@ -17,6 +17,7 @@ from densurf.analysis.validation import jobs, training
 from densurf.analysis.validation.folds import Folds
 from densurf.cli.main import application
 from densurf.engine.optimiser import Status
+from tests.analysis.batches.loopback import Loopback
 from tests.requirements import needs
 
 PREDICTED = ["mean", "median", "lower_50", "upper_50", "lower_90", "upper_90"]
@@ -170,6 +171,14 @@ def test_an_interrupted_comparison_resumes_to_the_same_scores(contest, tmp_path,
     resumed = densurf.compare(plots(segments()), models, threads=2, **options)
     pd.testing.assert_frame_equal(resumed.segments, whole.segments)
     assert len(calls) == 9
+
+
+def test_a_cluster_gives_the_same_scores(contest, tmp_path):
+    needs("distributed")
+    with Loopback(tmp_path) as cluster:
+        cluster.worker()
+        found = densurf.compare(plots(segments()), contest[0], folds=4, draws=200, client=cluster.address)
+    pd.testing.assert_frame_equal(found.segments, contest[1].segments, rtol=1e-6)
 
 
 def test_saved_files_hold_the_scores_and_keep_names_as_text(contest, tmp_path):
