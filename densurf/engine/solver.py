@@ -20,7 +20,7 @@ from densurf.errors import BackendError
 _ARRAYS_A_CELL = 4
 _SAME_PEAK = 1e-5
 _POOLED_BATCHES = 8
-_SMALLEST_POOLED = 64
+_POOLED_CAPACITY = 64
 
 Part = TypeVar("Part")
 
@@ -85,12 +85,12 @@ class Solver:
     @property
     def light(self) -> bool:
         """Whether a fit is so little arithmetic that the steps around it, and idle lanes, are its cost."""
-        return self.laplace.system.solves_a_factorisation < CHEAP and not self.backend.fixed_shapes
+        return self.backend.name == "cpu" and self.laplace.system.solves_a_factorisation < CHEAP
 
     @property
     def pool(self) -> int:
         """The fits to search together. Light ones pool batches, so that the slowest still fill one."""
-        return self.capacity * (_POOLED_BATCHES if self.light and self.capacity >= _SMALLEST_POOLED else 1)
+        return self.capacity * (_POOLED_BATCHES if self.light and self.capacity == _POOLED_CAPACITY else 1)
 
     def in_parts(self, count: int, work: Callable[[slice], Part], *, pooled: bool = False) -> list[Part]:
         """Do `work` on `count` rows, as many at a time as there is memory for."""
@@ -102,7 +102,8 @@ class Solver:
                     parts.append(work(rows))
                     done = rows.stop
                 except MemoryError as error:
-                    self._halve(self.capacity if self.backend.fixed_shapes else rows.stop - done, error)
+                    held = self.capacity if self.backend.fixed_shapes else rows.stop - done
+                    self._halve(min(held, self.capacity), error)
         return parts
 
     def evaluate(self, batch: Batch, theta: np.ndarray, latent: np.ndarray) -> Evaluation:
@@ -191,7 +192,7 @@ class _Run:
 
     def __init__(self, solver: Solver, batch: Batch, start: Start) -> None:
         self.solver, self.laplace, self.backend = solver, solver.laplace, solver.backend
-        self.size = max(len(batch), len(start.theta))
+        self.size, self.width = max(len(batch), len(start.theta)), solver.capacity
         self.start = replace(start, theta=np.broadcast_to(start.theta, (self.size, start.theta.shape[1])))
         self.data = self.laplace.load(batch)
         latent = np.broadcast_to(start.latent, (self.size, solver.model.latent))
@@ -201,7 +202,7 @@ class _Run:
         self.begun, self.corrected = np.zeros((2, self.size), dtype=bool)
 
     def solve(self) -> Solution:
-        bounds, start, width = self.solver.model.bounds, self.start, self.solver.capacity
+        bounds, start, width = self.solver.model.bounds, self.start, self.width
         optimum = minimise(
             self._objective, start.theta, bounds, curvature=start.curvature, accept=self._accept, width=width
         )
@@ -223,7 +224,7 @@ class _Run:
         )
 
     def _objective(self, members: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        step = self.solver.capacity  # Differences for a Hessian multiply the rows.
+        step = self.width  # Differences for a Hessian multiply the rows.
         parts = [
             self._evaluate(members[at : at + step], theta[at : at + step])[:2]
             for at in range(0, len(theta), step)

@@ -8,6 +8,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
+from densurf.analysis.bootstrap import cautions
 from densurf.analysis.bootstrap.spread import percentiles, sd_error, wild
 from densurf.analysis.display import Displayed
 from densurf.analysis.estimate import Estimate
@@ -20,7 +21,6 @@ Kind: TypeAlias = Literal["detection", "parametric", "nonparametric"]
 
 _REPLACES = {"detection": ("detection",), "parametric": ("model",), "nonparametric": ("model", "detection")}
 _STORED = ("arrays", "seconds", "kind", "seed", "backend", "resumed")
-_MOST_FAILED = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,38 +95,15 @@ class Bootstrap(Displayed):
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
-        found, count, values = list(self.notes), len(self), self._values(0)
-        if failures := self._failures:
-            why = "; ".join(f"{many:,} {status.explanation}" for status, many in failures.items())
-            lost = count - len(values)
-            effect = (
-                "so the CV cannot be estimated"
-                if lost > _MOST_FAILED * count
-                else "so the CV may be too small"
-            )
-            found.append(
-                f"{lost:,} of {count:,} bootstrap replicates failed: {why}. They are left out, {effect}. "
-                "A simpler model or detection function fails less often."
-            )
-        if len(values) > 2 and (far := wild(values)).any():
-            share = 1 - values[~far].var() / values.var()
-            found.append(
-                f"{far.sum():,} of {count:,} bootstrap replicates are wild, from {shown(values[far].min())} "
-                f"to {shown(values[far].max())} about a median of {shown(np.median(values))}. They are kept, "
-                f"and carry {share:.0%} of the variance. The usual cause is extrapolation where a replicate "
-                "has little data, or a poorly known detection function. Prefer the percentile interval, or "
-                "simplify the model."
-            )
-        for parameter, many in zip(
-            self.fit.problem.model.parameters, self._at_bound.sum(axis=0), strict=True
-        ):
-            if many > 0.05 * count:
-                found.append(
-                    f"In {many:,} of {count:,} bootstrap replicates '{parameter.name}' ended at a bound. "
-                    "They are kept as boundary fits. The data say little about that parameter; consider "
-                    "holding it fixed."
-                )
-        return tuple(found)
+        names = [parameter.name for parameter in self.fit.problem.model.parameters]
+        conditional = self.kind == "parametric" and "truth" not in self.arrays
+        return (
+            *self.notes,
+            *cautions.failed(self._failures, len(self)),
+            *cautions.wild_ones(self._values(0), len(self)),
+            *cautions.at_bounds(dict(zip(names, self._at_bound.sum(axis=0), strict=True)), len(self)),
+            *(cautions.too_narrow(self._values(0), self.fit.abundance()) if conditional else ()),
+        )
 
     def summary(self) -> State:
         """The model's section of `summary.json`."""
@@ -183,7 +160,9 @@ class Bootstrap(Displayed):
     def _sd(self, total: int) -> float:
         values = self._values(total)
         return (
-            float(values.std(ddof=1)) if len(values) >= max(2, (1 - _MOST_FAILED) * len(self)) else math.nan
+            float(values.std(ddof=1))
+            if len(values) >= max(2, (1 - cautions.MOST_FAILED) * len(self))
+            else math.nan
         )
 
     def _others(self, components: dict) -> dict:
