@@ -49,9 +49,10 @@ def test_dual_cells_are_the_integration_weights(split):
     offshore = shapely.contains_xy((SQUARE - land).buffer(-41), *mesh.nodes.T)
     np.testing.assert_allclose(summed[offshore], exact[offshore])
     if split:
-        np.testing.assert_allclose(
-            cells["area"] @ mesh.interpolation(cells[["x", "y"]].to_numpy())[0], exact, atol=1e-6
-        )
+        integrals = cells["area"].to_numpy() @ mesh.interpolation(cells[["x", "y"]].to_numpy())[0]
+        # Only where a piece's centroid is on land does its centre not give the exact integral.
+        assert np.isclose(integrals, exact).mean() > 0.98
+        np.testing.assert_allclose(integrals, exact, rtol=0.02, atol=1e-6)
 
 
 def test_exact_positions_maximise_the_point_process_likelihood(grid, points):
@@ -69,6 +70,8 @@ def test_exact_positions_maximise_the_point_process_likelihood(grid, points):
     assert (np.abs(fit.coefficients["estimate"] - beta) < 1e-3 * se).all()
     np.testing.assert_allclose(fit.coefficients["se"], se, rtol=1e-3)
     assert (np.abs(beta - [-7.5, 0.004, 0.3]) < 3 * se).all()
+    with pytest.raises(InputError, match="has no totals"):
+        joint.assess(fit, {"boats positions": "x"})
     np.testing.assert_allclose(fit.bootstrap(200).coefficients.std(), se, rtol=0.15)
 
 
@@ -170,12 +173,20 @@ def test_exact_positions_need_cells_that_integrate_the_field():
         )
 
     for found in (total(whole, ()), total(split, ("x", "y"))):
-        print(found)
         assert abs(found["estimate"] - 4000) < 2 * found["se"] < 800
     with pytest.warns(DensurfWarning, match=r"split=True"):
         found = total(whole, ("x", "y"))
-    print(found)
     assert found["estimate"] > 4000 + 3 * found["se"]
+
+
+def test_repeated_sightings_are_flagged_where_the_effort_was_cut(grid):
+    spell = pd.DataFrame({"x": [50], "y": 50, "time_start": 0, "time_end": 9, "day": 1})
+    seen = pd.DataFrame({"x": 50, "y": 50, "time": [2, 3], "day": 1})
+    cells = joint.search_effort(grid[["x", "y", "area"]], stations=spell, radius=5, until=seen)
+    (counts,) = joint.presence_only("boats", joint.first_sightings(seen), cells, joint.Effects("a"))
+    assert counts.table["sightings"].sum() == 1
+    with pytest.warns(DensurfWarning, match="2 points, but the effort was cut at 1 first"):
+        joint.presence_only("boats", seen, cells.assign(depth=1), joint.Effects("a"))
 
 
 def test_marks_are_matched_to_their_own_effort(grid, points):

@@ -12,6 +12,7 @@ from densurf.analysis.display import Displayed
 from densurf.analysis.joint.draws import posterior
 from densurf.analysis.joint.fit import JointFit
 from densurf.analysis.joint.parts import Likelihood
+from densurf.analysis.joint.points.presence import WithinCell
 from densurf.analysis.joint.tables import groups_of, observed, refuse
 from densurf.analysis.reporting import text_table
 from densurf.analysis.streams import stream
@@ -104,6 +105,8 @@ def assess(
 def _checked(
     fit: JointFit, likelihood: Likelihood, by: list[str], draws: int, seed: int
 ) -> tuple[pd.DataFrame, float]:
+    if isinstance(likelihood.family, WithinCell):
+        raise InputError(f"'{likelihood.name}' has no totals to check. Check the counts in its cells.")
     y, weights = observed(likelihood)
     fault, kept = f"a weight of '{likelihood.name}' is not 0 or 1", weights > 0
     refuse(likelihood.table, kept & (weights != 1), fault, "That does not say how to draw new data.")

@@ -20,6 +20,8 @@ from densurf.survey.prepare.views import SLOPES
 from densurf.survey.prepare.watches import Watches, along_tracks, at_stations, per_hour
 from densurf.survey.source import TableSource, check_size
 
+CUT_AT = "first_sightings"
+"""The key, in the result's `attrs`, of the number of sightings that ended a search."""
 _KINDS = {"number": "plain numbers", "clock": "times of day", "date": "dates"}
 
 
@@ -76,6 +78,7 @@ def search_effort(
         for watches in observers:
             _warn_of_midnight(watches, findings)
     found = _summed(table, observers, seen, by, SLOPES[falloff])
+    found.attrs |= {} if seen is None else {CUT_AT: len(seen.first)}
     announce(findings.warnings)
     return found
 

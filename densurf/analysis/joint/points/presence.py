@@ -31,6 +31,7 @@ from densurf.likelihoods.poisson import Poisson
 from densurf.survey.columns import find_column, require_columns
 from densurf.survey.coordinates import PLANAR
 from densurf.survey.findings import Findings
+from densurf.survey.prepare.effort import CUT_AT
 from densurf.survey.prepare.outlines import Outlines, positions_beside, read_located
 from densurf.survey.source import TableSource
 
@@ -61,19 +62,21 @@ def presence_only(
     exact: columns to read at each point, such as ("x", "y"). For the rest, a point takes its cell's value.
     """
     on, exact = ([each] if isinstance(each, str) else list(each) for each in (on, exact))
+    cut_at = getattr(cells, "attrs", {}).get(CUT_AT) if effort == "effort" else None
     points, cells = read_located(points, f"the points of {name}"), read_located(cells, name)
     findings = Findings()
-    sizes = require_columns(cells, ["area", effort], "a point process", numeric=True)
-    findings.refuse(cells, sizes["area"] <= 0, "'area' is not above zero", "Correct it, or remove the cell.")
-    findings.refuse(cells, sizes[effort] < 0, f"'{effort}' is negative", "Correct it.")
-    if find_column(cells, COUNT):
-        raise InputError(f"{source_of(cells)}: its column '{COUNT}' would be overwritten. Rename it.")
+    if cut_at is not None and len(points) > cut_at:
+        findings.warnings.append(
+            f"{name}: there are {len(points):,} points, but the effort was cut at {cut_at:,} first "
+            "sightings. The later ones inflate the intensity. Keep only those that first_sightings returns."
+        )
+    searched = _effort(cells, effort, findings)
     outlines, positions = Outlines.of(cells), positions_beside(points, cells, findings)
     points = points.assign(x=positions[:, 0], y=positions[:, 1])
     row = _rows(points, cells, outlines, on, findings)
     findings.refuse(
         points,
-        sizes[effort].to_numpy()[row] == 0,
+        searched[row] == 0,
         f"a sighting lies where '{effort}' is zero",
         "Nothing can be seen where nobody looks. Check its position and time, add the effort that is "
         "missing, or widen the field of view.",
@@ -122,6 +125,16 @@ class WithinCell(Poisson):
                     "from one cell to the next.",
                     "Use mesh_cells(split=True) or a finer grid, or leave out `exact`.",
                 )
+
+
+def _effort(cells: pd.DataFrame, effort: str, findings: Findings) -> np.ndarray:
+    """Each cell's, from a table that is fit to integrate over."""
+    sizes = require_columns(cells, ["area", effort], "a point process", numeric=True)
+    findings.refuse(cells, sizes["area"] <= 0, "'area' is not above zero", "Correct it, or remove the cell.")
+    findings.refuse(cells, sizes[effort] < 0, f"'{effort}' is negative", "Correct it.")
+    if find_column(cells, COUNT):
+        raise InputError(f"{source_of(cells)}: its column '{COUNT}' would be overwritten. Rename it.")
+    return sizes[effort].to_numpy()
 
 
 def _counts(name: str, cells: pd.DataFrame, predictor: Expression, effort: Column) -> Likelihood:

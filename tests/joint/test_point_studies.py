@@ -1,0 +1,94 @@
+"""The point-process examples, the paper's simulation, and the Laplace approximation against NUTS."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import shapely
+
+import densurf
+from densurf import joint
+from examples import observer_bias, point_process
+from tests.joint.nuts import against_nuts
+
+
+def test_correcting_for_effort_lowers_the_error_and_the_bias():
+    found = observer_bias.study(1, 20, replicates=4)
+    corrected, uncorrected = (each.median(numeric_only=True) for _, each in found.groupby("model"))
+    assert corrected["squared_error"] < uncorrected["squared_error"] / 4
+    assert abs(corrected["centre_error"]) < 5 < 10 < uncorrected["centre_error"]
+
+
+def test_the_example_finds_the_pods(tmp_path, capsys):
+    point_process.main(["--out", str(tmp_path), "--draws", "32", "--max-edge", "6"])
+    fit, use = joint.JointFit.load(tmp_path / "fit.h5"), joint.SpaceUse.load(tmp_path / "space_use.h5")
+    assert "pod L log_sd" in fit.coefficients.index
+    found = fit.coefficients.loc[["whales temperature", "fleet Intercept", "sound Intercept"]]
+    assert (np.abs(found["estimate"] - [-0.5, 0, np.log(point_process.HEARD)]) < 3 * found["se"]).all()
+    truth = point_process.true_intensity(use.cells)
+    assert np.corrcoef(np.log(truth), np.log(use.cells["intensity"]))[0, 1] > 0.75
+    assert joint.Refits.load(tmp_path / "refits.h5").converged.all()
+    assert (tmp_path / "july.png").read_bytes().startswith(b"\x89PNG")
+    assert "DIC" in capsys.readouterr().out
+
+
+def small_model():
+    """Points at their exact positions, under effort that falls to the south, and 30 counts."""
+    rng, side = np.random.default_rng(1), 400
+    mesh = joint.mesh_cells(shapely.box(0, 0, side, side), max_edge=100, split=True, units="km")
+    cells = mesh.cells.assign(effort=np.exp((mesh.cells["y"] - side) / 150))
+
+    def truth(at):
+        return np.exp(-6.5 + np.sin(at["x"] / 70) + 0.7 * np.cos(at["y"] / 90))
+
+    near = pd.DataFrame(rng.uniform(0, side, (rng.poisson(0.01 * side**2), 2)), columns=["x", "y"])
+    seen = near[0.01 * rng.random(len(near)) < truth(near) * np.exp((near["y"] - side) / 150)]
+    plots = pd.DataFrame(rng.uniform(0, side, (30, 2)), columns=["x", "y"])
+    plots["count"] = rng.poisson(1000 * truth(plots))
+    field = densurf.SPDE(
+        nodes=mesh.nodes, triangles=mesh.triangles, range_prior=(150, 0.05), sd_prior=(1.5, 0.05)
+    )
+    intensity = joint.Effects("whales") + joint.Latent("field", field)
+    likelihoods = [
+        joint.presence_only("boats", seen, cells, intensity + joint.Effects("effort"), exact=("x", "y")),
+        joint.Likelihood("plots", plots, "count", intensity + np.log(1000)),
+    ]
+    halves = cells.assign(half=np.where(cells["y"] > side / 2, "north", "south"))
+    return joint.fit(likelihoods, {"whales": joint.Total(joint.exp(intensity), halves, by="half")})
+
+
+@pytest.mark.parametrize(("draws", "slack"), [(300, 2.0), pytest.param(10_000, 1.0, marks=pytest.mark.study)])
+def test_against_nuts(draws, slack):
+    fit = small_model()
+    table = against_nuts(fit, draws=draws, warmup=min(draws // 2, 1000))
+    print(
+        f"\n{len(fit.live().problem.sources[1].table)} points, {fit.latent} nodes, {table.attrs}\n{table.round(3)}"
+    )
+    totals = table.loc[["effort Intercept", "whales north", "whales south"]]
+    assert (totals["shift"].abs() < 0.15 * slack).all()
+    assert ((totals["ratio"] - 1).abs() < 0.1 * slack).all()
+    assert (table["shift"].abs() < 0.5 * slack).all()
+
+
+@pytest.mark.study
+@pytest.mark.filterwarnings("ignore::densurf.errors.DensurfWarning")
+def test_the_examples_intervals_cover():
+    """The whole chain, from tracks cut at first sightings to maps that carry the fleet's uncertain effort."""
+    rows = []
+    for seed in range(40):
+        data = point_process.simulate(seed)
+        fit = point_process.fit_model(
+            data, point_process.intensities(data.mesh)["a shared field, and one for pod L"]
+        )
+        efforts = point_process.fleet_effort(data.cells, np.random.default_rng([seed, 1]), 64)
+        refits = fit.refit({"fleet": {"fleet": efforts}})
+        cells = joint.space_use(fit, "intensity", mark="pod", by="month", refits=refits, draws=320).cells
+        truth = point_process.true_intensity(cells)
+        truth /= (truth * cells["area"]).groupby([cells["pod"], cells["month"]]).transform("sum")
+        effect = fit.coefficients.loc["whales temperature"]
+        covered = truth.between(cells["lower"], cells["upper"]).mean()
+        rows.append((covered, effect["estimate"], abs(effect["estimate"] + 0.5) < 1.96 * effect["se"]))
+    found = pd.DataFrame(rows, columns=["cells covered", "effect", "effect covered"]).mean()
+    print(f"\n{found}")
+    assert found["cells covered"] > 0.9
+    assert found["effect"] == pytest.approx(-0.5, abs=0.08)
+    assert found["effect covered"] >= 0.85
