@@ -17,8 +17,9 @@ import numpy as np
 import pandas as pd
 import pyproj
 import shapely
-from matplotlib.colors import LogNorm
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.tri import Triangulation
 from scipy.spatial import KDTree, distance
 
 import densurf
@@ -255,13 +256,22 @@ def draw_maps(bay: Bay, fit: joint.JointFit, path: Path) -> None:
     )
     for axes, (label, cells, values, points, kind) in zip(figure.subplots(3, 3), rows, strict=True):
         limits = values[cells["day"].isin(AT_SURFACE).to_numpy()].quantile([0.01, 1])
+        scale = (Normalize if label.startswith("CV") else LogNorm)(*limits)
         for axis, day in zip(axes, AT_SURFACE, strict=True):
             own = (cells["day"] == day).to_numpy()
-            image = axis.tripcolor(cells["x"][own], cells["y"][own], values[own], norm=LogNorm(*limits))
+            image = axis.tripcolor(over_water(cells[own]), values[own], norm=scale, shading="gouraud")
             axis.plot("x", "y", "o", color="white", mec="black", ms=4, data=points[points["day"] == day])
             axis.set(title=f"Day {day}, with {kind}", aspect="equal", xlabel="km east", ylabel="km north")
         figure.colorbar(image, ax=axes, label=label)
     figure.savefig(path, dpi=110)
+
+
+def over_water(cells: pd.DataFrame) -> Triangulation:
+    """Triangles between the cells' centres, without the long ones, which cross land."""
+    mesh = Triangulation(cells["x"], cells["y"])
+    widths = np.ptp(cells[["x", "y"]].to_numpy()[mesh.triangles], axis=1).max(axis=1)
+    mesh.set_mask(widths > 1.5 * math.sqrt(cells["area"].max()))
+    return mesh
 
 
 def main(arguments: list[str] | None = None) -> None:

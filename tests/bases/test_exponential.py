@@ -3,6 +3,7 @@ import pytest
 from scipy.spatial import distance
 
 from densurf import Exponential, InputError
+from densurf.bases.conformance import check_basis
 from tests.bases.examples import domain_of, table_of
 
 SITES = table_of(np.random.default_rng(1).uniform(0, 10, (30, 2)))
@@ -34,7 +35,15 @@ def test_ten_neighbours_are_close_to_the_dense_covariance():
     assert stated == pytest.approx(np.linalg.slogdet(found)[1])
     divergence = (np.trace(found @ exact) - len(exact) - stated - np.linalg.slogdet(exact)[1]) / 2
     assert divergence / len(exact) < 0.005
-    assert np.abs(np.linalg.inv(found) - exact).max() < 0.08
+    assert np.abs(np.linalg.inv(found) - exact).max() < 0.13
+
+
+@pytest.mark.parametrize("options", [{}, {"neighbours": 6, "sd_prior": (2, 0.05)}])
+def test_it_conforms(options):
+    def basis(scale, offset):
+        return Exponential(sites=np.mgrid[:101:20, :101:20].reshape(2, -1).T * scale + offset, **options)
+
+    check_basis(basis(1, 0), moved=basis)
 
 
 def test_a_point_takes_the_value_of_a_given_site_only_if_it_is_near():

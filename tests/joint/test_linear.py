@@ -80,6 +80,16 @@ def test_a_poisson_mean_has_its_closed_form_and_can_be_held():
     assert spread == pytest.approx(total["se"], rel=0.12)
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_gaussian_effects_are_least_squares_in_any_unit(unit):
+    cells = CELLS.assign(reading=unit * CELLS["reading"])
+    fit = joint.fit(Likelihood("readings", cells, "reading", Effects("mean", "x"), "gaussian"))
+    line, slope = stats.linregress(cells["x"], cells["reading"]), fit.coefficients.loc["mean x"]
+    assert (slope["estimate"], slope["se"]) == pytest.approx(
+        (line.slope, line.stderr * (62 / 64) ** 0.5), rel=1e-3
+    )
+
+
 def test_refits_equal_cold_fits(fit):
     counts = np.random.default_rng(1).poisson(CELLS["effort"] * CELLS["truth"], (2, len(CELLS)))
     refits = fit.refit({"counts": {"count": counts}}, standard_errors=True)
@@ -133,7 +143,11 @@ def test_a_checkpoint_refuses_a_function_that_differs_in_any_replicate(fit, tmp_
 def test_without_jax_a_linear_model_fits_and_another_says_what_to_install():
     script = """
 import sys
-sys.modules["jax"] = None
+class Absent:
+    def find_spec(self, name, path=None, target=None):
+        if name == "jax":
+            raise ModuleNotFoundError("No module named 'jax'")
+sys.meta_path.insert(0, Absent())
 from densurf import BackendError, joint
 from tests.joint.small import counted, plot
 likelihood, density = counted(plot()[0])

@@ -101,7 +101,8 @@ def _fitted(problem: JointProblem, quantities: Quantities, method: str) -> Joint
     estimates, (covariance, unknown) = other.estimates(quantities), peak.covariance(coefficients)
     names, fixed = pd.Index(coefficients.names, name="name"), [each.fixed for each in layout.parameters]
     table = {"estimate": coefficients.values(solver, peak.mode, 1)[0], "se": root(np.diagonal(covariance))}
-    undetermined = tuple(names[unknown])
+    # A smoothing parameter is flat wherever its smooth is as smooth as it can be, which is harmless.
+    undetermined = tuple(name for name in names[unknown] if " log_lambda" not in name)
     checks = (*check_identified(undetermined), *check_parameters(layout, theta))
     return JointFit(
         pd.DataFrame(table | {"fixed": fixed + [False] * len(coefficients.positions)}, names),

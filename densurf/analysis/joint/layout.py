@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
 
-from densurf.analysis.joint.expressions import Scalar, Unknown
+from densurf.analysis.joint.expressions import Scalar, Unknown, degree
 from densurf.analysis.joint.parts import Effects, Latent, Likelihood, Process, Source, States, Values
 from densurf.analysis.joint.tables import data_values, observed, together
 from densurf.analysis.joint.terms import Built, build, build_term, uses
@@ -52,6 +52,7 @@ class Layout:
         self.outer: dict[str, slice] = {}
         self.own: dict[str, np.ndarray] = {}
         self._blocks: list[np.ndarray] = []
+        self._sizes = _sizes(sources)
         for unknown in used:
             self._add_effects(unknown, data.get(unknown), method, priors)
         self.effects = len(self.parameters)
@@ -130,7 +131,9 @@ class Layout:
                 if any(f"{name} {column}" in priors for column in named):
                     raise InputError(f"priors: the effects '{name}' have a prior of their own. Keep one.")
                 return
-            self.built[name] = built = self.built[name].conditioned(table, separately=bool(named))
+            self.built[name] = built = self.built[name].conditioned(
+                table, self._sizes[unknown], separately=bool(named)
+            )
             if method == "reml" and not named:
                 return
             self._add(name, [Parameter(column, 0.0) for column in columns])
@@ -229,6 +232,22 @@ def _checked(priors: Any) -> dict[str, Any]:
         return dict(as_priors(priors))
     functions = {name: prior for name, prior in priors.items() if callable(prior)}
     return as_priors({name: prior for name, prior in priors.items() if name not in functions}) | functions
+
+
+def _sizes(sources: Sequence[Source]) -> dict[Unknown, float]:
+    """A large change in each unknown: 1 on a log scale, and the response's spread in a Gaussian's mean."""
+    found: dict[Unknown, float] = {}
+    for source in sources:
+        size = 1.0
+        if (
+            isinstance(source, Likelihood)
+            and source.family.support == "real"
+            and degree(source.predictor) <= 1
+        ):
+            size = float(observed(source)[0].std()) or 1.0
+        for unknown in uses([(source.expression, source.table)]):
+            found[unknown] = min(size, found.get(unknown, size))
+    return found
 
 
 def _prior_sd(built: Built) -> float | None:

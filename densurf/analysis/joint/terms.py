@@ -62,17 +62,18 @@ class Built:
             fixed, design = as_dense(whole[:, self.size :]), whole[:, : self.size]
         return fixed if self.transform is None else fixed @ self.transform, design
 
-    def conditioned(self, table: pd.DataFrame, *, separately: bool) -> "Built":
-        """With columns of unit mean square, which are also orthogonal unless each must keep its meaning."""
+    def conditioned(self, table: pd.DataFrame, size: float, *, separately: bool) -> "Built":
+        """With columns of root mean square `size`, and orthogonal unless each must keep its meaning."""
         fixed = self.matrices(table)[0]
         scales = np.sqrt(np.mean(fixed**2, axis=0))
         scales[scales == 0] = 1.0
         if separately or not self.names or np.linalg.matrix_rank(fixed / scales) < len(scales):
-            return replace(self, transform=np.diag(1 / scales))
+            return replace(self, transform=np.diag(size / scales))
         triangle = np.linalg.qr(fixed, mode="r")
         triangle *= np.sign(np.diag(triangle))[:, None]
         return replace(
-            self, transform=linalg.solve_triangular(triangle, np.sqrt(len(fixed)) * np.eye(len(scales)))
+            self,
+            transform=linalg.solve_triangular(triangle, size * np.sqrt(len(fixed)) * np.eye(len(scales))),
         )
 
 

@@ -22,7 +22,7 @@ RowFunction: TypeAlias = Callable[[Array, Array, Data], Array]
 """(inputs (count, rows), theta, data) to (rows,). A row's value depends on that row's inputs alone."""
 
 _PAIRS_A_SOLVE = 2000
-"""About how many pairs of slots cost as much as one more column of a low-rank update."""
+"""About how many pairs of slots cost as much as one more column of a small update of low rank."""
 
 
 class Curvature(NamedTuple):
@@ -116,7 +116,7 @@ def integral_piece(integrals: Sequence[tuple[sparse.csr_array, Rows]], function:
     slots = np.concatenate([span.start + rows.slots[:, w.col].ravel() for w, rows, span in reach])
     pairs = np.hstack([rows.pairs + span.start for _, rows, span in reach])
     rank = len(parts) * count
-    wide = np.sum(np.bincount(inputs % count) ** 2) / 2 > _PAIRS_A_SOLVE * rank
+    wide = np.sum(np.bincount(inputs % count) ** 2) / 2 > _PAIRS_A_SOLVE * rank * (1 + rank / 100)
     first, second, doubled = _same_row(inputs[:0] if wide else inputs % count)
 
     def integrate(eta: Array, theta: Array, data: Data) -> Array:
