@@ -88,10 +88,10 @@ def test_the_raw_files_give_the_example_s_tables(tmp_path):
 @pytest.mark.study
 @pytest.mark.filterwarnings("ignore::densurf.DensurfWarning")
 def test_other_draws_of_the_example_cover_their_truths(tmp_path):
-    outcomes = []
+    outcomes, skipped = [], "[diagnostics]\nsimulations = 0\n[bootstrap]"
     for seed in range(2, 42):
         for name, text in example_files(seed).items():
-            (tmp_path / name.replace("/", "_")).write_text(text)
+            (tmp_path / name.replace("/", "_")).write_text(text.replace("[bootstrap]", skipped))
         estimate = (
             densurf.run(tmp_path / "run.toml", models=["spde"], replicates=0).models["spde"].abundance()
         )
