@@ -14,7 +14,7 @@ from tests.simulation.beluga import beluga_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::densurf.errors.DensurfWarning")
 
-SURVEYS, IN_TMB = 1000, 40
+SURVEYS, IN_TMB = 1000, 100
 
 
 @pytest.mark.parametrize("scaled", [True, False])

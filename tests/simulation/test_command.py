@@ -90,7 +90,7 @@ def test_the_command_reports_a_study_and_a_replicate_reruns_alone(tmp_path):
     assert set(rows["truth"]) == {"'=spots"}
     page = (tmp_path / "out" / "report.html").read_text()
     assert "&lt;b&gt;Bay" in page
-    assert f"{100 * bias:.1f} ±" in page
+    assert f"{100 * bias:z.1f}±" in page
 
     assert invoke("simulate", file, "--out", tmp_path / "alone", "--write-replicate", 3).exit_code == 0
     assert_same(rerun(tmp_path / "alone" / "run.toml"), rows.query("replicate == 3"))

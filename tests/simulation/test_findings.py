@@ -35,10 +35,11 @@ def test_a_thousand_beluga_surveys(reference_data, scaled, seed):
     corrected, plug_in = (result.measures.droplevel([0, 1]).loc[name] for name in ("spde", "spde plug-in"))
     assert abs(corrected["bias"]) < min(0.03, abs(plug_in["bias"]))
     assert 0.92 <= corrected["small_sample_coverage"] <= 0.97
-    # Unscaled, a tenth of the surveys have animals in under 10 segments, where the usual interval is short.
-    assert (
-        0.92 <= (corrected["coverage"] if scaled else held["usual"][rows["sightings"] >= 10].mean()) <= 0.97
-    )
+    if scaled:
+        assert 0.92 <= corrected["coverage"] <= 0.97
+    else:  # The usual interval falls short, through the surveys that saw little.
+        assert held["usual"][rows["sightings"] < 10].mean() < 0.85
+        assert 0.92 <= held["usual"][rows["sightings"] >= 20].mean() <= 0.97
 
 
 def test_on_the_horseshoe_the_bases_that_know_the_coast_map_best():

@@ -69,6 +69,29 @@ def test_each_estimate_is_that_of_the_survey_analysed_alone(study, simulation):
     np.testing.assert_allclose(found, [total.abundance, *total.interval()], rtol=1e-5)
 
 
+@pytest.mark.parametrize("sd", [0.1, 1.0])
+def test_a_pilot_changes_no_estimate_whether_the_field_is_weak_or_strong(monkeypatch, sd):
+    truths, models = (
+        {"t": Truth(Matern(range=15, sd=sd), abundance=3000)},
+        {"spde": Model(SPDE(max_edge=8), "poisson")},
+    )
+    study = Study(
+        truths,
+        {"d": PLOTS},
+        models,
+        region=box(),
+        replicates=16,
+        replicates_per_layout=16,
+        design_based=False,
+    )
+    cold, pilots = quietly(study), []
+    pilot_of = job.pilot_of
+    monkeypatch.setattr(job, "_WORTH_A_PILOT", 0)
+    monkeypatch.setattr(job, "pilot_of", lambda results: pilots.append(pilot_of(results)) or pilots[-1])
+    pd.testing.assert_frame_equal(estimates(quietly(study)), estimates(cold), rtol=1e-3)
+    assert (pilots[0] is not None) == (sd == 1)
+
+
 @pytest.mark.parametrize("point", [False, True])
 @pytest.mark.parametrize("key", ["half_normal", "hazard_rate"])
 def test_detection_functions_fitted_together_are_those_fitted_alone(key, point):

@@ -25,7 +25,6 @@ from densurf.engine.uncertainty import (
 from densurf.likelihoods.parts import stacked
 
 _RESTARTS = 6
-_SAME_PEAK = 1e-5
 _FIRM_SE = 1.0
 _FEW_OCCUPIED = 10
 _HEAVY = 10
@@ -109,14 +108,8 @@ class _Fits:
             np.array([_initial(each) for each in models]),
             np.stack([each.starts for each in models], 1),
         )
-        best, *others = (self.solver.solve(self.batch[members], Start(theta, latent)) for theta in starts)
-        for other in others:
-            better = other.converged & (~best.converged | (other.value < best.value - _SAME_PEAK))
-            for name in ("theta", "latent", "value", "gradient", "status"):
-                getattr(best, name)[better] = getattr(other, name)[better]
-            for ours, theirs in zip(best.surface, other.surface, strict=True):
-                ours[better] = theirs[better]
-        self._settle(members, best)
+        found = self.solver.best_from(self.batch[members], [Start(theta, latent) for theta in starts])
+        self._settle(members, found)
 
     def _settle(self, members: np.ndarray, found: Solution, attempt: int = 1) -> None:
         """Test each end with the true Hessian, and go on from any that is no minimum."""

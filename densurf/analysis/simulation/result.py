@@ -192,7 +192,7 @@ def percent(row: pd.Series, measure: str) -> str:
     value, error = (100 * row[key] for key in (measure, f"{measure}_error"))
     if np.isnan(value):
         return "-"
-    form = ".1f" if abs(value) < 1e4 else ".1e"
+    form = "z.1f" if abs(value) < 1e4 else ".1e"
     return f"{value:{form}}" + ("" if np.isnan(error) else f" ± {error:{form}}")
 
 

@@ -93,6 +93,7 @@ class Fieldwork:
         if self._noise is not None and observer is not None:
             self._covered = self._covered * self._known_probability(observer)
         self._searched = self._covered * combined(self._multipliers, segments)
+        self._plots = segments.assign(area=self._covered, **{COUNT: 0.0})
         self._shared = segments.drop(columns=["Effort", "Area", *SIGHTING_COLUMNS], errors="ignore")
 
     def surveys(self, replicates: range, change: float | None = None) -> list[SimulatedSurvey]:
@@ -153,7 +154,7 @@ class Fieldwork:
 
     def counted(self, counts: np.ndarray) -> Survey:
         """The segments as plots with these counts. Any known chance of detection is part of their area."""
-        segments = self.survey.segments.assign(area=self._covered, **{COUNT: counts.astype(float)})
+        segments = self._plots.assign(**{COUNT: counts.astype(float)})
         return replace(self.survey, segments=segments, transect="plot", response=COUNT)
 
     def _sighted(

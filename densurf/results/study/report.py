@@ -63,7 +63,7 @@ def _scenario(page: Page, simulation: Simulation, scenario: _Scenario) -> None:
         [
             [
                 name,
-                *(percent(row, key) for key in COLUMNS),
+                *(percent(row, key).replace(" ", "") for key in COLUMNS),
                 1000 * row["seconds"],
                 1000 * row["basis_seconds"],
             ]
