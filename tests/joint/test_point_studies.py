@@ -60,9 +60,8 @@ def small_model():
 def test_against_nuts(draws, slack):
     fit = small_model()
     table = against_nuts(fit, draws=draws, warmup=min(draws // 2, 1000))
-    print(
-        f"\n{len(fit.live().problem.sources[1].table)} points, {fit.latent} nodes, {table.attrs}\n{table.round(3)}"
-    )
+    points = len(fit.live().problem.sources[1].table)
+    print(f"\n{points} points, {fit.latent} nodes, {table.attrs}\n{table.round(3)}")
     totals = table.loc[["effort Intercept", "whales north", "whales south"]]
     assert (totals["shift"].abs() < 0.15 * slack).all()
     assert ((totals["ratio"] - 1).abs() < 0.1 * slack).all()

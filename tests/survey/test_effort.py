@@ -97,7 +97,8 @@ def test_the_search_ends_at_each_marks_first_sighting_of_the_day(cells):
     searched = found[(found["pod"] == "J") & (found["month"] == "June")]
     assert np.average(searched["x"], weights=searched["effort"]) < 120
     assert list(first_sightings(seen, mark="pod").index) == [2, 3, 4, 5, 6]
-    assert list(first_sightings(seen).index) == [3, 4, 5, 6]
+    dated = seen.assign(time=pd.to_datetime(seen["time"]))
+    assert first_sightings(dated)["time"].dt.hour.to_dict() == {3: 8, 4: 20, 5: 1, 6: 1}
 
 
 def test_a_day_is_the_local_one(cells):

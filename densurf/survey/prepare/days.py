@@ -28,7 +28,11 @@ def first_sightings(
     "America/Vancouver". The rows keep their order and their numbers.
     """
     seen = Sighted.read(sightings, mark, timezone, columns)
-    return seen.table.iloc[np.sort(seen.first)]
+    table = seen.table
+    if isinstance(sightings, pd.DataFrame) and len(sightings) == len(table):
+        moments = sightings.select_dtypes(["datetime", "datetimetz"])
+        table = table.assign(**{name: moments[name].array for name in moments if name in table})
+    return table.iloc[np.sort(seen.first)]
 
 
 @dataclass(frozen=True, eq=False)
