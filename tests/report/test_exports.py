@@ -114,6 +114,18 @@ def test_a_survey_without_a_system_is_flagged_or_given_one(tmp_path):
     assert centre_on_earth(*read_back(path)) == pytest.approx(centre_on_earth("EPSG:32630", metres))
 
 
+def test_netcdf_in_kilometres_is_placed_alike_by_cf_and_by_rasterio(tmp_path):
+    fit = fitted(squares(5), crs=None)
+    densurf.export_cells(fit, path := tmp_path / "cells.nc", crs="EPSG:32630")
+    wanted = centre_on_earth("EPSG:32630", fit.cells[["x", "y", "abundance"]].to_numpy() * 1000)
+    assert centre_on_earth(*read_back(path)) == pytest.approx(wanted)
+    with needs("rasterio").open(f'NETCDF:"{path}":abundance') as file:
+        assert (file.tags()["x#units"], float(file.tags()["crs#false_easting"])) == ("km", 500)
+        rows, columns = np.indices(file.shape).reshape(2, -1)
+        table = np.column_stack([*file.xy(rows, columns), file.read(1).ravel()])
+        assert centre_on_earth(file.crs.to_wkt(), table) == pytest.approx(wanted)
+
+
 def test_awkward_column_names_survive(tmp_path):
     grid = squares(5).assign(fid=0.5, geom="=1+1", Abundance_prey=3.0)
     densurf.export_cells(fit := fitted(grid), path := tmp_path / "cells.gpkg")

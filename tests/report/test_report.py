@@ -197,6 +197,17 @@ def test_several_times_get_a_total_and_a_map_each(tmp_path):
         assert re.search(rf">{year}</th>\s*<td[^>]*>{fit.abundance(time=year).abundance:,.0f}<", html)
 
 
+def test_models_without_an_ensemble_are_listed_and_their_priors_shown(tmp_path):
+    with quietly():
+        survey = plot_survey(squares(5))
+        told = densurf.fit(survey, family="poisson", formula="depth", priors={"depth": densurf.Normal(0, 2)})
+        results = densurf.Results(survey, {"flat": densurf.fit(survey, family="poisson"), "told": told})
+    html = page_of(results, tmp_path)
+    assert headline(html)[1] == "2 separate estimates"
+    assert f"told: {told.abundance().abundance:,.0f}. 95% interval" in html
+    assert "normal, mean 0, SD 2" in html
+
+
 def test_a_figure_that_fails_is_reported_and_loses_nothing_else(hostile, tmp_path, monkeypatch):
     monkeypatch.setattr(design, "effort", lambda *_, **__: 1 / 0)
     with pytest.warns(RuntimeWarning, match="section on maps is incomplete"):

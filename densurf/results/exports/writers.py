@@ -100,8 +100,7 @@ def write_netcdf(raster: Raster, path: Path) -> None:
             file.createVariable(name, "f8", (name,)).setncatts(attributes)
             file[name][:] = values
         if system is not None:
-            with warnings.catch_warnings(action="ignore", category=UserWarning):  # The WKT loses nothing.
-                file.createVariable("crs", "i4").setncatts(system.to_cf())
+            file.createVariable("crs", "i4").setncatts(_grid_mapping(system))
         extra = _add_times(file, time, sheet) if sheet.grid.times else {}
         for name, quantity in zip(variables, quantities, strict=True):
             dimensions = (time, *axes) if sheet.grid.times else axes
@@ -113,6 +112,19 @@ def write_netcdf(raster: Raster, path: Path) -> None:
         for position, layer in enumerate(raster.shares):
             for name, (_, values) in zip(variables, raster.variables(layer), strict=True):
                 file[name][position if sheet.grid.times else ...] = values[::-1]
+
+
+def _grid_mapping(system: pyproj.CRS) -> dict[str, Any]:
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # The WKT among them loses nothing.
+        attributes = system.to_cf()
+    # CF takes a false origin in the unit of the axes, and pyproj gives it in whichever it was defined in.
+    operation = (system.source_crs or system if system.is_bound else system).coordinate_operation
+    for parameter in operation.params if operation else ():
+        for name in ("easting", "northing"):
+            if name in parameter.name.lower() and f"false_{name}" in attributes:
+                metres = parameter.value * parameter.unit_conversion_factor
+                attributes[f"false_{name}"] = metres / system.axis_info[0].unit_conversion_factor
+    return attributes
 
 
 def _coordinates(raster: Raster, system: pyproj.CRS | None) -> list[tuple[np.ndarray, dict[str, str]]]:

@@ -16,6 +16,7 @@ from densurf.errors import InputError
 from densurf.results.plots import canvas
 from densurf.survey import projection
 from densurf.survey.survey import Survey
+from densurf.survey.tiling import Tiling
 
 _LAND, _SHORE = "#e9e4d8", "#6f6a5e"
 _SHAPES = (0.45, 1.25)
@@ -51,6 +52,10 @@ class Backdrop:
         if not tables:
             raise InputError("The survey has no coordinates to map. Give x and y, or longitude and latitude.")
         points = np.vstack([points_of(table) for table in tables])
+        if survey.grid is not None and located(survey.grid):
+            cells = Tiling.of(survey.grid, survey.units)
+            half = np.sqrt(np.nan_to_num(np.median(cells.areas))) / 2
+            points = np.vstack([points, cells.centres.min(axis=0) - half, cells.centres.max(axis=0) + half])
         return cls.around(points, survey.units.coordinates, coast, survey.crs)
 
     @classmethod
@@ -163,11 +168,16 @@ class Backdrop:
         start, level = west + 0.04 * (east - west), south + 0.04 * max(east - west, north - south)
         end = start + length / factor
         ax.plot([start, end], [level] * 2, color=canvas.INK, lw=2, solid_capstyle="butt", gid="scale_bar")
-        words, beside = (
-            f"{canvas.tick_text(length)} {unit}",
-            {"xytext": (3, 0), "textcoords": "offset points"},
+        words = f"{canvas.tick_text(length)} {unit}"
+        ax.annotate(
+            words,
+            (end, level),
+            (3, 0),
+            textcoords="offset points",
+            va="center",
+            size="small",
+            **canvas.LITERAL,
         )
-        ax.annotate(words, (end, level), va="center", size="small", zorder=5, **beside | canvas.LITERAL)
 
 
 def _degrees(value: float, signs: str) -> str:

@@ -126,7 +126,7 @@ def place_levels(ax: Axes, labels: Sequence[str]) -> np.ndarray:
         places = np.arange(len(labels), dtype=float)
     named = slice(None, None, -(-len(labels) // 7))
     names = [short(label, 12, 1) for label in labels[named]]
-    slant = {"rotation": 35, "ha": "right"} if max(map(len, names)) * len(names) > 36 else {}
+    slant: dict[str, Any] = {"rotation": 35, "ha": "right"} if max(map(len, names)) * len(names) > 36 else {}
     ax.set_xticks(places[named], names, **slant, **LITERAL)
     room = (np.ptp(places) or 1) / max(2 * len(places) - 2, 1)
     ax.set_xlim(places.min() - room, places.max() + room)

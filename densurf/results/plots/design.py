@@ -44,7 +44,8 @@ def effort(
     if survey.transect == "line" and survey.units.effort and survey.units.coordinates:
         ax.plot(*_tracks(survey).T, color=canvas.GREY, linewidth=0.6, zorder=2.6, rasterized=many)
     ax.scatter(
-        *places.T,
+        places[:, 0],
+        places[:, 1],
         s=np.clip(1000 / len(places), 1.2, 5),
         c=canvas.GREY,
         linewidths=0,
@@ -82,7 +83,8 @@ def _draw_counts(ax: Axes, places: np.ndarray, counts: np.ndarray) -> None:
     size = _LARGEST_CIRCLE * min(1.0, np.sqrt(40 * most / counts[order].sum())) / most
     fill = to_rgba(canvas.ORANGE, 0.4)
     ax.scatter(
-        *places[order].T,
+        places[order, 0],
+        places[order, 1],
         s=size * counts[order],
         facecolors=[fill],
         edgecolors=canvas.ORANGE,
@@ -134,7 +136,7 @@ def mesh(
     shown = None if near.inhabited else near.coast
     ax = Backdrop.around(drawn.nodes, near.unit, shown, near.crs).axes(ax, title)
     triangles = PolyCollection(
-        drawn.corners,
+        list(drawn.corners),
         facecolors=np.where(barrier[:, None], to_rgba("#b9ae95"), to_rgba("white", 0)),
         edgecolors=canvas.BLUE,
         linewidths=0.3 if len(barrier) < 3000 else 0.12,
@@ -144,7 +146,13 @@ def mesh(
     ax.add_collection(triangles, autolim=False)
     places = points_of(survey.segments)
     ax.scatter(
-        *places.T, s=1.5, c=canvas.ORANGE, linewidths=0, zorder=3, rasterized=len(places) > canvas.MANY
+        places[:, 0],
+        places[:, 1],
+        s=1.5,
+        c=canvas.ORANGE,
+        linewidths=0,
+        zorder=3,
+        rasterized=len(places) > canvas.MANY,
     )
     handles = [
         Line2D([], [], color=canvas.BLUE, lw=0.6),

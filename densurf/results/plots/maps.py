@@ -125,7 +125,8 @@ def draw_points(
     shown = np.asarray(values, dtype=float)
     order = np.argsort(np.nan_to_num(np.abs(shown)))
     ax.scatter(
-        *points[order].T,
+        points[order, 0],
+        points[order, 1],
         c=scale.paint(shown[order]),
         s=float(np.clip(9000 / len(points), 3, 30)),
         edgecolors=canvas.GREY,

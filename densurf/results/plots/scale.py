@@ -107,7 +107,7 @@ class Scale:
         powers = 10.0 ** (np.floor(np.log10(self.high)) - np.arange(12))
         rounds = np.append(np.outer(powers, [5, 2, 1]), 0)
         rounds = rounds[(rounds >= self.low) & (rounds <= self.high)]
-        ticks, last = [], math.inf
+        ticks, last = list[float](), math.inf
         for tick, place in zip(rounds, self.norm(rounds), strict=True):
             if last - place > 0.15 and (tick == 0 or self.low > 0 or place > 0.15):
                 ticks, last = [tick, *ticks], place

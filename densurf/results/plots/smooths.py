@@ -154,7 +154,7 @@ def _draw_plane(fit: Fit, names: list[str], title: str, ax: Axes) -> Axes:
     scale = Scale.over([values.compressed()], "difference")
     colours = scale.colours.with_extremes(bad="white")
     ax.pcolormesh(across, up, values, cmap=colours, norm=scale.norm, rasterized=True)
-    ax.scatter(*sampled.T, s=1, c=canvas.INK, linewidths=0, rasterized=True)
+    ax.scatter(sampled[:, 0], sampled[:, 1], s=1, c=canvas.INK, linewidths=0, rasterized=True)
     canvas.label(ax, title=title, x=names[0], y=names[1])
     scale.draw(ax, _label(fit), values.compressed())
     return ax

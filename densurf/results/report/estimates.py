@@ -22,7 +22,7 @@ from densurf.results.report.wording import (
     total_cells,
 )
 
-_MOST_BARS = 30
+_MOST_BARS, _MOST_LISTED = 30, 6
 
 
 def surfaces_of(results: Results) -> dict[str, Surface]:
@@ -51,11 +51,7 @@ def write_headline(page: Page, results: Results) -> None:
     if len(lead) == 1:
         _model_headline(page, results, *lead.popitem())
     elif lead:
-        values = [surface.abundance().abundance for surface in lead.values()]
-        detail = (
-            f"The lowest and highest of {len(lead)} models, which were not combined. This is no interval."
-        )
-        page.headline("Abundance", span([min(values), max(values)]), detail)
+        page.headline("Abundance", f"{len(lead)} separate estimates", *_in_brief(lead))
     elif design is not None:
         _design_headline(page, results, design)
     else:
@@ -63,6 +59,14 @@ def write_headline(page: Page, results: Results) -> None:
             "No model converged." if results.failures and not results.models else "The survey has no grid."
         )
         page.headline("Abundance", "Not estimated", reason if results.models or results.failures else "")
+
+
+def _in_brief(surfaces: dict[str, Surface]) -> list[str]:
+    estimates = [(name, surface.abundance()) for name, surface in surfaces.items()]
+    lines = [
+        f"{name}: {amount(each.abundance)}. {_precision(each.cv, each.interval)}" for name, each in estimates
+    ]
+    return ["The models were not combined into an ensemble.", *(lines if len(lines) <= _MOST_LISTED else [])]
 
 
 def _precision(cv: float, interval: tuple[float, float]) -> str:

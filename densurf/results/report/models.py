@@ -10,6 +10,7 @@ from densurf.analysis.diagnostics.check import CHECKS
 from densurf.analysis.display import Cell
 from densurf.analysis.fit import Fit
 from densurf.analysis.reporting import shown
+from densurf.engine.parameter import Normal
 from densurf.errors import InputError
 from densurf.results.plots import canvas, smooths
 from densurf.results.record import Results
@@ -32,11 +33,12 @@ def write(page: Page, results: Results) -> None:
     caption = "The terms. An EDF near the size, with a k-index well under 1, suggests too small a basis."
     page.table(["Model", "Term", "Size", "EDF", "k-index", "Parameters"], rows, caption)
     effects = [[name, *row] for name, fit in fits.items() for row in _formula_effects(fit).itertuples()]
-    page.table(
-        ["Model", "Fixed effect", "Estimate", "SE"],
-        effects,
-        f"The fixed effects, on the log of density per {results.survey.units.area.replace('2', '²')}.",
-    )
+    caption = f"The fixed effects, on the scale of the link, for areas in {results.survey.units.area}."
+    page.table(["Model", "Fixed effect", "Estimate", "SE"], effects, caption)
+    priors = [
+        [name, key, _prior(each)] for name, fit in fits.items() for key, each in fit.problem.priors.items()
+    ]
+    page.table(["Model", "Parameter", "Prior"], priors, "The priors, and the parameters that were fixed.")
     caption = (
         "The covariates' effects, less their mean over the segments, with 95% bands. The other "
         "covariates are held at a typical segment's. Ticks mark the segments' values, and orange marks "
@@ -48,6 +50,12 @@ def write(page: Page, results: Results) -> None:
 def _formula_effects(fit: Fit) -> pd.DataFrame:
     """A smooth's unpenalised coefficients mean nothing apart from the rest of it."""
     return fit.coefficients[np.tile(fit.problem.predictor.owners < 0, fit.problem.parts)]
+
+
+def _prior(prior: Normal | float) -> str:
+    if isinstance(prior, Normal):
+        return f"normal, mean {shown(prior.mean)}, SD {shown(prior.sd)}"
+    return f"fixed at {shown(prior)}"
 
 
 def _described(values: dict[str, float]) -> str:
@@ -69,7 +77,7 @@ def _model_row(name: str, fit: Fit) -> list[Cell]:
 
 
 def _write_checks(page: Page, fits: dict[str, Fit]) -> None:
-    rows, failed = [], []
+    rows, failed = list[list[str]](), list[int]()
     for check, meaning in CHECKS.items():
         names = [name for name, fit in fits.items() if any(each.name == check for each in fit.checks)]
         failed += [len(rows)] if names else []
