@@ -122,7 +122,7 @@ def _grid_mapping(system: pyproj.CRS) -> dict[str, Any]:
     for parameter in operation.params if operation else ():
         for name in ("easting", "northing"):
             if name in parameter.name.lower() and f"false_{name}" in attributes:
-                metres = parameter.value * parameter.unit_conversion_factor
+                metres = float(parameter.value) * parameter.unit_conversion_factor
                 attributes[f"false_{name}"] = metres / system.axis_info[0].unit_conversion_factor
     return attributes
 
