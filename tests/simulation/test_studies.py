@@ -73,7 +73,7 @@ def test_each_estimate_is_that_of_the_survey_analysed_alone(study, simulation):
 def test_a_pilot_changes_no_estimate_whether_the_field_is_weak_or_strong(monkeypatch, sd):
     truths, models = (
         {"t": Truth(Matern(range=15, sd=sd), abundance=3000)},
-        {"spde": Model(SPDE(max_edge=8), "poisson")},
+        {"spde": Model(SPDE(max_edge=4), "poisson")},
     )
     study = Study(
         truths,
