@@ -102,8 +102,9 @@ class _Sites:
         scale = 1 + length / spacing
         if self.neighbours is None:
             correlation = np.exp(-distance.cdist(self.sites, self.sites) / length)
-            inverse = np.linalg.inv(correlation) / scale
-            return (inverse + inverse.T) / 2, -np.linalg.slogdet(scale * correlation)[1] / len(inverse)
+            return np.linalg.inv(scale * correlation), -np.linalg.slogdet(scale * correlation)[1] / len(
+                self.sites
+            )
         # Vecchia (1988): regress each site on its nearest earlier ones, with independent residuals.
         earlier, between, to_own = self._conditioning
         (count, width), toward = earlier.shape, np.exp(-to_own / length)
@@ -194,8 +195,8 @@ def _gaps(sites: np.ndarray) -> np.ndarray:
 
 
 def _series(at_nodes: list[tuple[Any, float]]) -> tuple[tuple[sparse.csr_array, ...], np.ndarray]:
-    """The Chebyshev coefficients of a matrix and a number, from their values at the nodes."""
-    matrices = [sparse.csr_array(matrix) for matrix, _ in at_nodes]
+    """The Chebyshev coefficients of a symmetric matrix and a number, from their values at the nodes."""
+    matrices = [sparse.csr_array((matrix + matrix.T) / 2) for matrix, _ in at_nodes]
     pattern = sparse.coo_array(sum(abs(matrix) for matrix in matrices))
     where = pattern.row, pattern.col
     values = np.array([[*matrix[where], log] for matrix, (_, log) in zip(matrices, at_nodes, strict=True)])

@@ -99,13 +99,13 @@ def test_a_ricker_process_from_a_start_where_its_hessian_is_indefinite():
         process = stats.multivariate_normal.logpdf(x[1:], expected, covariance).sum()
         return -process - stats.poisson.logpmf(table["count"].to_numpy(), jnp.exp(latent)).sum()
 
-    now = joint.States("state", table, ["x", "year"], start=-2.0)
+    now = joint.States("state", table, ["x", "year"], start=0.0)
     before = now.at(year="before")
     residual = now - before - joint.Scalar("a") - joint.Scalar("b", scale=0.1) * joint.exp(before)
     later = table[table["year"] > 0].eval("before = year - 1").sample(frac=1, random_state=1)
     process = joint.Process("noise", later, residual, OverTime(term=Exponential(), time="year"))
     problem = build_problem([joint.Likelihood("counts", table, "count", now), process])
-    theta = np.array([1.0, -3.0, -0.5, -1.0])
+    theta = np.array([1.0, -3.0, -0.5, -2.0])
     with jax.enable_x64(True):
         assert np.linalg.eigvalsh(jax.jit(jax.hessian(loss))(problem.layout.initial, theta))[0] < 0
     agree(problem, dense_laplace(loss, len(table)), theta)

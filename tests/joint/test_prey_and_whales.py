@@ -72,7 +72,10 @@ def test_the_authors_survey(reference_data, tmp_path, capsys, model):
 def test_against_nuts():
     table = against_nuts(small_fit()[0], draws=4000)
     print(f"\n{table.round(3).to_string()}\n{table.attrs}")
-    whales = table.loc[["prey effect", *(f"whales {day}" for day in example.AT_SURFACE)]]
-    assert (whales["ess"] > 200).all()
-    assert (whales["shift"].abs() < 0.5).all()
-    assert whales["ratio"].between(0.8, 1.2).all()
+    whales = table.loc[[f"whales {day}" for day in example.AT_SURFACE]]
+    assert (table["ess"] > 200).all()
+    assert (whales["shift"].abs() < 0.1).all()
+    assert whales["ratio"].between(0.9, 1.1).all()
+    # The prey effect is the furthest: its estimate is a mode, about half an sd below the mean.
+    assert (table["shift"].abs() < 0.75).all()
+    assert table["ratio"].between(0.8, 1.2).all()

@@ -90,10 +90,12 @@ def on_host(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _polarised(design: sparse.csr_array, pairs: np.ndarray) -> tuple[sparse.csr_array, sparse.csr_array]:
     slots, entries = design.shape[0], np.arange(pairs.shape[1])
+    if slots == 0:  # The kernels need a row.
+        return sparse.csr_array((1, design.shape[1])), sparse.csr_array((1, 0))
     low, high = np.sort(pairs, axis=0).astype(np.int64)
     apart = low != high
     distinct, probe = np.unique(low[apart] * slots + high[apart], return_inverse=True)
-    ends = np.concatenate(np.divmod(distinct, max(slots, 1)))
+    ends = np.concatenate(np.divmod(distinct, slots))
     sums = sparse.csr_array(
         (np.ones(len(ends)), (np.tile(np.arange(len(distinct)), 2), ends)), (len(distinct), slots)
     )
