@@ -16,12 +16,13 @@ import densurf
 from densurf import SPDE, Model, ThinPlate
 
 MAX_EDGE = {"hooded": 1.0, "harp": 0.7}
-"""In km. Harp seals gather more tightly, and a mesh that cannot follow them gives a wild total."""
+"""In km. Harp seals gather so tightly that a Poisson Cox model is in doubt even on this mesh."""
 
 
 def models(species: str) -> dict[str, Model]:
     return {
         "cox": Model(SPDE(max_edge=MAX_EDGE[species]), family="poisson", formula="x + y"),
+        "cox_nb": Model(SPDE(max_edge=1.5), family="negative_binomial", formula="x + y"),
         "spline_nb": Model(ThinPlate(k=30), family="negative_binomial", method="reml"),
         "spline_poisson": Model(ThinPlate(k=30), family="poisson", method="reml"),
         "homogeneous": Model(family="poisson"),

@@ -147,12 +147,17 @@ class Predictive(Displayed):
         allowed = max(_SMALLEST_GAP * corrected, min(estimate.se, corrected) / 2) + chance
         if not abs(means.mean() - corrected) > allowed:
             return []
+        low, median, high = np.quantile(self._moments[0, ..., position], [0.025, 0.5, 0.975])
+        verdict = (
+            "Quote the median and the interval."
+            if low <= corrected <= high
+            else "It lies outside the draws' 95% interval, so trust neither."
+        )
         return [
-            f"In {where}, the draws have a mean of {shown(means.mean())} and a median of "
-            f"{shown(np.median(self._moments[0, ..., position]))}, but the corrected abundance is "
-            f"{shown(corrected)}. Where the surface is very uncertain, a few high draws carry the mean, and "
-            "the correction takes in only part of them. Quote the median and the interval, and try a finer "
-            "basis, a prior on its sd, or a grid nearer the effort."
+            f"In {where}, the draws have a mean of {shown(means.mean())} and a median of {shown(median)}, "
+            f"but the corrected abundance is {shown(corrected)}. {verdict} The surface is so uncertain "
+            "between the data that peaks which were never seen carry much of the mean. Try a family with "
+            "more dispersion, a prior on the field's sd, or a grid nearer the effort."
         ]
 
     def _in_order(self, values: np.ndarray) -> np.ndarray:

@@ -143,7 +143,7 @@ def _cross_validated(
         return stated | {key: [own[key] for own in each] for key in each[0]}
 
     with Ledger(2 * count, where, label="fits and predictions", identity=identity) as ledger:
-        sizes = [training.solver(where.backend).capacity for training in trainings]
+        sizes = [training.solver(where.backend).pool for training in trainings]
         batches = [batch for span, size in zip(spans, sizes, strict=True) for batch in split(span, size)]
         ledger.run(FoldFits(trainings, where.backend), batches)
         fits = tuple(

@@ -20,8 +20,6 @@ from densurf.likelihoods.detection import fitting
 from densurf.likelihoods.parts import stacked
 from densurf.survey.survey import Survey
 
-_SAME_PEAK = 1e-5
-
 
 def fold_detections(survey: Survey, detection: Detection | None, folds: Folds) -> np.ndarray | None:
     """Detection parameters (folds, parameters), each fitted afresh without the fold's sightings."""
@@ -111,17 +109,13 @@ class Training:
             np.array([each.initial for each in models]),
             np.array([each.starts for each in models]),
         )
-        tried = [solver.solve(batch, Start(theta, initial)) for theta in starts.swapaxes(0, 1)]
-        values = [np.where(s.converged, s.value + _SAME_PEAK * at, np.inf) for at, s in enumerate(tried)]
-        best = np.argmin(values, axis=0), np.arange(len(folds))
-        found = {
-            name: np.array([getattr(each, name) for each in tried])[best]
-            for name in ("status", "theta", "latent", "value", "gradient")
-        }
-        curvature = sensitivities(solver, batch, found["theta"], found["latent"]).curvature
-        held = solver.model.bounds.held(found["theta"], found.pop("gradient"))
-        covariance, least = parameter_covariance(curvature, held)
-        found["status"][np.isnan(least) & (found["status"] == Status.CONVERGED)] = Status.STALLED
+        best = solver.best_from(batch, (Start(theta, initial) for theta in starts.swapaxes(0, 1)))
+        curvature = sensitivities(solver, batch, best.theta, best.latent).curvature
+        covariance, least = parameter_covariance(
+            curvature, solver.model.bounds.held(best.theta, best.gradient)
+        )
+        best.status[np.isnan(least) & best.converged] = Status.STALLED
+        found = {name: getattr(best, name) for name in ("status", "theta", "latent", "value")}
         return found | {"curvature": curvature, "covariance": covariance}
 
     def __getstate__(self) -> dict[str, Any]:

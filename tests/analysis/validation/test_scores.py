@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import densurf
 from densurf.analysis.predictive.groups import Groups
@@ -86,7 +86,7 @@ def test_a_total_of_tweedie_amounts_follows_simulated_sums():
     exact, found = np.bincount(rounded)[:25] / len(sums), total_masses(family, theta, 25)
     assert found[0] == pytest.approx(exact[0], rel=0.02)
     # The gamma is an approximation. This is what it adds to the expected log score.
-    assert abs(exact @ np.log(exact / found)) < 0.005
+    assert abs(special.rel_entr(exact, found).sum()) < 0.005
 
 
 def test_stacking_finds_the_best_mixture():
