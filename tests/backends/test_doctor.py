@@ -14,9 +14,9 @@ from tests.backends.surveys import plots
 
 @pytest.fixture
 def without_extras(monkeypatch):
-    for module in ("jax", "cupy"):
-        monkeypatch.setitem(sys.modules, module, None)
-    monkeypatch.delitem(sys.modules, "densurf.engine.jax.backend", raising=False)
+    """SciPy looks for JAX and CuPy in `sys.modules`, so it is their importers that are made to fail."""
+    for module in ("jax", "cuda"):
+        monkeypatch.setitem(sys.modules, f"densurf.engine.{module}.backend", None)
 
 
 @pytest.fixture
