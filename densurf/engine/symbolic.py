@@ -8,11 +8,11 @@ are its own columns and then the rows below, so the entry in row i of its column
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from densurf.engine.backend import Matrix
+from densurf.engine.caching import cached
 
 _PADDING = 0.08
 
@@ -104,7 +104,7 @@ def _permuted(pattern: sparse.csr_array, order: np.ndarray) -> tuple[np.ndarray,
     return lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
 
 
-@njit(cache=True)
+@cached()
 def _tree(starts: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """The elimination tree of a strictly lower triangle by rows, with path compression."""
     size = len(starts) - 1
@@ -120,7 +120,7 @@ def _tree(starts: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return parent
 
 
-@njit(cache=True)
+@cached()
 def _postorder(parent: np.ndarray) -> np.ndarray:
     """An order in which each subtree is a run that ends at its root, so that supernodes are consecutive."""
     size = len(parent)
@@ -135,7 +135,7 @@ def _postorder(parent: np.ndarray) -> np.ndarray:
     return order
 
 
-@njit(cache=True)
+@cached()
 def _supernodes(
     starts: np.ndarray, columns: np.ndarray, parent: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -181,7 +181,7 @@ def _supernodes(
     return first[: count + 1], row_starts[: count + 1], rows
 
 
-@njit(cache=True, nogil=True)
+@cached(nogil=True)
 def _locate(nodes: Supernodes, owner: np.ndarray, one: int, other: int) -> int:
     """The position of an entry in the factor, or -1."""
     row, column = max(one, other), min(one, other)
@@ -199,7 +199,7 @@ def _locate(nodes: Supernodes, owner: np.ndarray, one: int, other: int) -> int:
     return int(nodes.offsets[node] + (column - nodes.first[node]) * (stop - start) + low - start)
 
 
-@njit(cache=True, nogil=True)
+@cached(nogil=True)
 def _locate_all(nodes: Supernodes, owner: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     positions = np.empty(len(rows), np.int64)
     for index in range(len(rows)):
@@ -207,7 +207,7 @@ def _locate_all(nodes: Supernodes, owner: np.ndarray, rows: np.ndarray, columns:
     return positions
 
 
-@njit(cache=True, nogil=True)
+@cached(nogil=True)
 def _pairs(
     nodes: Supernodes,
     owner: np.ndarray,
@@ -227,7 +227,7 @@ def _pairs(
     return products, positions
 
 
-@njit(cache=True)
+@cached()
 def _fill_updates(nodes: Supernodes, owner: np.ndarray) -> None:
     first, row_starts, rows, offsets, _, updates = nodes
     at = 0

@@ -1,0 +1,59 @@
+"""Keep compiled kernels between runs, even where neither the package nor the home folder is writable."""
+
+import os
+import stat
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from numba import njit
+from numba.core import config
+
+from densurf.errors import announce
+
+
+def cached(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Numba's `njit`, with a cache in the first of these that can be written.
+
+    They are NUMBA_CACHE_DIR, the package, the user's cache folder, and a private temporary folder.
+    """
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        try:
+            return njit(cache=True, **options)(function)
+        except RuntimeError:  # Numba has tried its own three places.
+            folder = _private_folder()
+        if folder is None:
+            return njit(**options)(function)
+        # A function's place is settled when it is decorated, so other packages' stay as they were.
+        settings = vars(config)
+        usual, settings["CACHE_DIR"] = settings["CACHE_DIR"], str(folder)
+        try:
+            return njit(cache=True, **options)(function)
+        finally:
+            settings["CACHE_DIR"] = usual
+
+    return decorate
+
+
+@cache
+def _private_folder() -> Path | None:
+    """The cache holds code that will be run, so a folder that anyone else could write to is not used."""
+    user = os.getuid() if hasattr(os, "getuid") else None  # Windows gives each user a temporary folder.
+    try:
+        folder = Path(tempfile.gettempdir()) / f"densurf-kernels-{user or 0}"
+        folder.mkdir(mode=0o700, exist_ok=True)
+        found = folder.lstat()
+        if user is None or (found.st_uid == user and found.st_mode & ~stat.S_ISGID == stat.S_IFDIR | 0o700):
+            return folder
+    except OSError:
+        pass
+    announce(
+        [
+            "There is nowhere to keep the compiled kernels, so every run compiles them again. "
+            "Set NUMBA_CACHE_DIR to a folder that you can write to."
+        ]
+    )
+    return None
