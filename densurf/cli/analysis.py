@@ -45,7 +45,7 @@ def run(
     get_backend(backend)
     # One BLAS thread makes the bases, and so the results, the same on any number of cores.
     with ExitStack() as stack, threadpool_limits(1, "blas"):
-        folder = None if out is None else stack.enter_context(output_folder(out))
+        folder = None if out is None else stack.enter_context(output_folder(out, FILES))
         with gathered_warnings() as heard:
             plan = Plan.of(file, [models] if isinstance(models, str) else models, replicates)
             if folder is not None:

@@ -14,6 +14,7 @@ from pathlib import Path
 from densurf.errors import InputError
 
 _LOCK, _STAGED, _READY, _STALE = ".densurf.lock", ".densurf-staged", ".densurf-ready", ".stale"
+_REPORT = "report.html"
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
@@ -88,8 +89,11 @@ class OutputFolder:
 
 
 @contextmanager
-def output_folder(path: str | Path) -> Iterator[OutputFolder]:
-    """Make a folder and hold it. One that cannot be written, or that another run holds, is refused."""
+def output_folder(path: str | Path, files: Collection[str] = ()) -> Iterator[OutputFolder]:
+    """Make a folder and hold it. One that cannot be written, or that another run holds, is refused.
+
+    So is one with the report of another kind of analysis than that which writes `files`.
+    """
     folder = OutputFolder(Path(path))
     is_new = not os.path.lexists(folder.path)
     with _explained(folder.path):
@@ -100,6 +104,11 @@ def output_folder(path: str | Path) -> Iterator[OutputFolder]:
     try:
         folder.complete()
         shutil.rmtree(folder.path / _STAGED, ignore_errors=True)
+        if [name for name in files if (folder.path / name).is_file()] == [_REPORT]:
+            raise InputError(
+                f"{folder.path} holds the report of another analysis, which this would replace. Choose "
+                "another folder: a run, a comparison and a study each need their own."
+            )
         yield folder
     finally:
         with suppress(OSError):

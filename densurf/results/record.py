@@ -101,7 +101,7 @@ class Results(Displayed):
 
     def save(self, folder: str | Path) -> None:
         """Write summary.json, results.h5, cells.csv and report.html, all together or not at all."""
-        with output_folder(folder) as held:
+        with output_folder(folder, FILES) as held:
             publish(self, held)
 
     def to_state(self) -> State:

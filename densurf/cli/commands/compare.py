@@ -45,15 +45,14 @@ def command(
     from densurf.analysis.validation.run import compare
     from densurf.cli.analysis import gathered_warnings
     from densurf.cli.run_file import RunFile
-    from densurf.results.comparison.files import REPORT, publish, require_own
+    from densurf.results.comparison.files import FILES, REPORT, publish
     from densurf.results.folder import output_folder
 
     source = RunFile.read(file)
     source.check_keys()
     if not (stated := source.models(names_in(models))):
         raise InputError(f"{file.name} has no models to compare. Add sections such as [models.first].")
-    with output_folder(out) as folder, gathered_warnings() as heard:
-        require_own(folder)
+    with output_folder(out, FILES) as folder, gathered_warnings() as heard:
         comparison = compare(
             source.survey,
             stated,

@@ -57,7 +57,10 @@ def command(
         if output.exists() and any(map(output.samefile, source.inputs)):
             raise InputError(f"{output} is an input of this study. Choose another folder for the results.")
     study = replace(study, replicates=replicates or study.replicates)
-    with output_folder(out) as folder, warnings.catch_warnings(action="ignore", category=DensurfWarning):
+    with (
+        output_folder(out, FILES) as folder,
+        warnings.catch_warnings(action="ignore", category=DensurfWarning),
+    ):
         checkpoint = folder.checkpoint(_JOB)
         simulation = simulate(
             study, backend=backend, threads=threads, client=scheduler, checkpoint=checkpoint, progress=True

@@ -4,7 +4,6 @@ import json
 from pathlib import Path
 
 from densurf.analysis.validation.comparison import Comparison
-from densurf.errors import InputError
 from densurf.results.cells import write_cells
 from densurf.results.folder import OutputFolder, output_folder
 from densurf.results.provenance import provenance_of
@@ -19,17 +18,8 @@ FILES = SCORES, SEGMENTS, TOTALS, REPORT = (
 
 def save_comparison(comparison: Comparison, folder: str | Path, *, title: str = "") -> None:
     """Write scores.json, the held-out predictions and report.html, all together or not at all."""
-    with output_folder(folder) as held:
-        require_own(held)
+    with output_folder(folder, FILES) as held:
         publish(comparison, held, title, comparison.survey.checksums)
-
-
-def require_own(folder: OutputFolder) -> None:
-    if (folder.path / REPORT).exists() and not (folder.path / SCORES).exists():
-        raise InputError(
-            f"{folder.path} holds the report of another analysis, which this would replace. Choose another "
-            f"folder, such as {folder.path / 'comparison'}."
-        )
 
 
 def publish(comparison: Comparison, folder: OutputFolder, title: str, inputs: dict[str, str]) -> None:

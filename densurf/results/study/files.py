@@ -13,7 +13,7 @@ FILES = SUMMARY, MEASURES, REPLICATES, REPORT = "study.json", "measures.csv", "r
 
 def save(simulation: Simulation, folder: str | Path) -> None:
     """Write study.json, measures.csv, replicates.csv and report.html, all together or not at all."""
-    with output_folder(folder) as held:
+    with output_folder(folder, FILES) as held:
         publish(simulation, held, {})
 
 
