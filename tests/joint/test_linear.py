@@ -14,6 +14,7 @@ from scipy import optimize, stats
 import densurf
 from densurf import InputError, joint
 from densurf.analysis.joint.draws import NewResponses
+from densurf.analysis.joint.fitting import build_problem
 from densurf.analysis.joint.refits import RefitJob
 from densurf.engine.solver import Start
 from densurf.joint import Column, Effects, Latent, Likelihood, Scalar, Total, exp, log
@@ -88,6 +89,23 @@ def test_gaussian_effects_are_least_squares_in_any_unit(unit):
     assert (slope["estimate"], slope["se"]) == pytest.approx(
         (line.slope, line.stderr * (62 / 64) ** 0.5), rel=1e-3
     )
+
+
+def test_an_integral_finds_its_points_by_label_and_at_reads_other_columns():
+    halves = pd.DataFrame({"half": ["west", "east", "west"], "count": 1.0, "x": 2.0, "other": [3.0, 4, 5]})
+    trend = Effects("trend", "0 + x", sd=1)
+    predictor = joint.Integral(exp(trend), CELLS, "effort", on="half") - 2 * trend.at(x="other") + trend
+    problem = build_problem(Likelihood("halves", halves, "count", predictor, "gaussian"))
+    sums = (CELLS["effort"] * np.exp(0.1 * CELLS["x"])).groupby(CELLS["half"]).sum()[halves["half"]]
+    found = problem.programs["halves"].values(np.zeros(1), np.array([0.1]))
+    np.testing.assert_allclose(found, sums.to_numpy() - 0.2 * halves["other"] + 0.2)
+
+
+def test_a_varied_column_that_multiplies_an_unknown_leaves_the_tuned_path():
+    predictor = Scalar("slope") * Column("depth") + log(Column("effort"))
+    problem = build_problem(Likelihood("counts", CELLS, "count", predictor))
+    assert problem.takes_tuned_path([], {"counts": {"effort": None}})
+    assert not problem.takes_tuned_path([], {"counts": {"depth": None}})
 
 
 def test_refits_equal_cold_fits(fit):
