@@ -1,10 +1,15 @@
 """Joint models: several likelihoods, each with its own data and family, on terms that they share."""
 
 from densurf.analysis.joint.assessment import Assessment, assess
+from densurf.analysis.joint.dynamics.distances import counts_and_distances
+from densurf.analysis.joint.dynamics.population import Population
+from densurf.analysis.joint.dynamics.trajectory import Trajectory
+from densurf.analysis.joint.estimability import estimability
 from densurf.analysis.joint.estimates import Estimates
 from densurf.analysis.joint.expressions import Column, Expression, Scalar, apply, exp, log, logistic
 from densurf.analysis.joint.fit import JointFit
 from densurf.analysis.joint.fitting import fit
+from densurf.analysis.joint.likelihood_ratio import LikelihoodRatio, likelihood_ratio
 from densurf.analysis.joint.parts import (
     Effects,
     Integral,
@@ -34,21 +39,27 @@ __all__ = [
     "JointFit",
     "Latent",
     "Likelihood",
+    "LikelihoodRatio",
     "LogDensity",
     "MeshCells",
+    "Population",
     "Process",
     "Refits",
     "Scalar",
     "SpaceUse",
     "States",
     "Total",
+    "Trajectory",
     "Values",
     "apply",
     "assess",
+    "counts_and_distances",
     "distance_sampling",
+    "estimability",
     "exp",
     "first_sightings",
     "fit",
+    "likelihood_ratio",
     "log",
     "logistic",
     "mesh_cells",
