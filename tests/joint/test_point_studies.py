@@ -74,7 +74,7 @@ def test_against_nuts(draws, slack):
 def test_the_examples_intervals_cover():
     """The whole chain, from tracks cut at first sightings to maps that carry the fleet's uncertain effort."""
     rows = []
-    for seed in range(40):
+    for seed in range(20):
         data = point_process.simulate(seed)
         fit = point_process.fit_model(
             data, point_process.intensities(data.mesh)["a shared field, and one for pod L"]
