@@ -1,7 +1,8 @@
 """Simulated surveys, and studies of designs and estimators: `from densurf.simulation import Study`."""
 
 from densurf.analysis.simulation.contest import Contest
-from densurf.analysis.simulation.designs import Effort, Lines, Photographs, Points, Zigzag
+from densurf.analysis.simulation.designs import Lines, Photographs, Points, Zigzag
+from densurf.analysis.simulation.effort import Effort
 from densurf.analysis.simulation.observer import Observer
 from densurf.analysis.simulation.region import Region
 from densurf.analysis.simulation.result import Simulation

@@ -12,7 +12,7 @@ import pytest
 from scipy import stats
 
 import densurf
-from densurf import SPDE, DensurfWarning, InputError, Model, Multiplier, ThinPlate
+from densurf import SPDE, DensurfWarning, InputError, Model, Multiplier, ThinPlate, plugins
 from densurf.analysis.simulation import contest, job, measures, run
 from densurf.analysis.simulation.detections import fit_detections
 from densurf.simulation import Contest, Effort, Matern, Observer, Photographs, Points, Region, Study, Truth
@@ -285,10 +285,20 @@ class Seasonal(Rival):
     period: float
 
 
-def test_an_installed_basis_joins_the_contest(monkeypatch):
-    load, installed = contest.load_plugin, {"rival": Rival, "seasonal": Seasonal}
-    monkeypatch.setattr(contest, "plugin_names", lambda group: ["cyclic", "spde", *installed])
-    monkeypatch.setattr(contest, "load_plugin", lambda group, name: installed.get(name) or load(group, name))
+@pytest.fixture
+def rivals(tmp_path, monkeypatch):
+    """A package on the path, with two bases among its entry points."""
+    (folder := tmp_path / "rivals-1.0.dist-info").mkdir()
+    (folder / "METADATA").write_text("Name: rivals\nVersion: 1.0\n")
+    entries = f"[densurf.bases]\nrival = {__name__}:Rival\nseasonal = {__name__}:Seasonal\n"
+    (folder / "entry_points.txt").write_text(entries)
+    monkeypatch.syspath_prepend(tmp_path)
+    plugins._registered.cache_clear()
+    yield
+    plugins._registered.cache_clear()
+
+
+def test_an_installed_basis_joins_the_contest(rivals, monkeypatch):
     monkeypatch.setattr(contest, "_OWN", ("thin_plate",))
     entrants = Contest(sizes=[12], family="poisson")
     result = quietly(Study({"t": FIELD}, {"d": PLOTS}, contest=entrants, region=box(), replicates=2))

@@ -1,7 +1,7 @@
 """Where a survey looks. Lengths are in the unit of the coordinates, and angles clockwise from north."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -15,14 +15,11 @@ from densurf.analysis.simulation.observer import Observer, true_form
 from densurf.analysis.simulation.options import require_count, require_number
 from densurf.analysis.simulation.region import Region
 from densurf.analysis.simulation.surfaces import bearing_axes
-from densurf.errors import InputError, source_of
-from densurf.survey.coordinates import ANGULAR
-from densurf.survey.scales import are_apart
+from densurf.errors import InputError
 from densurf.survey.segments import ONE_STRATUM
 from densurf.survey.survey import Survey, Transect
 
 _ALONG = np.array([1, 3, 5]) / 6
-_SAME_AREA = 0.01
 
 
 class Layout(NamedTuple):
@@ -222,53 +219,3 @@ class Photographs(_Generated):
         inside = shapely.contains_xy(polygon, points[..., 0], points[..., 1])
         segments = self._units(region, points[inside], np.nonzero(inside)[0]).assign(area=float(self.area))
         return segments, segments
-
-
-@dataclass(frozen=True, eq=False)
-class Effort(Design):
-    """The segments of a real `survey`, with their covariates. Each has the density at its centre."""
-
-    survey: Survey
-
-    fixed: ClassVar[bool] = True
-
-    @property
-    def transect(self) -> Transect:
-        return self.survey.transect
-
-    def _place(self, region: Region, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame]:
-        survey, plane = self.survey, region.plane
-        segments = survey.segments.drop(columns=[survey.response, *ANGULAR, "geometry"], errors="ignore")
-        if not {"x", "y"} <= set(segments):
-            raise InputError(f"{source_of(segments)}: a study needs each segment's position. Add them.")
-        declared = {name: unit for name, unit in vars(survey.units).items() if unit}
-        if replace(plane.units, **declared) != plane.units or survey.crs != plane.crs:
-            raise InputError(
-                "The survey and the region differ in units or crs. Make the region like the survey."
-            )
-        centres = segments[["x", "y"]].to_numpy(float)
-        if region.polygon is None:
-            outside = are_apart(centres, region.grid[["x", "y"]].to_numpy(float))
-        else:
-            outside = not shapely.intersects_xy(region.polygon, centres).any()
-        if outside:
-            raise InputError(f"{source_of(segments)}: no transect lies inside the region. Check both.")
-        if self._stratified(region) is None:
-            labels = segments["Region.Label"].astype(str) + " " + segments["Transect.Label"].astype(str)
-            if segments["Region.Label"].nunique() > 1:
-                segments["Transect.Label"] = labels
-                segments["Sample.Label"] = labels + " " + segments["Sample.Label"].astype(str)
-            segments["Region.Label"] = ONE_STRATUM
-        segments.attrs = {"source": source_of(segments), "crs": plane.crs}
-        return segments, segments
-
-    def _strata(self, region: Region, segments: pd.DataFrame) -> pd.DataFrame:
-        strata = self._stratified(region)
-        return super()._strata(region, segments) if strata is None else strata
-
-    def _stratified(self, region: Region) -> pd.DataFrame | None:
-        """The survey's strata, if they make up the region. Otherwise their total is not the region's."""
-        strata = self.survey.strata
-        if strata is None or not abs(strata["Area"].sum(skipna=False) / region.area - 1) <= _SAME_AREA:
-            return None
-        return strata

@@ -8,7 +8,8 @@ from typing import Any
 from densurf.analysis.fit import Fit
 from densurf.analysis.model import Model
 from densurf.analysis.simulation.contest import Contest
-from densurf.analysis.simulation.designs import Design, Effort
+from densurf.analysis.simulation.designs import Design
+from densurf.analysis.simulation.effort import Effort
 from densurf.analysis.simulation.options import require_count, require_number
 from densurf.analysis.simulation.region import Region
 from densurf.analysis.simulation.scenario import Scenario, SimulatedSurvey

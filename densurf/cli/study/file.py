@@ -9,7 +9,8 @@ from densurf.analysis.fit import Fit
 from densurf.analysis.fitting import fit_problem
 from densurf.analysis.problem import Problem
 from densurf.analysis.simulation.contest import Contest
-from densurf.analysis.simulation.designs import Design, Effort, Lines, Photographs, Points, Zigzag
+from densurf.analysis.simulation.designs import Design, Lines, Photographs, Points, Zigzag
+from densurf.analysis.simulation.effort import Effort
 from densurf.analysis.simulation.observer import Observer
 from densurf.analysis.simulation.region import Region
 from densurf.analysis.simulation.study import Study
