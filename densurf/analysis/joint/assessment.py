@@ -60,7 +60,8 @@ class Assessment(Displayed):
 
     @classmethod
     def from_state(cls, state: State) -> "Assessment":
-        return cls(**(state | {"checks": restore_checks(state["checks"])}))
+        restored: State = state | {"checks": restore_checks(state["checks"])}
+        return cls(**restored)
 
     def __str__(self) -> str:
         lines = [f"DIC {self.dic:.1f}, with {self.effective_parameters:.1f} effective parameters"]

@@ -85,7 +85,7 @@ class Sighted:
             return np.asarray(np.clip(cut, start, end) - start)
         # Each search runs from the end of the last day with a sighting to the next sighting.
         opens, closes = np.append(-np.inf, self.day[first]), np.append(self.seconds[first], np.inf)
-        found, at = np.zeros(len(spans)), np.searchsorted(closes, start)
+        found, at = np.zeros(len(spans)), np.asarray(np.searchsorted(closes, start))
         own = np.flatnonzero(opens[at] < end)
         while own.size:
             found[own] += np.minimum(end[own], closes[at[own]]) - np.maximum(start[own], opens[at[own]])

@@ -59,7 +59,8 @@ class SpaceUse(Displayed):
 
     @classmethod
     def from_state(cls, state: State) -> "SpaceUse":
-        return cls(**(state | {"warnings": tuple(state["warnings"])}))
+        restored: State = state | {"warnings": tuple(state["warnings"])}
+        return cls(**restored)
 
     def __str__(self) -> str:
         labels = self.centres.iloc[:, :-4].astype(str).agg(", ".join, axis=1)
