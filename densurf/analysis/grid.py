@@ -7,8 +7,24 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from densurf.arguments import described, require_kind
 from densurf.errors import InputError, source_of, suggest
+from densurf.memory import require_memory
 from densurf.survey.columns import as_labels, require_columns
+from densurf.survey.source import check_size
+
+_MOST_TOTALS = 10_000
+_BYTES_A_CELL = 300
+
+
+def require_totals(count: int) -> None:
+    """Each total costs a solve, and each pair a covariance."""
+    remedy = "Group them: `cells` already gives each cell's abundance and CV."
+    if count > _MOST_TOTALS:
+        raise InputError(
+            f"There are {count:,} regions and times, past the limit of {_MOST_TOTALS:,}. {remedy}"
+        )
+    require_memory(64 * count**2, f"The covariances of {count:,} regions and times", remedy)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +44,7 @@ class Grid:
         cls, table: pd.DataFrame | None, segments: pd.DataFrame, regions: str | None, time: str | None
     ) -> "Grid":
         """A table without the `time` column is repeated for each time that the segments have."""
+        require_kind("regions", regions, str | None)
         if table is None:
             return cls(pd.DataFrame({"area": np.empty(0)}), None, None)
         if time is not None and time.casefold() not in map(str.casefold, table.columns):
@@ -35,6 +52,11 @@ class Grid:
                 require_columns(segments, [time], "`time`", factors=[time])[time]
                 .drop_duplicates()
                 .sort_values()
+            )
+            check_size(
+                f"{source_of(table)}, repeated for {len(times):,} values of '{time}'",
+                len(table) * len(times),
+                table.shape[1],
             )
             repeated = table.iloc[np.tile(np.arange(len(table)), len(times))]
             table = repeated.assign(**{time: times.repeat(len(table)).array})
@@ -45,6 +67,17 @@ class Grid:
                 'Name the column that tells the repeats apart, as in time = "year", or give each cell once.'
             )
         return grid
+
+    def require_room(self, parameters: int) -> None:
+        """A fit holds each cell's slope in each parameter, and the covariances of the totals."""
+        cells, totals = len(self.table), 1 + len(self.regions) + len(self.times)
+        require_totals(totals - 1)
+        require_memory(
+            cells * (_BYTES_A_CELL + 24 * parameters),
+            f"{source_of(self.table)}: {cells:,} cells{' and times' if self.times else ''} under "
+            f"{parameters:,} parameters",
+            "Use larger cells, or predict on fewer times at once.",
+        )
 
     @property
     def area(self) -> np.ndarray:
@@ -74,6 +107,10 @@ class Grid:
             ("time", time, self.times, 1 + len(self.regions)),
         ):
             if value is not None:
+                if not pd.api.types.is_scalar(value):
+                    raise InputError(
+                        f"Name one {kind}, not {described(value)}. densurf.totals gives several."
+                    )
                 label = as_labels(pd.Series([value])).iloc[0]
                 if label not in known:
                     raise InputError(f"The grid has no {kind} '{label}'. {suggest(label, known)}")

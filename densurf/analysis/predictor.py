@@ -9,10 +9,12 @@ import pandas as pd
 from scipy import linalg, sparse
 
 from densurf.analysis.model import Method, Model
+from densurf.bases.footprint import Footprint, require_room
 from densurf.bases.protocol import Domain, Term
 from densurf.engine.backend import Matrix
 from densurf.engine.structure import as_dense
 from densurf.errors import InputError, listed, rows_of, source_of
+from densurf.likelihoods.parts import get_family, part_count
 from densurf.plugins import load_plugin
 from densurf.state import State
 from densurf.survey.formula import Formula
@@ -42,6 +44,7 @@ class Predictor:
     def build(cls, model: Model, domain: Domain) -> "Predictor":
         formula = Formula.learn(model.formula, domain.data)
         terms = tuple(basis.build(domain) for basis in model.terms)
+        _require_room(model, formula, terms, domain)
         fixed = _columns(formula, terms, domain.data)[0]
         kept = _independent(fixed)
         if not kept.any():
@@ -129,6 +132,18 @@ def side_by_side(matrices: list[Matrix], rows: int) -> Matrix:
     if any(sparse.issparse(matrix) for matrix in matrices):
         return sparse.hstack([sparse.csr_array(matrix) for matrix in matrices], format="csr")
     return np.hstack([np.empty((rows, 0)), *map(as_dense, matrices)])
+
+
+def _require_room(model: Model, formula: Formula, terms: tuple[Term, ...], domain: Domain) -> None:
+    parts = part_count(get_family(model.family))
+    effects = len(formula.names) + sum(term.unpenalised for term in terms)
+    footprints = [Footprint.of(term, domain.data) for term in terms]
+    if model.method == "reml":
+        footprints, effects = [*footprints, Footprint.of_dense(effects)], 0
+    if parts > 1:
+        footprints = [replace(each.copies(parts), dense=each.dense) for each in footprints]
+    cells = 0 if domain.grid is None else len(domain.grid)
+    require_room(footprints, effects=parts * effects, rows=parts * len(domain.data), cells=cells)
 
 
 def _columns(

@@ -61,6 +61,7 @@ class Problem:
         )
         grid = Grid.over(survey.grid, survey.segments, survey.regions, time)
         problem = cls(counts, parts.get_family(model.family), predictor, grid)
+        grid.require_room(len(problem.parameter_names))
         return problem._given(model.priors) if model.priors else problem
 
     @property
@@ -156,6 +157,7 @@ class Problem:
         return self._solvers[backend]
 
     def on(self, grid: Grid) -> "Problem":
+        grid.require_room(len(self.parameter_names))
         return replace(self, grid=grid)
 
     def to_state(self) -> State:

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from densurf.bases.columns import complete_column, is_factor, level_codes, levels_of, numbers
+from densurf.bases.footprint import Footprint, require_room
 from densurf.bases.protocol import Basis, Domain
 from densurf.bases.wrapper import (
     Wrapper,
@@ -25,6 +26,7 @@ from densurf.errors import InputError, source_of
 from densurf.state import State
 
 _FEW_CODES = 12
+_MOST_LEVELS = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +56,11 @@ class _ByFactor(Wrapper):
     @property
     def unpenalised(self) -> int:
         return len(self.levels) * self.term.unpenalised
+
+    def footprint(self, data: pd.DataFrame) -> Footprint:
+        count = len(self.levels)
+        whole = super().footprint(data).copies(count)
+        return replace(whole, parameters=count * whole.parameters, matrices=count * whole.matrices)
 
     def design(self, table: pd.DataFrame) -> sparse.csr_array:
         codes, size = level_codes(table, self.column, self.levels), self.term.precision.size
@@ -132,7 +139,14 @@ class By:
         term = self.term.build(domain)
         warnings = tuple(getattr(term, "warnings", ()))
         if as_factor or is_factor(raw):
-            return _ByFactor(self.term.name, term, column, warnings, levels_of(data, column))
+            if len(levels := levels_of(data, column)) > _MOST_LEVELS:
+                raise InputError(
+                    f"{source_of(data)}: '{column}' has {len(levels):,} levels, and `by` may have "
+                    f"{_MOST_LEVELS}, each with its own parameters. Group them, or use random_intercept."
+                )
+            copies = _ByFactor(self.term.name, term, column, warnings, levels)
+            require_room([copies.footprint(data)])
+            return copies
         values = numbers(data, (column,))
         distinct = np.unique(values)
         if len(distinct) <= _FEW_CODES and not (distinct % 1).any() and list(distinct) != [0, 1]:

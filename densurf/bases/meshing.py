@@ -13,11 +13,14 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from densurf.bases.delaunay import ROW, Triangulation, lattice
+from densurf.bases.footprint import Footprint, require_room
 from densurf.bases.mesh import Mesh
 from densurf.bases.options import polygons_in
 from densurf.errors import InputError
+from densurf.memory import require_memory
 
 _MOST_NODES = 1_000_000
+_BYTES_A_PIXEL = 48
 _GAP = 0.1
 """Gaps between points, as between transects, are meshed finely up to twice this share of the extent."""
 _EXTENSION = 0.2
@@ -86,9 +89,14 @@ def build_mesh(
             f"{extent * max_edge:g}. It is in the units of the coordinates; give a smaller one."
         )
     water = None if habitat is None else shapely.make_valid(shapely.transform(habitat, scaled))
+    raster = np.prod(np.ptp(local, axis=0) + 2 * _GAP * extent + 4 * reach)
+    require_memory(
+        _BYTES_A_PIXEL * raster, "Laying out the mesh", "Give a longer `max_edge`, or a shorter `extension`."
+    )
     footprint = _footprint(local, water, reach)
-    if (footprint.distance <= _FINE_MARGIN).sum() > ROW * _MOST_NODES:
+    if (nodes := (footprint.distance <= _FINE_MARGIN).sum() / ROW) > _MOST_NODES:
         raise _too_fine(max_edge, extent)
+    require_room([Footprint.of_mesh(int(nodes))])
     mesh = _graded(footprint, reach)
     if water is not None:
         mesh = _with_coast(mesh, footprint, water)

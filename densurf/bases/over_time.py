@@ -1,7 +1,7 @@
 """A copy of a term for each time, independent or autoregressive, with parameters in common."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Literal
 
@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from densurf.bases.columns import has_columns, labels_of, level_codes, levels_of, numbers, numbers_everywhere
+from densurf.bases.footprint import Footprint, require_room
 from densurf.bases.options import require_choice
 from densurf.bases.protocol import Basis, Domain
 from densurf.bases.wrapper import (
@@ -114,6 +115,11 @@ class _Series(Wrapper):
     def unpenalised(self) -> int:
         return self.term.unpenalised
 
+    def footprint(self, data: pd.DataFrame) -> Footprint:
+        whole = super().footprint(data).copies(len(self.times), linked=self.autoregression is not None)
+        gaps = () if self.autoregression is None else set(self.autoregression.gaps)
+        return replace(whole, matrices=whole.matrices * (1 + 2 * len(gaps)))
+
     def design(self, table: pd.DataFrame) -> sparse.csr_array:
         if self.autoregression is None:
             codes = level_codes(table, self.column, self.times)
@@ -177,7 +183,9 @@ class OverTime:
                 f"over_time: {len(times) - len(surveyed)} of the grid's values of '{self.time}' have no "
                 f"data. The term there comes from {'the times around them' if linked else 'its prior'}.",
             )
-        return _Series(self.term.name, term, self.time, warnings, times, _linking(times, linked))
+        series = _Series(self.term.name, term, self.time, warnings, times, _linking(times, linked))
+        require_room([series.footprint(domain.data)])
+        return series
 
     @classmethod
     def restore(cls, state: State) -> _Series:

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import eigsh
 from scipy.spatial import distance
 
 from densurf.bases.columns import numbers
+from densurf.bases.footprint import Footprint, require_room
 from densurf.errors import InputError, source_of
 from densurf.state import State
 
@@ -92,6 +93,7 @@ def thin_plate_spline(
             f"{source_of(data)}: a smooth of {', '.join(on)} with k = {k} needs as many distinct values, "
             f"and there are {len(distinct)}. {remedy}."
         )
+    require_room([Footprint.of_dense(k)], rows=len(data))
     knots = spread_subset(distinct, max(MOST_KNOTS, k))
     values, vectors = _leading_eigenvectors(_kernel(knots, knots), k)
     # The kernels' coefficients must be orthogonal to the polynomials at the knots.

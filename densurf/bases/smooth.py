@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
 
+from densurf.bases.footprint import Footprint, require_room
 from densurf.engine.parameter import Parameter
 from densurf.engine.precision import Combination, Precision
 from densurf.errors import InputError
@@ -99,6 +100,7 @@ def centred_smooth(
     and the penalties' sum must be positive definite on the others.
     """
     matrices = list(penalties.values())
+    require_room([Footprint.of_dense(len(matrices[0]))], rows=len(data))
     identity = np.eye(len(matrices[0]))
     values = functions.combine(data, identity)
     free = np.sum([np.diag(matrix) for matrix in matrices], axis=0) == 0

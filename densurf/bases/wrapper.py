@@ -4,8 +4,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
+from densurf.bases.footprint import Footprint
 from densurf.bases.mesh import Mesh
 from densurf.bases.protocol import Basis, Term
 from densurf.engine.precision import Combination
@@ -30,6 +32,9 @@ class Wrapper:
     @property
     def mesh(self) -> Mesh | None:
         return getattr(self.term, "mesh", None)
+
+    def footprint(self, data: pd.DataFrame) -> Footprint:
+        return Footprint.of(self.term, data)
 
     def to_state(self) -> State:
         own = {"column": self.column, "warnings": list(self.warnings)}

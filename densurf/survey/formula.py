@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from densurf.errors import InputError, source_of
+from densurf.memory import require_memory
 from densurf.state import State
 from densurf.survey.columns import as_labels, is_numeric, quoted, require_columns
 from densurf.survey.expression import Node, parse
@@ -16,6 +17,7 @@ from densurf.survey.findings import Findings
 from densurf.survey.transforms import CONSTANTS, FACTORS, Evaluator, arguments_of, levels_of
 
 MOST_COLUMNS = 2_000
+_BYTES_AN_ENTRY = 32
 _Term: TypeAlias = frozenset[Node]
 _INTERCEPT: _Term = frozenset()
 
@@ -87,7 +89,7 @@ class Formula:
         columns: dict[str, np.ndarray] = {}
         for term, in_full in zip(terms, self._coded_in_full(terms), strict=True):
             blocks = [self._block(node, values[node], node in in_full) for node in term]
-            _limit(len(columns) + math.prod(len(block) for block in blocks), self.text)
+            _limit(len(columns) + math.prod(len(block) for block in blocks), self.text, len(table))
             for reversed_parts in itertools.product(*(block.items() for block in reversed(blocks))):
                 name = ":".join(name for name, _ in reversed(reversed_parts)) or "Intercept"
                 with np.errstate(over="ignore", invalid="ignore"):
@@ -113,7 +115,7 @@ class Formula:
                     f"{source_of(table)}: '{node}' is {quoted(levels)} in every row, so its effect cannot be "
                     "estimated. Take it out of the formula."
                 )
-            _limit(len(levels), self.text)
+            _limit(len(levels), self.text, len(table))
         if str(node) not in self.levels:
             return evaluator.numbers(node)
         labels, levels = as_labels(value), self.levels[str(node)]
@@ -212,12 +214,17 @@ def _crossed(left: list[_Term], right: list[_Term], text: str) -> list[_Term]:
     return terms
 
 
-def _limit(columns: int, text: str) -> None:
+def _limit(columns: int, text: str, rows: int = 0) -> None:
     if columns > MOST_COLUMNS:
         raise InputError(
             f"Formula '{text}' has more than {MOST_COLUMNS:,} columns. Simplify it, or give a factor with "
             "many levels as a random_intercept term."
         )
+    require_memory(
+        _BYTES_AN_ENTRY * rows * columns,
+        f"Formula '{text}', with {columns:,} columns on {rows:,} rows,",
+        "Simplify it, or give a factor with many levels as a random_intercept term.",
+    )
 
 
 def _refuse_collinear(formula: Formula, matrix: np.ndarray, table: pd.DataFrame) -> None:

@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from densurf.errors import DensurfError, InputError, suggest
+from densurf.memory import require_memory
 
 TableSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any]
 """A path, a data frame, or a mapping with a `path` and any of `sheet`, `layer`, `object`, `encoding`,
@@ -19,6 +20,7 @@ TableSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Mapping[str, An
 MOST_ROWS = 20_000_000
 MOST_COLUMNS = 5_000
 MOST_BYTES = 4 * 2**30
+_BYTES_A_ROW, _BYTES_A_VALUE = 150, 16
 _PARTS = ("sheet", "layer", "object")
 _KEYS = ("path", *_PARTS, "encoding", "decimal", "columns")
 
@@ -133,3 +135,5 @@ def check_size(name: str, rows: int, columns: int = 0) -> None:
         raise InputError(f"{name}: it has over {MOST_ROWS:,} rows, the limit. Use larger segments or cells.")
     if columns > MOST_COLUMNS:
         raise InputError(f"{name}: it has over {MOST_COLUMNS:,} columns, the limit. Keep only those in use.")
+    needed = rows * (_BYTES_A_ROW + _BYTES_A_VALUE * columns)
+    require_memory(needed, f"{name}: its {rows:,} rows", "Use larger segments or cells, or fewer columns.")

@@ -7,7 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from densurf.analysis.batches.job import Outcome
+from densurf.memory import require_memory
 from densurf.state import State
+
+_COPIES = 3
+"""The rows, their copy for a checkpoint, and its file, which is built in memory."""
 
 
 class _Totals(NamedTuple):
@@ -43,6 +47,12 @@ class Tally:
             return 0
         if self.done[span].any():
             raise ValueError(f"Part of {batch} is recorded already, so its sums would count twice.")
+        new = sum(values.nbytes for name, values in outcome.rows.items() if name not in self.rows)
+        require_memory(
+            _COPIES * len(self.done) * new / len(batch),
+            f"The results of {len(self.done):,} replicates",
+            "Ask for fewer replicates, or fewer regions and times.",
+        )
         with self._lock:
             for name, values in outcome.rows.items():
                 if name not in self.rows:

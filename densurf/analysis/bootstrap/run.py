@@ -16,10 +16,12 @@ from densurf.analysis.fit import Fit
 from densurf.analysis.streams import require_seed
 from densurf.engine.solver import Solver
 from densurf.errors import InputError, announce, suggest
+from densurf.memory import require_memory
 
 MOST_REPLICATES = 10_000_000
 _PILOT_STAGES = (range(16), range(16, 48))
 _FEWEST_BATCHES = 4
+_BYTES_A_CELL = 64
 
 
 def bootstrap(
@@ -52,6 +54,7 @@ def bootstrap(
     where = Compute(**compute)
     scheme = _scheme(fit, kind, replicates, seed=seed, draws=draws, new_field=new_field)
     job = Refits(fit, scheme, where.backend)
+    _require_room(job.solver, where, replicates)
     job(range(1))  # Compilation is done before the clock starts.
     began = time.perf_counter()
 
@@ -74,6 +77,17 @@ def bootstrap(
     result = Bootstrap(fit, ledger.rows | ledger.sums, time.perf_counter() - began, notes, **settings)
     announce(result.warnings)
     return result
+
+
+def _require_room(solver: Solver, where: Compute, replicates: int) -> None:
+    if solver.backend.name == "cpu":
+        threads = min(where.thread_count, replicates)
+        member = 2 * solver.laplace.member_bytes + _BYTES_A_CELL * len(solver.cells.area)
+        require_memory(
+            threads * solver.capacity * member,
+            f"Refitting on {threads:,} threads",
+            "Give fewer `threads`, which does not change the results.",
+        )
 
 
 def _batch_size(solver: Solver, replicates: int) -> int:

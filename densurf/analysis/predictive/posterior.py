@@ -22,6 +22,7 @@ from densurf.engine.model import Batch
 from densurf.engine.parameter import prior_loss
 from densurf.engine.solver import Solver
 from densurf.errors import InputError
+from densurf.memory import require_memory
 
 SLOW_MIXING = 0.8
 """The correlation of successive draws at which a thousand are worth about a hundred."""
@@ -71,6 +72,8 @@ def sample_posterior(
 ) -> Posterior:
     """At least `draws` draws, for a `solver` on the CPU and a `batch` of one."""
     model = solver.model
+    size = len(model.effects) + model.latent
+    require_memory(24 * draws * size, f"{draws:,} draws of {size:,} values", "Ask for fewer draws.")
     chains = _CHAINS * int(np.clip(draws // 2000, 1, 10))
     theta = hyperparameter_points(solver, batch, optimum, chains, rng)
     target = _Conditional(solver, batch, optimum, theta)

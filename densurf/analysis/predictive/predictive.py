@@ -25,6 +25,7 @@ from densurf.analysis.reporting import shown
 from densurf.analysis.streams import require_seed, stream
 from densurf.errors import InputError, announce
 from densurf.likelihoods.poisson import Poisson
+from densurf.memory import require_memory
 
 _FIELD, _TOTALS, _COUNTS, _FACTORS = range(4)
 _CELLS_AT_ONCE = 8192
@@ -78,6 +79,10 @@ class Predictive(Displayed):
         if plots is not None:
             offset = offset + np.log(self._factors)[..., None]
         groups = None if by is None else Groups.of(table, by)
+        kept = len(table) if groups is None else len(groups.labels)
+        require_memory(
+            24 * self.draws * kept, f"{self.draws:,} draws of {kept:,} counts", "Ask for fewer draws."
+        )
         chains = self.posterior.predictors(problem.designs(table), offset)
         counts = (problem.family.sample(rng, eta, theta) for eta, theta in chains)
         if groups is None:
