@@ -10,12 +10,14 @@ import pandas as pd
 from scipy import sparse
 
 from densurf.analysis.detection import Detection
+from densurf.analysis.detection.window import observer_records
 from densurf.analysis.model import Response
-from densurf.analysis.multipliers import Multiplier, combined, multiplier_cv
+from densurf.analysis.multipliers import Multiplier, combined
 from densurf.engine.model import Batch
 from densurf.errors import InputError, rows_of, source_of
 from densurf.likelihoods.parts import AnyFamily
-from densurf.survey.columns import require_columns
+from densurf.survey.columns import find_column, require_columns
+from densurf.survey.sightings import is_double_observer
 from densurf.survey.survey import Survey
 
 
@@ -58,23 +60,33 @@ class Counts:
             )
         if self.detection is not None:
             return self.detection.counted(self.survey)
+        if is_double_observer(observations):
+            observations = observations[observer_records(observations.assign(observer=1))[1]]
         return observations[(observations["segment"] >= 0) & ~observations["object"].duplicated()]
 
+    @cached_property
+    def errors(self) -> dict[str, np.ndarray]:
+        """What one SD of each independent error of detection, and of the multipliers, does to the data.
+
+        Each source has (2, errors, segments): the changes in the log response and in the offset.
+        """
+        none = np.zeros((2, 0, len(self.survey.segments)))
+        multipliers = [
+            self._errors(each, name in self._of_sightings) for name, each in self.multipliers.items()
+        ]
+        return {
+            "detection": none if self.detection is None else self._errors(self.detection, self.weighted),
+            "multipliers": np.concatenate([none, *multipliers], axis=1),
+        }
+
     def added_cvs(self, expected: np.ndarray) -> tuple[float, float]:
-        """The delta-method CVs that detection and the multipliers add, given `expected` responses (rows,)."""
-        segments, detection = self.survey.segments, self.detection
-        present = expected * self.survey.covered_area(*self._limits) / np.exp(self.batch.offset[0])
-        shares = present / present.sum()
-        if detection is None:
-            detection_cv = 0.0
-        elif not detection.has_variance:
-            detection_cv = np.nan
-        elif self.weighted:
-            animals = self._sums.sum(axis=0) / detection.probability(self.sightings)
-            detection_cv = detection.cv(self.sightings, animals / animals.sum())
-        else:
-            detection_cv = detection.cv(segments, shares)
-        return detection_cv, multiplier_cv(self.multipliers, segments, shares)
+        """The CVs that detection and the multipliers add to an even density, given `expected` responses."""
+        seen = self.batch.response[0]
+        detection, multipliers = (
+            float(np.linalg.norm(response @ seen / seen.sum() - offset @ expected / expected.sum()))
+            for response, offset in self.errors.values()
+        )
+        return detection, multipliers
 
     def check(self, family: AnyFamily) -> list[str]:
         """Refuse responses that the family cannot hold, and return warnings about the rest."""
@@ -107,6 +119,25 @@ class Counts:
             ]
         return []
 
+    def _errors(self, source: Detection | Multiplier, by_sighting: bool) -> np.ndarray:
+        if not by_sighting:
+            offset = source.loadings(self.survey.segments).T
+            return np.array([np.zeros_like(offset), offset])
+        assert self.detection is not None
+        changes = source.loadings(self.sightings) / self.detection.probability(self.sightings)[:, None]
+        totals = self.batch.response[0]
+        response = -(self._sums @ changes).T / np.where(totals > 0, totals, 1.0)
+        return np.array([response, np.zeros_like(response)])
+
+    @cached_property
+    def _of_sightings(self) -> dict[str, Multiplier]:
+        """The multipliers that depend on a sighting, which a Horvitz-Thompson response divides it by."""
+        return {
+            name: each
+            for name, each in self.multipliers.items()
+            if self.weighted and any(find_column(self.survey.segments, own) is None for own in each.variables)
+        }
+
     @property
     def _limits(self) -> tuple[float, float | None]:
         return (0.0, None) if self.detection is None else (self.detection.left, self.detection.right)
@@ -119,7 +150,8 @@ class Counts:
 
     @cached_property
     def _searched(self) -> np.ndarray:
-        return self.survey.covered_area(*self._limits) * combined(self.multipliers, self.survey.segments)
+        own = {name: each for name, each in self.multipliers.items() if name not in self._of_sightings}
+        return self.survey.covered_area(*self._limits) * combined(own, self.survey.segments)
 
     @cached_property
     def _sums(self) -> sparse.csr_array:
@@ -127,7 +159,8 @@ class Counts:
         seen = self.sightings
         sizes = np.ones(len(seen)) if self.response.endswith("groups") else seen["size"].to_numpy(float)
         positions = (seen["segment"].to_numpy(int), np.arange(len(seen)))
-        return sparse.csr_array((sizes, positions), shape=(len(self.survey.segments), len(seen)))
+        animals = sizes / combined(self._of_sightings, seen)
+        return sparse.csr_array((animals, positions), shape=(len(self.survey.segments), len(seen)))
 
     @cached_property
     def _unweighted(self) -> np.ndarray:

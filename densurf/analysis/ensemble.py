@@ -66,10 +66,10 @@ class Ensemble(Displayed):
             np.array([table[name] for table in tables]) for name in ("abundance", "density", "plug_in", "cv")
         )
         shared = np.array(
-            [fit_of(member).prediction.added["multipliers"] for member in self.members.values()]
+            [fit_of(member).prediction.components["multipliers"] for member in self.members.values()]
         )
         with np.errstate(all="ignore"):
-            own = np.where(values == 0, 0.0, _without(cvs, shared[:, None]) * values)
+            own = np.where(values == 0, 0.0, _without(cvs, shared) * values)
             abundance, spread = _average(weights, values, own)
             cv = np.hypot(spread / abundance, weights @ shared)
         return self.grid.table.assign(

@@ -96,15 +96,18 @@ class Multiplier:
             return values
         return np.array(list(_by_level(self.value).values()), dtype=float)[self._levels(table)]
 
+    def loadings(self, table: pd.DataFrame) -> np.ndarray:
+        """The change in the log value for one SD of each of some independent errors: (rows, errors)."""
+        if self.model is not None:
+            return self.model.loadings(table)
+        if not isinstance(self.cv, Mapping):
+            return np.full((len(table), 1), float(self.cv))
+        cvs = _by_level(self.cv)
+        return np.diag([float(cvs[level]) for level in _by_level(self.value)])[self._levels(table)]
+
     def cv_of_total(self, table: pd.DataFrame, shares: np.ndarray) -> float:
         """The CV that this adds to a total, given each row's share (rows,) of that total."""
-        if self.model is not None:
-            return self.model.cv(table, shares)
-        if not isinstance(self.cv, Mapping):
-            return float(self.cv)
-        cvs = _by_level(self.cv)
-        by_level = np.bincount(self._levels(table), shares, minlength=len(cvs))
-        return float(np.linalg.norm(by_level * [cvs[level] for level in _by_level(self.value)]))
+        return float(np.linalg.norm(shares @ self.loadings(table)))
 
     def __str__(self) -> str:
         if isinstance(self.value, Mapping):
@@ -176,11 +179,6 @@ def combined(multipliers: Multipliers | None, table: pd.DataFrame) -> np.ndarray
     """The product of the multipliers for each row: (rows,)."""
     values = [multiplier.at(table) for multiplier in as_multipliers(multipliers).values()]
     return np.prod([np.ones(len(table)), *values], axis=0)
-
-
-def multiplier_cv(multipliers: Multipliers | None, table: pd.DataFrame, shares: np.ndarray) -> float:
-    """The CV that independent multipliers add to a total, given each row's share (rows,) of that total."""
-    return math.hypot(*(each.cv_of_total(table, shares) for each in as_multipliers(multipliers).values()))
 
 
 def _level(value: Any) -> str:

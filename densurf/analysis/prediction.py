@@ -15,6 +15,7 @@ from densurf.analysis.estimate import Estimate
 from densurf.analysis.grid import Grid
 from densurf.analysis.optimum import Optimum
 from densurf.analysis.problem import Problem
+from densurf.analysis.propagation import Propagation
 from densurf.engine.correction import Surface
 from densurf.engine.solver import Solver
 from densurf.engine.uncertainty import Sensitivities, latent_covariances, outer_covariances
@@ -29,7 +30,8 @@ class Prediction(Displayed):
     """`plug_in`, `corrected` and `log_variance` are (cells,).
 
     `covariances` (2, totals, totals) are those of the grid's plug-in and corrected totals, given detection.
-    `added` holds the CVs that detection and the multipliers add, and `checks` those that the surface failed.
+    `added` has (errors, cells) for detection and for the multipliers: the change in each cell's log abundance
+    for one SD of each independent error. `checks` are those that the surface failed.
     """
 
     grid: Grid
@@ -37,7 +39,7 @@ class Prediction(Displayed):
     corrected: np.ndarray
     log_variance: np.ndarray
     covariances: np.ndarray
-    added: dict[str, float]
+    added: dict[str, np.ndarray]
     checks: tuple[Check, ...] = ()
 
     @property
@@ -52,16 +54,24 @@ class Prediction(Displayed):
         return estimate_of(self.grid.shares[[at]], self, self.covariances[:, at, at])
 
     @property
-    def model_cv(self) -> np.ndarray:
-        """Each cell's log-normal CV, given detection and the multipliers."""
+    def components(self) -> dict[str, np.ndarray]:
+        """The CV that each source adds to each cell. The model's is log-normal."""
         with np.errstate(over="ignore"):
-            return np.asarray(np.sqrt(np.expm1(self.log_variance)))
+            model = np.sqrt(np.expm1(self.log_variance))
+        return {"model": model} | {
+            source: np.linalg.norm(each, axis=0) for source, each in self.added.items()
+        }
+
+    def changes(self, shares: sparse.csr_array) -> dict[str, np.ndarray]:
+        """`added`, as changes (totals, errors) in the totals with `shares` (totals, cells)."""
+        weighted = shares.multiply(self.corrected)
+        return {source: weighted @ each.T for source, each in self.added.items()}
 
     @property
     def cells(self) -> pd.DataFrame:
         """The grid, with each cell's `abundance`, `density`, `plug_in`, and `cv` from all sources."""
         area = self.grid.area
-        cv = np.hypot(self.model_cv, math.hypot(*self.added.values()))
+        cv = np.hypot.reduce(list(self.components.values()))
         density = np.divide(self.corrected, area, out=np.full(len(area), np.nan), where=area > 0)
         return self.grid.table.assign(abundance=self.corrected, density=density, plug_in=self.plug_in, cv=cv)
 
@@ -82,7 +92,9 @@ def estimate_of(shares: sparse.csr_array, prediction: Prediction, variances: np.
     """The total with `shares` (1, cells), whose plug-in and corrected `variances` are known."""
     plug_in, abundance = float((shares @ prediction.plug_in)[0]), float((shares @ prediction.corrected)[0])
     se_plug_in, se = (math.sqrt(variance) if variance >= 0 else math.nan for variance in variances)
-    components = {"model": se / abundance if abundance > 0 else math.nan, **prediction.added}
+    added = {source: float(np.linalg.norm(each)) for source, each in prediction.changes(shares).items()}
+    scale = abundance if abundance > 0 else math.nan
+    components = {source: error / scale for source, error in {"model": se, **added}.items()}
     return Estimate(abundance, se, plug_in, se_plug_in, components)
 
 
@@ -99,14 +111,14 @@ def predict_at(
     """The prediction on a problem's grid, checked."""
     slopes = slopes or optimum.slopes(problem, solver)
     surface = solver.correction(optimum.mode(problem, solver), 1)
-    added = problem.counts.added_cvs(optimum.fitted(problem))
+    point = optimum.theta, optimum.latent, optimum.covariance, slopes.corrected[0]
     prediction = Prediction(
         problem.grid,
         surface.plug_in[0],
         surface.corrected[0],
         log_variances(surface, slopes, optimum.covariance[None])[0],
         covariances_of(problem, solver, optimum, slopes, problem.grid.shares),
-        dict(zip(("detection", "multipliers"), map(float, added), strict=True)),
+        Propagation(solver, problem.family, problem.counts, *point).added(),
     )
     if len(prediction.corrected) == 0:
         return prediction

@@ -13,8 +13,8 @@ from densurf.analysis.display import Displayed
 from densurf.analysis.ensemble import Ensemble, Member, average, fit_of
 from densurf.analysis.estimate import Estimate
 from densurf.analysis.fit import Fit
-from densurf.analysis.grid import Grid
-from densurf.analysis.prediction import estimate_of
+from densurf.analysis.grid import Grid, require_totals
+from densurf.analysis.prediction import Prediction, estimate_of
 from densurf.analysis.regions import named_polygons, shares_within
 from densurf.analysis.reporting import shown
 from densurf.errors import InputError, announce, suggest
@@ -93,6 +93,7 @@ def totals(
         shares = grid.shares[positions].sign()
     else:
         shapes = named_polygons(survey, polygons, by)
+        require_totals(len(shapes))
         names, (shares, warnings) = list(shapes), shares_within(survey, grid, shapes)
     if polygons is None and time is None:
         parts = [_stored(member, names, positions, by) for member in members]
@@ -127,7 +128,9 @@ def _groups(grid: Grid, by: str | None, time: object) -> tuple[list[str], list[i
 
 def _stored(member: Member, names: list[str], positions: list[int], by: str | None) -> _Part:
     estimates = [member.abundance(time=name) if by else member.abundance(name) for name in names]
-    sources = {"model": fit_of(member).prediction.covariances[1][np.ix_(positions, positions)]}
+    prediction = fit_of(member).prediction
+    sources = _added(prediction, prediction.grid.shares[positions])
+    sources["model"] = prediction.covariances[1][np.ix_(positions, positions)]
     if isinstance(member, Bootstrap) and member.converged.sum() > 1:
         drawn = member.arrays["abundance"] / member.arrays.get("truth", 1.0)
         sources["bootstrap"] = np.atleast_2d(np.cov(drawn[member.converged][:, positions].T))
@@ -137,11 +140,15 @@ def _stored(member: Member, names: list[str], positions: list[int], by: str | No
 def _summed(fit: Fit, shares: sparse.csr_array) -> _Part:
     both = fit.covariances(shares)
     estimates = [estimate_of(shares[[at]], fit.prediction, both[:, at, at]) for at in range(shares.shape[0])]
-    return estimates, _covariance(estimates, {"model": both[1]})
+    return estimates, _covariance(estimates, _added(fit.prediction, shares) | {"model": both[1]})
+
+
+def _added(prediction: Prediction, shares: sparse.csr_array) -> dict[str, np.ndarray]:
+    return {source: each @ each.T for source, each in prediction.changes(shares).items()}
 
 
 def _covariance(estimates: list[Estimate], sources: dict[str, np.ndarray]) -> np.ndarray:
-    """`sources` give the correlations of some components. The others scale every total alike."""
+    """`sources` give the components' correlations. A bootstrap with no replicates has none, and no CV."""
     found = np.zeros((len(estimates), len(estimates)))
     for source in estimates[0].components:
         errors = np.array([estimate.abundance * estimate.components[source] for estimate in estimates])

@@ -41,10 +41,10 @@ class Trackline:
         """Observer 1's chance at distance 0 in a trial; otherwise the chance that either sees it: (rows,)."""
         return self._predict(table)[0]
 
-    def cv(self, table: pd.DataFrame, shares: np.ndarray) -> float:
-        """The delta-method CV of a sum of terms in 1 / probability, given each row's share (rows,)."""
-        gradient = shares @ self._predict(table)[1]
-        return float(np.sqrt(max(gradient @ self.covariance @ gradient, 0.0)))
+    def loadings(self, table: pd.DataFrame) -> np.ndarray:
+        """The change in log probability for one SD of each of some independent errors: (rows, errors)."""
+        variances, directions = np.linalg.eigh(self.covariance)
+        return np.asarray(self._predict(table)[1] @ directions * np.sqrt(np.maximum(variances, 0)))
 
     def __str__(self) -> str:
         rows = zip(self.formula.names, self.estimates, np.sqrt(np.diag(self.covariance)), strict=True)

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 from densurf.analysis.intervals import log_normal_interval
-from densurf.analysis.multipliers import Multiplier, combined, multiplier_cv
+from densurf.analysis.multipliers import Multiplier, as_multipliers, combined
 from densurf.errors import InputError
 
 TABLE = pd.DataFrame({"beaufort": [1.0, 2.0, 2.0], "g0": [0.9, 0.8, 0.4]})
@@ -21,7 +21,8 @@ def test_cv_matches_a_simulation_of_the_multipliers_errors():
     shares, errors = np.array([0.5, 0.3, 0.2]), np.random.default_rng(0).normal(size=(3, 200_000))
     totals = (0.5 / (1 + 0.02 * errors[0]) + 0.5 / (1 + 0.05 * errors[1])) / (1 + 0.03 * errors[2])
     multipliers = {"sea": BY_SEA, "own": Multiplier(column="g0", cv=0.03), "known": 0.5}
-    assert multiplier_cv(multipliers, TABLE, shares) == pytest.approx(totals.std(), rel=0.015)
+    cvs = [each.cv_of_total(TABLE, shares) for each in as_multipliers(multipliers).values()]
+    assert np.linalg.norm(cvs) == pytest.approx(totals.std(), rel=0.015)
 
 
 @pytest.mark.parametrize("multiplier", [BY_SEA, Multiplier(0.5, 0.1), Multiplier(column="g0", cv=0.2)])

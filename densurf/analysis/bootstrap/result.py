@@ -68,7 +68,8 @@ class Bootstrap(Displayed):
         """The fit's estimate, with the bootstrap in its CV and log-normal interval."""
         estimate = self.fit.abundance(region, time=time)
         sd = self._sd(self.fit.problem.grid.position(region, time))
-        unknown = self.kind == "detection" and math.isnan(estimate.components["detection"])
+        # Draws and refits alike hold still what the distances do not determine.
+        unknown = "detection" in _REPLACES[self.kind] and math.isnan(estimate.components["detection"])
         cv = math.nan if unknown or estimate.abundance <= 0 else sd / estimate.abundance
         return replace(estimate, components={**self._others(estimate.components), "bootstrap": cv})
 
@@ -87,10 +88,12 @@ class Bootstrap(Displayed):
                 np.sqrt(np.maximum(squares - np.square(sums) / count, 0) / (count - 1))
                 / cells["abundance"].to_numpy()
             )
+        if math.isnan(self.abundance().components["bootstrap"]):
+            return cells.assign(bootstrap_cv=np.nan, cv=np.nan)
         if "truth" in self.arrays:
             # New fields differ from the fitted one everywhere, so their spread is not the map's error.
             return cells.assign(bootstrap_cv=own)
-        others = self._others({"model": self.fit.prediction.model_cv, **self.fit.prediction.added})
+        others = self._others(self.fit.prediction.components)
         return cells.assign(bootstrap_cv=own, cv=np.sqrt(own**2 + sum(cv**2 for cv in others.values())))
 
     @cached_property

@@ -77,10 +77,9 @@ def fit_double_observer(survey: Survey, detection: Detection, *, formula: str = 
         warnings.append(f"Trackline detection rests on only {duplicates} objects seen by both observers.")
     objects = 1 / (detection.probability(sightings) * trackline)
     shares = objects / objects.sum()
+    cv = float(np.linalg.norm(shares @ model.loadings(sightings)))
     announce(warnings)
-    return Multiplier(
-        float(shares @ trackline), model.cv(sightings, shares), model=model, warnings=tuple(warnings)
-    )
+    return Multiplier(float(shares @ trackline), cv, model=model, warnings=tuple(warnings))
 
 
 def _paired(table: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame, np.ndarray]:

@@ -183,6 +183,12 @@ class Detection(Displayed):
         gradient = self.likelihood.log_probability_gradient(self.point, self._design(table))
         return float(np.sqrt(self.spread.variance(shares @ gradient)))
 
+    def loadings(self, table: pd.DataFrame) -> np.ndarray:
+        """The change in log p for one SD of each of some independent errors: (rows, errors). NaN if unknown."""
+        gradient = self.likelihood.log_probability_gradient(self.point, self._design(table))
+        known = self.has_variance and np.isfinite(self.spread.variance(gradient.mean(axis=0)))
+        return gradient @ self.spread.root if known else np.full((len(table), 1), np.nan)
+
     def curve(self, distances: np.ndarray, table: pd.DataFrame | None = None) -> np.ndarray:
         """g at each distance for each row of a table, (rows, distances), or without one (distances,).
 
