@@ -1,7 +1,7 @@
 """Which parameters of a joint model the data determine.
 
-Data cloning (Lele, Nadeem and Schmuland 2010) finds a parameter estimable where its variance falls as the data
-are copied, which is where the likelihood has a single peak in it. The Laplace approximation gives that
+Data cloning (Lele, Nadeem and Schmuland 2010) finds a parameter estimable where its variance falls as the
+data are copied, which is where the likelihood has a single peak in it. The Laplace approximation gives that
 likelihood itself: its Hessian shows a flat direction, and its profile shows one that levels off nearby.
 """
 

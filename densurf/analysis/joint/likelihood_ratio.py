@@ -29,7 +29,7 @@ _IRREGULAR = {
 
 @dataclass(frozen=True, eq=False)
 class LikelihoodRatio(Displayed):
-    """`statistic` is twice the gain in log-likelihood, and `aic_difference` is the null's AIC less the other's.
+    """`statistic` is twice the gain in log-likelihood. `aic_difference` is the null's less the other's.
 
     `p_value` is from the `simulated` statistics where there are any, and is otherwise `chi_square_p_value`.
     """
@@ -81,8 +81,8 @@ def likelihood_ratio(
     if statistic < -_ROUNDING:
         raise InputError(
             f"The larger model's log-likelihood is {-statistic / 2:.3g} below the null's. Either it does not "
-            "contain the null, or its search ended at a lower peak. Fit it with `start=` the null, or compare "
-            "their AICs."
+            "contain the null, or its search ended at a lower peak. Fit it with `start=` the null, or "
+            "compare their AICs."
         )
     if compute.get("checkpoint"):
         raise InputError("Two models cannot share a checkpoint. Leave it out, or `refit` each with its own.")
@@ -117,8 +117,8 @@ def _degrees_of_freedom(null: JointFit, full: JointFit) -> int:
         )
     if full.degrees_of_freedom <= null.degrees_of_freedom:
         raise InputError(
-            f"The null model has {null.degrees_of_freedom} parameters, and the other {full.degrees_of_freedom}"
-            ". Give the smaller first. If neither contains the other, compare their AICs."
+            f"The null model has {null.degrees_of_freedom} parameters, and the other "
+            f"{full.degrees_of_freedom}. Give the smaller first. If neither contains the other, compare AICs."
         )
     return full.degrees_of_freedom - null.degrees_of_freedom
 

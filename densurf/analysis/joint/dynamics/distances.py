@@ -107,8 +107,8 @@ def _design(segments: pd.DataFrame, detection: Detection) -> np.ndarray:
         return np.ones((len(segments), 1))
     if lacking := [name for name in detection.variables if not has_columns(segments, (name,))]:
         raise InputError(
-            f"{source_of(segments)}: detection depends on {listed(lacking)}, which the segments lack. Add the "
-            "column, or leave a property of the sightings, such as size, out of the detection function."
+            f"{source_of(segments)}: detection depends on {listed(lacking)}, which the segments lack. Add "
+            "the column, or leave a property of the sightings, such as size, out of the detection function."
         )
     return detection.formula.matrix(segments)
 
@@ -135,15 +135,16 @@ def _cases(detection: Detection, design: np.ndarray, columns: list[str]) -> pd.D
 
 
 def _group_size(name: str, survey: Survey, detection: Detection, by: str | None) -> dict[str, Multiplier]:
-    """Groups for each individual. The levels share one CV of size, so one with few groups has an error too."""
+    """Groups for each individual. The levels share one CV of size, so a lone group has an error too."""
     seen, segments = detection.counted(survey), survey.segments
     levels = np.array(labels_of(complete_column(segments, by)) if by else ["all"] * len(segments))
     sizes = pd.Series(seen["size"].to_numpy(float), levels[seen["segment"].to_numpy(int)])
     groups = sizes.groupby(level=0)
     if absent := sorted(set(levels.tolist()) - set(sizes.index[sizes > 0])):
+        where = f"where {by} is {listed(absent)}" if by else "at all"
         raise InputError(
-            f"{source_of(segments)}: no group was counted {f'where {by} is {listed(absent)}' if by else 'at all'}"
-            ", so there is no mean size. Pool the sizes over more segments."
+            f"{source_of(segments)}: no group was counted {where}, so there is no mean size. Pool the sizes "
+            "over more segments."
         )
     variance = np.sum((sizes / groups.transform("mean") - 1) ** 2) / max(len(sizes) - groups.ngroups, 1)
     values, cvs = (1 / groups.mean()).to_dict(), ((variance / groups.size()) ** 0.5).to_dict()

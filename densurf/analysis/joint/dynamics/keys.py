@@ -1,6 +1,7 @@
 """The half-normal and hazard-rate keys in a form that JAX can differentiate to any order.
 
-`likelihoods.detection` chooses its panels by the data, which a traced function cannot. Tests hold the two equal.
+`likelihoods.detection` chooses its panels by the data, which a traced function cannot.
+Tests hold the two equal.
 """
 
 import math
@@ -16,6 +17,7 @@ _NODES, _WEIGHTS = ((_NODES + 1) / 2) ** 2, _WEIGHTS * (_NODES + 1) / 2
 _SATURATED = 3.2
 """Above this log hazard, the hazard-rate is 1 to ten digits."""
 _NEAREST = 1e-300
+_RAREST = 1e-70
 
 
 @dataclass(frozen=True)
@@ -39,15 +41,16 @@ class TracedKey:
     def log_integral(self, lower: Any, upper: Any, log_scale: Any, log_shape: Any) -> Any:
         """The log of the integral of g(x), or of x g(x) round a point."""
         import jax.numpy as jnp
-        from jax.scipy.special import log_ndtr
+        from jax.scipy.special import erfc
 
         if self.key == "hazard_rate":
             return jnp.log(self._hazard_rate_integral(lower, upper, log_scale, log_shape))
         near, far = (x * jnp.exp(-log_scale) for x in (lower, upper))
         if self.point:
             return 2 * log_scale - near**2 / 2 + jnp.log(-jnp.expm1((near**2 - far**2) / 2))
-        tail, beyond = log_ndtr(-jnp.stack([near, far]))
-        return log_scale + math.log(2 * math.pi) / 2 + tail + jnp.log(-jnp.expm1(beyond - tail))
+        # An empty bin far out in the tail must not be zero times infinity.
+        between = erfc(near / math.sqrt(2)) - erfc(far / math.sqrt(2)) + _RAREST
+        return log_scale + math.log(math.pi / 2) / 2 + jnp.log(between)
 
     def _hazard_rate_integral(self, lower: Any, upper: Any, log_scale: Any, log_shape: Any) -> Any:
         """Exact up to the knee, below which g is 1, and by quadrature in log x from there."""

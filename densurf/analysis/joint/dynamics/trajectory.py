@@ -23,7 +23,7 @@ _RUNAWAY = 1e6
 
 
 class Trend(NamedTuple):
-    """The geometric mean of N[t] / N[t - 1]: its median, its 95% interval, and the chance that it is under 1."""
+    """The geometric mean of N[t] / N[t - 1]: its median and 95% interval, and the chance of a fall."""
 
     growth: float
     lower: float
