@@ -18,6 +18,7 @@ _MAKERS = {
 _WORDS = {
     "NoneType": "None",
     "str": "text",
+    "Real": "a number",
     "bool": "True or False",
     "PathLike": "a path",
     "Mapping": "a dictionary by name",

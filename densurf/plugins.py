@@ -8,6 +8,21 @@ from densurf.errors import InputError, suggest
 
 Group: TypeAlias = Literal["bases", "families"]
 _SINGULAR = {"bases": "basis", "families": "family"}
+_FROM_R = {
+    "bases": {
+        "tp": "thin_plate",
+        "ts": "thin_plate with shrink = true",
+        "te": "tensor",
+        "so": "soap",
+        "cc": "cyclic",
+        "re": "random_intercept",
+    },
+    "families": {
+        "tw": "tweedie",
+        **dict.fromkeys(("nb", "negbin", "nbinom2"), "negative_binomial"),
+        "quasipoisson": "tweedie or negative_binomial, which also allow more variance than poisson",
+    },
+}
 
 
 @cache
@@ -27,6 +42,8 @@ def load_plugin(group: Group, name: str) -> Any:
     """The class registered under a name. Only that plugin is imported, so a broken one harms no other."""
     kind = _SINGULAR[group]
     entries = _registered(group).get(name)
+    if not entries and (advice := _FROM_R[group].get(name.casefold())):
+        raise InputError(f"No {kind} is named '{name}'. Use {advice}.")
     if not entries:
         raise InputError(
             f"No {kind} named '{name}' is installed. {suggest(name, plugin_names(group))} "

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias, get_args
 
 from densurf.analysis.priors import Priors, as_priors
+from densurf.arguments import described, require_kind
 from densurf.bases.protocol import Basis
 from densurf.errors import InputError, suggest
 from densurf.likelihoods.parts import AnyFamily, get_family
@@ -37,12 +38,16 @@ class Model:
     priors: Priors | None = None
 
     def __post_init__(self) -> None:
+        require_kind("time", self.time, str | None)
         terms = tuple(self.terms) if isinstance(self.terms, list | tuple) else (self.terms,)
         object.__setattr__(self, "terms", terms)
         object.__setattr__(self, "priors", as_priors(self.priors) or None)
         for term in terms:
             if isinstance(term, type) or not isinstance(term, Basis):
-                raise InputError(f"{term!r} is not a basis. Give terms such as densurf.SPDE(max_edge=60).")
+                raise InputError(
+                    f"A term is {described(term)}, which is not a basis. Give each on its own, as in "
+                    "fit(survey, densurf.SPDE(max_edge=60), detection=detection)."
+                )
         for key, choices in (("method", get_args(Method)), ("response", get_args(Response))):
             if (value := getattr(self, key)) not in choices:
                 raise InputError(f"There is no {key} '{value}'. {suggest(str(value), choices)}")

@@ -15,6 +15,7 @@ from densurf.analysis.model import Model
 from densurf.analysis.multipliers import Multiplier, Multipliers, as_multipliers
 from densurf.analysis.predictor import Predictor, side_by_side
 from densurf.analysis.priors import Priors, constrain, in_full, priors_state, restore_priors, with_priors
+from densurf.arguments import require_kind
 from densurf.bases.protocol import Domain
 from densurf.engine.backend import Backend, Matrix
 from densurf.engine.backends import get_backend
@@ -53,6 +54,8 @@ class Problem:
         multipliers: Multipliers | None = None,
     ) -> "Problem":
         """The responses are not checked here: a simulation study replaces them."""
+        require_kind("survey", survey, Survey)
+        require_kind("detection", detection, Detection | None)
         counts = Counts(survey, detection, as_multipliers(multipliers), model.response)
         domain = Domain(survey.segments, survey.grid, read_numbers, survey.read_polygon)
         predictor = Predictor.build(model, domain)

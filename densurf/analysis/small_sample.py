@@ -4,6 +4,7 @@ import numpy as np
 
 from densurf.analysis.ensemble import Ensemble, Member, fit_of
 from densurf.analysis.intervals import log_normal_interval
+from densurf.arguments import require_kind
 
 
 def small_sample_interval(model: Member | Ensemble) -> tuple[float, float]:
@@ -13,6 +14,7 @@ def small_sample_interval(model: Member | Ensemble) -> tuple[float, float]:
     is its degrees of freedom. With under about 20, the usual interval is too short; above 50 the two agree.
 
     """
+    require_kind("model", model, Member | Ensemble)
     member = next(iter(model.members.values())) if isinstance(model, Ensemble) else model
     estimate = model.abundance()
     return student_interval(estimate.abundance, estimate.cv, int(np.count_nonzero(fit_of(member).observed)))

@@ -9,6 +9,7 @@ from scipy import sparse, special
 
 from densurf.analysis.optimum import Optimum
 from densurf.analysis.problem import Problem
+from densurf.arguments import require_kind
 from densurf.bases.protocol import Term
 from densurf.engine.family import Derivatives
 from densurf.engine.laplace import Mode
@@ -55,6 +56,8 @@ class Effects:
 
     def smooth(self, label: str, at: pd.DataFrame | None) -> pd.DataFrame:
         problem, predictor = self.problem, self.problem.predictor
+        require_kind("term", label, str)
+        require_kind("at", at, pd.DataFrame | None)
         if label not in problem.term_labels:
             raise InputError(f"The model has no term '{label}'. {suggest(label, problem.term_labels)}")
         index = problem.term_labels.index(label)

@@ -1,6 +1,7 @@
 """A basis's options: checks on their values, and the tables and polygons they may name."""
 
 import math
+from collections.abc import Iterable
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -23,7 +24,8 @@ MOST_FUNCTIONS = 5000
 
 def column_names(basis: Any, count: int | None = None) -> tuple[str, ...]:
     """A basis's `on` as a tuple of distinct names, of which there must be `count` if that is given."""
-    names = (basis.on,) if isinstance(basis.on, str) else tuple(basis.on)
+    several = isinstance(basis.on, Iterable) and not isinstance(basis.on, str)
+    names = tuple(basis.on) if several else (basis.on,)
     if not names or len(set(names)) < len(names) or not all(isinstance(name, str) for name in names):
         raise InputError(f"{basis.name}: `on` must name distinct columns, but it is {list(names)}.")
     if count is not None and len(names) != count:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from densurf.arguments import require_kind
 from densurf.bases.columns import numbers
 from densurf.bases.options import MOST_FUNCTIONS, Names, column_names, require_whole
 from densurf.bases.protocol import Domain
@@ -56,6 +57,7 @@ class Tensor:
     on: Names = ("x", "y")
 
     def __post_init__(self) -> None:
+        require_kind("shrink", self.shrink, bool)
         object.__setattr__(self, "on", column_names(self))
         if isinstance(self.k, list):
             object.__setattr__(self, "k", tuple(self.k))

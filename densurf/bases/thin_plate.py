@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+from densurf.arguments import require_kind
 from densurf.bases.options import Names, column_names, require_whole
 from densurf.bases.protocol import Domain
 from densurf.bases.radial import Radial, null_size, thin_plate_spline
@@ -27,6 +28,7 @@ class ThinPlate:
     on: Names = ("x", "y")
 
     def __post_init__(self) -> None:
+        require_kind("shrink", self.shrink, bool)
         object.__setattr__(self, "on", column_names(self))
         require_whole(self, "k", self.k, null_size(len(self.on)) + 1)
 

@@ -1,6 +1,7 @@
 """The kind of parameter that most families share."""
 
 import math
+from numbers import Real
 
 from densurf.engine.parameter import Parameter
 from densurf.errors import InputError
@@ -14,8 +15,8 @@ def positive(name: str, given: float | None, start: float, span: tuple[float, fl
 
 
 def require_positive(family: str, name: str, given: float | None) -> None:
-    if given is not None and not 0 < given < math.inf:
+    if given is not None and not (isinstance(given, Real) and 0 < given < math.inf):
         raise InputError(
-            f"The {family} family's {name} is {given}. Give a positive number, or leave it out to estimate "
+            f"The {family} family's {name} is {given!r}. Give a positive number, or leave it out to estimate "
             "it."
         )

@@ -1,11 +1,13 @@
 """The Tweedie distribution with power between 1 and 2: a Poisson number of gamma amounts."""
 
 from dataclasses import dataclass
+from numbers import Real
 from typing import ClassVar, Literal
 
 import numpy as np
 from scipy import special
 
+from densurf.arguments import require_kind
 from densurf.engine.backend import Array, Mathematics
 from densurf.engine.family import Derivatives, Sensitivity
 from densurf.engine.parameter import Parameter
@@ -29,6 +31,7 @@ class Tweedie:
 
     def __post_init__(self) -> None:
         require_positive(self.name, "phi", self.phi)
+        require_kind("power", self.power, Real | None)
         if self.power is not None and not _POWERS[0] <= self.power <= _POWERS[1]:
             raise InputError(
                 f"The Tweedie power is {self.power}. Give one from {_POWERS[0]} to {_POWERS[1]}; "

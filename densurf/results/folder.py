@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from densurf.arguments import require_kind
 from densurf.errors import InputError
 
 _LOCK, _STAGED, _READY, _STALE = ".densurf.lock", ".densurf-staged", ".densurf-ready", ".stale"
@@ -94,6 +95,7 @@ def output_folder(path: str | Path, files: Collection[str] = ()) -> Iterator[Out
 
     So is one with the report of another kind of analysis than that which writes `files`.
     """
+    require_kind("folder", path, str | os.PathLike)
     folder = OutputFolder(Path(path))
     is_new = not os.path.lexists(folder.path)
     with _explained(folder.path):

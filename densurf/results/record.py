@@ -1,9 +1,10 @@
 """A whole analysis: its parts, its summary, and the folder that it is saved to."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from densurf.analysis.display import Displayed
 from densurf.analysis.ensemble import Ensemble, Member, fit_of
 from densurf.analysis.fit import Fit
 from densurf.analysis.multipliers import Multiplier, as_multipliers
+from densurf.arguments import require_kind
 from densurf.errors import InputError
 from densurf.results.cells import cell_table, write_cells
 from densurf.results.folder import OutputFolder, output_folder
@@ -28,6 +30,15 @@ from densurf.storage import read_state, write_state
 from densurf.survey.survey import Survey
 
 FILES = SUMMARY, STORE, CELLS, REPORT = "summary.json", "results.h5", "cells.csv", "report.html"
+_KINDS: dict[str, Any] = {
+    **dict.fromkeys(("models", "failures", "diagnostics"), Mapping),
+    "survey": Survey,
+    "title": str,
+    "detection": Detection | None,
+    "ranking": pd.DataFrame | None,
+    "design_based": DesignBased | None,
+    "ensemble": Ensemble | None,
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,7 +49,7 @@ class Results(Displayed):
     detection, multipliers: those of the models, unless they are given.
     ranking: the candidate detection functions, as from `rank_detections`.
     diagnostics: for some or all of the models, as from `diagnose`.
-    coast: land or water to draw on the maps, in the survey's coordinates.
+    coast: land or water to draw on the maps: a file, or a shapely geometry in the survey's coordinates.
     notes: warnings that belong to no one part. `warnings` has them all.
     provenance: the versions, seeds, backends and input checksums, which are filled in unless given.
     """
@@ -59,6 +70,8 @@ class Results(Displayed):
     provenance: State = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        for key, kind in _KINDS.items():
+            require_kind(key, getattr(self, key), kind)
         for name, member in self.models.items():
             if not isinstance(name, str) or not isinstance(member, Fit | Bootstrap):
                 raise InputError(f"The model {name!r} must be a fit or a bootstrap, with text for its name.")
@@ -71,6 +84,9 @@ class Results(Displayed):
             "ranking": None
             if self.ranking is None
             else self.ranking.drop(columns="detection", errors="ignore"),
+            "coast": self.coast
+            if isinstance(self.coast, shapely.Geometry | None)
+            else self.survey.read_polygon(self.coast),
             "provenance": provenance_of(self.survey, self.models) | self.provenance,
         }
         for key, value in filled.items():
@@ -164,6 +180,7 @@ class Results(Displayed):
 
 def load(path: str | Path) -> Results:
     """Saved results, from their folder or from its `results.h5`. The input files are not needed."""
+    require_kind("path", path, str | PathLike)
     file = Path(path) / STORE if Path(path).is_dir() else Path(path)
     state = read_state(file, kind="results")
     try:

@@ -6,6 +6,7 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any, TypedDict
 
+from densurf.arguments import require_kind
 from densurf.errors import InputError
 
 
@@ -35,6 +36,7 @@ class Compute:
     progress: bool = False
 
     def __post_init__(self) -> None:
+        require_kind("checkpoint", self.checkpoint, str | os.PathLike | None)
         whole = isinstance(self.threads, Integral) and not isinstance(self.threads, bool)
         if self.threads is not None and not (whole and self.threads >= 1):
             raise InputError(

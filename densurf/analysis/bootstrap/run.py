@@ -14,6 +14,7 @@ from densurf.analysis.bootstrap.result import Bootstrap, Kind
 from densurf.analysis.bootstrap.schemes import DetectionDraws, NewCounts, Scheme, Transects, read_draws
 from densurf.analysis.fit import Fit
 from densurf.analysis.streams import require_seed
+from densurf.arguments import require_kind
 from densurf.engine.solver import Solver
 from densurf.errors import InputError, announce, suggest
 from densurf.memory import require_memory
@@ -42,6 +43,7 @@ def bootstrap(
     draws: detection parameters to use in place of random ones: a table or an array, a row a replicate.
     compute: `backend`, `threads`, `client`, `checkpoint` and `progress`, which do not change the draws.
     """
+    require_kind("fit", fit, Fit)
     fit.abundance()
     require_seed(seed)
     if (

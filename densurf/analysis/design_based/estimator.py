@@ -10,7 +10,8 @@ from densurf.analysis.design_based.encounter import ESTIMATORS, transects_in_ord
 from densurf.analysis.design_based.records import DesignBased, StratumEstimate
 from densurf.analysis.detection import Detection
 from densurf.analysis.detection.window import seen_once, sighting_table
-from densurf.analysis.multipliers import Multiplier, Multipliers, as_multipliers, combined
+from densurf.analysis.multipliers import Multiplier, Multipliers, as_multipliers, combined, unused_factors
+from densurf.arguments import require_kind
 from densurf.errors import InputError, announce, rows_of, source_of, suggest
 from densurf.survey.columns import quoted
 from densurf.survey.survey import Survey
@@ -32,6 +33,8 @@ def design_based(
     variance: "R2" (the default for lines and loose plots), "P2" (for points), "R3" or "P3" for random
         designs; "S2" or "O2" for systematic ones; "kingsley" (for plots that lie along transects).
     """
+    require_kind("survey", survey, Survey)
+    require_kind("detection", detection, Detection | None)
     variance = _estimator_name(survey, variance)
     table, segment, sizes = _counted(survey, detection)
     covered = survey.covered_area(detection.left, detection.right) if detection else survey.covered_area()
@@ -49,7 +52,10 @@ def design_based(
     result = replace(
         result,
         groups=estimate(np.ones(len(table))) if grouped else None,
-        warnings=_cautions(result, len(table) if survey.response is None else None),
+        warnings=(
+            *unused_factors(factors, survey.segments),
+            *_cautions(result, len(table) if survey.response is None else None),
+        ),
     )
     announce(result.warnings)
     return result

@@ -10,6 +10,7 @@ import pandas as pd
 from densurf.analysis.detection.cautions import with_cautions
 from densurf.analysis.detection.model import Detection
 from densurf.analysis.detection.window import Observers, Window, sighting_table
+from densurf.arguments import require_kind
 from densurf.errors import ConvergenceError, InputError, announce, source_of, suggest
 from densurf.likelihoods.detection import fitting
 from densurf.likelihoods.detection.adjustments import SERIES, Adjustments
@@ -46,6 +47,7 @@ def fit_detection(
     observers: for double-observer data, "independent" fits what either observer saw, and "trial" what
         observer 1 saw.
     """
+    require_kind("survey", survey, Survey)
     detection = fit_quietly(
         survey,
         key=key,

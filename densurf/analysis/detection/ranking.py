@@ -9,6 +9,7 @@ import pandas as pd
 from densurf.analysis.detection.fit import fit_quietly
 from densurf.analysis.detection.goodness import goodness_of_fit
 from densurf.analysis.detection.model import Detection
+from densurf.arguments import described, require_kind
 from densurf.errors import ConvergenceError, InputError, announce
 from densurf.survey.survey import Survey
 
@@ -33,10 +34,16 @@ def rank_detections(
     as `truncation` go to all of the latter. One that cannot be fitted comes last, with the reason under
     `warnings`. Fits to different distances are refused: their likelihoods cannot be compared.
     """
+    require_kind("survey", survey, Survey)
     named = candidates.items() if isinstance(candidates, Mapping) else [(None, each) for each in candidates]
     rows: list[dict[str, Any]] = []
     failures: list[InputError | ConvergenceError] = []
     for name, candidate in named:
+        if not isinstance(candidate, Detection | Mapping):
+            raise InputError(
+                f"The candidate {described(candidate)} is neither a detection function nor its keywords. "
+                'Give a list such as [{"key": "half_normal"}, {"key": "hazard_rate"}].'
+            )
         try:
             fit = (
                 candidate

@@ -21,6 +21,7 @@ from densurf.analysis.validation.folds import Folds
 from densurf.analysis.validation.jobs import FITTED, FoldFits, FoldScores
 from densurf.analysis.validation.scores import COLUMNS
 from densurf.analysis.validation.training import Training, fold_detections
+from densurf.arguments import require_kind
 from densurf.engine.optimiser import Status
 from densurf.errors import ConvergenceError, InputError, announce, listed
 from densurf.survey.survey import Survey
@@ -49,6 +50,8 @@ def compare(
     draws: the posterior draws behind each prediction.
     compute: `backend`, `threads`, `client`, `checkpoint` and `progress`, as for `bootstrap`.
     """
+    require_kind("survey", survey, Survey)
+    require_kind("detection", detection, Detection | None)
     require_seed(seed)
     require_draws(draws)
     where, dealt = Compute(**compute), Folds.deal(survey.segments, folds, by, blocks, seed)

@@ -46,7 +46,7 @@ class Draft:
         sightings = [
             self.tables[r].table for r in ("distances", "observations", "flatfile") if r in self.tables
         ]
-        grid = self.tables.get("grid")
+        time = self._time
         return template.render(
             sources={role: _source(given, folder) for role, given in self.tables.items()},
             transect=self._transect,
@@ -58,10 +58,10 @@ class Draft:
             sighting_covariates=list(
                 dict.fromkeys(name for table in sightings for name in _covariates(table))
             ),
-            grid_covariates=[name for name in _covariates(grid.table) if name in self._effort]
-            if grid
-            else [],
-            has_grid=grid is not None,
+            grid_covariates=[name for name in self._shared if name != time],
+            has_grid="grid" in self.tables,
+            time=time,
+            formula=time and f"factor({time if time.isidentifier() else f'`{time}`'})",
             k=max(4, min(30, len(self._effort) // 4)),
             lacking=self._lacking,
         )
@@ -76,9 +76,25 @@ class Draft:
         if self.transect is not None:
             return self.transect
         if "Effort" not in self._effort:
-            return "plot" if {"area", "geometry"} & set(self._effort) else None
+            return "plot" if self.response or {"area", "geometry"} & set(self._effort) else None
         effort = pd.to_numeric(self._effort["Effort"].astype(object), errors="coerce").dropna()
         return None if effort.isin(range(_MOST_VISITS + 1)).all() else "line"
+
+    @property
+    def _time(self) -> str | None:
+        """The column, also in the segments, that tells apart the repeats of a grid's cells."""
+        grid = self.tables["grid"].table if "grid" in self.tables else pd.DataFrame()
+        place = [name for name in POSITIONS if name in grid]
+        if not place or grid.duplicated(place).mean() < 0.5:
+            return None
+        telling = [name for name in self._shared if not grid.duplicated([*place, name]).any()]
+        return min(telling, key=lambda name: grid[name].nunique(), default=None)
+
+    @property
+    def _shared(self) -> list[str]:
+        """The covariates of the grid that the segments have too."""
+        grid = self.tables.get("grid")
+        return [name for name in _covariates(grid.table) if name in self._effort] if grid else []
 
     @property
     def _units(self) -> dict[str, str]:
@@ -96,11 +112,9 @@ class Draft:
             "segments": ["Sample.Label"] * ("observations" in self.tables),
         }
         lacking = [n for role, given in self.tables.items() for n in needs.get(role, ()) if not given.has(n)]
-        return list(
-            dict.fromkeys(
-                [*lacking, *([] if {"Effort", "area", "geometry"} & set(self._effort) else ["Effort"])]
-            )
-        )
+        if not {"Effort", "area", "geometry"} & set(self._effort):
+            lacking.append("area" if self._transect == "plot" else "Effort")
+        return list(dict.fromkeys(lacking))
 
 
 def _covariates(table: pd.DataFrame) -> list[str]:

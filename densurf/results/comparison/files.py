@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 from densurf.analysis.validation.comparison import Comparison
+from densurf.arguments import require_kind
 from densurf.results.cells import write_cells
 from densurf.results.folder import OutputFolder, output_folder
 from densurf.results.provenance import provenance_of
@@ -18,6 +19,7 @@ FILES = SCORES, SEGMENTS, TOTALS, REPORT = (
 
 def save_comparison(comparison: Comparison, folder: str | Path, *, title: str = "") -> None:
     """Write scores.json, the held-out predictions and report.html, all together or not at all."""
+    require_kind("comparison", comparison, Comparison)
     with output_folder(folder, FILES) as held:
         publish(comparison, held, title, comparison.survey.checksums)
 

@@ -1,8 +1,10 @@
 """Write cells to a GeoPackage, a GeoTIFF or a NetCDF file."""
 
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from densurf.arguments import require_kind
 from densurf.errors import InputError, announce
 from densurf.results.exports.sheet import Sheet, Source
 from densurf.storage import atomic_write
@@ -16,6 +18,7 @@ def export_cells(source: Source, path: str | Path, *, crs: Any = None) -> None:
     In every format the abundances at one time sum to that time's total. `crs` says what x and y are in, for
     a survey that was read without one. GeoTIFF and NetCDF need the `raster` extra.
     """
+    require_kind("path", path, str | PathLike)
     from densurf.results.exports import pixels, writers
 
     if (suffix := Path(path).suffix.lower()) not in _SUFFIXES:

@@ -12,6 +12,7 @@ from densurf.analysis.counts import Counts
 from densurf.analysis.detection import Detection
 from densurf.analysis.ensemble import Member
 from densurf.analysis.fit import Fit
+from densurf.arguments import require_kind
 from densurf.bases.field import Field
 from densurf.bases.mesh import Mesh
 from densurf.errors import InputError, suggest
@@ -33,6 +34,8 @@ def effort(
     ax: Axes | None = None,
 ) -> Axes:
     """The grid, the segments, and a circle on each in proportion to what it counted within the truncation."""
+    require_kind("survey", survey, Survey)
+    require_kind("detection", detection, Detection | None)
     if not located(survey.segments):
         raise InputError("The segments have no coordinates to map. Give x and y, or longitude and latitude.")
     backdrop, places = atlas.backdrop_of(survey, coast), points_of(survey.segments)

@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 
 from densurf.analysis.detection import Detection
 from densurf.analysis.detection.goodness import goodness_of_fit
+from densurf.arguments import require_kind
 from densurf.errors import InputError, suggest
 from densurf.results.plots import canvas
 from densurf.survey.columns import as_labels, is_numeric
@@ -20,6 +21,7 @@ def detection(detection: Detection, *, title: str = "", ax: Axes | None = None) 
     For lines the curve is the chance of detection, and the bars are scaled to the area under it. For points
     both are the probability density of a distance, since the area searched grows with it.
     """
+    require_kind("detection", detection, Detection)
     ax = canvas.axes_for(ax)
     test = goodness_of_fit(detection.likelihood, detection.point)["chi_squared"]
     edges, distances = np.array(test["edges"]), np.linspace(detection.left, detection.right, _STEPS)
@@ -39,6 +41,8 @@ def detection_by(
 
     `survey` is the one that the function was fitted to.
     """
+    require_kind("detection", detection, Detection)
+    require_kind("survey", survey, Survey)
     if covariate not in detection.variables:
         advice = suggest(covariate, detection.variables)
         raise InputError(f"The detection function has no covariate '{covariate}'. {advice}")

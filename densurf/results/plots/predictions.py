@@ -5,12 +5,14 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter
 
 from densurf.analysis.validation.comparison import LEVELS, Comparison
+from densurf.arguments import require_kind
 from densurf.errors import InputError, suggest
 from densurf.results.plots import canvas
 
 
 def pit(comparison: Comparison, model: str, level: str = "segments", *, ax: Axes | None = None) -> Axes:
     """A model's PIT histogram. Predictions that are too narrow give a U, and too wide a hump."""
+    require_kind("comparison", comparison, Comparison)
     _require("model with scores", model, comparison.models)
     _require("level", level, list(LEVELS))
     shares, ax = comparison.pit.loc[level, model].to_numpy(), canvas.axes_for(ax, (2.4, 1.9))
@@ -26,6 +28,7 @@ def pit(comparison: Comparison, model: str, level: str = "segments", *, ax: Axes
 
 def held_out(comparison: Comparison, model: str, *, ax: Axes | None = None) -> Axes:
     """Each held-out total, from the least, with the model's 50% and 90% intervals for it."""
+    require_kind("comparison", comparison, Comparison)
     _require("model with scores", model, comparison.models)
     rows = comparison.totals[comparison.totals["model"] == model].sort_values("observed", kind="stable")
     ax, places, many = canvas.axes_for(ax), np.arange(1, len(rows) + 1), len(rows) > canvas.MANY

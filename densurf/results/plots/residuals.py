@@ -10,6 +10,7 @@ from scipy import special
 
 from densurf.analysis.diagnostics.diagnose import Diagnostics
 from densurf.analysis.ensemble import Member
+from densurf.arguments import require_kind
 from densurf.errors import InputError, suggest
 from densurf.results.plots import atlas, canvas
 from densurf.results.plots.backdrop import located, points_of
@@ -31,6 +32,7 @@ _KINDS = {
 
 def quantiles(diagnostics: Diagnostics, *, title: str = "", ax: Axes | None = None) -> Axes:
     """The PIT residuals' quantiles less a uniform's, in the band that holds 95% of simulations."""
+    require_kind("diagnostics", diagnostics, Diagnostics)
     ax, table = canvas.axes_for(ax, _SIZE), diagnostics.envelope
     uniform = table["expected"]
     ax.fill_between(uniform, table["lower"] - uniform, table["upper"] - uniform, color=canvas.PALE, lw=0)
@@ -49,6 +51,7 @@ def residuals(
 
     Under the model they are standard normal, so the quartiles lie on the dashed lines.
     """
+    require_kind("diagnostics", diagnostics, Diagnostics)
     table = diagnostics.residuals
     columns = {
         **dict(diagnostics.covariates.items()),
@@ -81,6 +84,7 @@ def residuals(
 
 def levels(diagnostics: Diagnostics, covariate: str, *, title: str = "", ax: Axes | None = None) -> Axes:
     """The observed total at each level of a covariate, or of "fitted", against the model's 95% range."""
+    require_kind("diagnostics", diagnostics, Diagnostics)
     table = diagnostics.levels[diagnostics.levels["covariate"] == covariate]
     if len(table) == 0:
         advice = suggest(covariate, diagnostics.levels["covariate"].unique())
@@ -109,6 +113,7 @@ def residual_map(
     ax: Axes | None = None,
 ) -> Axes:
     """Each segment's quantile residual, where it lies."""
+    require_kind("diagnostics", diagnostics, Diagnostics)
     survey, values = atlas.first_fit(fit).survey, diagnostics.residuals["quantile"].to_numpy()
     if not located(survey.segments) or len(values) != len(survey.segments):
         raise InputError(
@@ -135,6 +140,7 @@ def extrapolation(
     ax: Axes | None = None,
 ) -> Axes:
     """The unsampled cells, those with covariates unlike any segment's, and those above any sampled cell."""
+    require_kind("diagnostics", diagnostics, Diagnostics)
     fit, table = atlas.first_fit(fit), diagnostics.extrapolation
     rows, when = atlas.rows_at(fit.problem.grid, time)
     if table is None or len(table) != len(fit.problem.grid.table):

@@ -5,6 +5,7 @@ import shapely
 from matplotlib.axes import Axes
 
 from densurf.analysis.ensemble import Ensemble
+from densurf.arguments import require_kind
 from densurf.errors import InputError
 from densurf.results.plots import atlas, canvas
 from densurf.results.plots.atlas import Surface
@@ -82,6 +83,7 @@ def difference(
     ax: Axes | None = None,
 ) -> Axes:
     """One member's abundance less another's, over the largest such difference in any cell."""
+    require_kind("ensemble", ensemble, Ensemble)
     if first == second or not {first, second} <= set(ensemble.members):
         raise InputError(f"Name two different members of the ensemble, from: {', '.join(ensemble.members)}.")
     pair = Ensemble({name: ensemble.members[name] for name in (first, second)}, {first: 0.5, second: 0.5})

@@ -12,6 +12,7 @@ from matplotlib.ticker import PercentFormatter
 from densurf.analysis.bootstrap.result import Bootstrap
 from densurf.analysis.design_based.records import DesignBased, StratumEstimate
 from densurf.analysis.estimate import Estimate
+from densurf.arguments import require_kind
 from densurf.errors import InputError
 from densurf.results.plots import atlas, canvas
 from densurf.results.plots.atlas import Surface
@@ -56,6 +57,7 @@ def components_of(total: Total) -> dict[str, float]:
 
 def estimates(totals: Mapping[str, Total], *, reference: str | None = None, ax: Axes | None = None) -> Axes:
     """Named totals with their 95% intervals, and a dashed line through the one called `reference`."""
+    require_kind("totals", totals, Mapping)
     values = {name: estimate_of(total).abundance for name, total in totals.items()}
     if not values or (reference is not None and reference not in values):
         raise InputError("Give one or more named totals, and as `reference` one of their names or none.")
@@ -69,6 +71,7 @@ def estimates(totals: Mapping[str, Total], *, reference: str | None = None, ax: 
 
 def variance(totals: Mapping[str, Total], *, ax: Axes | None = None) -> Axes:
     """Each source's share of the variance of each named total. One whose CV is unknown has no bar."""
+    require_kind("totals", totals, Mapping)
     ax, colours = canvas.axes_for(ax, (canvas.MIDDLING, 0.85 + 0.24 * len(totals))), {}
     palette = dict(zip(SOURCES, (*canvas.COLOURS[:6], canvas.GREY), strict=True))
     for row, total in enumerate(totals.values()):
@@ -111,6 +114,7 @@ def trend(surface: Surface, *, title: str = "", ax: Axes | None = None) -> Axes:
 
 def replicates(bootstrap: Bootstrap, *, title: str = "", ax: Axes | None = None) -> Axes:
     """A histogram of the converged replicates' totals, with the estimate. Wild ones are only counted."""
+    require_kind("bootstrap", bootstrap, Bootstrap)
     ax, table = canvas.axes_for(ax, (canvas.PANEL[0], 2.2)), bootstrap.replicates[bootstrap.converged]
     if len(table) == 0:
         canvas.label(ax, title=title)
