@@ -1,5 +1,6 @@
 """From cells of any type to columns of floats, labels or categories."""
 
+import unicodedata
 from collections.abc import Collection
 from typing import Any
 
@@ -72,7 +73,7 @@ def _text(column: pd.Series) -> pa.Array:
             )
         text = pa.array(labels.to_numpy(object), pa.string(), from_pandas=True)
     if not pc.all(pc.string_is_ascii(text)).as_py():
-        text = pc.replace_substring_regex(pc.utf8_normalize(text, "NFC"), "[\u00a0\u202f\u2009]", " ")
+        text = pc.replace_substring_regex(_composed(text), "[\u00a0\u202f\u2009]", " ")
         text = pc.replace_substring_regex(text, "[\u200b\ufeff]", "")
         text = pc.replace_substring(text, "\u2212", "-")
     text = pc.utf8_trim_whitespace(text)
@@ -129,3 +130,10 @@ def _likely_mark(used: list[str], shown: set[str], delimiter: str | None) -> lis
 
 def _all(matches: pa.Array) -> bool:
     return pc.all(matches).as_py() is not False
+
+
+def _composed(text: pa.Array) -> pa.Array:
+    """Text in Unicode's form NFC. Older versions of Arrow's `utf8_normalize` leave the accents apart."""
+    distinct = pc.unique(text).drop_null()
+    composed = pa.array([unicodedata.normalize("NFC", each) for each in distinct.to_pylist()], text.type)
+    return composed.take(pc.index_in(text, distinct))
