@@ -73,7 +73,7 @@ class Fit(Displayed):
             Grid.over(table, self.survey.segments, regions, self.problem.grid.time_column)
         )
         prediction = predict_at(problem, problem.solver(), self.optimum)
-        announce(prediction.warnings)
+        announce([*(note for note in problem.grid.notes if note not in self.notes), *prediction.warnings])
         return prediction
 
     def covariances(self, shares: sparse.csr_array) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Fit one model to one survey."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,15 +18,13 @@ from densurf.analysis.priors import Priors
 from densurf.analysis.problem import Problem
 from densurf.bases.protocol import Basis
 from densurf.engine.backend import Backend
-from densurf.engine.model import Batch
-from densurf.engine.optimiser import FLAT, TOLERANCE, Status, newton_step, restricted
-from densurf.engine.solver import Solution, Solver, Start
-from densurf.engine.uncertainty import Sensitivities, parameter_covariance, sensitivities
+from densurf.engine.model import Batch, LatentModel
+from densurf.engine.optimiser import Status
+from densurf.engine.solver import Solver, Start
+from densurf.engine.verification import Verified, verify
 from densurf.errors import ConvergenceError, announce
 from densurf.likelihoods.parts import AnyFamily
 from densurf.survey.survey import Survey
-
-_RESTARTS = 6
 
 
 def fit(
@@ -56,52 +55,37 @@ def fit_problem(problem: Problem, backend: str | Backend = "cpu") -> Fit:
     """Fit, with the warnings left in the result and not announced."""
     notes = problem.counts.check(problem.family)
     notes += [note for term in problem.predictor.terms for note in getattr(term, "warnings", ())]
-    if len(times := problem.grid.times) > 1:
-        notes.append(
-            f"The abundance is the mean over {len(times)} values of '{problem.grid.time_column}'. "
-            "Each has its own total, under `times`."
-        )
+    notes += problem.grid.notes
     # These matrices are too small for BLAS's threads to pay for themselves.
     with threadpool_limits(1, "blas"):
         solver, separation = problem.solver(backend), tuple(check_separation(problem))
-        solution, slopes, held = verified(solver, problem.batch)
-        covariance, least = parameter_covariance(slopes.curvature, held)
+        found = verified(solver, problem.batch)
+        solution, slopes, _ = found
         optimum = Optimum(
             solution.theta[0],
             solution.latent[0],
             float(solution.value[0]),
             slopes.curvature[0],
-            covariance[0],
+            found.covariance()[0],
             slopes.latent[0],
         )
-        if least[0] < -FLAT:
-            optimum = replace(optimum, covariance=np.full_like(optimum.covariance, np.nan))
         prediction = predict_at(problem, solver, optimum, slopes)
         fitted = Fit(problem, optimum, prediction, solver.backend.name, tuple(notes))
         return replace(fitted, model_checks=check_model(fitted, separation))
 
 
-def verified(solver: Solver, batch: Batch) -> tuple[Solution, Sensitivities, np.ndarray]:
-    """Search, then test the end with the true Hessian, and go on from there if it is no minimum."""
-    start = None
-    for attempt in range(_RESTARTS):
-        solution = solver.solve(batch, start)
-        if not solution.converged[0]:
-            break
-        guide = solver.guide(batch, solution.theta[0], solution.latent[0])
-        slopes = sensitivities(solver, batch, solution.theta, solution.latent, guide)
-        if not np.isfinite(slopes.curvature).all():
-            solution.status[0] = Status.NOT_FINITE
-            break
-        held = solver.model.bounds.held(solution.theta, solution.gradient)
-        values, vectors = np.linalg.eigh(restricted(slopes.curvature, held)[0])
-        least = values.min(initial=np.inf)
-        stationary = newton_step(slopes.curvature, solution.gradient, held)[1][0] < TOLERANCE
-        if stationary and (least >= -FLAT or attempt >= _RESTARTS // 2):
-            return solution, slopes, held
-        theta = solution.theta + (0.5 * vectors[:, 0] if stationary else 0.0)
-        start = Start(theta, solution.latent, slopes.curvature[0])
-    status = Status.STALLED if solution.converged[0] else Status(solution.status[0])
+def cold_starts(models: Sequence[LatentModel]) -> list[Start]:
+    """The starts of a batch whose members each begin just where a fit of their own model would."""
+    latent = np.array([model.initial for model in models])
+    return [Start(theta, latent) for theta in np.stack([model.starts for model in models], axis=1)]
+
+
+def verified(solver: Solver, batch: Batch) -> Verified:
+    """The minimum of a single fit, or a ConvergenceError."""
+    found = verify(solver, batch, solver.solve(batch))
+    solution, status = found.solution, Status(found.solution.status[0])
+    if status == Status.CONVERGED:
+        return found
     steepest = solver.model.parameters[int(np.argmax(np.abs(solution.gradient[0])))].name
     raise ConvergenceError(
         f"The model did not converge: the search {status.explanation}, with the steepest slope in "

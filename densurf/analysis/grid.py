@@ -10,10 +10,11 @@ from scipy import sparse
 from densurf.arguments import described, require_kind
 from densurf.errors import InputError, source_of, suggest
 from densurf.memory import require_memory
-from densurf.survey.columns import as_labels, require_columns
+from densurf.survey.columns import as_labels, find_column, require_columns
 from densurf.survey.source import check_size
 
 _MOST_TOTALS = 10_000
+_FEW_REPEATS = 0.1
 _BYTES_A_CELL = 300
 
 
@@ -47,7 +48,7 @@ class Grid:
         require_kind("regions", regions, str | None)
         if table is None:
             return cls(pd.DataFrame({"area": np.empty(0)}), None, None)
-        if time is not None and time.casefold() not in map(str.casefold, table.columns):
+        if time is not None and find_column(table, time) is None:
             times = (
                 require_columns(segments, [time], "`time`", factors=[time])[time]
                 .drop_duplicates()
@@ -61,12 +62,34 @@ class Grid:
             repeated = table.iloc[np.tile(np.arange(len(table)), len(times))]
             table = repeated.assign(**{time: times.repeat(len(table)).array})
         grid = cls(table, regions, time)
-        if time is None and {"x", "y"} <= set(table.columns) and table.duplicated(["x", "y"]).mean() >= 0.5:
+        if grid._repeats >= 0.5:
+            remedy = (
+                'Name the column that tells the repeats apart, as in time = "year", or give each cell once.'
+                if time is None
+                else f"Give each cell once for each '{time}', and predict on the others separately."
+            )
             raise InputError(
                 f"{source_of(table)}: the cells repeat, so their sum would count each animal several times. "
-                'Name the column that tells the repeats apart, as in time = "year", or give each cell once.'
+                + remedy
             )
         return grid
+
+    @property
+    def notes(self) -> list[str]:
+        """What a reader of the total could mistake."""
+        notes = []
+        if len(self.times) > 1:
+            notes.append(
+                f"The abundance is the mean over {len(self.times)} values of '{self.time_column}'. "
+                "Each has its own total, under `times`."
+            )
+        if self._repeats > _FEW_REPEATS:
+            notes.append(
+                f"{source_of(self.table)}: {self._repeats:.0%} of the cells lie where an earlier one does, "
+                "and all are summed. Unless they are parts of cells, those animals are counted twice. Name "
+                'the column that tells the repeats apart, as in time = "year", or give each cell once.'
+            )
+        return notes
 
     def require_room(self, parameters: int) -> None:
         """A fit holds each cell's slope in each parameter, and the covariances of the totals."""
@@ -116,6 +139,14 @@ class Grid:
                     raise InputError(f"The grid has no {kind} '{label}'. {suggest(label, known)}")
                 return start + known.index(label)
         return 0
+
+    @cached_property
+    def _repeats(self) -> float:
+        """The share of the cells that have the place and time of an earlier one."""
+        if not {"x", "y"} <= set(self.table.columns):
+            return 0.0
+        time = None if self.time_column is None else find_column(self.table, self.time_column)
+        return float(self.table.duplicated(["x", "y", *filter(None, [time])]).mean())
 
     @cached_property
     def _regions(self) -> tuple[list[str], sparse.csr_array]:

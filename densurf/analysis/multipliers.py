@@ -17,9 +17,12 @@ from densurf.analysis.reporting import shown, text_table
 from densurf.analysis.trackline import Trackline
 from densurf.errors import InputError, listed, rows_of, source_of
 from densurf.state import State
-from densurf.survey.columns import label_of, require_columns
+from densurf.survey.columns import find_column, is_numeric, label_of, require_columns
 
 ByLevel: TypeAlias = Mapping[Any, float]
+
+_DISTANCE_FACTORS = ("Sample.Fraction", "Cue.rate", "multiplier")
+"""The columns in which Distance's files hold multipliers."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,6 +182,23 @@ def combined(multipliers: Multipliers | None, table: pd.DataFrame) -> np.ndarray
     """The product of the multipliers for each row: (rows,)."""
     values = [multiplier.at(table) for multiplier in as_multipliers(multipliers).values()]
     return np.prod([np.ones(len(table)), *values], axis=0)
+
+
+def unused_factors(multipliers: Multipliers | None, segments: pd.DataFrame) -> list[str]:
+    """A warning for each column that holds a factor on the counts, where no multiplier has its values."""
+    given, warnings = as_multipliers(multipliers).values(), []
+    for name in filter(None, (find_column(segments, each) for each in _DISTANCE_FACTORS)):
+        if not is_numeric(segments[name]):
+            continue
+        known = segments[segments[name].notna()]
+        usable = [each for each in given if all(find_column(known, own) for own in each.variables)]
+        applied = [1.0, *(each.at(known) for each in usable)]
+        if not any(np.allclose(known[name], values, rtol=0.01) for values in applied):
+            warnings.append(
+                f"{source_of(segments)}: no multiplier has the values of the column '{name}', so the "
+                f'estimate ignores it. To divide abundance by it, add the multiplier {{ column = "{name}" }}.'
+            )
+    return warnings
 
 
 def _level(value: Any) -> str:

@@ -16,6 +16,8 @@ from densurf.errors import InputError, listed, source_of
 from densurf.survey.columns import require_columns
 from densurf.survey.tables import read_table
 
+_ENOUGH_VARIANCE = 0.8
+
 
 class Resample(NamedTuple):
     """`batch` has a row for each segment. `usable` is false where detection could not be refitted.
@@ -89,6 +91,7 @@ class Transects:
     """Transects drawn with replacement within strata, with detection refitted to their sightings.
 
     Sightings that inform detection but lie on no segment, such as another year's, are drawn one by one.
+    A detection function fitted to another survey cannot be refitted, so its parameters are drawn.
     """
 
     def __init__(self, fit: Fit, seed: int) -> None:
@@ -104,7 +107,10 @@ class Transects:
                 'resample. Give the transects in `Transect.Label`, or use kind = "parametric".'
             )
         sizes = strata.to_numpy()
-        if fit.detection is not None and observations is not None:
+        # Drawing k transects from k gives (k - 1) / k of the variance of their total.
+        self.retained = float(1 - np.sum(sizes > 1) / sizes[sizes > 1].sum())
+        self.sightings: np.ndarray | None = None
+        if fit.detection is not None and observations is not None and fit.detection.is_fitted_to(fit.survey):
             segment = observations["segment"].to_numpy(int)
             loose = pd.factorize(observations["object"][segment < 0], sort=True)[0]
             self.sightings = self.transects[segment]
@@ -114,19 +120,29 @@ class Transects:
 
     @property
     def warnings(self) -> list[str]:
-        if not self.single:
-            return []
-        return [
-            f"Only one transect lies in {listed(self.single)}, so the bootstrap gives it no variance and the "
-            "CV is too small. Merge it with a neighbouring stratum."
-        ]
+        warnings = []
+        if self.single:
+            warnings.append(
+                f"Only one transect lies in {listed(self.single)}, so the bootstrap gives it no variance and "
+                "the CV is too small. Merge it with a neighbouring stratum."
+            )
+        if self.retained < _ENOUGH_VARIANCE:
+            warnings.append(
+                f"With so few transects in a stratum, resampling them gives only about {self.retained:.0%} "
+                "of the variance between them, so the CV is too small. Merge strata, or use another kind."
+            )
+        return warnings
 
     def __call__(self, replicates: range) -> Resample:
-        picks = (self.firsts + stream(self.seed, replicate).integers(self.sizes) for replicate in replicates)
+        streams = [stream(self.seed, replicate) for replicate in replicates]
+        picks = (self.firsts + rng.integers(self.sizes) for rng in streams)
         times = np.array([np.bincount(pick, minlength=len(self.sizes)) for pick in picks], dtype=float)
         counts, weights = self.fit.problem.counts, times[:, self.transects]
         if counts.detection is None:
             return Resample(Batch(counts.batch.response, counts.batch.offset, weights))
+        if self.sightings is None:
+            data = counts.at(counts.detection.draws(streams))
+            return Resample(Batch(data.response, data.offset, weights))
         parameters, usable = counts.detection.refit(times[:, self.sightings])
         data = counts.at(np.where(usable[:, None], parameters, counts.detection.estimates))
         return Resample(Batch(data.response, data.offset, weights), usable)

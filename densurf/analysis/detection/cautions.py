@@ -15,6 +15,7 @@ _FEW_AT_LEVEL = 5
 _FLAT = 0.99
 _SPIKE = 0.01
 _VAGUE = 0.5
+_BY_CHANCE = 1e-4
 
 
 def with_cautions(detection: Detection, sightings: pd.DataFrame) -> Detection:
@@ -22,6 +23,7 @@ def with_cautions(detection: Detection, sightings: pd.DataFrame) -> Detection:
     uncertain, sparse = _sparse_levels(detection, sightings)
     detection = replace(detection, uncertain=uncertain)
     messages = [*sparse, *_limits(detection, sightings), *_shape(detection), *_precision(detection)]
+    messages += _empty_ends(detection)
     likelihood = detection.likelihood
     if likelihood.curve.point and np.any(likelihood.upper == 0):
         messages.append(
@@ -97,6 +99,32 @@ def _limits(detection: Detection, sightings: pd.DataFrame) -> list[str]:
             "objects and abundance is unreliable. Look for distances rounded to 0 or all in the first bin, "
             "truncate nearer, or try the half-normal key."
         )
+    return messages
+
+
+def _empty_ends(detection: Detection) -> list[str]:
+    """Stretches inside the truncation that cannot have been searched, which the fit takes to be empty."""
+    likelihood, left, right = detection.likelihood, detection.left, detection.right
+    curve, settings = likelihood.curve, likelihood.settings(detection.point[None])
+    # A rounded distance stands for some on either side of it.
+    exact = np.unique(likelihood.lower[likelihood.lower == likelihood.upper])
+    rounding = float(np.median(np.diff(exact))) if len(exact) > 1 else 0.0
+    nearest, farthest = float(likelihood.lower.min()), float(likelihood.upper.max())
+    ends = (
+        (left, nearest - rounding, f"nearer than {nearest:g}", f"left_truncation = {nearest:g}"),
+        (farthest + rounding, right, f"beyond {farthest:g}", f"truncation = {farthest:g}"),
+    )
+    messages = []
+    for start, stop, where, remedy in ends:
+        if start < stop:
+            shares = curve.integral(start, stop, settings) / curve.integral(left, right, settings)
+            expected = float(shares[0] @ np.bincount(likelihood.row[likelihood.case]))
+            if expected > -np.log(_BY_CHANCE):
+                messages.append(
+                    f"No sighting is {where} {detection.unit}, where the detection function expects "
+                    f"{expected:,.0f}. If those distances were not searched or not recorded, the estimate is "
+                    f"biased: set {remedy}."
+                )
     return messages
 
 

@@ -150,6 +150,13 @@ class Detection(Displayed):
         table = sighting_table(survey)
         return table[self.within(table) & (table["segment"].to_numpy() >= 0)]
 
+    def is_fitted_to(self, survey: Survey) -> bool:
+        """Whether the survey's sightings are the very ones that were fitted, in the same order."""
+        table, fitted = survey.observations, (self.likelihood.lower, self.likelihood.upper)
+        if table is None or len(table) != len(self.used):
+            return False
+        return np.array_equal(self.window.limits(table[self.used]), fitted)
+
     def check_applies(self, survey: Survey) -> None:
         """Refuse a survey with another kind of transect or another unit of distance."""
         transect = "point" if self._curve.point else "line"
@@ -184,7 +191,7 @@ class Detection(Displayed):
         return float(np.sqrt(self.spread.variance(shares @ gradient)))
 
     def loadings(self, table: pd.DataFrame) -> np.ndarray:
-        """The change in log p for one SD of each of some independent errors: (rows, errors). NaN if unknown."""
+        """The change in log p for one SD of each independent error: (rows, errors). NaN if unknown."""
         gradient = self.likelihood.log_probability_gradient(self.point, self._design(table))
         known = self.has_variance and np.isfinite(self.spread.variance(gradient.mean(axis=0)))
         return gradient @ self.spread.root if known else np.full((len(table), 1), np.nan)

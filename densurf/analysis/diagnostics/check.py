@@ -14,6 +14,7 @@ CHECKS = {
     "short_range": "The mesh is fine enough for the field's range",
     "long_range": "The area is large enough for the field's range",
     "basis_size": "Each basis is large enough",
+    "absent_term": "No random intercept that matters is left out of the total",
     "family": "The family allows for the counts that were seen",
     "correction": "The bias correction is small enough to trust",
     "precision": "The total has a usable CV",

@@ -10,12 +10,14 @@ from densurf.analysis.diagnostics.check import Check
 from densurf.analysis.diagnostics.parameters import check_parameters
 from densurf.analysis.diagnostics.scores import mean_scores
 from densurf.analysis.fit import Fit
+from densurf.bases.columns import has_columns
 from densurf.errors import rows_of, source_of
 
 _FEW = 20
 _EXTREME = 1e-3
 _BY_CHANCE = 1e-4
 _TIMES_TOO_MANY = 4
+_LEFT_OUT = 1.05
 
 
 def check_model(fit: Fit, separation: tuple[Check, ...]) -> tuple[Check, ...]:
@@ -27,6 +29,7 @@ def check_model(fit: Fit, separation: tuple[Check, ...]) -> tuple[Check, ...]:
         *separation,
         *check_parameters(fit, bool(separation)),
         *check_bases(fit, mean_scores(below, upto)),
+        *_absent_terms(fit),
         *_family(fit, np.minimum(1 - below, upto) < _EXTREME / 2),
     )
 
@@ -46,6 +49,28 @@ def _few_sightings(fit: Fit) -> Iterator[Check]:
             "The CV is then itself poorly known, so the 95% interval is too short.",
             "Report the wider one from `densurf.small_sample_interval`, or pool surveys.",
         )
+
+
+def _absent_terms(fit: Fit) -> Iterator[Check]:
+    """A random intercept that the grid lacks is zero there, but the mean of its exponential is not 1."""
+    problem = fit.problem
+    terms = problem.predictor.terms
+    # The last labels are those of the part with a log link.
+    for label, term in zip(problem.term_labels[::-1], terms[::-1], strict=False):
+        while hasattr(term, "term"):
+            term = term.term
+        if not getattr(term, "optional", False) or has_columns(problem.grid.table, term.on):
+            continue
+        sd = max(value for name, value in fit.terms[label].items() if name.split("[")[0] == "sd")
+        if len(problem.grid.table) and sd**2 / 2 > np.log(_LEFT_OUT):
+            yield Check(
+                "absent_term",
+                f"The grid takes {label} at zero, and its sd is {sd:.2g}.",
+                "So the total is that of the median level. The mean over levels is up to exp(sd^2 / 2) = "
+                f"{np.exp(min(sd**2 / 2, 700)):.3g} times as large.",
+                "If the levels differ in their animals, as transects do, multiply the total by that, or use "
+                "a spatial term instead.",
+            )
 
 
 def _family(fit: Fit, extreme: np.ndarray) -> Iterator[Check]:
