@@ -170,7 +170,7 @@ def draw_maps(data: Data, use: joint.SpaceUse, month: int, path: Path) -> None:
     panels = {
         "effort": ("effort", "hours in view", None),
         "truth": ("true distribution", "share of time in a km²", density),
-        "utilisation": ("estimated distribution", "share of time in a km²", density),
+        "utilisation": ("its estimate", "share of time in a km²", density),
         "exceedance": ("in its top 30%", "probability", chance),
         "mark_probability": ("the pod that is met", "probability", chance),
     }

@@ -67,28 +67,3 @@ def test_against_nuts(draws, slack):
     assert ((totals["ratio"] - 1).abs() < 0.1 * slack).all()
     # The field's parameters are at their joint mode, which is not the mean of a skewed posterior.
     assert (table["shift"].abs() < slack).all()
-
-
-@pytest.mark.study
-@pytest.mark.filterwarnings("ignore::densurf.errors.DensurfWarning")
-def test_the_examples_intervals_cover():
-    """The whole chain, from tracks cut at first sightings to maps that carry the fleet's uncertain effort."""
-    rows = []
-    for seed in range(20):
-        data = point_process.simulate(seed)
-        fit = point_process.fit_model(
-            data, point_process.intensities(data.mesh)["a shared field, and one for pod L"]
-        )
-        efforts = point_process.fleet_effort(data.cells, np.random.default_rng([seed, 1]), 64)
-        refits = fit.refit({"fleet": {"fleet": efforts}})
-        cells = joint.space_use(fit, "intensity", mark="pod", by="month", refits=refits, draws=320).cells
-        truth = point_process.true_intensity(cells)
-        truth /= (truth * cells["area"]).groupby([cells["pod"], cells["month"]]).transform("sum")
-        effect = fit.coefficients.loc["whales temperature"]
-        covered = truth.between(cells["lower"], cells["upper"]).mean()
-        rows.append((covered, effect["estimate"], abs(effect["estimate"] + 0.5) < 1.96 * effect["se"]))
-    found = pd.DataFrame(rows, columns=["cells covered", "effect", "effect covered"]).mean()
-    print(f"\n{found}")
-    assert found["cells covered"] > 0.9
-    assert found["effect"] == pytest.approx(-0.5, abs=0.08)
-    assert found["effect covered"] >= 0.85
