@@ -12,19 +12,15 @@ import numpy as np
 
 from densurf.analysis.counts import Counts
 from densurf.analysis.estimate import Estimate
+from densurf.analysis.fitting import cold_starts
 from densurf.analysis.problem import Problem
 from densurf.engine.model import Batch, LatentModel
-from densurf.engine.optimiser import FLAT, TOLERANCE, Status, newton_step, restricted
+from densurf.engine.optimiser import Status
 from densurf.engine.solver import Solution, Start
-from densurf.engine.uncertainty import (
-    latent_covariances,
-    outer_covariances,
-    parameter_covariance,
-    sensitivities,
-)
+from densurf.engine.uncertainty import latent_covariances, outer_covariances
+from densurf.engine.verification import Verified, verify
 from densurf.likelihoods.parts import stacked
 
-_RESTARTS = 6
 _FIRM_SE = 1.0
 _FEW_OCCUPIED = 10
 _HEAVY = 10
@@ -94,61 +90,39 @@ class _Fits:
 
     def warm(self, members: np.ndarray, pilot: Pilot) -> None:
         if members.size:
-            start = Start(
-                np.tile(pilot.theta, (members.size, 1)), _initial(self.solver.model)[None], pilot.curvature
+            theta, latent = np.tile(pilot.theta, (members.size, 1)), np.array([self.solver.model.initial])
+            self._settle(
+                members, self.solver.solve(self.batch[members], Start(theta, latent, pilot.curvature))
             )
-            self._settle(members, self.solver.solve(self.batch[members], start))
 
     def cold(self, members: np.ndarray) -> None:
         """The best of each member's own starts."""
-        if members.size == 0:
-            return
-        models = [self.problem.model_for(self.counts[member].batch) for member in members]
-        latent, starts = (
-            np.array([_initial(each) for each in models]),
-            np.stack([each.starts for each in models], 1),
-        )
-        found = self.solver.best_from(self.batch[members], [Start(theta, latent) for theta in starts])
-        self._settle(members, found)
+        if members.size:
+            models = [self.problem.model_for(self.counts[member].batch) for member in members]
+            self._settle(members, self.solver.best_from(self.batch[members], cold_starts(models)))
 
-    def _settle(self, members: np.ndarray, found: Solution, attempt: int = 1) -> None:
-        """Test each end with the true Hessian, and go on from any that is no minimum."""
-        for member, status in zip(
-            members, np.where(found.converged, Status.STALLED, found.status), strict=True
-        ):
+    def _settle(self, members: np.ndarray, found: Solution) -> None:
+        """Verify and record a part at a time, since each member has derivatives for every cell."""
+        batch, size = self.batch[members], self.solver.capacity
+        for rows in (slice(at, at + size) for at in range(0, members.size, size)):
+            self._record(members[rows], verify(self.solver, batch, found, rows))
+
+    def _record(self, members: np.ndarray, verified: Verified) -> None:
+        (found, slopes, held), covariance = verified, verified.covariance()
+        for member, status in zip(members, found.status, strict=True):
             self.results[member] = Result(int(status))
-        converged, size = np.flatnonzero(found.converged), self.solver.capacity
-        for rows in (converged[at : at + size] for at in range(0, len(converged), size)):
-            again, start = self._verify(members[rows], found, rows, lenient=attempt > _RESTARTS // 2)
-            if again.size and attempt < _RESTARTS:
-                self._settle(again, self.solver.solve(self.batch[again], start), attempt + 1)
-
-    def _verify(
-        self, members: np.ndarray, found: Solution, rows: np.ndarray, *, lenient: bool
-    ) -> tuple[np.ndarray, Start]:
-        """Record the members that are at a minimum. Return the rest, with a start."""
-        theta, latent, gradient = found.theta[rows], found.latent[rows], found.gradient[rows]
-        solver, batch, whole = self.solver, self.batch[members], self.problem.grid.shares[[0]]
-        slopes, held = sensitivities(solver, batch, theta, latent), solver.model.bounds.held(theta, gradient)
-        covariance, least = parameter_covariance(slopes.curvature, held)
-        finite, curvature = np.isfinite(least), np.nan_to_num(slopes.curvature, posinf=0, neginf=0)
-        stationary = newton_step(curvature, gradient, held)[1] < TOLERANCE
-        done = finite & stationary & ((least >= -FLAT) | lenient)
-        covariance[least < -FLAT] = np.nan
+        rows, whole = np.flatnonzero(found.converged), self.problem.grid.shares[[0]]
         with np.errstate(all="ignore"):
-            variances = latent_covariances(solver, batch, theta, latent, whole)
-            variances += outer_covariances(slopes, covariance, whole)
-        firm = _firm(solver.model, covariance, held)
-        for at in np.flatnonzero(done):
-            result = self._result(members[at], found, rows[at], variances[:, at, 0, 0])
-            self.results[members[at]] = result._replace(
-                firm=Pilot(theta[at], curvature[at]) if firm[at] else None
+            variances = outer_covariances(slopes, covariance, whole)
+            variances[:, rows] += latent_covariances(
+                self.solver, self.batch[members[rows]], found.theta[rows], found.latent[rows], whole
             )
-        for member in members[~finite]:
-            self.results[member] = Result(Status.NOT_FINITE)
-        again, downhill = finite & ~done, np.linalg.eigh(restricted(curvature, held))[1][:, :, 0]
-        theta = theta + 0.5 * downhill * stationary[:, None]
-        return members[again], Start(theta[again], latent[again], curvature[again])
+        firm = _firm(self.solver.model, covariance, held)
+        for row in rows:
+            result = self._result(members[row], found, row, variances[:, row, 0, 0])
+            self.results[members[row]] = result._replace(
+                firm=Pilot(found.theta[row], slopes.curvature[row]) if firm[row] else None
+            )
 
     def _result(self, member: int, found: Solution, row: int, variances: np.ndarray) -> Result:
         model, theta = self.solver.model, found.theta[row]
@@ -164,10 +138,6 @@ class _Fits:
         own = se / abundance if abundance > 0 else np.nan
         components = {"model": own, "detection": detection, "multipliers": multipliers}
         return Result(Status.CONVERGED, Estimate(abundance, se, plug_in, se_plug_in, components), cells)
-
-
-def _initial(model: LatentModel) -> np.ndarray:
-    return np.zeros(model.latent) if model.initial is None else model.initial
 
 
 def _firm(model: LatentModel, covariance: np.ndarray, held: np.ndarray) -> np.ndarray:

@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 
 from densurf.analysis.detection import Detection
+from densurf.analysis.fitting import cold_starts
 from densurf.analysis.problem import Problem
 from densurf.analysis.validation.folds import Folds
 from densurf.engine.backends import get_backend
 from densurf.engine.model import Batch, LatentModel
-from densurf.engine.optimiser import Status
 from densurf.engine.parameter import Parameter
-from densurf.engine.solver import Solver, Start
-from densurf.engine.uncertainty import parameter_covariance, sensitivities
+from densurf.engine.solver import Solver
+from densurf.engine.uncertainty import parameter_covariance
+from densurf.engine.verification import verify
 from densurf.errors import ConvergenceError, InputError, listed
 from densurf.likelihoods.detection import fitting
 from densurf.likelihoods.parts import stacked
@@ -105,18 +106,10 @@ class Training:
         data, solver = self.data(folds), self.solver(backend)
         batch = stacked(self.problem.family, data)
         models = [self.problem.model_for(data[member : member + 1]) for member in range(len(folds))]
-        initial, starts = (
-            np.array([each.initial for each in models]),
-            np.array([each.starts for each in models]),
-        )
-        best = solver.best_from(batch, (Start(theta, initial) for theta in starts.swapaxes(0, 1)))
-        curvature = sensitivities(solver, batch, best.theta, best.latent).curvature
-        covariance, least = parameter_covariance(
-            curvature, solver.model.bounds.held(best.theta, best.gradient)
-        )
-        best.status[np.isnan(least) & best.converged] = Status.STALLED
+        best, slopes, held = verify(solver, batch, solver.best_from(batch, cold_starts(models)))
+        covariance = parameter_covariance(slopes.curvature, held)[0]
         found = {name: getattr(best, name) for name in ("status", "theta", "latent", "value")}
-        return found | {"curvature": curvature, "covariance": covariance}
+        return found | {"curvature": slopes.curvature, "covariance": covariance}
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_solvers"}
