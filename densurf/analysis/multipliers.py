@@ -15,6 +15,7 @@ import pandas as pd
 
 from densurf.analysis.reporting import shown, text_table
 from densurf.analysis.trackline import Trackline
+from densurf.arguments import require_kind
 from densurf.errors import InputError, listed, rows_of, source_of
 from densurf.state import State
 from densurf.survey.columns import find_column, is_numeric, label_of, require_columns
@@ -172,6 +173,7 @@ Multipliers: TypeAlias = Mapping[str, Multiplier | float]
 
 def as_multipliers(multipliers: Multipliers | None) -> dict[str, Multiplier]:
     """The multipliers by name, with a bare number as one that is known exactly."""
+    require_kind("multipliers", multipliers, Mapping | None)
     return {
         name: given if isinstance(given, Multiplier) else Multiplier(given)
         for name, given in (multipliers or {}).items()

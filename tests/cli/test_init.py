@@ -82,3 +82,19 @@ def test_a_users_file_is_never_replaced(folder):
     (folder / "grid.csv").unlink()
     assert "run.toml would be replaced" in refusal("example", folder)
     assert (folder / "run.toml").read_text() == "mine" and not (folder / "grid.csv").exists()
+
+
+def test_a_grid_of_several_years_gives_a_total_for_each(folder):
+    segments, grid = pd.read_csv("segments.csv"), pd.read_csv("grid.csv")
+    segments.assign(**{"survey year": 2020 + segments.index % 2}).to_csv("segments.csv", index=False)
+    pd.concat([grid.assign(**{"survey year": year}) for year in (2020, 2021)]).to_csv("grid.csv", index=False)
+    model = drafted("segments.csv", "observations.csv", "grid.csv", "--units", "km")["models"]["thin_plate"]
+    assert (model["time"], model["formula"]) == ("survey year", "factor(`survey year`)")
+    assert "2,644 cells, summed over 2 times" in invoke("check", "new.toml").stdout
+
+
+def test_hauls_are_plots_whose_area_is_asked_for(folder):
+    pd.read_csv("segments.csv").rename(columns={"Effort": "swept"}).to_csv("hauls.csv", index=False)
+    file = drafted("hauls.csv", "grid.csv", "--units", "km", "--response", "beaufort")
+    assert (file["survey"]["transect"], "detection" in file) == ("plot", False)
+    assert "no column 'area'" in refusal("check", "new.toml")

@@ -13,6 +13,7 @@ from densurf.analysis.detection.model import Detection
 from densurf.analysis.detection.window import object_codes, observer_records, recorded_limits, sighting_table
 from densurf.analysis.multipliers import Multiplier
 from densurf.analysis.trackline import Trackline, as_observer
+from densurf.arguments import require_kind
 from densurf.engine.optimiser import Bounds, minimise
 from densurf.errors import ConvergenceError, InputError, announce, rows_of, source_of
 from densurf.likelihoods.detection.likelihood import jacobian, whitening
@@ -31,6 +32,8 @@ def fit_double_observer(survey: Survey, detection: Detection, *, formula: str = 
     formula: the logit of an observer's chance of seeing what the other saw. It may use `distance`, `observer`
         and covariates; with covariates the multiplier varies from row to row, and `value` is its mean.
     """
+    require_kind("survey", survey, Survey)
+    require_kind("detection", detection, Detection)
     observers = detection.window.observers
     if observers is None:
         raise InputError(

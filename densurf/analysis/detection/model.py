@@ -13,6 +13,7 @@ from densurf.analysis.detection.window import Window, sighting_table
 from densurf.analysis.detection_covariates import require_covariates
 from densurf.analysis.display import Displayed
 from densurf.analysis.reporting import number, shown, text_table
+from densurf.arguments import require_kind
 from densurf.errors import InputError
 from densurf.likelihoods.detection import fitting, sampling
 from densurf.likelihoods.detection.adjustments import Adjustments
@@ -172,6 +173,7 @@ class Detection(Displayed):
 
         Returns (rows,), or (batch, rows) for parameters (batch, parameters).
         """
+        require_kind("table", table, pd.DataFrame)
         parameters = self.estimates if parameters is None else np.asarray(parameters, dtype=float)
         if parameters.ndim not in (1, 2) or parameters.shape[-1] != len(self.point):
             raise InputError(

@@ -37,7 +37,12 @@ def _contents(plan: "Plan") -> list[str]:
         window = f"{detection.left:g} to {detection.right:g} {detection.unit}"
         lines.append(f"Detection: {detection.description}, on {detection.n:,} sightings from {window}")
     if survey.grid is not None:
-        lines.append(f"Grid: {shown(survey.grid['area'].sum())} {units.area} in {len(survey.grid):,} cells")
+        grids = [each.grid for each in plan.problems.values() if len(each.grid.table) == len(survey.grid)]
+        times = max((len(grid.times) for grid in grids), default=0)
+        lines.append(
+            f"Grid: {shown(survey.grid['area'].sum())} {units.area} in {len(survey.grid):,} cells"
+            + (f", summed over {times:,} times" if times > 1 else "")
+        )
     for name, problem in plan.problems.items():
         size = sum(term.precision.size for term in problem.predictor.terms) * problem.parts
         lines.append(f"Model {name}: {problem.family.name}, with {size:,} latent values")
