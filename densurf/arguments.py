@@ -1,7 +1,9 @@
 """Refuse an argument of the wrong kind where it is given, and not as an AttributeError further in."""
 
+import math
+from numbers import Integral, Real
 from types import UnionType
-from typing import get_args
+from typing import Any, get_args
 
 from densurf.errors import InputError
 
@@ -36,6 +38,19 @@ def require_kind(name: str, value: object, kind: type | UnionType) -> None:
         f"`{name}` must be {' or '.join(map(_words, wanted))}, but it is {described(value)}."
         + (f" Make one with {' or '.join(makers)}." if makers else "")
     )
+
+
+def require_number(value: Any, name: str, *, above: float = -math.inf, least: float = -math.inf) -> None:
+    """Refuse anything but a finite number that is more than `above`, and `least` or more."""
+    real = isinstance(value, Real) and not isinstance(value, bool)
+    if not (real and above < value < math.inf and value >= least):
+        limit = f" above {above:g}" if above > -math.inf else f" from {least:g}" if least > -math.inf else ""
+        raise InputError(f"`{name}` is {value!r}. Give a number{limit}.")
+
+
+def require_count(value: Any, name: str, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"`{name}` is {value!r}. Give a whole number from {least}.")
 
 
 def described(value: object) -> str:

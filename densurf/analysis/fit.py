@@ -20,6 +20,7 @@ from densurf.analysis.priors import priors_state
 from densurf.analysis.problem import Problem
 from densurf.analysis.reporting import number, shown, text_table
 from densurf.analysis.terms import Effects
+from densurf.analysis.transient import Portable, transient
 from densurf.engine.parameter import prior_loss
 from densurf.errors import announce
 from densurf.state import State
@@ -27,7 +28,7 @@ from densurf.survey.survey import Survey
 
 
 @dataclass(frozen=True, eq=False)
-class Fit(Displayed):
+class Fit(Displayed, Portable):
     """A density surface fitted to a survey. Make one with `densurf.fit`."""
 
     problem: Problem
@@ -218,9 +219,6 @@ class Fit(Displayed):
     def __repr__(self) -> str:
         return str(self)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_effects"}
-
-    @cached_property
+    @transient
     def _effects(self) -> Effects:
         return Effects(self.problem, self.optimum)

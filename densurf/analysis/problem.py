@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,7 @@ from densurf.analysis.model import Model
 from densurf.analysis.multipliers import Multiplier, Multipliers, as_multipliers
 from densurf.analysis.predictor import Predictor, side_by_side
 from densurf.analysis.priors import Priors, constrain, in_full, priors_state, restore_priors, with_priors
+from densurf.analysis.transient import Portable, transient
 from densurf.arguments import require_kind
 from densurf.bases.protocol import Domain
 from densurf.engine.backend import Backend, Matrix
@@ -32,7 +32,7 @@ from densurf.survey.tables import read_numbers
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Problem(Portable):
     """The latent values are each part's terms in turn, then under REML each part's fixed effects.
 
     A family has one part, and a delta family two, each with its own copy of the predictor.
@@ -185,11 +185,7 @@ class Problem:
             restore_priors(state["priors"]),
         )
 
-    def __getstate__(self) -> dict[str, Any]:
-        """A solver holds device memory, so a worker prepares its own."""
-        return {name: value for name, value in vars(self).items() if name != "_solvers"}
-
-    @cached_property
+    @transient
     def _solvers(self) -> dict[str | Backend, Solver]:
         return {}
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from densurf.analysis.batches.ledger import Outcome
 from densurf.analysis.bootstrap.schemes import Scheme
 from densurf.analysis.fit import Fit
+from densurf.analysis.transient import Portable, transient
 from densurf.engine.backend import Factor
 from densurf.engine.forecast import Forecast
 from densurf.engine.model import Batch
@@ -19,7 +19,7 @@ from densurf.likelihoods.parts import stacked
 
 
 @dataclass(frozen=True, eq=False)
-class Refits:
+class Refits(Portable):
     """The job of a bootstrap. A `pilot` also returns each solution, for a `forecast` to learn from."""
 
     fit: Fit
@@ -32,7 +32,7 @@ class Refits:
     def solver(self) -> Solver:
         return self.fit.problem.solver(self.backend)
 
-    @cached_property
+    @transient
     def guide(self) -> Factor:
         return self.solver.guide(self.fit.problem.batch, self.fit.optimum.theta, self.fit.optimum.latent)
 
@@ -79,9 +79,6 @@ class Refits:
         other = replace(self, **changes)
         vars(other)["guide"] = self.guide
         return other
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "guide"}
 
     def _blank(self, status: np.ndarray) -> dict[str, np.ndarray]:
         model, totals = self.fit.problem.model, self.fit.problem.grid.shares.shape[0]

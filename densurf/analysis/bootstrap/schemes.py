@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -10,6 +9,7 @@ import pandas as pd
 
 from densurf.analysis.fit import Fit
 from densurf.analysis.streams import stream
+from densurf.analysis.transient import Portable, transient
 from densurf.engine.model import Batch
 from densurf.engine.sampling import GaussianSampler
 from densurf.errors import InputError, listed, source_of
@@ -52,7 +52,7 @@ class DetectionDraws:
 
 
 @dataclass(frozen=True, eq=False)
-class NewCounts:
+class NewCounts(Portable):
     """New responses from the fitted family, about the fitted field or a new one from its prior."""
 
     fit: Fit
@@ -71,16 +71,13 @@ class NewCounts:
         data = problem.counts.batch
         return Resample(Batch(response, data.offset, data.weights), latent=latent if self.new_field else None)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_samplers"}
-
     def _fields(self, streams: Sequence[np.random.Generator]) -> np.ndarray:
         latent = np.tile(self.fit.optimum.latent, (len(streams), 1))
         for sampler, own in zip(self._samplers, self.fit.problem.model.precision_latent, strict=True):
             latent[:, own] = sampler(np.array([rng.standard_normal(own.stop - own.start) for rng in streams]))
         return latent
 
-    @cached_property
+    @transient
     def _samplers(self) -> list[GaussianSampler]:
         model, theta = self.fit.problem.model, self.fit.optimum.theta
         terms = zip(model.precisions, model.precision_parameters, strict=True)

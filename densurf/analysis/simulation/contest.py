@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from densurf.analysis.model import Method, Model
-from densurf.analysis.simulation.options import require_count
 from densurf.analysis.simulation.region import Region
+from densurf.arguments import require_count
 from densurf.bases.delaunay import ROW
 from densurf.errors import InputError
 from densurf.likelihoods.parts import AnyFamily

@@ -12,9 +12,9 @@ from densurf.analysis.detection import Detection
 from densurf.analysis.multipliers import Multipliers, as_multipliers
 from densurf.analysis.simulation import placement
 from densurf.analysis.simulation.observer import Observer, true_form
-from densurf.analysis.simulation.options import require_count, require_number
 from densurf.analysis.simulation.region import Region
 from densurf.analysis.simulation.surfaces import bearing_axes
+from densurf.arguments import require_count, require_number
 from densurf.errors import InputError
 from densurf.survey.segments import ONE_STRATUM
 from densurf.survey.survey import Survey, Transect

@@ -10,7 +10,7 @@ import pandas as pd
 
 from densurf.analysis.detection import Detection
 from densurf.analysis.multipliers import Multiplier
-from densurf.analysis.simulation.options import require_number
+from densurf.arguments import require_number
 from densurf.errors import InputError, rows_of, source_of, suggest
 from densurf.likelihoods.detection.adjustments import Adjustments
 from densurf.likelihoods.detection.curve import Curve, Settings

@@ -10,11 +10,11 @@ from densurf.analysis.model import Model
 from densurf.analysis.simulation.contest import Contest
 from densurf.analysis.simulation.designs import Design
 from densurf.analysis.simulation.effort import Effort
-from densurf.analysis.simulation.options import require_count, require_number
 from densurf.analysis.simulation.region import Region
 from densurf.analysis.simulation.scenario import Scenario, SimulatedSurvey
 from densurf.analysis.simulation.truth import Habitat, Truth
 from densurf.analysis.streams import require_seed
+from densurf.arguments import require_count, require_number
 from densurf.errors import InputError, suggest
 from densurf.likelihoods.parts import get_family
 

@@ -11,8 +11,9 @@ import pandas as pd
 import shapely
 
 from densurf.analysis.fit import Fit
-from densurf.analysis.simulation.options import require_count, require_number
 from densurf.analysis.simulation.region import Region
+from densurf.analysis.transient import Portable, transient
+from densurf.arguments import require_count, require_number
 from densurf.bases.barrier import Barrier
 from densurf.bases.field import Field
 from densurf.bases.protocol import Domain
@@ -131,21 +132,19 @@ class _Known:
         return lambda draws: np.broadcast_to(values.reshape(1, -1), (1, len(table)))
 
 
-class _Sampled:
+class _Sampled(Portable):
     """A surface with sparse factors, which cannot be pickled, so that a worker makes its own."""
 
     def __init__(self, precisions: list[Any]) -> None:
         self._precisions = precisions
-        self._samplers: list[GaussianSampler] | None = None
 
     def fields(self, rng: np.random.Generator) -> np.ndarray:
-        if self._samplers is None:
-            self._samplers = [GaussianSampler(precision) for precision in self._precisions]
         pairs = zip(self._samplers, self._precisions, strict=True)
         return np.concatenate([[], *(draw(rng.standard_normal((1, q.shape[0])))[0] for draw, q in pairs)])
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_samplers": None}
+    @transient
+    def _samplers(self) -> list[GaussianSampler]:
+        return [GaussianSampler(precision) for precision in self._precisions]
 
 
 class _Field(_Sampled):

@@ -10,9 +10,10 @@ import pandas as pd
 from scipy import sparse
 
 from densurf.analysis.fit import Fit
-from densurf.analysis.simulation.options import require_number
 from densurf.analysis.simulation.region import Region
 from densurf.analysis.simulation.surfaces import HotSpots, Matern, Reader, surface_of
+from densurf.analysis.transient import Portable, transient
+from densurf.arguments import require_number
 from densurf.errors import InputError, source_of
 from densurf.likelihoods.parts import AnyFamily, get_family, part_count
 
@@ -104,7 +105,7 @@ class Populations(NamedTuple):
     cells: np.ndarray
 
 
-class Habitat:
+class Habitat(Portable):
     """A truth on its region, from which populations are drawn."""
 
     def __init__(self, truth: Truth, region: Region) -> None:
@@ -116,10 +117,8 @@ class Habitat:
         self._sums = sparse.csr_array(
             (patches["area"].to_numpy(float), positions), (len(region.grid), len(patches))
         )
-        self._on_patches: Reader | None = None
 
     def populations(self, rngs: Sequence[np.random.Generator]) -> Populations:
-        self._on_patches = self._on_patches or self.at(self.region.patches)
         draws = np.array([self._surface.draw(rng) for rng in rngs])
         cells = np.broadcast_to((self._sums @ self._on_patches(draws).T).T, (len(rngs), self._sums.shape[0]))
         totals = cells.sum(axis=1, keepdims=True)
@@ -146,5 +145,6 @@ class Habitat:
 
         return checked
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_on_patches": None}
+    @transient
+    def _on_patches(self) -> Reader:
+        return self.at(self.region.patches)

@@ -1,14 +1,13 @@
 """Each fold's training data, and a model's fits to them. Nothing here reads a held-out response."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from densurf.analysis.detection import Detection
 from densurf.analysis.fitting import cold_starts
 from densurf.analysis.problem import Problem
+from densurf.analysis.transient import Portable, transient
 from densurf.analysis.validation.folds import Folds
 from densurf.engine.backends import get_backend
 from densurf.engine.model import Batch, LatentModel
@@ -29,10 +28,7 @@ def fold_detections(survey: Survey, detection: Detection | None, folds: Folds) -
     if survey.observations is None or len(detection.estimates) == 0:
         return np.tile(detection.estimates, (folds.count, 1))
     whole, observations = detection.likelihood, survey.observations
-    fitted_here = len(detection.used) == len(observations) and np.array_equal(
-        detection.window.limits(observations[detection.used]), (whole.lower, whole.upper)
-    )
-    if not fitted_here:
+    if not detection.is_fitted_to(survey):
         raise InputError(
             "The detection function was fitted to another table of sightings, so a fold's own cannot be "
             "left out of it. Fit it to this survey, whose observations may include other surveys' sightings."
@@ -57,7 +53,7 @@ def fold_detections(survey: Survey, detection: Detection | None, folds: Folds) -
 
 
 @dataclass(frozen=True, eq=False)
-class Training:
+class Training(Portable):
     """One model on the folds. `detections` is from `fold_detections`."""
 
     problem: Problem
@@ -111,10 +107,7 @@ class Training:
         found = {name: getattr(best, name) for name in ("status", "theta", "latent", "value")}
         return found | {"curvature": slopes.curvature, "covariance": covariance}
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_solvers"}
-
-    @cached_property
+    @transient
     def _solvers(self) -> dict[str, Solver]:
         return {}
 
