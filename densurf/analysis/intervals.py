@@ -1,8 +1,11 @@
-"""Confidence intervals for positive estimates."""
+"""Confidence intervals."""
 
 import math
 
 from scipy import special
+
+Z_95 = float(special.ndtri(0.975))
+"""The half-width of a normal 95% interval, in standard errors."""
 
 
 def log_normal_interval(

@@ -1,5 +1,6 @@
 """Where a fit's search ended."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,6 +38,21 @@ class Optimum:
     def fitted(self, problem: Problem) -> np.ndarray:
         """Each segment's expected response."""
         return problem.family.moments(self.eta(problem), self.family_theta(problem))[0]
+
+    def standard_errors(
+        self, outer: np.ndarray, inner: np.ndarray, solve: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """Those (rows,) of a'u + b'theta, for rows a of `inner` and b of `outer`. `solve` applies H^-1.
+
+        The variance is a'H^-1 a + d'Vd, with d = b + (du/dtheta) a (Kass and Steffey 1989). `outer` needs
+        only its leading columns, those of the fixed effects.
+        """
+        slopes = inner @ self.latent_slopes.T
+        slopes[:, : outer.shape[1]] += outer
+        variance = np.sum(slopes @ self.covariance * slopes, axis=1)
+        if inner.any():
+            variance += np.sum(solve(inner) * inner, axis=1)
+        return np.asarray(np.sqrt(np.maximum(variance, 0)))
 
     def mode(self, problem: Problem, solver: Solver) -> Mode:
         return solver.evaluate(problem.batch, self.theta[None], self.latent).mode

@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
+from scipy import sparse
 
+from densurf.analysis.intervals import Z_95
 from densurf.analysis.optimum import Optimum
 from densurf.analysis.problem import Problem
 from densurf.arguments import require_kind
@@ -70,7 +71,7 @@ class Effects:
             for start in range(0, len(table), step)
         ]
         effect, se = np.hstack([np.empty((2, 0)), *pieces])
-        reach = special.ndtri(0.975) * se
+        reach = Z_95 * se
         found = table.assign(effect=effect, se=se, lower=effect - reach, upper=effect + reach)
         found.attrs = {"on": list(term.on)}
         return found
@@ -99,16 +100,11 @@ class Effects:
 
     def _combine(self, fixed: np.ndarray, penalised: np.ndarray) -> np.ndarray:
         """The values and standard errors (2, rows) of linear combinations, with the variance of theta."""
-        optimum, outer = self.optimum, np.zeros((len(fixed), len(self.optimum.theta)))
-        if self.problem.predictor.method == "ml":
-            outer[:, : fixed.shape[1]], inner = fixed, penalised
-        else:
-            inner = np.hstack([penalised, fixed])
-        slopes = outer + inner @ optimum.latent_slopes.T
-        variance = np.sum(slopes @ optimum.covariance * slopes, axis=1)
-        if inner.any():
-            variance += np.sum(self.solve(inner) * inner, axis=1)
-        return np.array([outer @ optimum.theta + inner @ optimum.latent, np.sqrt(variance)])
+        optimum, outer, inner = self.optimum, fixed, penalised
+        if self.problem.predictor.method == "reml":
+            outer, inner = fixed[:, :0], np.hstack([penalised, fixed])
+        values = outer @ optimum.theta[: outer.shape[1]] + inner @ optimum.latent
+        return np.array([values, optimum.standard_errors(outer, inner, self.solve)])
 
     def _shrinkage(self) -> np.ndarray:
         """tr(F^-1 c_k S_k) for each matrix of Q, where F is H with the expected curvature of each loss."""

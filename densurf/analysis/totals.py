@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
+from scipy import sparse
 
 from densurf.analysis.bootstrap.result import Bootstrap
 from densurf.analysis.display import Displayed
@@ -14,6 +14,7 @@ from densurf.analysis.ensemble import Ensemble, Member, average, fit_of
 from densurf.analysis.estimate import Estimate
 from densurf.analysis.fit import Fit
 from densurf.analysis.grid import Grid, require_totals
+from densurf.analysis.intervals import Z_95
 from densurf.analysis.prediction import Prediction, estimate_of
 from densurf.analysis.regions import named_polygons, shares_within
 from densurf.analysis.reporting import shown
@@ -31,7 +32,7 @@ class Difference:
     @property
     def interval(self) -> tuple[float, float]:
         """The 95% normal interval."""
-        reach = float(special.ndtri(0.975)) * self.se
+        reach = Z_95 * self.se
         return self.estimate - reach, self.estimate + reach
 
     def __str__(self) -> str:

@@ -46,10 +46,7 @@ def effect(fit: Fit, values: pd.DataFrame) -> np.ndarray:
 
 
 def effect_errors(fit: Fit, values: pd.DataFrame) -> np.ndarray:
-    """The standard errors (parts, rows) of `effect`, with the uncertainty of the outer parameters.
-
-    For an effect a'u + b'theta it is a'H^-1 a + d'Vd, with d = b + (du/dtheta) a (Kass and Steffey 1989).
-    """
+    """The standard errors (parts, rows) of `effect`, with the uncertainty of the outer parameters."""
     optimum, typical = fit.optimum, typical_segment(fit)
     at_values, at_segments = (
         fit.problem.designs(_varied(typical, table))
@@ -58,10 +55,7 @@ def effect_errors(fit: Fit, values: pd.DataFrame) -> np.ndarray:
     errors = []
     for own, sampled in zip(at_values, at_segments, strict=True):
         fixed, latent = (as_dense(a) - np.ravel(b.mean(axis=0)) for a, b in zip(own, sampled, strict=True))
-        slopes = latent @ optimum.latent_slopes.T
-        slopes[:, : fixed.shape[1]] += fixed
-        inner = np.sum(latent * fit.solve_latent(latent), axis=1) if latent.size else 0.0
-        errors.append(np.sqrt(np.maximum(inner + np.sum(slopes * (slopes @ optimum.covariance), axis=1), 0)))
+        errors.append(optimum.standard_errors(fixed, latent, fit.solve_latent))
     return np.array(errors)
 
 

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import shapely
 from matplotlib.axes import Axes
-from scipy import special
 
 from densurf.analysis.ensemble import Member
 from densurf.analysis.fit import Fit
+from densurf.analysis.intervals import Z_95
 from densurf.errors import InputError, suggest
 from densurf.results.effects import column_of, effect, effect_errors
 from densurf.results.plots import atlas, canvas
@@ -18,7 +18,6 @@ from densurf.results.plots.maps import draw_cells
 from densurf.results.plots.scale import Scale
 from densurf.survey.columns import as_labels, is_numeric
 
-_Z = special.ndtri(0.975)
 _STEPS, _SIDE, _FEW_VALUES = 100, 40, 5
 _LABEL = "Effect on log density"
 
@@ -110,7 +109,7 @@ def _draw_curves(fit: Fit, names: list[str], title: str, ax: Axes) -> Axes:
         for part, middle, error in zip(
             fit.problem.prefixes, effect(fit, table), effect_errors(fit, table), strict=True
         ):
-            colour, band = canvas.COLOURS[len(handles)], (middle - _Z * error, middle + _Z * error)
+            colour, band = canvas.COLOURS[len(handles)], (middle - Z_95 * error, middle + Z_95 * error)
             if discrete:
                 ax.vlines(places, *band, color=colour, linewidth=1.2)
             else:
