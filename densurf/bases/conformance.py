@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import linalg, sparse
 
 from densurf.bases.protocol import Basis, Domain, Term
+from densurf.engine.parameter import COMPLEX_STEP
 from densurf.engine.precision import Combination
 from densurf.errors import InputError
 from densurf.properties import require, require_all, require_close
@@ -137,7 +138,7 @@ def _parameters(term: Term) -> None:
         require(each.lower <= each.start <= each.upper, f"{each.name} starts outside its bounds")
         if each.prior is not None:
             slope = (each.prior(values + _STEP) - each.prior(values - _STEP)) / (2 * _STEP)
-            exact = np.imag(each.prior(values + 1e-30j)) / 1e-30
+            exact = np.imag(each.prior(values + 1j * COMPLEX_STEP)) / COMPLEX_STEP
             require_close(exact, slope, 1e-6, f"the prior of {each.name} is not analytic")
     described = term.describe(_start(term))
     require(all(np.isfinite(value) for value in described.values()), f"`describe` gives {described}")
@@ -216,7 +217,9 @@ def _row_wise(term: Term, domain: Domain) -> None:
     table = _tables(domain, term)
     whole = _dense(term.design(table))
     for rows in (slice(3, 4), slice(None, None, -7)):
-        require_close(_dense(term.design(table.iloc[rows])), whole[rows], 1e-8, "a row depends on the other rows")
+        require_close(
+            _dense(term.design(table.iloc[rows])), whole[rows], 1e-8, "a row depends on the other rows"
+        )
 
 
 def _missing_values(term: Term, domain: Domain) -> None:
@@ -251,7 +254,9 @@ def _state(basis: Basis, term: Term, domain: Domain) -> None:
     restored, table = type(basis).restore(_as_stored(state)), _tables(domain, term)
     require(tuple(restored.on) == tuple(term.on), "the restored `on` differs")
     require(np.array_equal(_bounds(restored), _bounds(term)), "the restored bounds differ")
-    require_close(_dense(restored.design(table)), _dense(term.design(table)), 1e-10, "the restored design differs")
+    require_close(
+        _dense(restored.design(table)), _dense(term.design(table)), 1e-10, "the restored design differs"
+    )
     theta = _nearby(term)[1]
     before, after = (each.precision.combination.at(theta).toarray() for each in (term, restored))
     require_close(after, before, 1e-12, "the restored precision differs")
@@ -260,7 +265,9 @@ def _state(basis: Basis, term: Term, domain: Domain) -> None:
 
 def _same_model(term: Term, table: pd.DataFrame, other: Term, other_table: pd.DataFrame) -> None:
     """The coefficients may differ, but not the distribution of the functions that they give."""
-    require_close(covariance(other, other_table), covariance(term, table), 1e-5, "the prior covariance changes")
+    require_close(
+        covariance(other, other_table), covariance(term, table), 1e-5, "the prior covariance changes"
+    )
     spans = [
         linalg.orth(_dense(each.design(rows))[:, each.precision.size :])
         for each, rows in ((other, other_table), (term, table))

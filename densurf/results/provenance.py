@@ -1,5 +1,6 @@
 """What it takes to repeat an analysis."""
 
+import json
 import platform
 from collections.abc import Mapping
 from datetime import UTC, datetime
@@ -17,12 +18,25 @@ _LIBRARIES = ("densurf", "numpy", "scipy", "numba", "pandas")
 def provenance_of(survey: Survey, models: Mapping[str, Member]) -> State:
     parts = [*models.values(), *map(fit_of, models.values())]
     return {
-        "created": datetime.now(UTC).isoformat(timespec="seconds"),
-        "platform": f"{platform.system()} {platform.machine()}",
-        "versions": dict(_versions()),
+        **_made(),
         "backends": sorted({part.backend for part in parts}),
         "seeds": {name: member.seed for name, member in models.items() if isinstance(member, Bootstrap)},
         "inputs": dict(survey.checksums),
+    }
+
+
+def summary_json(summary: State, inputs: dict[str, str]) -> str:
+    """A comparison's or a study's summary as a file's text, with the checksums of its `inputs`."""
+    return (
+        json.dumps(summary | {"provenance": _made() | {"inputs": inputs}}, indent=2, allow_nan=False) + "\n"
+    )
+
+
+def _made() -> State:
+    return {
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        "platform": f"{platform.system()} {platform.machine()}",
+        "versions": dict(_versions()),
     }
 
 

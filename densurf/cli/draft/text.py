@@ -9,6 +9,7 @@ import jinja2
 import pandas as pd
 
 from densurf.cli.draft.roles import Given
+from densurf.cli.toml_text import quoted
 from densurf.errors import InputError, suggest
 from densurf.survey.columns import LABELS, folded, is_numeric
 from densurf.survey.coordinates import POSITIONS
@@ -41,7 +42,7 @@ class Draft:
         environment = jinja2.Environment(
             trim_blocks=True, keep_trailing_newline=True, undefined=jinja2.StrictUndefined
         )
-        environment.filters["quoted"] = _quoted
+        environment.filters["quoted"] = quoted
         template = environment.from_string(files(__package__).joinpath("run.toml.jinja").read_text("utf-8"))
         sightings = [
             self.tables[r].table for r in ("distances", "observations", "flatfile") if r in self.tables
@@ -127,12 +128,6 @@ def _source(given: Given, folder: Path) -> str:
     except ValueError:  # On Windows, another drive has no relative path.
         path = given.path.resolve()
     if given.part is None:
-        return _quoted(path.as_posix())
+        return quoted(path.as_posix())
     key = _PART_KEYS.get(path.suffix.lower(), "layer")
-    return f"{{ path = {_quoted(path.as_posix())}, {key} = {_quoted(given.part)} }}"
-
-
-def _quoted(text: str) -> str:
-    """A TOML string, which is also safe inside a comment."""
-    plain = text.replace("\\", "\\\\").replace('"', '\\"')
-    return '"' + "".join(each if each.isprintable() else f"\\U{ord(each):08X}" for each in plain) + '"'
+    return f"{{ path = {quoted(path.as_posix())}, {key} = {quoted(given.part)} }}"

@@ -17,6 +17,7 @@ from densurf.analysis.simulation.study import Study
 from densurf.bases.options import polygons_in
 from densurf.bases.protocol import Basis
 from densurf.cli.new_files import write_new
+from densurf.cli.toml_text import quoted
 from densurf.errors import InputError
 from densurf.likelihoods.parts import AnyFamily
 from densurf.results.cells import write_cells
@@ -62,7 +63,7 @@ def write_replicate(
         **{f"models.{_bare(name)}": writer.fields(model) for name, model in models.items()},
     }
     title = f"{study.title}: {', '.join(scenario.names)}, replicate {replicate}"
-    lines = [f"# The true abundance is {simulated.abundance!r}.", f"title = {_quoted(title)}"]
+    lines = [f"# The true abundance is {simulated.abundance!r}.", f"title = {quoted(title)}"]
     for name, section in sections.items():
         lines += [] if section is None else ["", f"[{name}]", *writer.pairs(section)]
     texts = {f"{name}.csv": _csv(table) for name, table in writer.tables.items()} | {
@@ -90,13 +91,8 @@ def _csv(table: pd.DataFrame) -> str:
         return path.read_bytes().decode()
 
 
-def _quoted(text: str) -> str:
-    """JSON's escapes are TOML's too, but that TOML has no bare delete character."""
-    return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
-
-
 def _bare(key: str) -> str:
-    return key if key.isascii() and key.isidentifier() else _quoted(key)
+    return key if key.isascii() and key.isidentifier() else quoted(key)
 
 
 class _Writer:
@@ -126,13 +122,13 @@ class _Writer:
         if isinstance(value, np.generic):
             value = value.item()
         if isinstance(value, Path) or (isinstance(value, str) and key in _FILES):
-            return _quoted(Path(value).resolve().as_posix())
+            return quoted(Path(value).resolve().as_posix())
         if isinstance(value, str):
-            return _quoted(value)
+            return quoted(value)
         if isinstance(value, bool | int | float):
             return json.dumps(value) if math.isfinite(value) else str(value)
         if isinstance(value, shapely.Geometry | pd.DataFrame | np.ndarray):
-            return _quoted(self._file(key, value))
+            return quoted(self._file(key, value))
         if isinstance(value, list | tuple):
             return f"[{', '.join(self._value(key, each) for each in value)}]"
         if dataclasses.is_dataclass(value):

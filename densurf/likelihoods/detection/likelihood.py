@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from densurf.engine.optimiser import Bounds
+from densurf.engine.parameter import COMPLEX_STEP
 from densurf.likelihoods.detection.curve import Curve, Settings
 
 LARGEST_SHAPE = 50.0
 _ENTRIES = 100_000
-_COMPLEX_STEP = 1e-30
 
 
 def distinct_rows(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -28,9 +28,9 @@ def distinct_rows(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def jacobian(function: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> np.ndarray:
     """An analytic function's exact derivatives at points (batch, inputs): (batch, outputs, inputs)."""
     batch, count = points.shape
-    probes = points[:, None, :] + 1j * _COMPLEX_STEP * np.eye(count)
+    probes = points[:, None, :] + 1j * COMPLEX_STEP * np.eye(count)
     values = function(probes.reshape(batch * count, count))
-    return values.imag.reshape(batch, count, values.shape[1]).transpose(0, 2, 1) / _COMPLEX_STEP
+    return values.imag.reshape(batch, count, values.shape[1]).transpose(0, 2, 1) / COMPLEX_STEP
 
 
 def whitening(matrix: np.ndarray) -> np.ndarray:

@@ -1,13 +1,12 @@
 """A comparison's folder."""
 
-import json
 from pathlib import Path
 
 from densurf.analysis.validation.comparison import Comparison
 from densurf.arguments import require_kind
 from densurf.results.cells import write_cells
 from densurf.results.folder import OutputFolder, output_folder
-from densurf.results.provenance import provenance_of
+from densurf.results.provenance import summary_json
 
 FILES = SCORES, SEGMENTS, TOTALS, REPORT = (
     "scores.json",
@@ -28,11 +27,9 @@ def publish(comparison: Comparison, folder: OutputFolder, title: str, inputs: di
     """Save to a folder that is already held. `inputs` are the checksums of the files that were read."""
     from densurf.results.comparison.report import write_report  # Matplotlib takes half a second to import.
 
-    made = provenance_of(comparison.survey, {})
-    provenance = {key: made[key] for key in ("created", "platform", "versions")} | {"inputs": inputs}
-    summary = json.dumps(comparison.summary() | {"provenance": provenance}, indent=2, allow_nan=False)
+    summary = summary_json(comparison.summary(), inputs)
     with folder.publishing() as staged:
-        (staged / SCORES).write_text(summary + "\n", encoding="utf-8")
+        (staged / SCORES).write_text(summary, encoding="utf-8")
         write_cells(comparison.segments, staged / SEGMENTS)
         write_cells(comparison.totals, staged / TOTALS)
         write_report(comparison, staged / REPORT, title)

@@ -24,7 +24,7 @@ DASHES = ("-", "--", "-.")
 INK, GREY, PALE = "#22292f", "#77818a", "#c9dcea"
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 """Keywords that keep a user's dollar signs and backslashes from being read as mathematics."""
-PANEL, WIDE = (3.6, 2.7), (7.2, 2.7)
+PANEL = (3.6, 2.7)
 MIDDLING = 5.5
 """The widest figure, in inches, whose type can still be read on a phone."""
 MANY = 100

@@ -1,12 +1,11 @@
 """Save the results of a study."""
 
-import json
 from pathlib import Path
 
 from densurf.analysis.simulation.result import Simulation
 from densurf.results.cells import write_cells
 from densurf.results.folder import OutputFolder, output_folder
-from densurf.results.provenance import provenance_of
+from densurf.results.provenance import summary_json
 
 FILES = SUMMARY, MEASURES, REPLICATES, REPORT = "study.json", "measures.csv", "replicates.csv", "report.html"
 
@@ -21,11 +20,9 @@ def publish(simulation: Simulation, folder: OutputFolder, inputs: dict[str, str]
     """Save to a folder that is already held. `inputs` are the checksums of the study's files."""
     from densurf.results.study.report import write_report  # Matplotlib takes half a second to import.
 
-    made = provenance_of(next(iter(simulation.examples.values())).survey, {})
-    provenance = {key: made[key] for key in ("created", "platform", "versions")} | {"inputs": inputs}
-    summary = json.dumps(simulation.summary() | {"provenance": provenance}, indent=2, allow_nan=False)
+    summary = summary_json(simulation.summary(), inputs)
     with folder.publishing() as staged:
-        (staged / SUMMARY).write_text(summary + "\n", encoding="utf-8")
+        (staged / SUMMARY).write_text(summary, encoding="utf-8")
         write_cells(simulation.measures.reset_index(), staged / MEASURES)
         write_cells(simulation.replicates, staged / REPLICATES)
         write_report(simulation, staged / REPORT)
