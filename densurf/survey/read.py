@@ -1,56 +1,31 @@
 """From a survey's files to its checked tables, with every problem reported at once."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Literal
 
-import numpy as np
 import pandas as pd
 
 from densurf.errors import InputError, announce, source_of, suggest
-from densurf.survey.columns import LABELS, absent
+from densurf.survey.assembly import Counting, assemble
+from densurf.survey.columns import LABELS
 from densurf.survey.coordinates import POSITIONS, place
 from densurf.survey.findings import Findings
-from densurf.survey.flatfile import split_flatfile
 from densurf.survey.grid import GRID_COLUMNS, check_grid, label_regions
 from densurf.survey.scales import check_scales
 from densurf.survey.segments import (
-    ONE_STRATUM,
-    check_segments,
-    check_strata,
-    drop_unsearched,
     match_strata,
     measure_of,
-    strata_within,
 )
 from densurf.survey.shapes import absorb_geometry
 from densurf.survey.sightings import (
     SIGHTING_COLUMNS,
-    check_sightings,
-    inherit,
-    join_distances,
-    locate,
-    of_same_survey,
-    report_unmatched,
-    selected,
-    warn_of_unselected_effort,
 )
 from densurf.survey.source import TableSource
 from densurf.survey.survey import Survey, Transect
 from densurf.survey.tables import forget_reading, read_table, require_rows
 from densurf.survey.totals import refuse_totals
 from densurf.survey.units import Units, undeclared
-
-
-@dataclass(frozen=True)
-class _Counting:
-    """The options that say which sightings each segment counts."""
-
-    transect: Transect
-    response: str | None
-    select: Mapping[str, Any]
-    drop_unmatched: bool
-    drop_blank: bool
 
 
 def read_survey(
@@ -99,18 +74,9 @@ def read_survey(
     sources = {role: source for role, source in given.items() if source is not None}
     choices = {"transect": transect, "unmatched": unmatched, "missing_distance": missing_distance}
     _check_options(set(sources), choices, {"response": response, "regions": regions}, select)
-    counting = _Counting(transect, response, select or {}, unmatched == "drop", missing_distance == "drop")
+    counting = Counting(transect, response, select or {}, unmatched == "drop", missing_distance == "drop")
 
-    tables = {}
-    for role, source in sources.items():
-        with findings.gathering():
-            tables[role] = _read(source, role, counting, columns=columns, encoding=encoding, decimal=decimal)
-            findings.warnings.extend(tables[role].attrs.pop("warnings", ()))
-            # A stratum of totals has no segments, and is left out with a warning.
-            if role != "strata":
-                refuse_totals(tables[role], findings)
-    if len(tables) == len(sources):
-        _check_mapping(columns or {}, tables, findings)
+    tables = _read_all(sources, counting, findings, columns=columns, encoding=encoding, decimal=decimal)
     checksums = _checksums(tables)
     declared = None
     with findings.gathering():
@@ -120,7 +86,7 @@ def read_survey(
         with findings.gathering():
             absorb_geometry(table, measure, declared)
 
-    _assemble(tables, counting, findings)
+    assemble(tables, counting, findings)
     if "grid" in tables:
         covariates = tables.get("segments", pd.DataFrame())
         tables["grid"] = check_grid(tables["grid"], covariates, findings)
@@ -195,7 +161,24 @@ def _check_options(roles: set[str], choices: dict[str, Any], names: dict[str, An
         raise InputError(*problems)
 
 
-def _read(source: TableSource, role: str, counting: _Counting, **options: Any) -> pd.DataFrame:
+def _read_all(
+    sources: Mapping[str, TableSource], counting: Counting, findings: Findings, **options: Any
+) -> dict[str, pd.DataFrame]:
+    """The tables that can be read, by role. `options` are `read_table`'s."""
+    tables = {}
+    for role, source in sources.items():
+        with findings.gathering():
+            tables[role] = _read(source, role, counting, **options)
+            findings.warnings.extend(tables[role].attrs.pop("warnings", ()))
+            # A stratum of totals has no segments, and is left out with a warning.
+            if role != "strata":
+                refuse_totals(tables[role], findings)
+    if len(tables) == len(sources):
+        _check_mapping(options["columns"] or {}, tables, findings)
+    return tables
+
+
+def _read(source: TableSource, role: str, counting: Counting, **options: Any) -> pd.DataFrame:
     searched = (measure_of(counting.transect), *POSITIONS, *filter(None, [counting.response]))
     names = {
         "segments": searched,
@@ -226,79 +209,6 @@ def _checksums(tables: dict[str, pd.DataFrame]) -> dict[str, str]:
             name, checksum = source_of(table), table.attrs["checksum"]
             checksums[name if checksums.get(name, checksum) == checksum else f"{name} ({role})"] = checksum
     return checksums
-
-
-def _assemble(tables: dict[str, pd.DataFrame], counting: _Counting, findings: Findings) -> None:
-    """Replace the tables as read by checked segments, sightings and strata."""
-    if "strata" in tables:
-        tables["strata"] = check_strata(tables["strata"], findings)
-    if "flatfile" in tables:
-        flat = tables.pop("flatfile")
-        if "strata" not in tables and "Area" in flat:
-            labelled = flat if "Region.Label" in flat else flat.assign(**{"Region.Label": ONE_STRATUM})
-            tables["strata"] = check_strata(labelled.dropna(subset="Region.Label"), findings)
-        with findings.gathering():
-            tables["segments"], tables["observations"] = split_flatfile(flat, counting.transect, findings)
-    elif "segments" in tables and counting.transect != "plot" and not {"strata", "grid"} & set(tables):
-        strata = strata_within(tables["segments"], findings)
-        if strata is not None:
-            tables["strata"] = strata
-    linked = None
-    with findings.gathering():
-        if "distances" in tables and "observations" in tables:
-            links = tables.pop("observations")
-            tables["observations"] = join_distances(links, tables.pop("distances"), findings)
-            linked = links["object"]
-    if "observations" in tables:
-        sightings = check_sightings(tables["observations"], counting.transect, counting.drop_blank, findings)
-        tables["observations"] = sightings
-    if "segments" in tables:
-        _count(tables, counting, linked, findings)
-
-
-def _count(
-    tables: dict[str, pd.DataFrame], counting: _Counting, linked: pd.Series | None, findings: Findings
-) -> None:
-    """Check the segments, and give each sighting its own. `linked` has the objects that should be on one."""
-    given, sightings, response = tables["segments"], tables.get("observations"), counting.response
-    segments = check_segments(given, counting.transect, response, findings)
-    if "Region.Label" not in given and len(tables.get("strata", ())) == 1:
-        segments["Region.Label"] = tables["strata"]["Region.Label"].iloc[0]
-    occupied = np.zeros(len(segments), bool)
-    if response is not None and response in segments:
-        occupied = (segments[response].fillna(0) != 0).to_numpy()
-    counted = None
-    with findings.gathering():
-        if sightings is not None:
-            if "Sample.Label" not in given:
-                raise InputError(absent(given, "Sample.Label", "placing sightings on segments"))
-            stratified = "Region.Label" in given
-            position = locate(
-                sightings if stratified else sightings.drop(columns="Region.Label", errors="ignore"), segments
-            )
-            own = [measure_of(counting.transect), "Area", "segment", *SIGHTING_COLUMNS]
-            parent = of_same_survey(sightings, segments, position, counting.select)
-            tables["observations"] = sightings = inherit(sightings, segments, parent, own)
-            wanted = selected(sightings, counting.select, findings)
-            if linked is not None:
-                placed = sightings["object"].isin(linked).to_numpy()
-                cause = "a sighting is not in the observations"
-                findings.warn(sightings, wanted & ~placed, cause, "They inform the detection function only.")
-                wanted &= placed
-            report_unmatched(sightings, wanted & (position < 0), segments, counting.drop_unmatched, findings)
-            warn_of_unselected_effort(segments, counting.select, findings)
-            counted = np.where(wanted, position, -1)
-            occupied[counted[counted >= 0]] = True
-    keep = drop_unsearched(segments, occupied, counting.transect, findings)
-    tables["segments"] = segments[keep].copy()
-    if sightings is not None and counted is not None:
-        sightings["segment"] = np.where(counted >= 0, (np.cumsum(keep) - 1)[counted], -1)
-        seen = sightings["object"][counted >= 0].nunique()
-        if seen < 2:
-            amount = "there is only one sighting" if seen else "there are no sightings"
-            findings.warnings.append(
-                f"{source_of(sightings)}: {amount} on the segments, which is too few to estimate abundance."
-            )
 
 
 def _needed_units(units: Units, tables: dict[str, pd.DataFrame], transect: str, findings: Findings) -> Units:
