@@ -16,21 +16,29 @@ def _located(section, folder):
 
 
 @cache
-def beluga_survey(data, year):
-    """The survey, its detection function, and its run file."""
-    run = tomllib.loads((data / "beluga" / f"{year}.toml").read_text())
+def real_survey(run_file, **changes):
+    """The survey of any reference run file, and its detection function if it has one."""
+    run = tomllib.loads(run_file.read_text())
     with warnings.catch_warnings(action="ignore", category=densurf.DensurfWarning):
-        survey = densurf.read_survey(**_located(run["survey"], data / "beluga"))
-        return survey, densurf.fit_detection(survey, **run["detection"]), run
+        survey = densurf.read_survey(**_located(run["survey"], run_file.parent) | changes)
+        return survey, densurf.fit_detection(survey, **run["detection"]) if "detection" in run else None
+
+
+def beluga_survey(data, year):
+    """The survey and its detection function."""
+    return real_survey(data / "beluga" / f"{year}.toml")
+
+
+def beluga_basis(data, year, name):
+    if name == "thin_plate_k30":
+        return densurf.ThinPlate(k=30, shrink=True)
+    run = tomllib.loads((data / "beluga" / f"{year}.toml").read_text())
+    options = _located(run["models"][name]["terms"][0], data / "beluga")
+    return load_plugin("bases", options.pop("basis"))(**options)
 
 
 @cache
 def beluga_fit(data, year, name):
-    survey, detection, run = beluga_survey(data, year)
-    if name == "thin_plate_k30":
-        term = densurf.ThinPlate(k=30, shrink=True)
-    else:
-        options = _located(run["models"][name]["terms"][0], data / "beluga")
-        term = load_plugin("bases", options.pop("basis"))(**options)
+    (survey, detection), basis = beluga_survey(data, year), beluga_basis(data, year, name)
     with warnings.catch_warnings(action="ignore", category=densurf.DensurfWarning):
-        return densurf.fit(survey, term, detection=detection, multipliers=MULTIPLIERS)
+        return densurf.fit(survey, basis, detection=detection, multipliers=MULTIPLIERS)

@@ -1,15 +1,11 @@
 """Surveys for comparing backends."""
 
-import tomllib
-
 import numpy as np
 import pandas as pd
 
 import densurf
 from densurf.engine.model import Batch
 from densurf.engine.solver import Start
-
-BASES = ("spde", "barrier", "thin_plate", "tensor", "soap")
 
 
 def plots(family):
@@ -25,32 +21,6 @@ def plots(family):
     return densurf.read_survey(
         table, grid=grid, transect="plot", units="km", response="catch", regions="side"
     )
-
-
-def beluga(folder, basis):
-    """The arguments of `densurf.fit` for one of the published models."""
-    year = 2022 if basis in ("spde", "barrier") else 2017
-    given = tomllib.loads((folder / f"{year}.toml").read_text())["survey"]
-    survey = densurf.read_survey(
-        **given | {key: folder / given[key] for key in ("segments", "observations", "grid")}
-    )
-    detection = densurf.fit_detection(
-        survey, key="hazard_rate", formula="beaufort + turbid", truncation=0.955127831
-    )
-
-    def mesh(stem):
-        return {part: folder / f"{stem}_{part}.csv" for part in ("nodes", "triangles")}
-
-    term = {
-        "spde": densurf.SPDE(**mesh("mesh_2022")),
-        "barrier": densurf.Barrier(**mesh("mesh_barrier_2022"), habitat=folder / "water_2022.geojson"),
-        "thin_plate": densurf.ThinPlate(k=200, shrink=True),
-        "tensor": densurf.Tensor(k=14, shrink=True),
-        "soap": densurf.Soap(
-            k=150, boundary=folder / "soap_boundary_2017.csv", knots=folder / "soap_knots_2017.csv"
-        ),
-    }[basis]
-    return survey, term, detection
 
 
 def replicates(solver, batch, count):

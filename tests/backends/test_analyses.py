@@ -6,9 +6,11 @@ import pytest
 import densurf
 from densurf.analysis.bootstrap.refits import Refits
 from tests.backends.devices import named, slow
-from tests.backends.surveys import BASES, beluga, plots
+from tests.backends.surveys import plots
+from tests.beluga import beluga_basis, beluga_survey
 
 pytestmark = pytest.mark.filterwarnings("ignore::densurf.errors.DensurfWarning")
+YEARS = {"spde": 2022, "barrier": 2022, "thin_plate": 2017, "tensor": 2017, "soap": 2017}
 
 
 def assert_same_fit(found, truth):
@@ -47,7 +49,7 @@ def test_a_fit_and_its_bootstrap_are_the_cpus(name, family, terms, method, monke
 
 
 def compare_on_beluga(folder, basis, backend, count):
-    survey, term, detection = beluga(folder / "beluga", basis)
+    (survey, detection), term = beluga_survey(folder, YEARS[basis]), beluga_basis(folder, YEARS[basis], basis)
     fits = [densurf.fit(survey, term, detection=detection, backend=each) for each in ("cpu", backend)]
     runs = [densurf.bootstrap(fit, count, backend=fit.backend, threads=2) for fit in fits]
     truth, found = (fit.abundance().abundance for fit in fits)
@@ -67,14 +69,14 @@ def test_the_beluga_spde_model_is_the_cpus(name, reference_data, monkeypatch):
 
 @pytest.mark.study
 @pytest.mark.parametrize("name", ["jax", "cupy_stand_in", "cupy"])
-@pytest.mark.parametrize("basis", BASES)
+@pytest.mark.parametrize("basis", YEARS)
 def test_each_beluga_model_is_the_cpus(name, basis, reference_data, monkeypatch):
     compare_on_beluga(reference_data, basis, named(name, monkeypatch), 64)
 
 
 @pytest.fixture(scope="module")
 def small_beluga(reference_data):
-    survey, _, detection = beluga(reference_data / "beluga", "thin_plate")
+    survey, detection = beluga_survey(reference_data, 2017)
     return densurf.fit(survey, densurf.ThinPlate(k=10, shrink=True), detection=detection)
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from densurf import SPDE, ThinPlate, Tweedie, joint
-from tests.beluga import beluga_fit
+from densurf import Tweedie, joint
+from tests.beluga import beluga_basis, beluga_fit
 from tests.joint.small import disguised
 from tests.requirements import needs
 
@@ -19,10 +19,7 @@ needs("jax")
     ],
 )
 def test_a_joint_density_gives_the_tuned_abundance(reference_data, year, name):
-    tuned, folder = beluga_fit(reference_data, year, name), reference_data / "beluga"
-    basis = ThinPlate(k=30, shrink=True)
-    if name == "spde":
-        basis = SPDE(nodes=folder / f"mesh_{year}_nodes.csv", triangles=folder / f"mesh_{year}_triangles.csv")
+    tuned, basis = beluga_fit(reference_data, year, name), beluga_basis(reference_data, year, name)
     data = tuned.problem.counts.batch
     segments = tuned.survey.segments.assign(seen=data.response[0], searched=np.exp(data.offset[0]))
     density = joint.Effects("density") + joint.Latent("field", basis)

@@ -1,6 +1,5 @@
 """Small plot surveys with known truths, and the real surveys."""
 
-import tomllib
 import warnings
 from dataclasses import replace
 from functools import cache
@@ -12,8 +11,7 @@ import densurf
 from densurf.analysis.bootstrap.schemes import NewCounts
 from densurf.analysis.fitting import fit_problem
 from densurf.analysis.grid import Grid
-
-MULTIPLIERS = {"availability": 0.5, "trackline": densurf.Multiplier(0.753235, cv=0.015)}
+from tests.beluga import MULTIPLIERS, beluga_survey
 
 
 def quietly(function, *arguments, **options):
@@ -71,27 +69,9 @@ def refitted(fitted, responses):
     return fit_problem(replace(problem, counts=counts, grid=Grid.over(None, segments, None, None)))
 
 
-@cache
-def real_survey(run_file, **changes):
-    """The survey and the detection function of a run file."""
-    settings = tomllib.loads(run_file.read_text())
-    files = {
-        key: run_file.parent / settings["survey"][key]
-        for key in ("segments", "observations", "grid")
-        if key in settings["survey"]
-    }
-    survey = quietly(densurf.read_survey, **(settings["survey"] | files | changes))
-    keys = settings.get("detection")
-    return survey, keys and quietly(densurf.fit_detection, survey, **keys)
-
-
 def beluga(data, term, year=2017, family="tweedie"):
-    survey, detection = real_survey(data / "beluga" / f"{year}.toml")
+    survey, detection = beluga_survey(data, year)
     return fit(survey, term, family=family, detection=detection, multipliers=MULTIPLIERS)
-
-
-def beluga_mesh(data, year=2017):
-    return densurf.SPDE(**{key: data / "beluga" / f"mesh_{year}_{key}.csv" for key in ("nodes", "triangles")})
 
 
 @cache

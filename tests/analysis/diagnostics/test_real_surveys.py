@@ -8,16 +8,15 @@ import pytest
 import densurf
 from tests.analysis.diagnostics.surveys import (
     beluga,
-    beluga_mesh,
     failed,
     fit,
     message,
     plots,
     poisson_survey,
-    real_survey,
     rejections,
     results_of,
 )
+from tests.beluga import beluga_basis, real_survey
 
 
 def assert_like_dsm(fitted, reference):
@@ -66,7 +65,7 @@ def test_the_deviance_explained_is_the_papers(reference_data):
 
 
 def test_a_poisson_model_of_the_belugas_is_flagged(reference_data):
-    fitted = beluga(reference_data, beluga_mesh(reference_data), family="poisson")
+    fitted = beluga(reference_data, beluga_basis(reference_data, 2017, "spde"), family="poisson")
     assert "overdispersed for the poisson family" in message(fitted, "family")
     assert failed(densurf.diagnose(fitted)) >= {"uniformity", "dispersion", "zeros", "outliers"}
 
@@ -94,7 +93,11 @@ def test_each_residual_test_keeps_its_level(reference_data, name):
         )
         fitted = fit(survey, densurf.SPDE(max_edge=8))
     else:
-        term = beluga_mesh(reference_data) if name == "spde" else densurf.ThinPlate(k=30, shrink=True)
+        term = (
+            beluga_basis(reference_data, 2017, "spde")
+            if name == "spde"
+            else densurf.ThinPlate(k=30, shrink=True)
+        )
         fitted = beluga(reference_data, term)
     rates = rejections(fitted, 200, new_fields=new_fields)
     print(f"\n{name}: {rates.to_dict()}")
