@@ -18,7 +18,7 @@ from densurf.analysis.optimum import Optimum
 from densurf.analysis.prediction import Prediction, covariances_of, predict_at, totals_summary
 from densurf.analysis.priors import priors_state
 from densurf.analysis.problem import Problem
-from densurf.analysis.reporting import number, shown, text_table
+from densurf.analysis.reporting import number, shown, shown_by_name, text_table
 from densurf.analysis.terms import Effects
 from densurf.analysis.transient import Portable, transient
 from densurf.engine.parameter import prior_loss
@@ -199,18 +199,15 @@ class Fit(Displayed, Portable):
         return cls(problem, Optimum(**state["optimum"]), prediction, state["backend"], notes, checks)
 
     def __str__(self) -> str:
-        def described(values: dict[str, float]) -> str:
-            return ", ".join(f"{name} {shown(value)}" for name, value in values.items())
-
         problem, method = self.problem, self.problem.predictor.method.upper()
         effects = [
             [name, shown(row["estimate"]), shown(row["se"])] for name, row in self.coefficients.iterrows()
         ]
         lines = [
             f"{problem.family.name} by {method} on {len(self.observed):,} segments. "
-            + described({"log-likelihood": self.log_likelihood, **self.family_parameters}),
+            + shown_by_name({"log-likelihood": self.log_likelihood, **self.family_parameters}),
             *text_table(["effect", "estimate", "se"], effects),
-            *(f"{label}: {described(values)}" for label, values in self.terms.items()),
+            *(f"{label}: {shown_by_name(values)}" for label, values in self.terms.items()),
             *([f"Abundance: {self.abundance()}"] if len(problem.grid.table) else []),
             *(f"Warning: {warning}" for warning in self.warnings),
         ]

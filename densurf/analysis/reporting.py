@@ -1,7 +1,7 @@
 """Numbers as they appear in summaries and in printed records."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 
 def number(value: float) -> float | None:
@@ -14,6 +14,10 @@ def shown(value: float | None) -> str:
     if value is None or not math.isfinite(value):
         return "unknown"
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
+
+
+def shown_by_name(values: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} {shown(value)}" for name, value in values.items())
 
 
 def text_table(header: Sequence[str], rows: Iterable[Sequence[str | float | None]]) -> list[str]:

@@ -1,6 +1,6 @@
 """Decide whether a Hessian is dense or sparse, and find its pattern."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import chain
 
 import numpy as np
@@ -37,6 +37,16 @@ def hessian_structure(
         return Structure(size, tuple(matrices), None)
     squares = (marks.T @ marks for marks in map(_marks, chain([design], others)))
     return Structure(size, tuple(matrices), _union(size, chain(map(_marks, matrices), squares)))
+
+
+def lower_triangles(
+    matrices: Sequence[sparse.csr_array], locate: Callable[[np.ndarray, np.ndarray], np.ndarray]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The values, columns and row starts of a row for each matrix. `locate` places its (rows, columns)."""
+    lower = [sparse.tril(matrix, format="coo") for matrix in matrices]
+    values = np.concatenate([np.empty(0), *(each.data for each in lower)])
+    positions = np.concatenate([np.empty(0, np.int64), *(locate(each.row, each.col) for each in lower)])
+    return values, positions, np.cumsum([0, *(each.nnz for each in lower)])
 
 
 def _marks(matrix: Matrix) -> sparse.csr_array:

@@ -13,6 +13,7 @@ from scipy.sparse.linalg import splu
 
 from densurf.engine.backend import Matrix
 from densurf.engine.caching import cached
+from densurf.engine.structure import lower_triangles
 
 _PADDING = 0.08
 
@@ -59,11 +60,11 @@ class Symbolic:
 
     def entries_of(self, matrices: tuple[sparse.csr_array, ...]) -> sparse.csr_array:
         """(matrices, entries): each symmetric matrix's lower triangle, at its positions in the factor."""
-        lower = [sparse.tril(matrix, format="coo") for matrix in matrices]
-        positions = [_locate_all(self.nodes, self.owner, self.rank[m.row], self.rank[m.col]) for m in lower]
-        values = np.concatenate([np.empty(0), *(m.data for m in lower)])
-        starts = np.cumsum([0, *(m.nnz for m in lower)])
-        return self._checked(values, np.concatenate([np.empty(0, np.int64), *positions]), starts)
+
+        def locate(row: np.ndarray, column: np.ndarray) -> np.ndarray:
+            return _locate_all(self.nodes, self.owner, self.rank[row], self.rank[column])
+
+        return self._checked(*lower_triangles(matrices, locate))
 
     def pairs_of(self, design: Matrix) -> sparse.csr_array:
         """(rows, entries): the lower triangle of each row's outer product with itself."""
@@ -72,9 +73,8 @@ class Symbolic:
         counts = np.diff(held.indptr).astype(np.int64)
         starts = np.concatenate([[0], np.cumsum(counts * (counts + 1) // 2)])
         row_starts, columns = held.indptr.astype(np.int64), self.rank[held.indices]
-        return self._checked(
-            *_pairs(self.nodes, self.owner, row_starts, columns, held.data, starts[-1]), starts
-        )
+        values, positions = _pairs(self.nodes, self.owner, row_starts, columns, held.data, starts[-1])
+        return self._checked(values, positions, starts)
 
     def _checked(self, values: np.ndarray, positions: np.ndarray, starts: np.ndarray) -> sparse.csr_array:
         if (positions < 0).any():

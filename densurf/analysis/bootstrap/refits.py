@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from densurf.analysis.batches.ledger import Outcome
+from densurf.analysis.batches.job import Outcome
 from densurf.analysis.bootstrap.schemes import Scheme
 from densurf.analysis.fit import Fit
 from densurf.analysis.transient import Portable, transient

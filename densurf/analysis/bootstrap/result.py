@@ -12,7 +12,8 @@ from densurf.analysis.bootstrap import cautions
 from densurf.analysis.bootstrap.spread import percentiles, sd_error, wild
 from densurf.analysis.display import Displayed
 from densurf.analysis.estimate import Estimate
-from densurf.analysis.fit import Fit, totals_summary
+from densurf.analysis.fit import Fit
+from densurf.analysis.prediction import totals_summary
 from densurf.analysis.reporting import number, shown
 from densurf.engine.optimiser import Status
 from densurf.state import State

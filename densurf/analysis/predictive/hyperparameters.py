@@ -7,7 +7,7 @@ are read from the Laplace objective (as in Martins, Simpson, Lindgren and Rue 20
 import numpy as np
 from scipy import special
 
-from densurf.analysis.fit import Optimum
+from densurf.analysis.optimum import Optimum
 from densurf.engine.model import Batch
 from densurf.engine.solver import Solver
 

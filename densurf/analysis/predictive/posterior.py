@@ -12,7 +12,7 @@ from numbers import Integral
 import numpy as np
 from scipy import sparse
 
-from densurf.analysis.fit import Optimum
+from densurf.analysis.optimum import Optimum
 from densurf.analysis.predictive.hamiltonian import Chains, Metric
 from densurf.analysis.predictive.hyperparameters import hyperparameter_points
 from densurf.analysis.predictor import side_by_side

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from densurf.analysis.batches.ledger import Outcome, split
+from densurf.analysis.batches.job import Outcome
+from densurf.analysis.batches.ledger import split
 from densurf.analysis.model import Model
 from densurf.analysis.problem import Problem
 from densurf.analysis.simulation.estimators import Panel, Score, Scoring, clock_of, problem_on

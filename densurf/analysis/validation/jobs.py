@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from densurf.analysis.batches.ledger import Outcome
+from densurf.analysis.batches.job import Outcome
 from densurf.analysis.optimum import Optimum
 from densurf.analysis.predictive.groups import Groups
 from densurf.analysis.predictive.posterior import Posterior, sample_posterior

@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from densurf.engine.backend import Matrix
+from densurf.engine.structure import lower_triangles
 
 _NARROWEST = 8
 
@@ -50,12 +51,10 @@ class Band:
 
     def entries_of(self, matrices: tuple[sparse.csr_array, ...]) -> sparse.csr_array:
         """(matrices, entries): each symmetric matrix's lower triangle."""
-        lower = [sparse.tril(matrix, format="coo") for matrix in matrices]
-        positions = [self.positions(self.rank[m.row], self.rank[m.col]) for m in lower]
-        values = np.concatenate([np.empty(0), *(m.data for m in lower)])
-        starts = np.cumsum([0, *(m.nnz for m in lower)])
-        held = (values, np.concatenate([np.empty(0, np.int64), *positions]), starts)
-        return sparse.csr_array(held, shape=(len(lower), self.entries))
+        held = lower_triangles(
+            matrices, lambda row, column: self.positions(self.rank[row], self.rank[column])
+        )
+        return sparse.csr_array(held, shape=(len(matrices), self.entries))
 
     def pairs_of(self, design: Matrix) -> sparse.csr_array:
         """(rows, entries): the lower triangle of each row's outer product with itself."""

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from densurf.analysis.diagnostics.check import CHECKS
 from densurf.analysis.display import Cell
 from densurf.analysis.fit import Fit
-from densurf.analysis.reporting import shown
+from densurf.analysis.reporting import shown, shown_by_name
 from densurf.engine.parameter import Normal
 from densurf.errors import InputError
 from densurf.results.plots import canvas, smooths
@@ -58,16 +58,12 @@ def _prior(prior: Normal | float) -> str:
     return f"fixed at {shown(prior)}"
 
 
-def _described(values: dict[str, float]) -> str:
-    return ", ".join(f"{name} {shown(value)}" for name, value in values.items())
-
-
 def _model_row(name: str, fit: Fit) -> list[Cell]:
     predictor, family = fit.problem.predictor, words(fit.problem.family.name)
     fixed = [predictor.formula.text] if predictor.formula.variables else []
     return [
         name,
-        f"{family} ({_described(fit.family_parameters)})" if fit.family_parameters else family,
+        f"{family} ({shown_by_name(fit.family_parameters)})" if fit.family_parameters else family,
         " + ".join([*fixed, *predictor.labels]) or "constant",
         predictor.method.upper(),
         decimal(fit.edf, 1),
@@ -93,7 +89,7 @@ def _term_rows(name: str, fit: Fit, results: Results) -> Iterator[list[Cell]]:
     for label, term in fit.terms.items():
         rest = {key: value for key, value in term.items() if key not in ("size", "edf")}
         index = decimal(indices[label], 2) if label in indices else ""
-        yield [name, label, int(term["size"]), decimal(term["edf"], 1), index, _described(rest)]
+        yield [name, label, int(term["size"]), decimal(term["edf"], 1), index, shown_by_name(rest)]
 
 
 def _smooths(results: Results) -> Iterator[Axes]:
