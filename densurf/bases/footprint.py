@@ -49,7 +49,7 @@ class Footprint:
     def of(cls, term: Term, data: pd.DataFrame) -> "Footprint":
         """A term that wraps another gives its own, since even its precision may be too large to make."""
         if hasattr(term, "footprint"):
-            return term.footprint(data)  # type: ignore[no-any-return]
+            return term.footprint(data)
         if (mesh := getattr(term, "mesh", None)) is not None:
             return cls.of_mesh(len(mesh.nodes))
         precision, design = term.precision, term.design(data.iloc[:_SAMPLED_ROWS])

@@ -48,7 +48,7 @@ def require_whole(basis: Any, key: str, value: Any, least: int) -> None:
         raise InputError(
             f"{basis.name}: `{key}` must be a whole number of at least {least}, but it is {value!r}."
         )
-    if value is not None and value > MOST_FUNCTIONS:
+    if value is not None and int(value) > MOST_FUNCTIONS:
         raise InputError(
             f"{basis.name}: `{key}` is {value:,}, past the limit of {MOST_FUNCTIONS:,}. Give a smaller one."
         )

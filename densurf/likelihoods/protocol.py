@@ -17,8 +17,9 @@ class Distribution(Protocol):
     name: ClassVar[str]
     """The name of its entry point in the group `densurf.families`."""
 
-    support: ClassVar[Literal["binary", "counts", "non-negative", "positive", "real"]]
-    """Binary and count families give probabilities, and the rest densities. A real one has no log link."""
+    @property
+    def support(self) -> Literal["binary", "counts", "non-negative", "positive", "real"]:
+        """Binary and count families give probabilities, the rest densities. A real one has no log link."""
 
     def parameters(self, y: np.ndarray) -> tuple[Parameter, ...]:
         """Its parameters, with starts that suit the responses (rows,)."""

@@ -43,7 +43,8 @@ class Tweedie:
         phi = max(float(y.var()), 0.01 * mean**2) / mean**power
         if 0 < zeros < 1:
             phi = min(phi, mean ** (2 - power) / (-np.log(zeros) * (2 - power)))
-        logit = Parameter("logit_power", *(float(special.logit(p - 1)) for p in (power, *_POWERS)))
+        start, lower, upper = (float(special.logit(p - 1)) for p in (power, *_POWERS))
+        logit = Parameter("logit_power", start, lower, upper)
         return (
             positive("phi", self.phi, 0.7 * phi, (1e-9 * phi, 1e9 * phi)),
             logit if self.power is None else logit.fixed_at(logit.start),

@@ -3,7 +3,6 @@
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -48,7 +47,8 @@ def on_threads(job: Job, batches: Iterable[range], threads: int) -> Outcomes:
         return
     pool = ThreadPoolExecutor(threads, "densurf-batch")
     try:
-        for batch, future in as_finished(partial(pool.submit, job), deque(batches), lambda: 2 * threads):
+        finished = as_finished(lambda batch: pool.submit(job, batch), deque(batches), lambda: 2 * threads)
+        for batch, future in finished:
             yield batch, future.result()
     finally:
         pool.shutdown(cancel_futures=True)
