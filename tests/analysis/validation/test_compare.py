@@ -191,7 +191,8 @@ def test_saved_files_hold_the_scores_and_keep_names_as_text(contest, tmp_path):
     page = (tmp_path / "report.html").read_text()
     assert escape("<b>field</b>") in page
     assert "<b>field" not in page
-    (tmp_path / "scores.json").unlink()
+    for name in ("scores.json", "held_out_segments.csv", "held_out_totals.csv"):
+        (tmp_path / name).unlink()
     with pytest.raises(InputError, match="report of another analysis"):
         densurf.save_comparison(contest[1], tmp_path)
 
