@@ -1,5 +1,6 @@
-"""The beluga surveys and their models, as the reference run files state them."""
+"""The reference surveys and values, and the beluga models as their run files state them."""
 
+import json
 import tomllib
 import warnings
 from functools import cache
@@ -9,6 +10,10 @@ from densurf.plugins import load_plugin
 
 MULTIPLIERS = {"availability": 0.5, "trackline": densurf.Multiplier(0.753235, cv=0.015)}
 _FILES = ("segments", "observations", "grid", "nodes", "triangles", "boundary", "knots", "habitat")
+
+
+def reference(folder):
+    return json.loads((folder / "reference.json").read_text())
 
 
 def _located(section, folder):

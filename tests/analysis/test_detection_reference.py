@@ -1,6 +1,5 @@
 """Detection functions and design-based estimates against mrds, on public surveys."""
 
-import json
 import warnings
 
 import pandas as pd
@@ -11,6 +10,7 @@ from densurf.analysis.detection import fit_detection
 from densurf.analysis.multipliers import Multiplier
 from densurf.errors import DensurfWarning
 from densurf.survey.read import read_survey
+from tests.beluga import reference
 
 MINKE = {
     "hazard_rate": {"key": "hazard_rate"},
@@ -21,10 +21,6 @@ MINKE = {
     "uniform_cosine_1": {"key": "uniform", "adjustments": {"series": "cosine", "orders": [1]}},
     "half_normal_cosine_2": {"adjustments": {"series": "cosine", "orders": [2]}},
 }
-
-
-def reference(folder):
-    return json.loads((folder / "reference.json").read_text())
 
 
 def assert_agrees(detection, expected, p_tolerance=0.005):

@@ -1,7 +1,5 @@
 """Posterior draws against closed forms, quadrature and another sampler."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +9,7 @@ import densurf
 from densurf import SPDE, DensurfWarning, InputError, Normal, RandomIntercept
 from densurf.analysis.predictive.hyperparameters import hyperparameter_points
 from densurf.engine.cpu.whitening import Whitening
+from tests.analysis.diagnostics.surveys import quietly
 from tests.requirements import needs
 
 
@@ -23,11 +22,6 @@ def plots(counts, grid=None, **columns):
     return densurf.read_survey(
         table, grid=grid, transect="plot", response="count", units="km", regions=regions
     )
-
-
-def quietly(function, *arguments, **options):
-    with warnings.catch_warnings(action="ignore", category=DensurfWarning):
-        return function(*arguments, **options)
 
 
 def assert_matches(distribution, exact, tolerance):

@@ -1,21 +1,17 @@
 """The public surveys' run files, unchanged, give the values of TMB, dsm and Distance."""
 
-import json
 import os
 import sys
 
 import pytest
 from pytest import approx
 
+from tests.beluga import reference
 from tests.cli.harness import run, start, summary_in
 
 pytestmark = pytest.mark.usefixtures("brief_report")
 TOLERANCES = {"spde": 0.001, "barrier": 0.001, "thin_plate": 0.002, "tensor": 0.002}
 SOAP = {"2017": 0.03, "2022": 0.06}
-
-
-def reference(folder):
-    return json.loads((folder / "reference.json").read_text())
 
 
 def check_beluga(summary, expected, year):
