@@ -11,6 +11,7 @@ from densurf.bases.by import By
 from densurf.bases.columns import numbers
 from densurf.bases.conformance import check_basis
 from densurf.bases.cyclic import Cyclic
+from densurf.bases.exponential import Exponential
 from densurf.bases.over_time import OverTime
 from densurf.bases.random_intercept import RandomIntercept
 from densurf.bases.random_walk import RandomWalk
@@ -46,6 +47,7 @@ CASES = {
     "tensor, 3 margins shrunk": lambda s, o: Tensor(on=["x", "y", "day"], k=4, shrink=True),
     "soap": lambda s, o: Soap(boundary=water(s, o), k=12, knots=10),
     "random_intercept": lambda s, o: RandomIntercept(on="season", sd_prior=(1, 0.1)),
+    "exponential": lambda s, o: Exponential(sites=np.mgrid[:101:20, :101:20].reshape(2, -1).T * s + o),
     "cyclic": lambda s, o: Cyclic(on="day", period=365),
     "random_walk": lambda s, o: RandomWalk(on="year"),
     "random_walk, order 2": lambda s, o: RandomWalk(on="year", order=2),
