@@ -12,7 +12,7 @@ from scipy import sparse
 from densurf.analysis.detection import Detection
 from densurf.analysis.detection.window import observer_records
 from densurf.analysis.model import Response
-from densurf.analysis.multipliers import Multiplier, combined, unused_factors
+from densurf.analysis.multipliers import Multiplier, combined, multiplier_cautions
 from densurf.engine.model import Batch
 from densurf.errors import InputError, rows_of, source_of
 from densurf.likelihoods.parts import AnyFamily
@@ -111,7 +111,7 @@ class Counts:
                 "so there is no density surface to estimate. Check the labels, `select` and the truncation, "
                 "or pool surveys."
             )
-        warnings = unused_factors(self.multipliers, segments)
+        warnings = multiplier_cautions(self.multipliers, segments)
         if family.support == "counts" and (broken := y != np.round(y)).any():
             warnings.append(
                 f"{where} is not a whole number in {rows_of(segments, broken)}, so the {family.name} "

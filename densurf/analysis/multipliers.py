@@ -18,10 +18,11 @@ from densurf.analysis.trackline import Trackline
 from densurf.arguments import require_kind
 from densurf.errors import InputError, listed, rows_of, source_of
 from densurf.state import State
-from densurf.survey.columns import find_column, is_numeric, label_of, require_columns
+from densurf.survey.columns import find_column, folded, is_numeric, label_of, require_columns
 
 ByLevel: TypeAlias = Mapping[Any, float]
 
+_CHANCES = ("availability", "trackline", "g0", "g(0)", "perception")
 _DISTANCE_FACTORS = ("Sample.Fraction", "Cue.rate", "multiplier")
 """The columns in which Distance's files hold multipliers."""
 
@@ -186,9 +187,16 @@ def combined(multipliers: Multipliers | None, table: pd.DataFrame) -> np.ndarray
     return np.prod([np.ones(len(table)), *values], axis=0)
 
 
-def unused_factors(multipliers: Multipliers | None, segments: pd.DataFrame) -> list[str]:
-    """A warning for each column that holds a factor on the counts, where no multiplier has its values."""
-    given, warnings = as_multipliers(multipliers).values(), []
+def multiplier_cautions(multipliers: Mapping[str, Multiplier], segments: pd.DataFrame) -> list[str]:
+    """Warnings of a chance that is above 1, and of a column of factors whose values no multiplier has."""
+    given, warnings = multipliers.values(), []
+    for name, each in multipliers.items():
+        largest = max(value or 0 for value in _by_level(each.value).values())
+        if folded(name) in _CHANCES and largest > 1:
+            warnings.append(
+                f"The multiplier '{name}' is {largest:g}, which is above 1, and abundance is divided by it. "
+                "If that is a correction factor, give its inverse; if a percentage, give it as a proportion."
+            )
     for name in filter(None, (find_column(segments, each) for each in _DISTANCE_FACTORS)):
         if not is_numeric(segments[name]):
             continue

@@ -40,6 +40,8 @@ def test_each_year_has_the_cv_of_its_own_multiplier():
         assert scaled == pytest.approx(np.eye(2), abs=1e-3)
         assert model.abundance().cv == pytest.approx(np.sqrt(variances.sum()) / sizes.sum(), rel=1e-3)
         assert list(model.cells["cv"]) == pytest.approx(np.repeat(np.sqrt(variances) / sizes, 6), rel=1e-3)
+    drawn = densurf.predictive(fit, 1000).abundance(time=2020)
+    assert drawn.sd == pytest.approx(np.sqrt(variances[0]), rel=0.1)
     assert densurf.bootstrap(fit, 4).abundance(time=2021).components["multipliers"] == pytest.approx(
         0.4, 1e-3
     )

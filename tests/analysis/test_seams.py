@@ -154,3 +154,25 @@ def test_no_bootstrap_gives_a_cv_that_the_distances_cannot(kind):
     found = densurf.bootstrap(densurf.fit(survey, family="poisson", detection=detection), 20, kind=kind)
     assert found.summary()["cv"] is None
     assert found.cells["cv"].isna().all()
+
+
+def test_a_chance_above_one_is_questioned_and_a_cue_rate_is_not():
+    survey = plots(np.arange(30) % 4)
+    (warning,) = densurf.design_based(survey, multipliers={"Availability": 2, "cue_rate": 25}).warnings
+    assert "'Availability' is 2" in warning
+
+
+def test_segments_that_pass_for_transects_are_named():
+    segments, seen = rough_in_the_east()
+    line, place = np.divmod(np.arange(60), 10)
+    segments = segments.assign(x=8.0 * line, y=5.0 * place, Effort=5.0)
+    cases = [segments, segments.assign(**{"Transect.Label": line}), segments.assign(y=9.0 * place)]
+    for table, flagged in zip(cases, [True, False, False], strict=True):
+        survey = densurf.read_survey(table, seen, grid=CELLS.assign(y=20.0), units="km")
+        detection = densurf.fit_detection(survey, truncation=1.0)
+        fit = densurf.fit(survey, family="poisson", detection=detection)
+        for found in (
+            densurf.design_based(survey, detection),
+            densurf.bootstrap(fit, 2, kind="nonparametric"),
+        ):
+            assert ("end to end" in " ".join(found.warnings)) == flagged

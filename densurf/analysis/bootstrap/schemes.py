@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
+from densurf.analysis.design_based.encounter import unlabelled_transects
 from densurf.analysis.fit import Fit
 from densurf.analysis.streams import stream
 from densurf.analysis.transient import Portable, transient
@@ -117,7 +118,7 @@ class Transects:
 
     @property
     def warnings(self) -> list[str]:
-        warnings = []
+        warnings = unlabelled_transects(self.fit.survey)
         if self.single:
             warnings.append(
                 f"Only one transect lies in {listed(self.single)}, so the bootstrap gives it no variance and "

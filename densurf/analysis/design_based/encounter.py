@@ -10,6 +10,13 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+from scipy import spatial
+
+from densurf.errors import source_of
+from densurf.survey.survey import Survey
+
+_NEIGHBOURS = 12
+_TOUCHING = 0.03
 
 
 def _random(counts: np.ndarray, efforts: np.ndarray) -> tuple[float, int]:
@@ -74,6 +81,27 @@ def transects_in_order(segments: pd.DataFrame) -> np.ndarray:
             # An eigenvector has no sign, and S2's pairs depend on the end from which they are counted.
             order = order[np.argsort(across if across[-1] >= across[0] else -across, kind="stable")]
     return np.argsort(order)[codes]
+
+
+def unlabelled_transects(survey: Survey) -> list[str]:
+    """A warning if each segment is taken for a transect, though most lie end to end with another."""
+    segments, units = survey.segments, survey.units
+    if survey.transect != "line" or not units.coordinates or not {"x", "y"} <= set(segments):
+        return []
+    points = segments[["x", "y"]].to_numpy(float)
+    if len(points) <= _NEIGHBOURS or not np.isfinite(points).all():
+        return []
+    if not np.array_equal(segments["Transect.Label"], segments["Sample.Label"]):
+        return []
+    lengths = segments["Effort"].to_numpy(float) * units.metres("effort") / units.metres("coordinates")
+    gaps, others = spatial.KDTree(points).query(points, _NEIGHBOURS)
+    touching = np.abs(2 * gaps / (lengths[:, None] + lengths[others]) - 1) < _TOUCHING
+    if touching.any(axis=1).mean() < 0.8:
+        return []
+    return [
+        f"{source_of(segments)}: the segments lie end to end, but each is taken for an independent transect, "
+        "so the CV is probably too small. Give each line's segments one 'Transect.Label'."
+    ]
 
 
 def _natural(label: str) -> tuple[list[str | int], str]:

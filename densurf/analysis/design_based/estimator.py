@@ -6,11 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from densurf.analysis.design_based.encounter import ESTIMATORS, transects_in_order
+from densurf.analysis.design_based.encounter import ESTIMATORS, transects_in_order, unlabelled_transects
 from densurf.analysis.design_based.records import DesignBased, StratumEstimate
 from densurf.analysis.detection import Detection
 from densurf.analysis.detection.window import seen_once, sighting_table
-from densurf.analysis.multipliers import Multiplier, Multipliers, as_multipliers, combined, unused_factors
+from densurf.analysis.multipliers import (
+    Multiplier,
+    Multipliers,
+    as_multipliers,
+    combined,
+    multiplier_cautions,
+)
 from densurf.arguments import require_kind
 from densurf.errors import InputError, announce, rows_of, source_of, suggest
 from densurf.survey.columns import quoted
@@ -53,7 +59,8 @@ def design_based(
         result,
         groups=estimate(np.ones(len(table))) if grouped else None,
         warnings=(
-            *unused_factors(factors, survey.segments),
+            *multiplier_cautions(factors, survey.segments),
+            *unlabelled_transects(survey),
             *_cautions(result, len(table) if survey.response is None else None),
         ),
     )

@@ -77,7 +77,7 @@ class Predictive(Displayed):
         )
         offset = problem.counts.batch.offset[0] if plots is None else np.log(table["area"].to_numpy(float))
         if plots is not None:
-            offset = offset + np.log(self._factors)[..., None]
+            offset = offset + np.log(self._factors(*problem.counts.added_cvs(self.fit.fitted)))[..., None]
         groups = None if by is None else Groups.of(table, by)
         kept = len(table) if groups is None else len(groups.labels)
         require_memory(
@@ -115,13 +115,14 @@ class Predictive(Displayed):
         return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
 
     def _total(self, region: object, time: object) -> tuple[int, np.ndarray]:
-        self.fit.abundance(region, time=time)
-        return self.fit.problem.grid.position(region, time), self._factors
+        cvs = self.fit.abundance(region, time=time).components
+        return self.fit.problem.grid.position(region, time), self._factors(
+            cvs["detection"], cvs["multipliers"]
+        )
 
-    @cached_property
-    def _factors(self) -> np.ndarray:
+    def _factors(self, *cvs: float) -> np.ndarray:
         """(chains, draws a chain): log-normal factors of mean 1, for detection and the multipliers."""
-        cv = math.hypot(*self.fit.problem.counts.added_cvs(self.fit.fitted))
+        cv = math.hypot(*cvs)
         variance = math.log1p(cv**2) if math.isfinite(cv) else 0.0
         shape = self.posterior.values.shape[:2]
         return stream(self.seed, _FACTORS).lognormal(-variance / 2, math.sqrt(variance), shape)

@@ -14,6 +14,7 @@ from densurf.analysis.counts import Counts
 from densurf.analysis.estimate import Estimate
 from densurf.analysis.fitting import cold_starts
 from densurf.analysis.problem import Problem
+from densurf.analysis.propagation import Propagation
 from densurf.engine.model import Batch, LatentModel
 from densurf.engine.optimiser import Status
 from densurf.engine.solver import Solution, Start
@@ -119,25 +120,25 @@ class _Fits:
             )
         firm = _firm(self.solver.model, covariance, held)
         for row in rows:
-            result = self._result(members[row], found, row, variances[:, row, 0, 0])
+            point = found.theta[row], found.latent[row], covariance[row], slopes.corrected[row]
+            added = Propagation(self.solver, self.problem.family, self.counts[members[row]], *point).added()
+            result = _result(found, row, variances[:, row, 0, 0], added)
             self.results[members[row]] = result._replace(
                 firm=Pilot(found.theta[row], slopes.curvature[row]) if firm[row] else None
             )
 
-    def _result(self, member: int, found: Solution, row: int, variances: np.ndarray) -> Result:
-        model, theta = self.solver.model, found.theta[row]
-        cells = np.array([found.surface.plug_in[row], found.surface.corrected[row]])
-        plug_in, abundance = map(float, cells.sum(axis=1))
-        if not np.isfinite(plug_in + abundance):
-            return Result(Status.NOT_FINITE)
-        offset = self.batch.offset[member % len(self.batch.offset)]
-        eta = offset + model.fixed @ theta[: len(model.effects)] + model.design @ found.latent[row]
-        expected = self.problem.family.moments(eta, theta[model.block_parameters[-1]])[0]
-        detection, multipliers = map(float, self.counts[member].added_cvs(expected))
-        se_plug_in, se = map(float, np.sqrt(np.where(variances >= 0, variances, np.nan)))
-        own = se / abundance if abundance > 0 else np.nan
-        components = {"model": own, "detection": detection, "multipliers": multipliers}
-        return Result(Status.CONVERGED, Estimate(abundance, se, plug_in, se_plug_in, components), cells)
+
+def _result(found: Solution, row: int, variances: np.ndarray, added: dict[str, np.ndarray]) -> Result:
+    cells = np.array([found.surface.plug_in[row], found.surface.corrected[row]])
+    plug_in, abundance = map(float, cells.sum(axis=1))
+    if not np.isfinite(plug_in + abundance):
+        return Result(Status.NOT_FINITE)
+    se_plug_in, se = map(float, np.sqrt(np.where(variances >= 0, variances, np.nan)))
+    errors = {"model": se} | {
+        source: float(np.linalg.norm(each @ cells[1])) for source, each in added.items()
+    }
+    components = {source: error / abundance if abundance > 0 else np.nan for source, error in errors.items()}
+    return Result(Status.CONVERGED, Estimate(abundance, se, plug_in, se_plug_in, components), cells)
 
 
 def _firm(model: LatentModel, covariance: np.ndarray, held: np.ndarray) -> np.ndarray:

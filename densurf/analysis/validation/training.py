@@ -27,13 +27,12 @@ def fold_detections(survey: Survey, detection: Detection | None, folds: Folds) -
         return None
     if survey.observations is None or len(detection.estimates) == 0:
         return np.tile(detection.estimates, (folds.count, 1))
-    whole, observations = detection.likelihood, survey.observations
     if not detection.is_fitted_to(survey):
         raise InputError(
             "The detection function was fitted to another table of sightings, so a fold's own cannot be "
             "left out of it. Fit it to this survey, whose observations may include other surveys' sightings."
         )
-    segment = observations["segment"].to_numpy(int)[detection.used]
+    whole, segment = detection.likelihood, survey.observations["segment"].to_numpy(int)[detection.used]
     held, found = np.where(segment < 0, -1, folds.fold[segment]), []
     for fold in range(folds.count):
         kept = held != fold
