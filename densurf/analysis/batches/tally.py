@@ -1,6 +1,7 @@
 """Finished replicates, each counted once."""
 
 import threading
+from collections.abc import Iterable
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -47,12 +48,7 @@ class Tally:
             return 0
         if self.done[span].any():
             raise ValueError(f"Part of {batch} is recorded already, so its sums would count twice.")
-        new = sum(values.nbytes for name, values in outcome.rows.items() if name not in self.rows)
-        require_memory(
-            _COPIES * len(self.done) * new / len(batch),
-            f"The results of {len(self.done):,} replicates",
-            "Ask for fewer replicates, or fewer regions and times.",
-        )
+        require_rows([rows for name, rows in outcome.rows.items() if name not in self.rows], len(self.done))
         with self._lock:
             for name, values in outcome.rows.items():
                 if name not in self.rows:
@@ -80,6 +76,15 @@ class Tally:
             tally.rows[name] = np.zeros((len(tally.done), *values.shape[1:]), values.dtype)
             tally.rows[name][tally.done] = values
         return tally
+
+
+def require_rows(samples: Iterable[np.ndarray], count: int) -> None:
+    """Refuse `count` replicates if the memory cannot hold as many rows like each sample's."""
+    require_memory(
+        _COPIES * count * sum(sample[:1].nbytes for sample in samples),
+        f"The results of {count:,} replicates",
+        "Ask for fewer replicates, or fewer regions and times.",
+    )
 
 
 def _add(

@@ -9,6 +9,7 @@ import numpy as np
 from densurf.analysis.batches.compute import Compute, ComputeOptions
 from densurf.analysis.batches.identity import fit_identity
 from densurf.analysis.batches.ledger import Ledger, split
+from densurf.analysis.batches.tally import require_rows
 from densurf.analysis.bootstrap.refits import Refits
 from densurf.analysis.bootstrap.result import Bootstrap, Kind
 from densurf.analysis.bootstrap.schemes import DetectionDraws, NewCounts, Scheme, Transects, read_draws
@@ -57,7 +58,8 @@ def bootstrap(
     scheme = _scheme(fit, kind, replicates, seed=seed, draws=draws, new_field=new_field)
     job = Refits(fit, scheme, where.backend)
     _require_room(job.solver, where, replicates)
-    job(range(1))  # Compilation is done before the clock starts.
+    first = job(range(1))  # Compilation is done before the clock starts.
+    require_rows(first.rows.values(), replicates)
     began = time.perf_counter()
 
     def identity() -> object:

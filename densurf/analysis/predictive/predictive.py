@@ -75,14 +75,14 @@ class Predictive(Displayed):
             if plots is None
             else replace(problem.survey, regions=None).read_grid(plots)
         )
+        # Other plots have an offset for each draw. Totals by a column keep only one chain's counts at a time.
+        copies = (plots is not None) + (3 if by is None else 0.2)
+        what = f"{self.draws:,} draws of {len(table):,} counts"
+        require_memory(8 * copies * self.draws * len(table), what, "Ask for fewer draws.")
         offset = problem.counts.batch.offset[0] if plots is None else np.log(table["area"].to_numpy(float))
         if plots is not None:
             offset = offset + np.log(self._factors(*problem.counts.added_cvs(self.fit.fitted)))[..., None]
         groups = None if by is None else Groups.of(table, by)
-        kept = len(table) if groups is None else len(groups.labels)
-        require_memory(
-            24 * self.draws * kept, f"{self.draws:,} draws of {kept:,} counts", "Ask for fewer draws."
-        )
         chains = self.posterior.predictors(problem.designs(table), offset)
         counts = (problem.family.sample(rng, eta, theta) for eta, theta in chains)
         if groups is None:
