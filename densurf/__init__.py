@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
-_MODULES = ("extend", "joint", "plots")
+_MODULES = ("extend", "joint", "plots", "simulation")
 
 
 def __getattr__(name: str) -> Any:

@@ -2,7 +2,7 @@
 
 from densurf.analysis.bootstrap.result import Bootstrap
 from densurf.analysis.bootstrap.run import bootstrap
-from densurf.analysis.design_based import design_based
+from densurf.analysis.design_based import DesignBased, StratumEstimate, design_based
 from densurf.analysis.detection import Detection, fit_detection, fit_double_observer, rank_detections
 from densurf.analysis.diagnostics.check import Check
 from densurf.analysis.diagnostics.diagnose import Diagnostics, diagnose
@@ -68,6 +68,7 @@ __all__ = [
     "DeltaLogNormal",
     "DensurfError",
     "DensurfWarning",
+    "DesignBased",
     "Detection",
     "Diagnostics",
     "Distribution",
@@ -91,6 +92,7 @@ __all__ = [
     "RandomWalk",
     "Results",
     "Soap",
+    "StratumEstimate",
     "Survey",
     "Tensor",
     "ThinPlate",

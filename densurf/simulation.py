@@ -13,7 +13,7 @@ from densurf.analysis.simulation.surfaces import HotSpots, Matern, Raster
 from densurf.analysis.simulation.truth import Truth
 from densurf.cli.study.file import read_study
 from densurf.cli.study.replicate import write_replicate
-from densurf.results.study.files import save
+from densurf.results.study.files import save_simulation
 
 __all__ = [
     "Contest",
@@ -32,7 +32,7 @@ __all__ = [
     "Truth",
     "Zigzag",
     "read_study",
-    "save",
+    "save_simulation",
     "simulate",
     "write_replicate",
 ]

@@ -60,7 +60,7 @@ def totals(survey: densurf.Survey, species: str) -> pd.DataFrame:
         total = densurf.predictive(fit).total()
         rows[name] = [fit.abundance().abundance, total.mean, total.median, *total.interval]
     kingsley = densurf.design_based(survey, variance="kingsley").total
-    rows["kingsley"] = [kingsley.abundance, np.nan, np.nan, *kingsley.interval()]
+    rows["kingsley"] = [kingsley.abundance, np.nan, np.nan, *kingsley.interval]
     return pd.DataFrame(rows, index=["estimate", "mean", "median", "2.5%", "97.5%"]).T
 
 

@@ -43,7 +43,7 @@ def test_left_truncation_recovers_a_simulated_density_with_an_honest_cv(transect
     assert abs(ratios.mean() - 1) < 3 * ratios.std() / np.sqrt(60)
     assert np.mean([result.cv for result in results]) == pytest.approx(ratios.std(), rel=0.25)
     assert (
-        np.mean([low < density * AREA < high for low, high in (r.total.interval() for r in results)]) > 0.86
+        np.mean([low < density * AREA < high for low, high in (r.total.interval for r in results)]) > 0.86
     )
 
 

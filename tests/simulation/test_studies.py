@@ -66,7 +66,7 @@ def test_each_estimate_is_that_of_the_survey_analysed_alone(study, simulation):
     assert rows.loc["spde plug-in", "abundance"] == pytest.approx(fits["spde"].abundance().plug_in, rel=1e-4)
     total = densurf.design_based(simulated.survey, **given).total
     found = rows.loc["design_based", ["abundance", "low", "high"]].astype(float)
-    np.testing.assert_allclose(found, [total.abundance, *total.interval()], rtol=1e-5)
+    np.testing.assert_allclose(found, [total.abundance, *total.interval], rtol=1e-5)
 
 
 @pytest.mark.parametrize("sd", [0.1, 1.0])

@@ -7,6 +7,7 @@ from typing import Any
 from densurf.analysis.display import Displayed
 from densurf.analysis.intervals import log_normal_interval
 from densurf.analysis.reporting import number, shown, text_table
+from densurf.errors import InputError
 from densurf.state import State
 
 
@@ -36,15 +37,22 @@ class StratumEstimate:
     def cv(self) -> float:
         return math.sqrt(self.cv_encounter**2 + self.cv_detection**2 + self.cv_multipliers**2)
 
-    def interval(self, level: float = 0.95) -> tuple[float, float]:
+    @property
+    def interval(self) -> tuple[float, float]:
+        return self.interval_at(0.95)
+
+    @property
+    def density_interval(self) -> tuple[float, float]:
+        return log_normal_interval(self.density, self.cv, 0.95, self.degrees_of_freedom)
+
+    def interval_at(self, level: float) -> tuple[float, float]:
         """The log-normal interval of abundance, with Satterthwaite's degrees of freedom."""
+        if not 0 < level < 1:
+            raise InputError(f"The level is {level!r}. Give one between 0 and 1, such as 0.9.")
         return log_normal_interval(self.abundance, self.cv, level, self.degrees_of_freedom)
 
-    def density_interval(self, level: float = 0.95) -> tuple[float, float]:
-        return log_normal_interval(self.density, self.cv, level, self.degrees_of_freedom)
-
     def summary(self) -> dict[str, Any]:
-        intervals = {"interval": self.interval(), "density_interval": self.density_interval()}
+        intervals = {"interval": self.interval, "density_interval": self.density_interval}
         return {
             "abundance": number(self.abundance),
             "cv": number(self.cv),
@@ -79,6 +87,10 @@ class DesignBased(Displayed):
     @property
     def cv(self) -> float:
         return self.total.cv
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        return self.total.interval
 
     @property
     def mean_group_size(self) -> float:
@@ -128,7 +140,7 @@ class DesignBased(Displayed):
     def _table(self, title: str) -> list[str]:
         parts = [*(self.strata.items() if len(self.strata) > 1 else ()), ("Total", self.total)]
         if any(math.isfinite(part.area) for _, part in parts):
-            rows = [(name, p.seen, p.density, p.abundance, p.cv, *p.interval()) for name, p in parts]
+            rows = [(name, p.seen, p.density, p.abundance, p.cv, *p.interval) for name, p in parts]
             return text_table((title, "seen", "density", "abundance", "cv", "2.5%", "97.5%"), rows)
-        densities = [(name, p.seen, p.density, p.cv, *p.density_interval()) for name, p in parts]
+        densities = [(name, p.seen, p.density, p.cv, *p.density_interval) for name, p in parts]
         return text_table((title, "seen", "density", "cv", "2.5%", "97.5%"), densities)

@@ -110,7 +110,7 @@ class Analysed:
         ).total
         if not math.isfinite(total.abundance):
             return Score(Status.DETECTION_FAILED)
-        interval = total.interval()  # It is Student's already.
+        interval = total.interval  # It is Student's already.
         return Score(Status.CONVERGED, total.abundance, total.cv, *interval, math.nan, *interval)
 
 

@@ -42,8 +42,7 @@ def estimate_of(total: Total) -> Estimate | StratumEstimate:
 
 
 def interval_of(total: Total) -> tuple[float, float]:
-    estimate = estimate_of(total)
-    return estimate.interval if isinstance(estimate, Estimate) else estimate.interval()
+    return estimate_of(total).interval
 
 
 def components_of(total: Total) -> dict[str, float]:

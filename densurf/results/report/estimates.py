@@ -112,11 +112,11 @@ def _design_headline(page: Page, results: Results, design: DesignBased) -> None:
         page.headline(
             "Abundance",
             amount(total.abundance),
-            _precision(total.cv, total.interval()),
+            _precision(total.cv, total.interval),
             f"{source}, {where}. {_uncorrected(results)}",
         )
         return
-    low, high = total.density_interval()
+    low, high = total.density_interval
     precision = _precision(total.cv, (low * factor, high * factor))
     note = f"{source}. No area was given, so there is no abundance."
     page.headline(f"Density per {unit}", shown(total.density * factor), precision, note)
@@ -208,7 +208,7 @@ def _write_strata(page: Page, results: Results, design: DesignBased) -> None:
         parts = [*(estimate.strata.items() if len(estimate.strata) > 1 else ()), ("Total", estimate.total)]
         rows: list[list[Cell]] = []
         for name, part in parts:
-            ends = [end * factor for end in part.density_interval()]
+            ends = [end * factor for end in part.density_interval]
             rest = [part.area / factor, *total_cells(part)] if has_area else [decimal(part.cv), span(ends)]
             rows.append([name, part.transects, part.seen, part.density * factor, *rest])
         header = ["Stratum", "Points" if results.survey.transect == "point" else "Transects", "Seen"]
@@ -223,7 +223,7 @@ def _write_strata(page: Page, results: Results, design: DesignBased) -> None:
     if not results.models and 1 < len(design.strata) <= _MOST_BARS:
         strata = design.strata.values()
         lows, highs = zip(
-            *([end * factor for end in each.density_interval()] for each in strata), strict=True
+            *([end * factor for end in each.density_interval] for each in strata), strict=True
         )
         values, label = [each.density * factor for each in strata], f"Density per {unit}, with 95% interval"
         panel = draw_intervals(list(design.strata), values, lows, highs, label=label)

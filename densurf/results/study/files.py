@@ -10,7 +10,7 @@ from densurf.results.provenance import summary_json
 FILES = SUMMARY, MEASURES, REPLICATES, REPORT = "study.json", "measures.csv", "replicates.csv", "report.html"
 
 
-def save(simulation: Simulation, folder: str | Path) -> None:
+def save_simulation(simulation: Simulation, folder: str | Path) -> None:
     """Write study.json, measures.csv, replicates.csv and report.html, all together or not at all."""
     with output_folder(folder, FILES) as held:
         publish(simulation, held, {})
