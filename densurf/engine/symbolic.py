@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import spilu
 
 from densurf.engine.backend import Matrix
 from densurf.engine.caching import cached
@@ -92,9 +92,9 @@ def _minimum_degree(pattern: sparse.csr_array) -> np.ndarray:
     if rest.size:
         links = (pattern[rest][:, rest] != 0).astype(float)
         dominant = sparse.csc_array(sparse.diags_array(degree[rest] + 2.0) - links)
-        factor = splu(
-            dominant, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
-        )
+        # SciPy gives the ordering only with a factor, so this one drops all its entries.
+        symmetric = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+        factor = spilu(dominant, drop_tol=1.0, fill_factor=1, permc_spec="MMD_AT_PLUS_A", **symmetric)
         rest = rest[np.argsort(factor.perm_c)]
     return np.concatenate([rest, np.flatnonzero(full)])
 
