@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_info
 import densurf
 from densurf.analysis.batches.compute import Compute
 from densurf.analysis.batches.ledger import Ledger, Outcome, split
+from densurf.engine.solver import Solver
 
 KINDS = [{"kind": "detection"}, {"kind": "parametric"}, {"kind": "nonparametric"}]
 KINDS += [{"kind": "parametric", "new_field": True}]
@@ -101,3 +102,16 @@ def assert_same_replicates(found, expected, tolerance):
     np.testing.assert_allclose(
         found.cells["bootstrap_cv"], expected.cells["bootstrap_cv"], rtol=10 * tolerance
     )
+
+
+def in_batches_of(monkeypatch, size):
+    fixed = property(lambda _: size, lambda solver, own: vars(solver).update(capacity=own))
+    monkeypatch.setattr(Solver, "capacity", fixed, raising=False)
+
+
+def on_record(monkeypatch, action):
+    def record(ledger, batch, outcome, record=Ledger.record):
+        record(ledger, batch, outcome)
+        action(ledger)
+
+    monkeypatch.setattr(Ledger, "record", record)

@@ -5,8 +5,7 @@ from types import SimpleNamespace
 import pytest
 
 import densurf
-from densurf.analysis.batches.ledger import Ledger, split
-from densurf.engine.solver import Solver
+from densurf.analysis.batches.ledger import split
 from densurf.errors import BackendError, InputError
 from tests.analysis.batches.jobs import (
     KINDS,
@@ -14,7 +13,9 @@ from tests.analysis.batches.jobs import (
     assert_complete,
     assert_same_replicates,
     finish,
+    in_batches_of,
     ledger_of,
+    on_record,
     small_fit,
     wait_until,
 )
@@ -43,14 +44,6 @@ def held(client):
     )
 
 
-def on_record(monkeypatch, action):
-    def record(ledger, batch, outcome, record=Ledger.record):
-        record(ledger, batch, outcome)
-        action(ledger)
-
-    monkeypatch.setattr(Ledger, "record", record)
-
-
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
     with Loopback(tmp_path_factory.mktemp("dask")) as running:
@@ -67,7 +60,7 @@ def client(cluster):
 
 @pytest.mark.parametrize("kind", KINDS, ids=str)
 def test_a_cluster_gives_the_single_machines_replicates(cluster, client, kind, monkeypatch):
-    monkeypatch.setattr(Solver, "capacity", 16)
+    in_batches_of(monkeypatch, 16)
     expected = densurf.bootstrap(small_fit(), 100, threads=1, **kind)
     assert_same_replicates(
         densurf.bootstrap(small_fit(), 100, client=cluster.address, **kind), expected, 1e-9
@@ -75,7 +68,7 @@ def test_a_cluster_gives_the_single_machines_replicates(cluster, client, kind, m
 
 
 def test_a_killed_worker_loses_nothing(cluster, client, monkeypatch):
-    monkeypatch.setattr(Solver, "capacity", 4)
+    in_batches_of(monkeypatch, 4)
     expected = densurf.bootstrap(small_fit(), 200, kind="parametric", threads=1)
     victim = cluster.worker()
     client.wait_for_workers(2)

@@ -4,27 +4,27 @@ import numpy as np
 import pytest
 
 import densurf
-from densurf.analysis.batches.ledger import Ledger
-from densurf.engine.solver import Solver
 from densurf.errors import InputError
-from tests.analysis.batches.jobs import KINDS, assert_same_replicates, fit_of, small_fit, tables
+from tests.analysis.batches.jobs import (
+    KINDS,
+    assert_same_replicates,
+    fit_of,
+    in_batches_of,
+    on_record,
+    small_fit,
+    tables,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::densurf.errors.DensurfWarning")
 
 
-def in_batches_of(monkeypatch, size):
-    fixed = property(lambda _: size, lambda solver, own: vars(solver).update(capacity=own))
-    monkeypatch.setattr(Solver, "capacity", fixed, raising=False)
-
-
 def interrupted(monkeypatch, after, *arguments, **options):
-    def record(ledger, batch, outcome, record=Ledger.record):
-        record(ledger, batch, outcome)
+    def stop(ledger):
         if ledger.done.sum() >= after:
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Ledger, "record", record)
+        on_record(patch, stop)
         densurf.bootstrap(*arguments, threads=1, **options)
 
 
