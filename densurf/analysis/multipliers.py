@@ -202,7 +202,7 @@ def multiplier_cautions(multipliers: Mapping[str, Multiplier], segments: pd.Data
             continue
         known = segments[segments[name].notna()]
         usable = [each for each in given if all(find_column(known, own) for own in each.variables)]
-        applied = [1.0, *(each.at(known) for each in usable)]
+        applied = [np.ones(len(known)), *(each.at(known) for each in usable)]
         if not any(np.allclose(known[name], values, rtol=0.01) for values in applied):
             warnings.append(
                 f"{source_of(segments)}: no multiplier has the values of the column '{name}', so the "

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias, cast
 import numpy as np
 
 from densurf.engine.cpu.backend import CpuBackend
+from densurf.engine.family import Density
 from densurf.engine.model import Batch, Block, spans
 from densurf.errors import InputError
 from densurf.likelihoods.delta import Delta, Encounter
@@ -59,7 +60,7 @@ def log_density(family: AnyFamily, y: np.ndarray, eta: np.ndarray, theta: np.nda
     """(batch, rows), for `y` (rows,), `eta` (batch, parts * rows) and `theta` (batch or 1, parameters)."""
     ops, ones = CpuBackend(), np.ones((1, len(y)))
     data = stacked(family, Batch(y[None], ones, ones))
-    parts = (
+    parts: list[tuple[Density, np.ndarray]] = (
         [(Encounter(), theta[:, :0]), (family.amount, theta)]
         if isinstance(family, Delta)
         else [(family, theta)]

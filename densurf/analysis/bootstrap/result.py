@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -53,7 +53,9 @@ class Bootstrap(Displayed):
         """Each one's `abundance`, `plug_in` and `status`, and whether it ended `at_bound` or `wild`."""
         arrays, far = self.arrays, np.zeros(len(self), dtype=bool)
         far[self.converged] = wild(self._values(0)) if self.converged.any() else False
-        columns = {name: arrays[name][:, 0] for name in ("abundance", "plug_in", "truth") if name in arrays}
+        columns: dict[str, Any] = {
+            name: arrays[name][:, 0] for name in ("abundance", "plug_in", "truth") if name in arrays
+        }
         names = [status.name.lower() for status in Status if status >= 0]
         status = pd.Categorical.from_codes(arrays["status"], pd.Index(names))
         return pd.DataFrame(

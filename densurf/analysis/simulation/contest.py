@@ -45,7 +45,8 @@ class Contest:
 
     def entrants(self, region: Region) -> tuple[dict[str, Model], list[str]]:
         """The models on a region, and why any installed basis is not among them."""
-        models, notes = {}, []
+        models: dict[str, Model] = {}
+        notes = []
         polygon = region.outline("A contest of bases")
         for name in self.bases or [*_OWN, *(name for name in plugin_names("bases") if name not in _OWN)]:
             try:

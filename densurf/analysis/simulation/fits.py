@@ -119,7 +119,7 @@ class _Fits:
                 self.solver, self.batch[members[rows]], found.theta[rows], found.latent[rows], whole
             )
         firm = _firm(self.solver.model, covariance, held)
-        for row in rows:
+        for row in rows.tolist():
             point = found.theta[row], found.latent[row], covariance[row], slopes.corrected[row]
             added = Propagation(self.solver, self.problem.family, self.counts[members[row]], *point).added()
             result = _result(found, row, variances[:, row, 0, 0], added)

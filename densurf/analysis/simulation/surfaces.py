@@ -154,7 +154,8 @@ class _Field(_Sampled):
         self._axes = bearing_axes(matern.angle) / [1.0, matern.anisotropy]
         points = self._isotropic(region.patches)
         extent = float(np.linalg.norm(np.ptp(points.to_numpy(), axis=0)))
-        edge = float(np.clip(matern.range / _EDGES_IN_RANGE, *(extent / n for n in _EDGES_ACROSS[::-1])))
+        longest, shortest = (extent / count for count in _EDGES_ACROSS)
+        edge = float(np.clip(matern.range / _EDGES_IN_RANGE, shortest, longest))
         if matern.range < 2 * edge:
             raise InputError(
                 f"A range of {matern.range:g} is too short to simulate in a region {extent:,.4g} across. "

@@ -138,7 +138,7 @@ class Habitat(Portable):
                 if (rows := wrong.any(axis=0)).any():
                     x, y = table[["x", "y"]].to_numpy()[rows][0]
                     raise InputError(
-                        f"The density is {fault} at {rows.sum():,} of {len(rows):,} points of "
+                        f"The density is {fault} at {rows.sum():,} of {rows.size:,} points of "
                         f"{source_of(table)}, such as x = {x:.6g}, y = {y:.6g}. Make it 0 or more everywhere."
                     )
             return values

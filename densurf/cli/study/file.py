@@ -67,7 +67,7 @@ class StudyFile:
             ),
             "contest": lambda _, key: top.section(key).build(Contest, readers={"family": read_family}),
         }
-        keywords = {"title": whole.title} | top.keywords(Study, readers=readers)
+        keywords: dict[str, Any] = {"title": whole.title} | top.keywords(Study, readers=readers)
         if models is not None:
             keywords |= {"models": whole.models(models), "contest": None}
             if isinstance(weights := keywords.get("ensemble"), dict):

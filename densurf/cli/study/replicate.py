@@ -52,7 +52,7 @@ def write_replicate(
         "crs": survey.crs,
         "response": survey.response,
     }
-    sections = {
+    sections: dict[str, Any] = {
         "survey": options,
         "detection": simulated.detection,
         "multipliers": simulated.multipliers or None,
@@ -132,7 +132,7 @@ class _Writer:
         if isinstance(value, list | tuple):
             return f"[{', '.join(self._value(key, each) for each in value)}]"
         if dataclasses.is_dataclass(value):
-            named = {"basis": value.name} if isinstance(value, Basis) else {}
+            named: dict[str, Any] = {"basis": value.name} if isinstance(value, Basis) else {}
             value = ({"name": value.name} if isinstance(value, AnyFamily) else named) | self.fields(value)
         if not isinstance(value, Mapping):
             raise InputError(
