@@ -34,7 +34,7 @@ posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals 
 LONG = QUICK + "[bootstrap]\nreplicates = 400\n"
 # The run waits for ever once it has some replicates, so that a signal lands in mid-run on any machine.
 STALLING = """
-import time
+import signal, time
 from densurf.analysis.batches import checkpoint, ledger
 from densurf.cli.main import main
 checkpoint.SAVE_SECONDS, record = 0.05, ledger.Ledger.record
@@ -43,6 +43,7 @@ def stalling(self, *batch):
     while self.done.sum() > 60:
         time.sleep(0.05)
 ledger.Ledger.record = stalling
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background jobs inherit it ignored.
 main()
 """
 
@@ -167,9 +168,10 @@ def test_a_stopped_run_resumes_to_the_same_result(tmp_path, brief_report, stop, 
         try:
             wait_until(lambda: kept(out) > 60)
             assert "Another densurf run is writing" in refusal("run", file, "--out", out)
-        finally:
             process.send_signal(getattr(signal, stop))
-        messages = process.communicate()[1]
+            messages = process.communicate(timeout=120)[1]
+        finally:
+            process.kill()
     assert process.returncode == status and "Traceback" not in messages
     assert earlier.items() <= contents(out).items()
     count = kept(out)
