@@ -26,8 +26,8 @@ def run_r(*arguments):
 def refit_in_tmb(fit, replicates=None, *, standard_errors=False):
     """Fit `fit`'s model (ML, one SPDE term, Tweedie or Poisson) from cold, then each member of a Batch.
 
-    Returns `base` (the corrected total and its SE) and `base_seconds`, then the replicates' `abundance`, `se`,
-    `objective` and `seconds`.
+    Returns `base` (the corrected total and its SE) and `base_seconds`, then the replicates' `abundance`,
+    `se`, `objective` and `seconds`.
     """
     problem = fit.problem
     model, batch, effects = problem.model, problem.batch, len(problem.model.effects)
@@ -38,7 +38,9 @@ def refit_in_tmb(fit, replicates=None, *, standard_errors=False):
         "data": {
             "tweedie": int(problem.family.name == "tweedie"),
             **{name: values[0] for name, values in _columns(batch, width).items()},
-            **{"X": model.fixed, "X_cells": fixed, "area": problem.grid.area},
+            "X": model.fixed,
+            "X_cells": fixed,
+            "area": problem.grid.area,
         },
         "sparse": {
             name: _triplets(m) for name, m in {"A": model.design, "A_cells": design, **matrices}.items()

@@ -2,7 +2,7 @@
 
 from densurf.engine.backend import Backend
 from densurf.engine.cpu.backend import CpuBackend
-from densurf.errors import BackendError, InputError, suggest
+from densurf.errors import BackendError, InputError
 
 NAMES = ("cpu", "jax", "cupy")
 
@@ -20,7 +20,8 @@ def get_backend(backend: str | Backend) -> Backend:
     if not isinstance(backend, str) and hasattr(backend, "compile"):
         return backend
     if backend not in NAMES:
-        raise InputError(f"There is no backend {backend!r}. {suggest(str(backend), NAMES)}")
+        # The nearest name to "gpu" is "cpu", so a suggestion would mislead.
+        raise InputError(f"There is no backend {backend!r}. Use 'cpu', or on a GPU 'cupy' or 'jax'.")
     if backend == "cpu":
         return CpuBackend()
     try:
