@@ -26,6 +26,8 @@ from densurf.state import State
 _MOST_DENSE = 300
 _NODES = 128
 _NEGLIGIBLE = 1e-11
+_MARGIN = 1.02
+"""The series reaches beyond the range's bounds, since an arccosine has no slope at its ends."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,20 +52,16 @@ class _Sites:
         log_range = constrained(
             Parameter("log_range", math.log(spacing * extent) / 2, *limits), self.settings
         )
-        centre, half = (log_range.upper + log_range.lower) / 2, (log_range.upper - log_range.lower) / 2
+        centre = (log_range.upper + log_range.lower) / 2
+        half = (log_range.upper - log_range.lower) / 2 * _MARGIN
         count = 1 if log_range.fixed else _NODES
         ranges = np.exp(centre + half * np.cos(np.pi * (np.arange(count) + 0.5) / count))
         matrices, logs = _series([self._inverse(each, spacing) for each in ranges])
 
         def polynomials(xp: Any, theta: Any) -> Any:
-            # Doubling the degree at each step keeps a traced program short, and needs no arccos at the ends.
-            x = (theta[:, :1] - centre) / (half or 1.0)
-            found = xp.concat([xp.ones_like(x), x], axis=1)
-            while found.shape[1] < len(matrices):
-                found = xp.concat(
-                    [found, 2 * found[:, -1:] * found[:, 1:] - xp.flip(found[:, :-1], axis=1)], axis=1
-                )
-            return found[:, : len(matrices)]
+            # A recurrence takes JAX several seconds to compile.
+            angle = xp.acos((theta[:, :1] - centre) / (half or 1.0))
+            return xp.cos(angle * xp.asarray(np.arange(float(len(matrices)))))
 
         def scale(xp: Any, theta: Any) -> Any:
             return (1 + xp.exp(theta[:, :1]) / spacing) * xp.exp(-2 * theta[:, 1:2])

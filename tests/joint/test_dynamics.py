@@ -25,7 +25,7 @@ jax = needs("jax")
 SITES = pd.DataFrame({"site": list("ebdac"), "x": [3.0, 0, 1, 2, 0.5], "y": [0.0, 1, 2, 1, 0], "area": 2.0})
 YEARS, ERROR = 12, 0.1
 TRUTH = {
-    "n mean": 1.0,
+    "n first mean": 1.0,
     "n rate Intercept": 0.8,
     "n rate z": 0.3,
     "n density dependence": -0.4,
@@ -44,7 +44,7 @@ def gompertz_moments(table, at):
     sds = np.exp([at["n first log_sd"], *[at["n noise log_sd"]] * (years - 1)])
     lags = np.subtract.outer(range(years), range(years))
     carried = np.kron(np.tril((1 + at["n density dependence"]) ** np.abs(lags)), np.eye(len(sites)))
-    inputs = np.where(table["year"] == 0, at["n mean"], at["n rate Intercept"] + at["n rate z"] * table["z"])
+    inputs = np.where(table["year"] == 0, at["n first mean"], at["n rate Intercept"] + at["n rate z"] * table["z"])
     return carried @ inputs, carried @ np.kron(np.diag(sds**2), correlation) @ carried.T
 
 
@@ -75,7 +75,7 @@ def fitted(world):
 
 @pytest.fixture(scope="module")
 def known(world):
-    return gompertz(world, priors={name: value for name, value in TRUTH.items() if name != "n mean"})
+    return gompertz(world, priors={name: value for name, value in TRUTH.items() if name != "n first mean"})
 
 
 def exact_log_likelihood(world, at):
@@ -192,7 +192,7 @@ def test_estimability_names_what_a_constant_detection_hides():
     verdicts = joint.estimability(fit)["verdict"]
     assert set(verdicts.index[verdicts == "not estimable"]) == {
         "log detection",
-        "n mean",
+        "n first mean",
         "n density dependence",
     }
     assert verdicts["n noise log_sd"] == verdicts["n rate Intercept"] == "estimable"
