@@ -165,7 +165,7 @@ def test_two_terms_that_do_the_same_work_leave_the_hessian_flat():
     survey = poisson_survey(lambda table: np.exp(np.sin(3.0 * table["Transect.Label"])))
     term = densurf.RandomIntercept(on="Transect.Label", absent="zero")
     assert "flat in random_intercept" in message(fit(survey, term, term), "hessian")
-    assert not failed(fit(survey, term))
+    assert failed(fit(survey, term)) == {"absent_term"}
 
 
 def test_a_saddle_is_named():
