@@ -23,7 +23,7 @@ from densurf.survey.columns import find_column, folded, is_numeric, label_of, re
 ByLevel: TypeAlias = Mapping[Any, float]
 
 _CHANCES = ("availability", "trackline", "g0", "g(0)", "perception")
-_DISTANCE_FACTORS = ("Sample.Fraction", "Cue.rate", "multiplier")
+FACTOR_COLUMNS = ("Sample.Fraction", "Cue.rate", "Defecation.rate", "Decay.rate", "multiplier", "repeats")
 """The columns in which Distance's files hold multipliers."""
 
 
@@ -116,11 +116,7 @@ class Multiplier:
 
     def __str__(self) -> str:
         if isinstance(self.value, Mapping):
-            cvs = _by_level(self.cv)
-            rows = [
-                (level, value, cvs.get(level, cvs.get(""))) for level, value in _by_level(self.value).items()
-            ]
-            return "\n".join(text_table((str(self.by), "multiplier", "cv"), rows))
+            return "\n".join(text_table((str(self.by), "multiplier", "cv"), level_rows(self)))
         value = f"column '{self.column}'" if self.value is None else shown(self.value)
         lines = [
             f"Multiplier {value}, CV {shown(_by_level(self.cv)[''])}",
@@ -187,6 +183,12 @@ def combined(multipliers: Multipliers | None, table: pd.DataFrame) -> np.ndarray
     return np.prod([np.ones(len(table)), *values], axis=0)
 
 
+def level_rows(multiplier: Multiplier) -> list[tuple[str, float, float]]:
+    """Each level of a multiplier that has a `by`, with its value and its CV."""
+    values, cvs = _by_level(multiplier.value), _by_level(multiplier.cv)
+    return [(level, value, cvs[level] if level in cvs else cvs[""]) for level, value in values.items()]
+
+
 def multiplier_cautions(multipliers: Mapping[str, Multiplier], segments: pd.DataFrame) -> list[str]:
     """Warnings of a chance that is above 1, and of a column of factors whose values no multiplier has."""
     given, warnings = multipliers.values(), []
@@ -197,7 +199,7 @@ def multiplier_cautions(multipliers: Mapping[str, Multiplier], segments: pd.Data
                 f"The multiplier '{name}' is {largest:g}, which is above 1, and abundance is divided by it. "
                 "If that is a correction factor, give its inverse; if a percentage, give it as a proportion."
             )
-    for name in filter(None, (find_column(segments, each) for each in _DISTANCE_FACTORS)):
+    for name in filter(None, (find_column(segments, each) for each in FACTOR_COLUMNS)):
         if not is_numeric(segments[name]):
             continue
         known = segments[segments[name].notna()]
@@ -206,7 +208,8 @@ def multiplier_cautions(multipliers: Mapping[str, Multiplier], segments: pd.Data
         if not any(np.allclose(known[name], values, rtol=0.01) for values in applied):
             warnings.append(
                 f"{source_of(segments)}: no multiplier has the values of the column '{name}', so the "
-                f'estimate ignores it. To divide abundance by it, add the multiplier {{ column = "{name}" }}.'
+                "estimate ignores it. To divide abundance by it, add the multiplier "
+                f'{{ column = "{name}" }}, with its cv if it has one.'
             )
     return warnings
 

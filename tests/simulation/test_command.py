@@ -100,7 +100,10 @@ def test_the_command_reports_a_study_and_a_replicate_reruns_alone(tmp_path):
 
 def cases():
     by_size = Observer(key="hazard_rate", scale=500, shape=3, truncation=1000, effects={"log(size)": 0.2})
-    varying = {"g0": Multiplier({1: 0.9, 2: 0.6}, cv=0.05, by="swell")}
+    varying = {
+        "g0": Multiplier({1: 0.9, 2: 0.6}, cv=0.05, by="swell"),
+        "up": Multiplier({1: 0.9, 2: 0.8}, cv={1: 0.02, 2: 0.2}, by="swell"),
+    }
     yield (
         Truth("2 + x / 10", group_size=3),
         Points(spacing=2, visits=2, observer=by_size, conditions={"swell": [1, 2]}, multipliers=varying),

@@ -249,6 +249,18 @@ def test_a_stopped_study_resumes_on_other_threads_to_the_same_results(
     pd.testing.assert_frame_equal(estimates(resumed), estimates(simulation))
 
 
+def test_a_checkpoint_is_refused_for_another_mesh_of_the_same_size(tmp_path):
+    def on_mesh(middle):
+        nodes = np.array([[-1.0, -1], [41, -1], [41, 31], [-1, 31], middle])
+        term = SPDE(nodes=nodes, triangles=np.array([[at, (at + 1) % 4, 4] for at in range(4)]), range=30)
+        models = {"spde": Model(term, "poisson")}
+        return Study({"t": Truth(1.0)}, {"d": PLOTS}, models, region=box(), replicates=2, design_based=False)
+
+    quietly(on_mesh([15, 15]), checkpoint=tmp_path / "study.h5")
+    with pytest.raises(InputError, match="another run"):
+        quietly(on_mesh([25, 15]), checkpoint=tmp_path / "study.h5")
+
+
 def test_a_job_that_has_run_can_be_sent_to_a_worker(study):
     ours = run._job_of(replace(study, models=LEVEL), "cpu")[0]
     found = ours(range(3, 5)).rows["abundance"]

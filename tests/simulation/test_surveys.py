@@ -195,6 +195,14 @@ def test_a_fit_and_its_effort_give_its_own_surface_back():
     assert_mean([each.survey.segments["count"].sum() for each in simulated], fit.fitted.sum())
 
 
+def test_a_fit_to_presences_gives_its_density_and_not_their_chance():
+    """Presence in three of four plots of 0.5 km2 is a density of 2 log 4."""
+    real = one(Truth(1.0), Photographs(spacing=2, interval=3, area=0.5)).survey().survey
+    real.segments["count"] = (np.arange(200) % 4 > 0) * 1.0
+    truth = Truth(densurf.fit(real, family="bernoulli"), family="poisson")
+    assert one(truth, Effort(real)).survey().abundance == pytest.approx(1200 * 2 * np.log(4), rel=1e-4)
+
+
 def test_designs_meet_the_same_populations_whatever_else_the_study_has():
     truth, other = Truth(Matern(range=15), abundance=900), Zigzag(spacing=5, observer=OBSERVER)
     alone = Study({"a": truth}, {"lines": lines()}, region=box()).survey(13)
@@ -205,3 +213,17 @@ def test_designs_meet_the_same_populations_whatever_else_the_study_has():
         alone.survey.observations, both.survey(13, truth="a", design="lines").survey.observations
     )
     np.testing.assert_array_equal(alone.cells, both.survey(13, truth="a", design="zigzag").cells)
+
+
+def test_levels_of_a_multiplier_with_their_own_cvs_err_apart():
+    true = densurf.Multiplier({1: 0.9, 2: 0.5}, cv={2: 0.4, 1: 0.05}, by="swell")
+    design = Photographs(
+        spacing=10, interval=10, area=1, conditions={"swell": [1, 2]}, multipliers={"g": true}
+    )
+    surveys = one(Truth(1.0), design).scenario(None, None).fieldwork(0).surveys(range(300))
+    levels = pd.DataFrame({"swell": [1, 2]})
+    found = np.array([each.multipliers["g"].at(levels) for each in surveys]) / [0.9, 0.5]
+    assert found.mean(axis=0) == pytest.approx([1, 1], abs=0.07)
+    assert found.std(axis=0) == pytest.approx([0.05, 0.4], rel=0.2)
+    assert abs(np.corrcoef(found.T)[0, 1]) < 0.2
+    np.testing.assert_array_equal(surveys[0].multipliers["g"].loadings(levels), np.diag([0.05, 0.4]))

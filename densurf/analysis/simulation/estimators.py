@@ -5,14 +5,14 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from densurf.analysis.counts import Counts
 from densurf.analysis.design_based import design_based
 from densurf.analysis.detection import Detection
-from densurf.analysis.ensemble import Ensemble
+from densurf.analysis.ensemble import average
 from densurf.analysis.estimate import Estimate
 from densurf.analysis.model import Model, Response
 from densurf.analysis.problem import Problem
@@ -196,25 +196,12 @@ def _plug_in(result: Result) -> Result:
     return Result(result.status, Estimate(total, se, total, se, components), result.cells[[0, 0]])
 
 
-@dataclass(frozen=True)
-class _Member:
-    """All that an ensemble's total asks of a fit."""
-
-    estimate: Estimate
-
-    def abundance(self, region: object = None, *, time: object = None) -> Estimate:
-        return self.estimate
-
-
 def _averaged(results: dict[str, Result], weights: dict[str, float]) -> Result:
     """As in a run, the members that converged share the weight, if there are two."""
-    members: dict[str, Any] = {n: _Member(r.estimate) for n, r in results.items() if r.estimate is not None}
+    members = {name: result.estimate for name, result in results.items() if result.estimate is not None}
     if len(members) < 2:
         return Result(next(result.status for result in results.values() if result.estimate is None))
-    total = sum(weights[name] for name in members)
-    shares = {name: weights[name] / total for name in members}
-    cells = np.average(
-        np.array([results[name].cells for name in members]), axis=0, weights=list(shares.values())
-    )
+    shares = np.array([weights[name] for name in members]) / sum(weights[name] for name in members)
+    cells = np.average(np.array([results[name].cells for name in members]), axis=0, weights=shares)
     with np.errstate(all="ignore"):
-        return Result(Status.CONVERGED, Ensemble(members, shares).abundance(), cells)
+        return Result(Status.CONVERGED, average(shares, list(members.values())), cells)

@@ -77,13 +77,12 @@ def rehearse(study: Study, job: StudyJob, index: int) -> Rehearsal:
         notes += [f"{place}, {name}: {note}" for term in terms for note in getattr(term, "warnings", ())]
         _warm_up(problem, job.backend)
     pools = [problem.solver(job.backend).pool for problem in prepared.problems.values()]
+    stated = {name: problem_identity(problem) for name, problem in prepared.problems.items()}
     identity = {
         "truths": [first.cells, prepared.fieldwork.densities(range(1, 2))[1]],
         "designs": [repr(first.detection), repr(first.variance), _tables(first), _tables(ample)],
-        "models": [
-            [name, job.models[index][name].response, problem_identity(problem)["model"]]
-            for name, problem in prepared.problems.items()
-        ],
+        "models": [[name, job.models[index][name].response, own["model"]] for name, own in stated.items()],
+        "estimates": [own["estimates"] for own in stated.values()],
     }
     return Rehearsal(first, min(pools, default=_NO_MODEL_POOL), notes, identity)
 

@@ -1,7 +1,7 @@
 """One truth surveyed by one design: from a replicate's number to its survey tables."""
 
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from densurf.analysis.detection import Detection
-from densurf.analysis.multipliers import Multiplier, as_multipliers, combined
+from densurf.analysis.multipliers import Multiplier, as_multipliers, combined, level_rows
 from densurf.analysis.simulation.designs import Design, Layout
 from densurf.analysis.simulation.observer import Observer
 from densurf.analysis.simulation.truth import Habitat
@@ -188,12 +188,18 @@ class Fieldwork:
             ) from None
 
     def _estimated(self, survey: Survey, rng: np.random.Generator) -> tuple[Survey, dict[str, Multiplier]]:
-        """The multipliers as an analyst has them: unbiased, with log-normal errors of the stated CVs."""
+        """The multipliers as an analyst has them: unbiased, with log-normal errors of the stated CVs.
+
+        Levels with CVs of their own err apart. Any other multiplier has one error, which all segments share.
+        """
         estimates, segments = {}, survey.segments
         for name, true in self._multipliers.items():
+            if isinstance(true.cv, Mapping):
+                levels = {level: value * _error(cv, rng) for level, value, cv in level_rows(true)}
+                estimates[name] = replace(true, value=levels)
+                continue
             cv = true.cv_of_total(segments, self._covered / self._covered.sum())
-            spread = np.sqrt(np.log1p(cv**2))
-            values = true.at(segments) * rng.lognormal(-(spread**2) / 2, spread)
+            values = true.at(segments) * _error(cv, rng)
             freedom = true.degrees_of_freedom
             if true.variables:
                 column = f"{name}_estimate"
@@ -202,6 +208,12 @@ class Fieldwork:
             else:
                 estimates[name] = Multiplier(float(values[0]), cv, degrees_of_freedom=freedom)
         return survey, estimates
+
+
+def _error(cv: float, rng: np.random.Generator) -> float:
+    """A log-normal factor with a mean of 1."""
+    spread = np.sqrt(np.log1p(cv**2))
+    return float(rng.lognormal(-(spread**2) / 2, spread))
 
 
 def _with_column(survey: Survey, name: str, values: np.ndarray) -> Survey:

@@ -241,6 +241,8 @@ class _Fitted(_Sampled):
 
         def read(draws: np.ndarray) -> np.ndarray:
             etas = [fixed @ theta[: fixed.shape[1]] + (design @ draws.T).T for fixed, design in designs]
+            if problem.parts == 1:  # The mean of a presence is its chance, and not the density.
+                return np.asarray(np.exp(etas[0]))
             return problem.family.moments(np.hstack(etas), self._optimum.family_theta(problem))[0]
 
         return read
