@@ -79,15 +79,6 @@ class Counts:
             "multipliers": np.concatenate([none, *multipliers], axis=1),
         }
 
-    def added_cvs(self, expected: np.ndarray) -> tuple[float, float]:
-        """The CVs that detection and the multipliers add to an even density, given `expected` responses."""
-        seen = self.batch.response[0]
-        detection, multipliers = (
-            float(np.linalg.norm(response @ seen / seen.sum() - offset @ expected / expected.sum()))
-            for response, offset in self.errors.values()
-        )
-        return detection, multipliers
-
     def check(self, family: AnyFamily) -> list[str]:
         """Refuse responses that the family cannot hold, and return warnings about the rest."""
         y, segments = self.batch.response[0], self.survey.segments

@@ -111,18 +111,25 @@ def predict_at(
     """The prediction on a problem's grid, checked."""
     slopes = slopes or optimum.slopes(problem, solver)
     surface = solver.correction(optimum.mode(problem, solver), 1)
-    point = optimum.theta, optimum.latent, optimum.covariance, slopes.corrected[0]
     prediction = Prediction(
         problem.grid,
         surface.plug_in[0],
         surface.corrected[0],
         log_variances(surface, slopes, optimum.covariance[None])[0],
         covariances_of(problem, solver, optimum, slopes, problem.grid.shares),
-        Propagation(solver, problem.family, problem.counts, *point).added(),
+        added_at(problem, solver, optimum, slopes),
     )
     if len(prediction.corrected) == 0:
         return prediction
     return replace(prediction, checks=check_surface(problem, prediction.corrected, prediction.abundance()))
+
+
+def added_at(
+    problem: Problem, solver: Solver, optimum: Optimum, slopes: Sensitivities
+) -> dict[str, np.ndarray]:
+    """A `Prediction`'s `added`, for a problem's grid."""
+    point = optimum.theta, optimum.latent, optimum.covariance, slopes.corrected[0]
+    return Propagation(solver, problem.family, problem.counts, *point).added()
 
 
 def covariances_of(

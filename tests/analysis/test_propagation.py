@@ -40,8 +40,13 @@ def test_each_year_has_the_cv_of_its_own_multiplier():
         assert scaled == pytest.approx(np.eye(2), abs=1e-3)
         assert model.abundance().cv == pytest.approx(np.sqrt(variances.sum()) / sizes.sum(), rel=1e-3)
         assert list(model.cells["cv"]) == pytest.approx(np.repeat(np.sqrt(variances) / sizes, 6), rel=1e-3)
-    drawn = densurf.predictive(fit, 1000).abundance(time=2020)
-    assert drawn.sd == pytest.approx(np.sqrt(variances[0]), rel=0.1)
+    drawn = densurf.predictive(fit, 1000)
+    yearly = np.array([drawn.abundance(time=year).draws for year in (2020, 2021)])
+    assert yearly.std(axis=1) == pytest.approx(np.sqrt(variances), rel=0.1)
+    assert abs(np.corrcoef(yearly)[0, 1]) < 0.1
+    assert drawn.abundance().draws == pytest.approx(yearly.mean(axis=0))
+    photographed = drawn.counts(fit.cells[["x", "y", "area", "year"]], by="year")
+    assert list(photographed.sd) == pytest.approx(np.sqrt(variances + sizes), rel=0.1)
     assert densurf.bootstrap(fit, 4).abundance(time=2021).components["multipliers"] == pytest.approx(
         0.4, 1e-3
     )

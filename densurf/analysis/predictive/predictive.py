@@ -1,6 +1,7 @@
 """What a fit predicts for the animals in a region, or for the count on a plot or a transect."""
 
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,6 +13,8 @@ from threadpoolctl import threadpool_limits
 from densurf.analysis.display import Displayed
 from densurf.analysis.estimate import Estimate
 from densurf.analysis.fit import Fit
+from densurf.analysis.grid import Grid
+from densurf.analysis.prediction import added_at
 from densurf.analysis.predictive.distribution import Distribution
 from densurf.analysis.predictive.groups import Groups
 from densurf.analysis.predictive.posterior import (
@@ -44,16 +47,16 @@ class Predictive(Displayed):
 
     def abundance(self, region: object = None, *, time: object = None) -> Distribution:
         """The density summed over the grid, a region or a time: what `Fit.abundance` estimates."""
-        position, factors = self._total(region, time)
-        return Distribution(self._in_order(self._moments[0, ..., position] * factors))
+        position = self._position(region, time)
+        return Distribution(self._in_order(self._moments[1, ..., position]))
 
     def total(self, region: object = None, *, time: object = None) -> Distribution:
         """The number of animals there: the `abundance`, with the counts' own noise about it.
 
         The noise is that of a census by plots of the segments' mean effective area.
         """
-        position, factors = self._total(region, time)
-        mean, variance = self._moments[..., position] * factors
+        position = self._position(region, time)
+        mean, variance = self._moments[1:, ..., position]
         rng = stream(self.seed, _TOTALS, position)
         whole = self.fit.problem.family.support in ("counts", "binary")
         if whole and np.all(self.fit.problem.grid.shares[[position]].data == 1):
@@ -76,12 +79,10 @@ class Predictive(Displayed):
             else replace(problem.survey, regions=None).read_grid(plots)
         )
         # Other plots have an offset for each draw. Totals by a column keep only one chain's counts at a time.
-        copies = (plots is not None) + (3 if by is None else 0.2)
+        copies = 2 * (plots is not None) + (3 if by is None else 0.2)
         what = f"{self.draws:,} draws of {len(table):,} counts"
         require_memory(8 * copies * self.draws * len(table), what, "Ask for fewer draws.")
-        offset = problem.counts.batch.offset[0] if plots is None else np.log(table["area"].to_numpy(float))
-        if plots is not None:
-            offset = offset + np.log(self._factors(*problem.counts.added_cvs(self.fit.fitted)))[..., None]
+        offset = problem.counts.batch.offset[0] if plots is None else self._offsets(table)
         groups = None if by is None else Groups.of(table, by)
         chains = self.posterior.predictors(problem.designs(table), offset)
         counts = (problem.family.sample(rng, eta, theta) for eta, theta in chains)
@@ -100,9 +101,9 @@ class Predictive(Displayed):
                 notes += self._gap(f"'{region}'", grid.position(region), self.fit.abundance(region))
             for time in grid.times:
                 notes += self._gap(f"'{time}'", grid.position(time=time), self.fit.abundance(time=time))
-        if not math.isfinite(sum(self.fit.problem.counts.added_cvs(self.fit.fitted))):
+        if not all(np.isfinite(each).all() for each in self.fit.problem.counts.errors.values()):
             notes.append(
-                "The detection function or a multiplier has no variance, so the draws take both as known "
+                "The detection function or a multiplier has no variance, so the draws take it as known "
                 "and are too narrow. Simplify it."
             )
         if self.posterior.autocorrelation > SLOW_MIXING:
@@ -114,35 +115,52 @@ class Predictive(Displayed):
         lines += [f"Total: {self.total()}"] if len(self.fit.problem.grid.table) else []
         return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
 
-    def _total(self, region: object, time: object) -> tuple[int, np.ndarray]:
-        cvs = self.fit.abundance(region, time=time).components
-        return self.fit.problem.grid.position(region, time), self._factors(
-            cvs["detection"], cvs["multipliers"]
-        )
+    def _position(self, region: object, time: object) -> int:
+        self.fit.abundance(region, time=time)  # It refuses a survey with no grid.
+        return self.fit.problem.grid.position(region, time)
 
-    def _factors(self, *cvs: float) -> np.ndarray:
-        """(chains, draws a chain): log-normal factors of mean 1, for detection and the multipliers."""
-        cv = math.hypot(*cvs)
-        variance = math.log1p(cv**2) if math.isfinite(cv) else 0.0
-        shape = self.posterior.values.shape[:2]
-        return stream(self.seed, _FACTORS).lognormal(-variance / 2, math.sqrt(variance), shape)
+    def _offsets(self, plots: pd.DataFrame) -> np.ndarray:
+        """(chains, draws a chain, plots): the log of each plot's area, and of its factor."""
+        problem, optimum = self.fit.problem.on(Grid(plots, None, None)), self.fit.optimum
+        solver = problem.solver()
+        added = added_at(problem, solver, optimum, optimum.slopes(problem, solver))
+        return np.array([np.log(problem.grid.area) + each for each in self._log_factors(added.values())])
+
+    def _log_factors(self, added: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        """Each chain's (draws a chain, cells), for the errors of detection and the multipliers.
+
+        A cell's factor is log-normal, with a mean of 1 and the CV of its own `added` (errors, cells). One
+        draw of each error serves every cell, so totals share just the errors that bear on both.
+        """
+        loadings, (chains, count) = np.nan_to_num(np.vstack(list(added))), self.posterior.values.shape[:2]
+        squares = np.sum(loadings**2, axis=0)
+        variances = np.log1p(squares)
+        loadings *= np.sqrt(variances / np.where(squares > 0, squares, 1.0))
+        for chain in range(chains):
+            normals = stream(self.seed, _FACTORS, chain).standard_normal((len(loadings), count))
+            yield normals.T @ loadings - variances / 2
 
     @cached_property
     def _moments(self) -> np.ndarray:
-        """(2, chains, draws a chain, totals): each total's mean and variance, given the draw."""
+        """(3, chains, draws a chain, totals), given the draw.
+
+        They are each total's mean on the surface alone, then its mean and variance with the cells' factors.
+        """
         problem, grid = self.fit.problem, self.fit.problem.grid
         family = Poisson() if problem.family.support == "binary" else problem.family
         plot = np.exp(problem.counts.batch.offset[0]).mean()
-        found = np.zeros((2, *self.posterior.values.shape[:2], grid.shares.shape[0]))
+        found = np.zeros((3, *self.posterior.values.shape[:2], grid.shares.shape[0]))
         for start in range(0, len(grid.table), _CELLS_AT_ONCE):
             span = slice(start, start + _CELLS_AT_ONCE)
             plots, shares = grid.area[span] / plot, grid.shares[:, span]
             offset = np.full(len(plots), np.log(plot))
             chains = self.posterior.predictors(problem.designs(grid.table.iloc[span]), offset)
-            for chain, (eta, theta) in enumerate(chains):
-                mean, variance = family.moments(eta, theta)
+            factors = self._log_factors(each[:, span] for each in self.fit.prediction.added.values())
+            for chain, ((eta, theta), logs) in enumerate(zip(chains, factors, strict=True)):
+                (mean, variance), scaled = family.moments(eta, theta), plots * np.exp(logs)
                 found[0, chain] += (mean * plots) @ shares.T
-                found[1, chain] += (variance * plots) @ (shares**2).T
+                found[1, chain] += (mean * scaled) @ shares.T
+                found[2, chain] += (variance * scaled) @ (shares**2).T
         return found
 
     def _gap(self, where: str, position: int, estimate: Estimate) -> list[str]:
