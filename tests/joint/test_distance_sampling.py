@@ -6,7 +6,9 @@ from scipy import optimize, special
 
 import densurf
 from densurf import joint
+from densurf.analysis.trackline import Trackline
 from densurf.errors import InputError
+from densurf.survey.formula import Formula
 from tests.analysis.distance_surveys import simulated
 
 
@@ -63,6 +65,22 @@ def test_a_strip_with_a_multiplier_for_each_level():
     assert log_density(survey, detection, multipliers={"g0": by_state})[1]["se"] == pytest.approx(
         se, rel=0.01
     )
+
+
+def test_a_trackline_model_errs_apart_at_each_level():
+    survey = simulated(3, chance=lambda at: 1.0)
+    strip, formula = (
+        densurf.fit_detection(survey, key="uniform", truncation=1.0),
+        Formula.learn("0 + factor(beaufort)", survey.segments),
+    )
+    # At a chance of a half, the log chance has half the error of its logit.
+    cvs = np.array([0.02, 0.1, 0.4])
+    model = Trackline("trial", formula, np.zeros(3), np.diag(2 * cvs) ** 2, 0.0, 0, 0)
+    options = {"multipliers": {"g0": densurf.Multiplier(0.5, model=model)}}
+    levels = joint.Effects("whales", "0 + factor(beaufort)")
+    fit = joint.fit(joint.distance_sampling("ship", survey, levels, strip, **options))
+    counts = survey.observations.groupby("beaufort").size().to_numpy()
+    assert list(fit.coefficients["se"][:3]) == pytest.approx(np.sqrt(1 / counts + cvs**2), rel=0.01)
 
 
 def test_bad_input_is_refused():

@@ -4,7 +4,6 @@ The error of the detection function is carried to first order: each segment's
 log p moves along its gradient, by effects that are observed to be zero, with a standard error of one.
 """
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from densurf.analysis.counts import Counts
 from densurf.analysis.detection import Detection
 from densurf.analysis.joint.expressions import Column, Expression, as_expression
 from densurf.analysis.joint.parts import Effects, Likelihood
-from densurf.analysis.multipliers import Multiplier, Multipliers, as_multipliers
+from densurf.analysis.multipliers import Multipliers, as_multipliers, multiplier_cautions
 from densurf.errors import InputError, announce, source_of
 from densurf.likelihoods.gaussian import Gaussian
 from densurf.survey.columns import find_column
@@ -48,13 +47,13 @@ def distance_sampling(
     detection.check_applies(survey)
     counts = Counts(survey, detection, as_multipliers(multipliers), response)  # type: ignore[arg-type]
     segments, batch = survey.segments, counts.batch
-    errors = _errors(name, segments, detection, counts.multipliers)
+    errors = _errors(name, counts)
     added = pd.DataFrame({f"{name} count": batch.response[0], f"{name} offset": batch.offset[0]}).join(errors)
     for column in (column for column in added if find_column(segments, column)):
         raise InputError(f"{source_of(segments)}: its column '{column}' would be overwritten. Rename it.")
     table = segments.assign(**{column: values.to_numpy() for column, values in added.items()})
     predictor = as_expression(predictor) + Column(f"{name} offset")
-    announce(detection.warnings)
+    announce([*detection.warnings, *multiplier_cautions(counts.multipliers, segments)])
     if errors.empty:
         return (Likelihood(name, table, f"{name} count", predictor, family),)
     effects = Effects(f"{name} detection", " + ".join(["0", *errors]))
@@ -65,17 +64,10 @@ def distance_sampling(
     )
 
 
-def _errors(
-    name: str, segments: pd.DataFrame, detection: Detection, multipliers: Mapping[str, Multiplier]
-) -> pd.DataFrame:
+def _errors(name: str, counts: Counts) -> pd.DataFrame:
     """(segments, errors): the change in the log offset for one standard deviation of independent errors."""
-    design = detection.formula.matrix(segments) if detection.variables else detection.likelihood.design[:1]
-    slopes = detection.likelihood.log_probability_gradient(detection.point, design)
-    slopes = np.broadcast_to(slopes, (len(segments), slopes.shape[1]))
-    loadings = np.hstack(
-        [slopes @ detection.spread.root, *(_of(each, segments) for each in multipliers.values())]
-    )
-    if not np.isfinite(loadings.sum() + detection.spread.variance(slopes.mean(axis=0))):
+    loadings = np.vstack([offset for _, offset in counts.errors.values()]).T
+    if not np.isfinite(loadings).all():
         raise InputError(
             f"{name}: the variance of detection cannot be estimated, so the model would understate its own. "
             "Attend to the warnings of the detection function, and fit a simpler one."
@@ -85,12 +77,3 @@ def _errors(
         :, sizes > _NEGLIGIBLE * len(left) ** 0.5
     ]
     return pd.DataFrame(columns, columns=[f"error_{at + 1}" for at in range(columns.shape[1])])
-
-
-def _of(multiplier: Multiplier, segments: pd.DataFrame) -> np.ndarray:
-    """An error for each level that has a CV of its own, and otherwise one that all segments share."""
-    level = np.zeros(len(segments), int)
-    if isinstance(multiplier.cv, Mapping):
-        level = pd.factorize(segments[find_column(segments, str(multiplier.by))])[0]
-    members = np.eye(level.max() + 1)[level]
-    return np.asarray(members * [multiplier.cv_of_total(segments, each / each.sum()) for each in members.T])
