@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from densurf.arguments import described, require_kind
-from densurf.errors import InputError, source_of, suggest
+from densurf.errors import InputError, listed, source_of, suggest
 from densurf.memory import require_memory
 from densurf.survey.columns import as_labels, find_column, require_columns
 from densurf.survey.source import check_size
@@ -47,7 +47,7 @@ class Grid:
         """A table without the `time` column is repeated for each time that the segments have."""
         require_kind("regions", regions, str | None)
         if table is None:
-            return cls(pd.DataFrame({"area": np.empty(0)}), None, None)
+            return cls(pd.DataFrame({"area": np.empty(0)}), None, time)  # A later grid needs the time.
         if time is not None and find_column(table, time) is None:
             times = (
                 require_columns(segments, [time], "`time`", factors=[time])[time]
@@ -83,6 +83,13 @@ class Grid:
                 f"The abundance is the mean over {len(self.times)} values of '{self.time_column}'. "
                 "Each has its own total, under `times`."
             )
+            present = np.diff((self._regions[1] @ self._times[1].T).indptr)
+            if partial := [f"'{name}'" for name in np.compress(present < len(self.times), self.regions)]:
+                notes.append(
+                    f"At some values of '{self.time_column}' the grid has no cells in {listed(partial)}. A "
+                    "region's total is its mean over all of them, so those count as zero. For the regions at "
+                    "one time, use densurf.totals(fit, time=...)."
+                )
         if self._repeats > _FEW_REPEATS:
             notes.append(
                 f"{source_of(self.table)}: {self._repeats:.0%} of the cells lie where an earlier one does, "
@@ -158,7 +165,7 @@ class Grid:
 
     def _groups(self, column: str | None, purpose: str) -> tuple[list[str], sparse.csr_array]:
         count = len(self.table)
-        if column is None:
+        if column is None or count == 0:
             return [], sparse.csr_array((0, count))
         codes, values = pd.factorize(
             require_columns(self.table, [column], purpose, factors=[column])[column], sort=True

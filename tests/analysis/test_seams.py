@@ -176,3 +176,29 @@ def test_segments_that_pass_for_transects_are_named():
             densurf.bootstrap(fit, 2, kind="nonparametric"),
         ):
             assert ("end to end" in " ".join(found.warnings)) == flagged
+
+
+def two_years(**options):
+    """Densities of 3 in 2020 and 5 in 2021."""
+    table = pd.DataFrame({"x": np.arange(40.0), "y": 0.0, "area": 1.0, "year": np.tile([2020, 2021], 20)})
+    table["count"] = np.tile([2, 4, 4, 6], 10)
+    survey = densurf.read_survey(table, transect="plot", response="count", units="km", **options)
+    return densurf.fit(survey, family="poisson", formula="factor(year)", time="year")
+
+
+def test_a_fit_without_a_grid_keeps_its_times_for_a_later_one():
+    fit = two_years()
+    assert "times" not in fit.summary()
+    grid = pd.DataFrame({"x": [10.0, 20.0], "y": 0.0, "area": 100.0, "year": [2020, 2021]})
+    for each in (fit, densurf.Fit.from_state(fit.to_state(), fit.survey, None)):
+        found = each.predict(grid)
+        assert found.abundance().abundance == pytest.approx(400, rel=1e-4)
+        assert found.abundance(time=2021).abundance == pytest.approx(500, rel=1e-4)
+
+
+def test_a_region_that_some_times_lack_is_named():
+    grid = pd.DataFrame({"x": [10.0, 10, 20], "y": 0.0, "area": 100.0, "year": [2020, 2021, 2021]})
+    fit = two_years(grid=grid.assign(zone=["old", "old", "new"]), regions="zone")
+    assert fit.abundance("new").abundance == pytest.approx(250, rel=1e-4)
+    assert densurf.totals(fit, time=2021)["new"].abundance == pytest.approx(500, rel=1e-4)
+    assert any("no cells in 'new'. " in warning for warning in fit.warnings)
