@@ -19,9 +19,10 @@ def write_report(comparison: Comparison, path: Path, title: str) -> None:
     page = Page(title or "Comparison of models", f"Cross-validation: {comparison.folds.description}")
     _verdict(page, comparison)
     page.warnings(comparison.warnings)
-    with canvas.house_style():
+    with canvas.house_style(), page.guarded("single segments"):
         page.section("Single segments")
         _level(page, comparison, "segments")
+    with canvas.house_style(), page.guarded("totals"):
         page.section("Totals")
         page.text(f"Each of {len(comparison.folds.groups.labels):,} held-out groups is predicted as one sum.")
         _level(page, comparison, "totals")

@@ -6,12 +6,11 @@ import pandas as pd
 
 from densurf.analysis.detection import Detection
 from densurf.analysis.display import Cell
-from densurf.analysis.multipliers import Multiplier
+from densurf.analysis.multipliers import Multiplier, level_rows
 from densurf.results.plots import distances
 from densurf.results.record import Results
 from densurf.results.report.page import Page
 from densurf.results.report.wording import decimal, p_value, span, words
-from densurf.survey.columns import label_of
 
 _TESTS = {"cramer_von_mises": "Cramér-von Mises", "chi_squared": "Chi-squared"}
 
@@ -81,14 +80,8 @@ def _write_ranking(page: Page, ranking: pd.DataFrame) -> None:
 
 def _multiplier_rows(name: str, multiplier: Multiplier) -> Iterator[list[Cell]]:
     value, cv = multiplier.value, multiplier.cv
-    cvs = {label_of(level): each for level, each in cv.items()} if isinstance(cv, Mapping) else {}
-    shared = None if isinstance(cv, Mapping) else cv
-    if isinstance(value, Mapping):
-        for level, each in value.items():
-            yield [
-                f"{name}, where {multiplier.by} is {label_of(level)}",
-                each,
-                cvs.get(label_of(level), shared),
-            ]
+    if isinstance(value, Mapping) or isinstance(cv, Mapping):
+        for level, *numbers in level_rows(multiplier):
+            yield [f"{name}, where {multiplier.by} is {level}", *numbers]
     else:
-        yield [name, f"column {multiplier.column}" if value is None else value, shared]
+        yield [name, f"column {multiplier.column}" if value is None else value, cv]

@@ -1,9 +1,7 @@
 """`report.html`: an analysis, for a reader who must decide whether to believe it."""
 
-import warnings
 from pathlib import Path
 
-from densurf.errors import InputError
 from densurf.results.plots import canvas
 from densurf.results.record import Results
 from densurf.results.report import detection, estimates, maps, methods, models, residuals, uncertainty
@@ -28,12 +26,6 @@ def write_report(results: Results, path: str | Path) -> None:
     page.warnings(results.warnings)
     with canvas.house_style():
         for name, write in _SECTIONS.items():
-            try:
+            with page.guarded(name):
                 write(page, results)
-            except Exception as error:
-                # The estimates are saved with the report, and hours of fitting must not be lost to a figure.
-                reason = str(error) if isinstance(error, InputError) else repr(error)
-                message = f"The report's section on {name} is incomplete: {reason}"
-                page.warnings([message])
-                warnings.warn(message, RuntimeWarning, stacklevel=2)
     page.write(path)

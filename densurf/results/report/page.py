@@ -3,7 +3,8 @@
 import io
 import re
 import warnings
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from importlib import resources
 from itertools import compress
 from pathlib import Path
@@ -15,6 +16,7 @@ from matplotlib.axes import Axes
 
 from densurf import __version__
 from densurf.analysis.display import Cell, cell_text, is_numeric_column, printable
+from densurf.errors import InputError
 from densurf.results.plots.canvas import figure_of
 from densurf.storage import atomic_write
 
@@ -75,6 +77,17 @@ class Page:
         """Panels that flow side by side under one caption. Each is the whole figure that its axes are on."""
         if pictures := [_picture(ax, caption) for ax in panels]:
             self._add("figures", pictures=pictures, caption=caption, number=self._count("figures"))
+
+    @contextmanager
+    def guarded(self, subject: str) -> Iterator[None]:
+        """Turn a section's failure into a warning, so that hours of fitting are not lost to a figure."""
+        try:
+            yield
+        except Exception as error:
+            reason = str(error) if isinstance(error, InputError) else repr(error)
+            message = f"The report's section on {subject} is incomplete: {reason}"
+            self.warnings([message])
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
 
     def html(self) -> str:
         files = resources.files("densurf.results.report")

@@ -45,7 +45,8 @@ def write_report(simulation: Simulation, path: Path) -> None:
     page.table(["Measure", "Meaning"], _MEANINGS.items())
     with canvas.house_style():
         for scenario in surveys.index:
-            _scenario(page, simulation, scenario)
+            with page.guarded("{} surveyed by {}".format(*scenario)):
+                _scenario(page, simulation, scenario)
     page.write(path)
 
 

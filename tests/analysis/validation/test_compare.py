@@ -197,6 +197,13 @@ def test_saved_files_hold_the_scores_and_keep_names_as_text(contest, tmp_path):
         densurf.save_comparison(contest[1], tmp_path)
 
 
+def test_the_scores_are_saved_though_a_figure_fails(contest, tmp_path, monkeypatch):
+    monkeypatch.setattr("densurf.results.comparison.report.draw_intervals", lambda *_, **__: 1 / 0)
+    with pytest.warns(RuntimeWarning, match="is incomplete: ZeroDivisionError"):
+        densurf.save_comparison(contest[1], tmp_path)
+    assert json.loads((tmp_path / "scores.json").read_text())["weights"] == contest[1].weights
+
+
 def test_the_command_reports_a_failed_fold_and_scores_the_other_models(tmp_path, monkeypatch):
     segments().to_csv(tmp_path / "s.csv", index=False)
     (tmp_path / "run.toml").write_text(
