@@ -10,7 +10,7 @@ import pandas as pd
 from densurf.errors import InputError, source_of
 from densurf.survey.columns import absent
 from densurf.survey.findings import Findings
-from densurf.survey.flatfile import split_flatfile
+from densurf.survey.flatfile import split_flatfile, warn_of_repeat_visits
 from densurf.survey.segments import (
     ONE_STRATUM,
     check_segments,
@@ -28,6 +28,7 @@ from densurf.survey.sightings import (
     of_same_survey,
     report_unmatched,
     selected,
+    share_measurements,
     warn_of_unselected_effort,
 )
 from densurf.survey.survey import Transect
@@ -46,6 +47,8 @@ class Counting:
 
 def assemble(tables: dict[str, pd.DataFrame], counting: Counting, findings: Findings) -> None:
     """Replace the tables as read by checked segments, sightings and strata."""
+    for role in {"flatfile", "observations", "distances"} & set(tables):
+        share_measurements(tables[role])
     if "strata" in tables:
         tables["strata"] = check_strata(tables["strata"], findings)
     if "flatfile" in tables:
@@ -55,6 +58,7 @@ def assemble(tables: dict[str, pd.DataFrame], counting: Counting, findings: Find
             tables["strata"] = check_strata(labelled.dropna(subset="Region.Label"), findings)
         with findings.gathering():
             tables["segments"], tables["observations"] = split_flatfile(flat, counting.transect, findings)
+            warn_of_repeat_visits(flat, counting.transect, counting.select, findings)
     elif "segments" in tables and counting.transect != "plot" and not {"strata", "grid"} & set(tables):
         strata = strata_within(tables["segments"], findings)
         if strata is not None:

@@ -76,6 +76,11 @@ def absent(table: pd.DataFrame, name: str, purpose: str) -> str:
     )
 
 
+def constant_advice(name: str) -> str:
+    """The remedy for an absent column that may have one value throughout."""
+    return f' If every row has the same value, state it: {{ path = "...", constants = {{ {name} = ... }} }}.'
+
+
 def numbers_in(
     table: pd.DataFrame, name: str, findings: Findings, *, complete: bool = True, hint: str = ""
 ) -> pd.Series:

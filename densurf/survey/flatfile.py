@@ -1,13 +1,17 @@
 """Distance's flat format: strata, segments and sightings in one table."""
 
+from collections.abc import Collection
+
 import pandas as pd
 
-from densurf.errors import InputError
-from densurf.survey.columns import absent, numbers_in
+from densurf.errors import InputError, source_of
+from densurf.survey.columns import absent, folded, numbers_in, quoted
 from densurf.survey.coordinates import POSITIONS
 from densurf.survey.findings import Findings
 from densurf.survey.segments import KEY, agreed, measure_of
 from densurf.survey.sightings import DISTANCES, SIGHTING_COLUMNS, lacks_distance
+
+_OCCASIONS = ("year", "season", "visit", "occasion")
 
 
 def split_flatfile(
@@ -44,6 +48,27 @@ def split_flatfile(
     return segments, _sightings(table, key, transect, findings).drop(
         columns=[measure, "Area"], errors="ignore"
     )
+
+
+def warn_of_repeat_visits(
+    table: pd.DataFrame, transect: str, selected: Collection[str], findings: Findings
+) -> None:
+    """A transect's effort counts once, however many visits its rows come from."""
+    key, measure = [name for name in KEY if name in table], measure_of(transect)
+    if measure not in table:
+        return
+    for name in (name for name in table if folded(name) in set(_OCCASIONS) - set(map(folded, selected))):
+        groups = table.groupby(key, sort=False)
+        visits = groups[name].nunique()
+        effort = pd.to_numeric(groups[measure].first().astype(object), errors="coerce")
+        repeated = visits > (effort.clip(lower=1) if transect == "point" else 1)
+        if repeated.any():
+            labels = visits.index.get_level_values("Sample.Label")[repeated]
+            findings.warnings.append(
+                f"{source_of(table)}: a transect ({quoted(labels)}) has more than one '{name}', and its "
+                f"'{measure}' counts once. Unless that is the total over all its visits, the estimate is too "
+                "high: give the total, or select the sightings of one visit."
+            )
 
 
 def _sightings(table: pd.DataFrame, key: list[str], transect: str, findings: Findings) -> pd.DataFrame:

@@ -3,7 +3,15 @@
 import pandas as pd
 
 from densurf.errors import InputError, source_of
-from densurf.survey.columns import absent, as_labels, find_column, folded, is_numeric, numbers_in
+from densurf.survey.columns import (
+    absent,
+    as_labels,
+    constant_advice,
+    find_column,
+    folded,
+    is_numeric,
+    numbers_in,
+)
 from densurf.survey.coordinates import PLANAR, POSITIONS, has, is_located, place
 from densurf.survey.findings import Findings
 from densurf.survey.scales import check_cells, check_overlap
@@ -30,7 +38,7 @@ def check_grid(table: pd.DataFrame, segments: pd.DataFrame, findings: Findings) 
             "Name the column 'area' to confirm that."
         )
     if "area" not in table:
-        findings.problems.append(absent(table, "area", "a grid"))
+        findings.problems.append(absent(table, "area", "a grid") + constant_advice("area"))
         return table
     if is_located(table):
         findings.refuse(

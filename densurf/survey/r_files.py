@@ -32,6 +32,10 @@ def read_r(source: Source, role: str) -> pd.DataFrame:
         root = parsed.object
         objects = reader.pairs(root) if root.info.type.name == "LIST" else {"": root}
         tables = dict(reader.tables(objects, 0))
+        if source.part is None:
+            # Distance saves a table of units beside each of its data sets.
+            beside = {f"{name}_units" for name in tables}
+            tables = {name: node for name, node in tables.items() if name not in beside}
         ends = {name.rpartition("$")[2]: name for name in tables}
         if len(ends) == len(tables) and source.part not in tables:
             tables = {end: tables[name] for end, name in ends.items()}

@@ -13,14 +13,9 @@ from densurf.survey.coordinates import POSITIONS, place
 from densurf.survey.findings import Findings
 from densurf.survey.grid import GRID_COLUMNS, check_grid, label_regions
 from densurf.survey.scales import check_scales
-from densurf.survey.segments import (
-    match_strata,
-    measure_of,
-)
+from densurf.survey.segments import match_strata, measure_of
 from densurf.survey.shapes import absorb_geometry
-from densurf.survey.sightings import (
-    SIGHTING_COLUMNS,
-)
+from densurf.survey.sightings import SIGHTING_COLUMNS
 from densurf.survey.source import TableSource
 from densurf.survey.survey import Survey, Transect
 from densurf.survey.tables import forget_reading, read_table, require_rows

@@ -147,11 +147,16 @@ def _check_distances(
         f"{source_of(sightings)}: a typical '{name}' is {np.median(distances):,.4g} {units.distance}"
         + (f", on segments of {length / units.metres('effort'):,.4g} {units.effort}" if length else "")
         + '. Check the units, which may differ, as in units = { distance = "m", effort = "km", ... }.'
+        + (' If these are points, set transect = "point".' if length and _are_whole(lines) else "")
     )
     if typical > 100e3 or typical > max(15e3, length) or typical > 20 * length > 0:
         findings.problems.append(message)
     elif typical > 15e3 or (far < 1.0 and length > 5e3):
         findings.warnings.append(message)
+
+
+def _are_whole(lines: pd.DataFrame | None) -> bool:
+    return lines is not None and not (_positive(lines, "Effort") % 1).any()
 
 
 def _repeats_degrees(table: pd.DataFrame) -> bool:

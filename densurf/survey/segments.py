@@ -4,11 +4,15 @@ import numpy as np
 import pandas as pd
 
 from densurf.errors import source_of, suggest
-from densurf.survey.columns import absent, find_column, look_alikes, numbers_in, quoted
+from densurf.survey.columns import absent, constant_advice, find_column, look_alikes, numbers_in, quoted
 from densurf.survey.findings import Findings
 
 ONE_STRATUM = "Total"
 KEY = ["Region.Label", "Sample.Label"]
+_MEANINGS = {
+    "point": " A point's Effort is its number of visits, or the time spent counting cues.",
+    "plot": " A response that is already a density has an area of 1.",
+}
 
 
 def measure_of(transect: str) -> str:
@@ -17,10 +21,10 @@ def measure_of(transect: str) -> str:
 
 
 def check_segments(
-    table: pd.DataFrame, transect: str, response: str | None, findings: Findings
+    given: pd.DataFrame, transect: str, response: str | None, findings: Findings
 ) -> pd.DataFrame:
     """The segments with all three labels, and their effort and response as numbers."""
-    table = table.copy()
+    table = given.copy()
     for name in (name for name in (*KEY, "Transect.Label") if name in table):
         findings.refuse(table, table[name].isna(), f"'{name}' is missing", "Give every row a label.")
     _check_spelling(table, findings)
@@ -42,10 +46,10 @@ def check_segments(
         table[measure] = numbers_in(table, measure, findings)
         findings.refuse(table, table[measure] < 0, f"'{measure}' is negative", "Correct it.")
     else:
-        meaning = {"line": "", "point": " A point's Effort is its number of visits.", "plot": ""}[transect]
-        findings.problems.append(absent(table, measure, f"a {transect} survey") + meaning)
+        advice = constant_advice(measure) + _MEANINGS.get(transect, "")
+        findings.problems.append(absent(given, measure, f"a {transect} survey") + advice)
     if response is not None and response not in table:
-        findings.problems.append(absent(table, response, "the response"))
+        findings.problems.append(absent(given, response, "the response"))
     elif response is not None:
         table[response] = numbers_in(table, response, findings)
     return table

@@ -1,6 +1,7 @@
 """Checks of the sightings, and the segment that counts each."""
 
 import difflib
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -25,6 +26,7 @@ from densurf.survey.segments import KEY
 
 DISTANCES = ("distance", "distbegin", "distend")
 SIGHTING_COLUMNS = (*DISTANCES, "size", "observer", "detected")
+_SIZE = re.compile(r"(group|grp|cluster|school|pod|flock|herd)size|count|number|n?(individuals|animals)")
 
 
 def is_double_observer(table: pd.DataFrame) -> bool:
@@ -33,6 +35,17 @@ def is_double_observer(table: pd.DataFrame) -> bool:
 
 def lacks_distance(table: pd.DataFrame) -> pd.Series:
     return table.reindex(columns=list(DISTANCES)).isna().all(axis=1)
+
+
+def share_measurements(table: pd.DataFrame) -> None:
+    """Give the row of an observer who missed an object the other's distance and size, where it has none."""
+    if not (is_double_observer(table) and "object" in table):
+        return
+    missed = flags_in(table, "detected", Findings()) == 0
+    objects = table.groupby([name for name in ("Region.Label", "object") if name in table], sort=False)
+    for name in (name for name in (*DISTANCES, "size") if name in table):
+        if (blank := missed & table[name].isna()).any():
+            table[name] = table[name].mask(blank, objects[name].transform("first"))
 
 
 def join_distances(links: pd.DataFrame, distances: pd.DataFrame, findings: Findings) -> pd.DataFrame:
@@ -62,6 +75,10 @@ def check_sightings(table: pd.DataFrame, transect: str, drop_blank: bool, findin
             name for name in (*DISTANCES, "size") if len(table) and name in table and table[name].isna().all()
         ]
     )
+    if "detected" in table and "observer" not in table:
+        missed = flags_in(table, "detected", Findings()) == 0
+        findings.warn(table, missed, "'detected' is 0", "Those objects were not seen, and are left out.")
+        table = table[~missed].copy()
     if transect != "plot":
         table = _check_distances(table, drop_blank, findings)
     if "object" not in table:
@@ -71,8 +88,28 @@ def check_sightings(table: pd.DataFrame, transect: str, drop_blank: bool, findin
     findings.refuse(table, table["object"].isna(), "'object' is missing", "Give each sighting its own label.")
     if is_double_observer(table):
         _check_pairs(table, findings)
-    repeated = table.duplicated(["object", "observer"] if is_double_observer(table) else "object", keep=False)
-    repeated &= table["object"].notna()
+    _check_objects(table, findings)
+    if "size" not in table:
+        _warn_of_unread_sizes(table, findings)
+    table["size"] = numbers_in(table, "size", findings) if "size" in table else 1.0
+    findings.refuse(table, table["size"] < 0, "'size' is negative", "Correct it.")
+    findings.warn(table, table["size"] == 0, "'size' is zero", "They count as groups, but add no animals.")
+    return table
+
+
+def _check_objects(table: pd.DataFrame, findings: Findings) -> None:
+    """Refuse repeated labels, unless they start afresh in each stratum. Copies have the same distance."""
+    key = ["object", "observer"] if is_double_observer(table) else ["object"]
+    repeated = table.duplicated(key, keep=False) & table["object"].notna()
+    if repeated.any() and "Region.Label" in table and table["Region.Label"].notna().all():
+        copies = repeated & table.duplicated(
+            [*key, *(name for name in DISTANCES if name in table)], keep=False
+        )
+        if 2 * copies.sum() < repeated.sum() and not table.duplicated([*key, "Region.Label"]).any():
+            outcome = "They are taken for different sightings, and labelled by stratum and object."
+            findings.warn(table, repeated, "an 'object' is in more than one stratum", outcome)
+            table["object"] = table["Region.Label"] + "/" + table["object"]
+            return
     findings.refuse(
         table,
         repeated,
@@ -80,10 +117,15 @@ def check_sightings(table: pd.DataFrame, transect: str, drop_blank: bool, findin
         "Remove a sighting that was entered twice, and give different sightings different labels. "
         "Two observers' rows need the columns 'observer' and 'detected'.",
     )
-    table["size"] = numbers_in(table, "size", findings) if "size" in table else 1.0
-    findings.refuse(table, table["size"] < 0, "'size' is negative", "Correct it.")
-    findings.warn(table, table["size"] == 0, "'size' is zero", "They count as groups, but add no animals.")
-    return table
+
+
+def _warn_of_unread_sizes(table: pd.DataFrame, findings: Findings) -> None:
+    findings.warnings.extend(
+        f"{source_of(table)}: there is no column 'size', so each sighting is one animal. If '{name}' is the "
+        f'number in the group, the estimate is too low: set columns = {{ size = "{name}" }}.'
+        for name in table
+        if _SIZE.fullmatch(folded(name)) and is_numeric(table[name]) and (table[name] > 1).any()
+    )
 
 
 def _check_distances(table: pd.DataFrame, drop_blank: bool, findings: Findings) -> pd.DataFrame:

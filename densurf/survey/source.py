@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from numbers import Real
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -15,14 +16,14 @@ from densurf.memory import require_memory
 
 TableSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any]
 """A path, a data frame, or a mapping with a `path` and any of `sheet`, `layer`, `object`, `encoding`,
-`decimal` and `columns`."""
+`decimal`, `columns` and `constants`."""
 
 MOST_ROWS = 20_000_000
 MOST_COLUMNS = 5_000
 MOST_BYTES = 4 * 2**30
 _BYTES_A_ROW, _BYTES_A_VALUE = 150, 16
 _PARTS = ("sheet", "layer", "object")
-_KEYS = ("path", *_PARTS, "encoding", "decimal", "columns")
+_KEYS = ("path", *_PARTS, "encoding", "decimal", "columns", "constants")
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Source:
     encoding: str | None = None
     decimal: str | None = None
     columns: Mapping[str, str] = field(default_factory=dict)
+    constants: Mapping[str, float | str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, given: Any, role: str, encoding: str | None = None, decimal: str | None = None) -> "Source":
@@ -55,6 +57,7 @@ class Source:
             options.get("encoding", encoding),
             options.get("decimal", decimal),
             options.get("columns", {}),
+            options.get("constants", {}),
         )
         source._check()
         return source
@@ -109,6 +112,13 @@ class Source:
             ) from error
 
     def _check(self) -> None:
+        if not isinstance(self.constants, Mapping) or not all(
+            isinstance(name, str) and isinstance(value, Real | str) for name, value in self.constants.items()
+        ):
+            raise InputError(
+                f"{self.name}: constants gives each column one number or text, as in constants = "
+                "{ area = 4 }. Put quotes around a dotted name."
+            )
         try:
             if self.path.is_dir():
                 raise InputError(f"{self.path}: this is a folder. Give the file inside it.")

@@ -48,11 +48,12 @@ def read_table(
     """
     mapping = _checked_mapping(columns)
     attrs: dict[str, Any] = {"source": role}
+    constants: Mapping[str, float | str] = {}
     if isinstance(source, pd.DataFrame):
         raw = _from_frame(source)
     else:
         file = Source.of(source, role, encoding, decimal)
-        mapping, decimal = mapping | _checked_mapping(file.columns), file.decimal
+        mapping, decimal, constants = mapping | _checked_mapping(file.columns), file.decimal, file.constants
         raw = _decode(file, role, frozenset(map(folded, [*names, *labels, *mapping.values()])))
         file = replace(file, part=raw.attrs.get("part") or file.part)
         attrs = {"source": file.name, "checksum": file.checksum()}
@@ -70,6 +71,9 @@ def read_table(
         attrs["mapped"] = mapped
     table = typed(_respelled(raw, [*names, *labels], mapping), labels, decimal)
     table.attrs |= attrs
+    for name, value in constants.items():
+        name = _spelling(name, [*names, *labels, *table])
+        table[name] = typed(pd.DataFrame({name: value}, index=table.index), labels, ".")[name]
     return table
 
 
@@ -158,12 +162,18 @@ def _with_clean_header(table: pd.DataFrame) -> pd.DataFrame:
     return table.loc[:, ~table.columns.duplicated()]
 
 
+def _spelling(name: str, known: list[str]) -> str:
+    """A name as it is known. A flat file of plots has both `area` and `Area`."""
+    alike = [other for other in known if folded(other) == folded(name)]
+    return name if name in alike or not alike else alike[0]
+
+
 def _respelled(table: pd.DataFrame, names: list[str], mapping: dict[str, str]) -> pd.DataFrame:
     """Columns under densurf's names. One that a mapped column displaces gets `.original` after its name."""
     renamed: dict[str, str] = {}
     for name, theirs in mapping.items():
         if (found := find_column(table, theirs)) is not None:
-            renamed[found] = next((known for known in names if folded(known) == folded(name)), name)
+            renamed[found] = _spelling(name, names)
     displaced = [name for name in renamed.values() if name in table and name not in renamed]
     table = table.rename(columns=renamed | {name: f"{name}.original" for name in displaced})
     if table.columns.duplicated().any():

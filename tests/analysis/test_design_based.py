@@ -42,9 +42,7 @@ def test_left_truncation_recovers_a_simulated_density_with_an_honest_cv(transect
     ratios = np.array([result.abundance for result in results]) / (density * AREA)
     assert abs(ratios.mean() - 1) < 3 * ratios.std() / np.sqrt(60)
     assert np.mean([result.cv for result in results]) == pytest.approx(ratios.std(), rel=0.25)
-    assert (
-        np.mean([low < density * AREA < high for low, high in (r.total.interval for r in results)]) > 0.86
-    )
+    assert np.mean([low < density * AREA < high for low, high in (r.total.interval for r in results)]) > 0.86
 
 
 def test_groups_and_individuals_when_large_groups_are_easier_to_see():
@@ -77,6 +75,31 @@ def test_groups_and_individuals_when_large_groups_are_easier_to_see():
 def test_encounter_variances_on_a_worked_example(name, expected):
     counts, efforts = np.array([1.0, 8, 3, 0, 9]), np.array([1.0, 1, 1, 2, 2])
     assert ESTIMATORS[name](counts, efforts) == pytest.approx(expected)
+
+
+def test_points_default_to_p2_which_weights_each_by_its_visits():
+    counts, visits = np.array([1, 8, 3, 2, 9]), np.array([1, 1, 3, 2, 4])
+    points = np.repeat(np.arange(5), counts)
+    table = pd.DataFrame({"Sample.Label": points, "Effort": visits[points], "Area": 100})
+    table["distance"] = np.linspace(0.1, 1, 23)
+    survey = read_survey(flatfile=table, transect="point", units="km")
+    result = design_based(survey, fit_detection(survey, key="uniform", truncation=1))
+    rate = 23 / 11
+    p2 = 5 / (11**2 * 4) * np.sum(visits**2 * (counts / visits - rate) ** 2)
+    assert result.variance == "P2"
+    assert (result.density, result.cv) == pytest.approx((rate / np.pi, np.sqrt(p2) / rate))
+
+
+@pytest.mark.parametrize("name", ["S2", "O2", "kingsley"])
+def test_systematic_variances_match_the_spread_of_systematic_surveys_over_a_trend(name):
+    rng = np.random.default_rng(0)
+    places = (np.arange(30) + rng.random((1000, 1))) / 30
+    efforts = 1 + 0.3 * np.sin(np.pi * places)
+    counts = rng.poisson(efforts * (2 + 30 * places))
+    truth = np.var(counts.sum(axis=1) / efforts.sum(axis=1)) * efforts.sum(axis=1).mean() ** 2
+    own, random = (np.mean([v for v, _ in map(ESTIMATORS[each], counts, efforts)]) for each in (name, "R2"))
+    assert own == pytest.approx(truth, rel=0.2)
+    assert random > 3 * truth
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)

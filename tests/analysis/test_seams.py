@@ -81,7 +81,7 @@ def test_distances_that_were_never_searched_are_named():
     for remedy, survey in cases.items():
         key = "uniform" if "0.6" in remedy else "half_normal"
         assert remedy in " ".join(densurf.fit_detection(survey, key=key, truncation=1.0).warnings)
-    middles = np.floor(5 * distances) / 5 + 0.1
+    middles = np.floor(20 * distances) / 20 + 0.025
     for survey in (from_distances(distances), from_distances(middles)):
         assert densurf.fit_detection(survey, truncation=2.0).warnings == ()
 

@@ -1,11 +1,13 @@
 """`densurf init` tells the tables apart, and guesses nothing that would change an estimate."""
 
+import re
 import tomllib
 
 import pandas as pd
 import pytest
 
 import densurf
+from densurf.cli.run_file import RunFile
 from tests.cli.harness import invoke, refusal, write_example
 
 
@@ -98,3 +100,47 @@ def test_hauls_are_plots_whose_area_is_asked_for(folder):
     file = drafted("hauls.csv", "grid.csv", "--units", "km", "--response", "beaufort")
     assert (file["survey"]["transect"], "detection" in file) == ("plot", False)
     assert "no column 'area'" in refusal("check", "new.toml")
+
+
+def completed(folder, **answers):
+    """The draft as a user leaves it who takes each line that it offers, and fills in each key's "?"."""
+    text = (folder / "new.toml").read_text()
+    text = re.sub(r'(?m)^# (columns = .*"Search.time" }|\w+ = { column = .*)$', r"\1", text)
+    for key, answer in answers.items():
+        text = text.replace(f'{key} = "?"', f'{key} = "{answer}"')
+    (folder / "new.toml").write_text(text)
+    return RunFile.read(folder / "new.toml")
+
+
+def test_cue_counts_are_offered_their_effort_and_multipliers(folder):
+    rates = {"Search.time": 0.5, "Cue.rate": 25, "Cue.rate.SE": 5, "Cue.rate.df": 9, "Sample.Fraction": 0.5}
+    pd.read_csv("observations.csv").assign(Area=900, **rates).to_csv("cues.csv")
+    assert drafted("cues.csv", "--units", "km")["survey"]["transect"] == "?"
+    file = completed(folder, transect="point")
+    assert set(file.survey.segments["Effort"]) == {0.5}
+    assert {name: (m.column, m.cv, m.degrees_of_freedom) for name, m in file.multipliers.items()} == {
+        "cue_rate": ("Cue.rate", 0.2, 9),
+        "sample_fraction": ("Sample.Fraction", 0, float("inf")),
+    }
+
+
+def test_snapshots_at_cameras_are_not_taken_for_lengths(folder):
+    pd.read_csv("observations.csv").assign(Effort=1_738_716).to_csv("cameras.csv")
+    assert drafted("cameras.csv", "--units", "m")["survey"]["transect"] == "?"
+
+
+def test_two_observers_are_asked_about_and_get_their_multiplier(folder):
+    seen = pd.read_csv("observations.csv")
+    pd.concat([seen.assign(observer=n, detected=seen.index % 4 != n) for n in (1, 2)]).to_csv("both.csv")
+    assert drafted("segments.csv", "both.csv", "--units", "km")["detection"]["observers"] == "?"
+    file = completed(folder, observers="independent")
+    assert file.stated_multipliers == {"trackline": "distance"}
+
+
+def test_hauls_and_cells_with_only_positions_are_told_apart(folder):
+    cells = pd.read_csv("grid.csv")[["x", "y"]]
+    cells.to_csv("cells.csv")
+    cells[::20].assign(density=1.5).to_csv("hauls.csv")
+    survey = drafted("cells.csv", "hauls.csv", "--units", "km", "--response", "density")["survey"]
+    assert (survey["segments"], survey["grid"]) == ("hauls.csv", "cells.csv")
+    assert '# grid = { path = "cells.csv", constants = { area = ? } }' in (folder / "new.toml").read_text()

@@ -204,6 +204,10 @@ def test_r_files_keep_their_factors_and_missing_values(file):
     assert list(table["day"]) == ["2022-06-15", "2022-06-16", "2022-06-17"]
 
 
+def test_the_units_beside_one_of_distances_data_sets_are_passed_over():
+    assert list(read(FILES / "with_units.RData")["distance"]) == [0.1, 0.2, 0.3]
+
+
 def test_a_workspace_gives_tibbles_sf_tables_and_members_of_lists():
     path = FILES / "workspace.RData"
     assert list(read({"path": path, "object": "obsdata"})["Sample.Label"]) == ["1e3", "007", "1e3"]

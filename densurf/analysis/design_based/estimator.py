@@ -61,7 +61,8 @@ def design_based(
         warnings=(
             *multiplier_cautions(factors, survey.segments),
             *unlabelled_transects(survey),
-            *_cautions(result, len(table) if survey.response is None else None),
+            *_repeated_strata(survey, result),
+            *_cautions(result, survey, len(table)),
         ),
     )
     announce(result.warnings)
@@ -186,7 +187,20 @@ def _strata(survey: Survey, covered: np.ndarray, segment: np.ndarray) -> list[_S
     return strata
 
 
-def _cautions(result: DesignBased, sightings: int | None) -> tuple[str, ...]:
+def _repeated_strata(survey: Survey, result: DesignBased) -> list[str]:
+    """Distance's users also put years, visits and species in `Region.Label`."""
+    areas = np.array([stratum.area for stratum in result.strata.values()])
+    reused = survey.segments.duplicated("Sample.Label", keep=False).mean() > 0.5
+    if not (reused and np.all(areas == areas[0])):
+        return []
+    return [
+        f"The {len(areas)} strata have the same 'Area' and share their transects' labels. The design-based "
+        "total adds them up as separate places. If they are repeated surveys of one place, use each "
+        "stratum's own estimate, or the total's density."
+    ]
+
+
+def _cautions(result: DesignBased, survey: Survey, rows: int) -> tuple[str, ...]:
     strata, messages = result.strata, []
 
     def named(names: list[str]) -> str:
@@ -200,7 +214,7 @@ def _cautions(result: DesignBased, sightings: int | None) -> tuple[str, ...]:
         messages.append(
             f"Nothing was counted in {named(empty)}, so its design-based estimate is 0, with no CV."
         )
-    if sightings == 1:
+    if survey.response is None and rows == 1:
         messages.append("The design-based estimate rests on only one sighting.")
     if single := [name for name, stratum in strata.items() if stratum.transects == 1]:
         messages.append(
@@ -216,7 +230,9 @@ def _cautions(result: DesignBased, sightings: int | None) -> tuple[str, ...]:
         )
     if math.isnan(result.total.cv_detection) and result.total.seen > 0:
         messages.append("The detection function's variance is unknown, so the design-based total has no CV.")
-    if small := [name for name, stratum in strata.items() if stratum.covered_area > 10 * stratum.area]:
+    # A point's effort may be thousands of snapshots or minutes, all of the same ground.
+    visits = max(survey.segments["Effort"].mean(), 1.0) if survey.transect == "point" else 1.0
+    if small := [name for name, each in strata.items() if each.covered_area > 10 * visits * each.area]:
         messages.append(
             f"The area covered in {named(small)} is more than 10 times its 'Area'. Unless it was searched "
             "many times over, check the units of effort, distance and area."

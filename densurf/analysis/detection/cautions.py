@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from densurf.analysis.detection.model import Detection
 from densurf.errors import listed, rows_of, source_of
@@ -16,6 +17,8 @@ _FLAT = 0.99
 _SPIKE = 0.01
 _VAGUE = 0.5
 _BY_CHANCE = 1e-4
+_FEW_VALUES = 15
+_HEAP = 10
 
 
 def with_cautions(detection: Detection, sightings: pd.DataFrame) -> Detection:
@@ -23,7 +26,8 @@ def with_cautions(detection: Detection, sightings: pd.DataFrame) -> Detection:
     uncertain, sparse = _sparse_levels(detection, sightings)
     detection = replace(detection, uncertain=uncertain)
     messages = [*sparse, *_limits(detection, sightings), *_shape(detection), *_precision(detection)]
-    messages += _empty_ends(detection)
+    # Each of these would set off the later ones, whose remedies would then be wrong.
+    messages += _heaps(detection) or _empty_ends(detection) or _hollow(detection)
     likelihood = detection.likelihood
     if likelihood.curve.point and np.any(likelihood.upper == 0):
         messages.append(
@@ -105,7 +109,6 @@ def _limits(detection: Detection, sightings: pd.DataFrame) -> list[str]:
 def _empty_ends(detection: Detection) -> list[str]:
     """Stretches inside the truncation that cannot have been searched, which the fit takes to be empty."""
     likelihood, left, right = detection.likelihood, detection.left, detection.right
-    curve, settings = likelihood.curve, likelihood.settings(detection.point[None])
     # A rounded distance stands for some on either side of it.
     exact = np.unique(likelihood.lower[likelihood.lower == likelihood.upper])
     rounding = float(np.median(np.diff(exact))) if len(exact) > 1 else 0.0
@@ -116,16 +119,50 @@ def _empty_ends(detection: Detection) -> list[str]:
     )
     messages = []
     for start, stop, where, remedy in ends:
-        if start < stop:
-            shares = curve.integral(start, stop, settings) / curve.integral(left, right, settings)
-            expected = float(shares[0] @ np.bincount(likelihood.row[likelihood.case]))
-            if expected > -np.log(_BY_CHANCE):
-                messages.append(
-                    f"No sighting is {where} {detection.unit}, where the detection function expects "
-                    f"{expected:,.0f}. If those distances were not searched or not recorded, the estimate is "
-                    f"biased: set {remedy}."
-                )
+        if start < stop and (expected := _expected(detection, start, stop)) > -np.log(_BY_CHANCE):
+            messages.append(
+                f"No sighting is {where} {detection.unit}, where the detection function expects "
+                f"{expected:,.0f}. If those distances were not searched or not recorded, the estimate is "
+                f"biased: set {remedy}."
+            )
     return messages
+
+
+def _expected(detection: Detection, near: float, far: float) -> float:
+    """How many of the fitted sightings should lie between two distances."""
+    likelihood = detection.likelihood
+    curve, settings = likelihood.curve, likelihood.settings(detection.point[None])
+    shares = curve.integral(near, far, settings) / curve.integral(curve.left, curve.right, settings)
+    return float(shares[0] @ np.bincount(likelihood.row[likelihood.case]))
+
+
+def _hollow(detection: Detection) -> list[str]:
+    """Far too few sightings beside a line, which is how radial distances look."""
+    if detection.likelihood.curve.point:
+        return []
+    upper = detection.likelihood.upper
+    near = float(upper[upper >= (2 * detection.left + np.median(upper)) / 3].min())
+    seen, expected = int(np.sum(upper <= near)), _expected(detection, detection.left, near)
+    if seen > 0.6 * expected or special.bdtr(seen, detection.n, min(expected / detection.n, 1)) > _BY_CHANCE:
+        return []
+    return [
+        f"The detection function expects {expected:,.0f} sightings within {near:g} {detection.unit} of the "
+        f'line, and the data have {seen:,}. If the distances are from points, set transect = "point". If '
+        "animals near the line were hidden or moved away, the estimate is too low: consider left_truncation."
+    ]
+
+
+def _heaps(detection: Detection) -> list[str]:
+    """Bins that were recorded as one distance each, as camera traps' often are."""
+    likelihood = detection.likelihood
+    values = len(np.unique(likelihood.lower))
+    is_exact = np.array_equal(likelihood.lower, likelihood.upper)
+    if not (is_exact and detection.names and values <= min(_FEW_VALUES, detection.n / _HEAP)):
+        return []
+    return [
+        f"The {detection.n:,} distances take only {values} values, and are fitted as exact. If they stand "
+        "for intervals, the estimate may be biased: give the intervals' edges as bins."
+    ]
 
 
 def _shape(detection: Detection) -> list[str]:

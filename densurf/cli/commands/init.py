@@ -35,7 +35,8 @@ def command(
     from densurf.cli.new_files import write_new
 
     stated = {"segments": segments, "observations": observations, "grid": grid, "flatfile": flatfile}
-    found = sort_tables(tables or [], {role: table for role, table in stated.items() if table is not None})
+    named = {role: table for role, table in stated.items() if table is not None}
+    found = sort_tables(tables or [], named, response)
     text = Draft(found, units, transect, response).text(out.parent)
     write_new({out: text})
     say(

@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from densurf.errors import InputError, listed
+from densurf.survey.columns import find_column
 from densurf.survey.coordinates import POSITIONS
 from densurf.survey.findings import Findings
 from densurf.survey.sightings import SIGHTING_COLUMNS
@@ -41,7 +42,7 @@ class Given:
         return any(name in self.table for name in names)
 
 
-def sort_tables(unsorted: Sequence[str], stated: Mapping[str, str]) -> dict[str, Given]:
+def sort_tables(unsorted: Sequence[str], stated: Mapping[str, str], response: str | None) -> dict[str, Given]:
     """The tables by role: those `stated`, and the others by the columns of dsm and Distance."""
     findings, tables, waiting = Findings(), {}, []
     for role, argument in [*stated.items(), *(("table", each) for each in unsorted)]:
@@ -51,10 +52,7 @@ def sort_tables(unsorted: Sequence[str], stated: Mapping[str, str]) -> dict[str,
             else:
                 waiting.append(Given.read(argument))
     findings.settle()
-    # Segments come first, since a table with distances is a flatfile only where there are none.
-    waiting.sort(
-        key=lambda each: (_has_sightings(each), not each.has("Effort", "Sample.Label", "Transect.Label"))
-    )
+    waiting.sort(key=lambda each: _turn(each, response))
     for each in waiting:
         free = [role for role in _roles_of(each, tables) if role not in tables]
         if free:
@@ -70,6 +68,21 @@ def sort_tables(unsorted: Sequence[str], stated: Mapping[str, str]) -> dict[str,
     return {role: tables[role] for role in ROLES if role in tables}
 
 
+def _turn(given: Given, response: str | None) -> tuple[bool, ...]:
+    """The order in which tables take their roles.
+
+    Segments come first, since a table with distances is a flatfile only where there are none. Hauls may have
+    no more than a grid has, but for their response and their name.
+    """
+    return (
+        _has_sightings(given),
+        not given.has("Effort", "Sample.Label", "Transect.Label"),
+        given.has("distance", "distbegin"),
+        response is not None and find_column(given.table, response) is None,
+        "grid" in (given.part or given.path.stem).casefold(),
+    )
+
+
 def _has_sightings(given: Given) -> bool:
     return given.has("distance", "distbegin", "object")
 
@@ -78,7 +91,7 @@ def _roles_of(given: Given, known: Mapping[str, Given]) -> tuple[str, ...]:
     """The roles that a table could have, the likeliest first."""
     has_effort = "segments" in known or "flatfile" in known
     if _has_sightings(given):
-        if not has_effort and given.has("Effort"):
+        if not has_effort and (given.has("Effort") or (given.has("area") and given.has("Sample.Label"))):
             return ("flatfile",)
         return ("observations", "distances") if given.has("Sample.Label") else ("distances",)
     if given.has("Effort"):

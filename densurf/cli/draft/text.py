@@ -8,18 +8,22 @@ from pathlib import Path
 import jinja2
 import pandas as pd
 
+from densurf.analysis.multipliers import FACTOR_COLUMNS
 from densurf.cli.draft.roles import Given
 from densurf.cli.toml_text import quoted
 from densurf.errors import InputError, suggest
-from densurf.survey.columns import LABELS, folded, is_numeric
+from densurf.survey.columns import LABELS, find_column, folded, is_numeric
 from densurf.survey.coordinates import POSITIONS
-from densurf.survey.sightings import DISTANCES
+from densurf.survey.sightings import DISTANCES, is_double_observer
 from densurf.survey.units import Units
 
 _TRANSECTS = ("line", "point", "plot")
-_NOT_COVARIATES = {folded(name) for name in (*LABELS, *POSITIONS, *DISTANCES, "Effort", "area", "geometry")}
+_NOT_COVARIATES = {
+    folded(name) for name in (*LABELS, *POSITIONS, *DISTANCES, "Effort", "area", "geometry", "detected")
+}
 _PART_KEYS = {".xlsx": "sheet", ".xls": "sheet", ".rdata": "object", ".rda": "object", ".rds": "object"}
 _MOST_VISITS = 12
+_OF_POINTS = ("Search.time", "Cue.rate", "multiplier")
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +48,7 @@ class Draft:
         )
         environment.filters["quoted"] = quoted
         template = environment.from_string(files(__package__).joinpath("run.toml.jinja").read_text("utf-8"))
-        sightings = [
-            self.tables[r].table for r in ("distances", "observations", "flatfile") if r in self.tables
-        ]
-        time = self._time
+        sightings, time = self._sightings, self._time
         return template.render(
             sources={role: _source(given, folder) for role, given in self.tables.items()},
             transect=self._transect,
@@ -65,7 +66,16 @@ class Draft:
             formula=time and f"factor({time if time.isidentifier() else f'`{time}`'})",
             k=max(4, min(30, len(self._effort) // 4)),
             lacking=self._lacking,
+            arealess={role: _source(self.tables[role], folder, area="?") for role in self._arealess},
+            year=_varying(self._effort, "year"),
+            species=next(filter(None, (_varying(table, "species") for table in sightings)), None),
+            two_observers=any(_has_two_observers(table) for table in sightings),
+            factors=_factors(self._effort),
         )
+
+    @property
+    def _sightings(self) -> list[pd.DataFrame]:
+        return [self.tables[r].table for r in ("distances", "observations", "flatfile") if r in self.tables]
 
     @property
     def _effort(self) -> pd.DataFrame:
@@ -77,9 +87,17 @@ class Draft:
         if self.transect is not None:
             return self.transect
         if "Effort" not in self._effort:
-            return "plot" if self.response or {"area", "geometry"} & set(self._effort) else None
+            has_distances = any(name in table for table in self._sightings for name in DISTANCES)
+            has_area = bool({"area", "geometry"} & set(self._effort))
+            return "plot" if self.response or (has_area and not has_distances) else None
         effort = pd.to_numeric(self._effort["Effort"].astype(object), errors="coerce").dropna()
-        return None if effort.isin(range(_MOST_VISITS + 1)).all() else "line"
+        if effort.isin(range(_MOST_VISITS + 1)).all() or any(
+            find_column(self._effort, n) for n in _OF_POINTS
+        ):
+            return None
+        # Minutes and snapshots at a point are whole numbers too, but have no unit of length and no transects.
+        has_length = "effort" in (self.units or "") or "Transect.Label" in self._effort
+        return "line" if has_length or (effort % 1).any() else None
 
     @property
     def _time(self) -> str | None:
@@ -106,28 +124,71 @@ class Draft:
         return {quantity: unit for quantity, unit in vars(Units.declared(given)).items() if unit}
 
     @property
-    def _lacking(self) -> list[str]:
-        """The columns that dsm's format has and these tables do not."""
+    def _arealess(self) -> list[str]:
+        """The roles of the tables that need an area and have none."""
+        roles = ["grid", "segments"] if self._transect == "plot" else ["grid"]
+        return [
+            role
+            for role, given in self.tables.items()
+            if role in roles and not (given.has("area", "geometry") or find_column(given.table, "off.set"))
+        ]
+
+    @property
+    def _lacking(self) -> dict[str, str]:
+        """The columns that dsm's format has and these tables do not, each with its likely name or "?"."""
         needs = {
             "observations": ["Sample.Label"],
             "segments": ["Sample.Label"] * ("observations" in self.tables),
         }
         lacking = [n for role, given in self.tables.items() for n in needs.get(role, ()) if not given.has(n)]
-        if not {"Effort", "area", "geometry"} & set(self._effort):
-            lacking.append("area" if self._transect == "plot" else "Effort")
-        return list(dict.fromkeys(lacking))
+        names = dict.fromkeys(lacking, "?")
+        if self._transect != "plot" and not {"Effort", "geometry"} & set(self._effort):
+            names["Effort"] = find_column(self._effort, "Search.time") or "?"
+        elif "segments" in self._arealess:
+            names["area"] = "?"
+        return names
+
+
+def _varying(table: pd.DataFrame, name: str) -> str | None:
+    found = find_column(table, name)
+    return found if found in _covariates(table) else None
+
+
+def _has_two_observers(table: pd.DataFrame) -> bool:
+    return is_double_observer(table) and "object" in table and table["object"].dropna().duplicated().any()
+
+
+def _factors(table: pd.DataFrame) -> dict[str, str]:
+    """A multiplier's keys for each of Distance's columns of them, with the error that stands beside it."""
+
+    def only(name: str) -> float:
+        found = find_column(table, name)
+        values = table[found].dropna().unique() if found and is_numeric(table[found]) else ()
+        return float(values[0]) if len(values) == 1 else 0.0
+
+    factors = {}
+    for name in (name for name in FACTOR_COLUMNS if find_column(table, name)):
+        value, error, freedom = (only(name + end) for end in ("", ".SE", ".df"))
+        keys = [f"column = {quoted(str(find_column(table, name)))}"]
+        if value > 0 and error > 0:
+            keys += [f"cv = {error / value:.4g}", *([f"degrees_of_freedom = {freedom:g}"] * (freedom > 0))]
+        factors[name.lower().replace(".", "_")] = ", ".join(keys)
+    return factors
 
 
 def _covariates(table: pd.DataFrame) -> list[str]:
     return [name for name in table if folded(name) not in _NOT_COVARIATES and table[name].nunique() > 1]
 
 
-def _source(given: Given, folder: Path) -> str:
+def _source(given: Given, folder: Path, area: str | None = None) -> str:
     try:
         path = Path(os.path.relpath(given.path.resolve(), folder.resolve()))
     except ValueError:  # On Windows, another drive has no relative path.
         path = given.path.resolve()
-    if given.part is None:
-        return quoted(path.as_posix())
-    key = _PART_KEYS.get(path.suffix.lower(), "layer")
-    return f"{{ path = {quoted(path.as_posix())}, {key} = {quoted(given.part)} }}"
+    options = []
+    if given.part is not None:
+        options.append(f"{_PART_KEYS.get(path.suffix.lower(), 'layer')} = {quoted(given.part)}")
+    if area is not None:
+        options.append(f"constants = {{ area = {area} }}")
+    text = quoted(path.as_posix())
+    return f"{{ path = {text}, {', '.join(options)} }}" if options else text

@@ -19,3 +19,5 @@ helper <- function(x) x + 1
 model <- lm(y ~ x, segdata)
 save(segdata, obsdata, cells, study, helper, model, file = "workspace.RData")
 saveRDS(segdata, "segments.rds", compress = "xz", version = 2)
+obsdata_units <- data.frame(Variable = "distance", Units = "Kilometer")
+save(obsdata_units, obsdata, file = "with_units.RData", compress = "bzip2")
