@@ -4,7 +4,15 @@ import numpy as np
 import pandas as pd
 
 from densurf.errors import source_of, suggest
-from densurf.survey.columns import absent, constant_advice, find_column, look_alikes, numbers_in, quoted
+from densurf.survey.columns import (
+    absent,
+    constant_advice,
+    find_column,
+    is_numeric,
+    look_alikes,
+    numbers_in,
+    quoted,
+)
 from densurf.survey.findings import Findings
 
 ONE_STRATUM = "Total"
@@ -45,6 +53,9 @@ def check_segments(
     if measure in table:
         table[measure] = numbers_in(table, measure, findings)
         findings.refuse(table, table[measure] < 0, f"'{measure}' is negative", "Correct it.")
+        if transect == "point" and (time := find_column(table, "Search.time")) and is_numeric(table[time]):
+            outcome = f'If a cue rate is per unit of that time, set columns = {{ Effort = "{time}" }}.'
+            findings.warn(table, table[time] != table[measure], f"'Effort' is not '{time}'", outcome)
     else:
         advice = constant_advice(measure) + _MEANINGS.get(transect, "")
         findings.problems.append(absent(given, measure, f"a {transect} survey") + advice)

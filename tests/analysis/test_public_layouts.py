@@ -85,6 +85,14 @@ def test_a_column_of_factors_is_pointed_out_until_it_is_used(name):
     assert strip(FLAT.assign(**{name: 25}), {"mine": 25}).abundance == pytest.approx(STRIP_TOTAL / 25)
 
 
+def test_cues_are_counted_against_the_time_spent_and_not_the_visits():
+    cues = FLAT.assign(**{"Search.time": 10})
+    with pytest.warns(DensurfWarning, match="'Effort' is not 'Search.time'"):
+        strip(cues, transect="point")
+    result = strip(cues, {"cue_rate": 1.5}, transect="point", columns={"Effort": "Search.time"})
+    assert result.abundance == pytest.approx((100 * 3 + 60 * 2) / (20 * 1.5 * np.pi / 4))
+
+
 def test_several_visits_under_one_effort_are_pointed_out():
     visits = FLAT.assign(Year=[2020, 2021, 2021, 2020, 2020, 2020])
     with pytest.warns(DensurfWarning, match=r"a transect \('1'\) has more than one 'Year'"):

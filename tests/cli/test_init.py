@@ -8,7 +8,7 @@ import pytest
 
 import densurf
 from densurf.cli.run_file import RunFile
-from tests.cli.harness import invoke, refusal, write_example
+from tests.cli.harness import SURVEY, invoke, refusal, write_example
 
 
 @pytest.fixture
@@ -135,6 +135,20 @@ def test_two_observers_are_asked_about_and_get_their_multiplier(folder):
     assert drafted("segments.csv", "both.csv", "--units", "km")["detection"]["observers"] == "?"
     file = completed(folder, observers="independent")
     assert file.stated_multipliers == {"trackline": "distance"}
+
+
+def test_two_observers_go_unused_aloud_beside_another_multiplier(folder):
+    seen = pd.read_csv("observations.csv")
+    pd.concat([seen.assign(observer=n, detected=1) for n in (1, 2)]).to_csv("observations.csv")
+    text = SURVEY + '[detection]\nobservers = "trial"\n[multipliers]\navailability = 0.5'
+    (folder / "run.toml").write_text(text)
+    assert "no multiplier is fitted to them" in invoke("check", "run.toml").stderr
+
+
+def test_check_gives_the_warnings_of_the_chosen_candidate(folder):
+    pd.read_csv("observations.csv")[:15].to_csv("observations.csv")
+    (folder / "run.toml").write_text(SURVEY + '[detection]\ncandidates = [{ key = "half_normal" }]')
+    assert "rests on only 15 sightings" in invoke("check", "run.toml").stderr
 
 
 def test_hauls_and_cells_with_only_positions_are_told_apart(folder):

@@ -18,9 +18,8 @@ from densurf.survey.sightings import DISTANCES, is_double_observer
 from densurf.survey.units import Units
 
 _TRANSECTS = ("line", "point", "plot")
-_NOT_COVARIATES = {
-    folded(name) for name in (*LABELS, *POSITIONS, *DISTANCES, "Effort", "area", "geometry", "detected")
-}
+_MEASURES = ("Effort", "Search.time", "area", "geometry", "detected")
+_NOT_COVARIATES = {folded(name) for name in (*LABELS, *POSITIONS, *DISTANCES, *_MEASURES)}
 _PART_KEYS = {".xlsx": "sheet", ".xls": "sheet", ".rdata": "object", ".rda": "object", ".rds": "object"}
 _MOST_VISITS = 12
 _OF_POINTS = ("Search.time", "Cue.rate", "multiplier")
@@ -163,7 +162,7 @@ def _factors(table: pd.DataFrame) -> dict[str, str]:
 
     def only(name: str) -> float:
         found = find_column(table, name)
-        values = table[found].dropna().unique() if found and is_numeric(table[found]) else ()
+        values = list(table[found].dropna().unique()) if found and is_numeric(table[found]) else []
         return float(values[0]) if len(values) == 1 else 0.0
 
     factors = {}

@@ -32,8 +32,8 @@ SECTIONS = (
     "models",
 )
 _UNUSED_OBSERVERS = (
-    "There are two observers but no multiplier, so every animal on the trackline is taken to be seen. To "
-    'estimate that chance, add trackline = { double_observer = "distance" } under [multipliers].'
+    "There are two observers but no multiplier is fitted to them, so the chance of missing an animal on the "
+    'trackline is not estimated. Add trackline = { double_observer = "distance" } under [multipliers].'
 )
 
 
@@ -108,7 +108,7 @@ class RunFile:
                         raise InputError("`double_observer` needs a [detection] section with `observers`.")
                     given = fit_double_observer(survey, detection, formula=given)
             multipliers[name] = given
-        if "observers" in self.top.section("detection") and not multipliers:
+        if "observers" in self.top.section("detection") and not any(m.model for m in multipliers.values()):
             announce([_UNUSED_OBSERVERS])
         return multipliers
 
@@ -177,6 +177,7 @@ class RunFile:
                 return fit_detection(survey, **shared), None
             listed = [] if isinstance(candidates, str) else [candidates]
             ranking = rank_detections(survey, *listed, **shared)
+        announce(ranking["detection"][0].warnings)
         return ranking["detection"][0], ranking.drop(columns="detection")
 
 
