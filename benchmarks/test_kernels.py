@@ -30,7 +30,7 @@ def shares(fit):
     if hasattr(system, "symbolic"):
         operations, entries = system.symbolic.operations, system.symbolic.entries
         kernels = {
-            "factorise": (operations, factorise()),
+            "assemble and factorise": (operations, factorise()),
             "selected inverse": (2 * operations, quickest(lambda: system.invert(mode.factor))),
             "solve": (4 * entries, quickest(lambda: system.solve(mode.factor, mode.latent))),
         }

@@ -6,6 +6,9 @@ H = Q + A' diag(l2) A, h = diag(A H^-1 A') and r = H^-1 A'(h l3) / 2:
     L = sum l + u'Qu / 2 + log|H| / 2 - log|Q| / 2
     dL/dt = sum (dl/dt + h dl2/dt / 2 - (A r) dl1/dt)               for a parameter t of the family or eta
     dL/dc_k = u'S_k u / 2 + tr((H^-1 - Q^-1) S_k) / 2 - r'S_k u     for a coefficient of Q
+
+Where u stops short of the mode, the Newton step s that was not taken is added to r, and L falls by
+(r - s / 2)'Hs. That carries L, and all of its gradient but the terms in H^-1, to the mode to first order.
 """
 
 import math
@@ -99,7 +102,9 @@ class Laplace:
             batch = Batch(*(self.pad(a, rows) for a in (batch.response, batch.offset, batch.weights)))
         return self.observations.load(batch)
 
-    def request(self, members: np.ndarray, theta: np.ndarray, tolerance: float = TOLERANCE) -> np.ndarray:
+    def request(
+        self, members: np.ndarray, theta: np.ndarray, tolerance: float | np.ndarray = TOLERANCE
+    ) -> np.ndarray:
         """All that an evaluation needs from the host, as one array: (rows, `request_columns`)."""
         with np.errstate(all="ignore"):
             coefficients = self.prior.coefficients(theta)
@@ -184,19 +189,18 @@ class Laplace:
         eta = offset + self.design.apply(point.latent)
         inverse = system.invert(at.factor)
         leverage = system.leverages(inverse, self.rows, batch)
-        shift = system.solve(at.factor, self.design.adjoint(leverage * loss.third)) / 2
+        shift = system.solve(at.factor, self.design.adjoint(leverage * loss.third)) / 2 + at.step
         eta_shift = self.design.apply(shift)
 
         normaliser, family_slopes = self.observations.finish(data, eta, theta, leverage, eta_shift)
         log_prior_determinant, determinant_slopes = self.prior.log_determinant(inputs.coefficients)
-        # The last term carries log|H| over the Newton step that was too small to take.
         value = (
             point.value
             + normaliser
             + self._constant
             + (at.factor.log_determinant - log_prior_determinant) / 2
         )
-        value = value - xp.sum(shift * point.gradient, axis=1)
+        value = value - xp.sum(shift * point.gradient, axis=1) + at.decrement / 2
         quadratic = xp.vecdot(
             self.prior.products(point.latent), (point.latent / 2 - shift)[:, None, :], axis=-1
         )

@@ -93,15 +93,15 @@ class Observations:
         return self.xp.where(data.weights > 0, eta, 0.0)
 
     def _tally(self, response: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each member's distinct responses and their summed weights, padded with weights of zero."""
-        order = np.argsort(response, axis=1, kind="stable")
+        """Each member's distinct responses, largest first, and their summed weights, which pad with zeros."""
+        order = np.argsort(-response, axis=1, kind="stable")
         ordered = np.take_along_axis(response, order, axis=1)
         ranks = np.empty_like(order)
-        np.put_along_axis(ranks, order, np.cumsum(np.diff(ordered, axis=1, prepend=ordered[:, :1]) > 0, 1), 1)
+        np.put_along_axis(ranks, order, np.cumsum(np.diff(ordered, axis=1, prepend=ordered[:, :1]) < 0, 1), 1)
         width = int(ranks.max()) + 1
         if self.backend.fixed_shapes:
             width = response.shape[1]  # A shape that followed the data would compile again for each batch.
-        values = np.repeat(ordered[:, :1], width, axis=1)
+        values = np.repeat(ordered[:, -1:], width, axis=1)
         np.put_along_axis(values, ranks, response, axis=1)
         ranks, weights = np.broadcast_arrays(ranks, weights)
         slots = ranks + width * np.arange(len(ranks))[:, None]

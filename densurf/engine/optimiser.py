@@ -17,6 +17,9 @@ Objective: TypeAlias = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.n
 A member may stand in several rows. A value that is not finite marks a point that cannot be evaluated.
 """
 
+Rough: TypeAlias = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+"""The objective at less cost, given each row's slack: how far its value, and its decrement, may err."""
+
 Accept: TypeAlias = Callable[[np.ndarray, np.ndarray], None]
 """Told which rows of the latest evaluation were accepted, and which of those have converged."""
 
@@ -32,6 +35,8 @@ _ROUNDING = 1e-12
 _BACKTRACKS = 12
 _REFRESH_EVERY = 40
 _DIFFERENCE = 1e-4
+_SLACK = 1e-2
+_FIRST_CONTRACTION = 1e-4
 
 
 class Status(IntEnum):
@@ -98,14 +103,16 @@ def minimise(
     accept: Accept | None = None,
     max_rounds: int = 400,
     width: int | None = None,
+    rough: Rough | None = None,
 ) -> Optimum:
     """Minimise each member from `start` (batch, parameters).
 
     Scale the parameters so that a change of 1 is large but not absurd. `curvature` is a Hessian to begin
     with, shared or one a member; without it, one is taken by differences. At most `width` members are
     evaluated together, and they are those at a like distance from their minima, which take like work.
+    `rough` serves for steps far from the minimum. Only the exact objective can end a search.
     """
-    search = _Search(objective, bounds, bounds.clip(np.array(start, dtype=float)), accept)
+    search = _Search(objective, bounds, bounds.clip(np.array(start, dtype=float)), accept, rough)
     width = width or max(len(start), 1)
     if curvature is not None:
         search.curvature[:], search.age[:] = (
@@ -166,17 +173,23 @@ class _Search:
     """The members' current points, and the steps that they try next."""
 
     def __init__(
-        self, objective: Objective, bounds: Bounds, start: np.ndarray, accept: Accept | None
+        self,
+        objective: Objective,
+        bounds: Bounds,
+        start: np.ndarray,
+        accept: Accept | None,
+        rough: Rough | None,
     ) -> None:
         batch, count = start.shape
-        self.objective, self.bounds = objective, bounds
+        self.objective, self.rough, self.bounds = objective, rough, bounds
         self.accept: Accept = accept or (lambda accepted, finished: None)
         self.point = start
         self.value = np.full(batch, np.nan)
         self.gradient = np.zeros((batch, count))
         self.curvature = np.tile(np.eye(count), (batch, 1, 1))
         self.step = np.zeros((batch, count))
-        self.decrement = np.zeros(batch)
+        self.decrement, self.slack = np.zeros((2, batch))
+        self.contraction = np.full(batch, _FIRST_CONTRACTION)
         self.status = np.full(batch, Status.RUNNING, dtype=np.int8)
         self.evaluations = np.zeros(batch, dtype=np.int64)
         self.backtracks = np.zeros(batch, dtype=np.int64)
@@ -193,18 +206,25 @@ class _Search:
 
     def advance(self, members: np.ndarray) -> None:
         trial = self.bounds.clip(self.point[members] + self.step[members])
-        value, gradient = self._evaluate(members, trial)
+        slack = self._slack(members)
+        value, gradient = self._evaluate(members, trial, slack)
         step, before = trial - self.point[members], self.value[members]
         slope = np.sum(step * self.gradient[members], axis=1)
-        accepted = value <= before + _ARMIJO * np.minimum(slope, 0) + _ROUNDING * (1 + np.abs(before))
+        error = _ROUNDING * (1 + np.abs(before)) + self.slack[members]
+        accepted = value <= before + _ARMIJO * np.minimum(slope, 0) + error
 
         moved, stuck = members[accepted], members[~accepted]
-        change = gradient[accepted] - self.gradient[moved]
-        self.curvature[moved] = _updated(self.curvature[moved], step[accepted], change)
+        # A step shorter than the error of the gradient before it says nothing of the curvature.
+        clear = accepted & (self.decrement[members] >= self.slack[members])
+        learning = members[clear]
+        change = gradient[clear] - self.gradient[learning]
+        self.curvature[learning] = _updated(self.curvature[learning], step[clear], change)
         self.point[moved], self.value[moved] = trial[accepted], value[accepted]
-        self.gradient[moved] = gradient[accepted]
+        self.gradient[moved], self.slack[moved] = gradient[accepted], slack[accepted]
         self.age[moved] += 1
+        earlier = self.decrement[moved]
         self._plan(moved)
+        self.contraction[moved] = self.decrement[moved] / np.maximum(earlier, TOLERANCE)
         self.accept(accepted, self.status[members] == Status.CONVERGED)
 
         with np.errstate(all="ignore"):
@@ -216,8 +236,20 @@ class _Search:
         stale = np.union1d(lost, moved[self.age[moved] >= _REFRESH_EVERY])
         self._refresh(stale[self.status[stale] == Status.RUNNING])
 
-    def _evaluate(self, members: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        value, gradient = self.objective(members, points)
+    def _slack(self, members: np.ndarray) -> np.ndarray:
+        """None for a step that may be the last, is being retried, or comes before differences are taken."""
+        decrement = self.decrement[members]
+        far = decrement * np.minimum(self.contraction[members], 0.01) > 10 * TOLERANCE
+        far &= (self.backtracks[members] == 0) & (self.age[members] + 1 < _REFRESH_EVERY)
+        return np.where(far & (self.rough is not None), _SLACK * np.minimum(decrement, 1.0), 0.0)
+
+    def _evaluate(
+        self, members: np.ndarray, points: np.ndarray, slack: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        if self.rough is None or slack is None:
+            value, gradient = self.objective(members, points)
+        else:
+            value, gradient = self.rough(members, points, slack)
         np.add.at(self.evaluations, members, 1)
         finite = np.isfinite(value) & np.isfinite(gradient).all(axis=1)
         return np.where(finite, value, np.inf), np.where(finite[:, None], gradient, 0.0)
@@ -228,15 +260,20 @@ class _Search:
         held = self.bounds.held(self.point[members], gradient)
         self.step[members], decrement = newton_step(self.curvature[members], gradient, held)
         self.decrement[members], self.backtracks[members] = decrement, 0
-        self.status[members[decrement < TOLERANCE]] = Status.CONVERGED
+        self.status[members[(decrement < TOLERANCE) & (self.slack[members] == 0)]] = Status.CONVERGED
 
     def _refresh(self, members: np.ndarray) -> None:
         """Replace the curvature by forward differences of the gradient, stepping away from the limits."""
         if members.size == 0:
             return
+        if (rough := members[self.slack[members] > 0]).size:
+            self.value[rough], self.gradient[rough] = self._evaluate(rough, self.point[rough])
+            self.slack[rough] = 0.0
+            self.status[rough[~np.isfinite(self.value[rough])]] = Status.STALLED
+            members = members[self.status[members] == Status.RUNNING]
         point, count = self.point[members], self.point.shape[1]
         free = np.flatnonzero(self.bounds.lower < self.bounds.upper)
-        if free.size:
+        if free.size and members.size:
             size = np.where(point + _DIFFERENCE > self.bounds.upper, -_DIFFERENCE, _DIFFERENCE)[:, free, None]
             probes = point[:, None, :] + size * np.eye(count)[free]
             value, gradient = self._evaluate(np.repeat(members, free.size), probes.reshape(-1, count))

@@ -10,7 +10,7 @@ from densurf.engine.backend import Array, Backend, Factor
 from densurf.engine.cells import Cells
 from densurf.engine.correction import Correction, Surface
 from densurf.engine.laplace import Evaluation, Laplace
-from densurf.engine.mode import CHEAP
+from densurf.engine.mode import CHEAP, TOLERANCE
 from densurf.engine.model import Batch, LatentModel
 from densurf.engine.optimiser import Status, minimise
 from densurf.engine.structure import is_dense
@@ -86,6 +86,11 @@ class Solver:
     def light(self) -> bool:
         """Whether a fit is so little arithmetic that the steps around it, and idle lanes, are its cost."""
         return self.backend.name == "cpu" and self.laplace.system.solves_a_factorisation < CHEAP
+
+    @property
+    def rough(self) -> bool:
+        """Whether refits stop short of the mode on their way. Dear factors serve many steps as it is."""
+        return self.light
 
     @property
     def pool(self) -> int:
@@ -204,7 +209,13 @@ class _Run:
     def solve(self) -> Solution:
         bounds, start, width = self.solver.model.bounds, self.start, self.width
         optimum = minimise(
-            self._objective, start.theta, bounds, curvature=start.curvature, accept=self._accept, width=width
+            self._objective,
+            start.theta,
+            bounds,
+            curvature=start.curvature,
+            accept=self._accept,
+            width=width,
+            rough=self._rough if self.solver.rough and start.curvature is not None else None,
         )
         left, self.guide = np.flatnonzero(optimum.converged & ~self.corrected), None
         for waiting in (left[at : at + width] for at in range(0, left.size, width)):
@@ -231,8 +242,16 @@ class _Run:
         ]
         return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
 
+    def _rough(
+        self, members: np.ndarray, theta: np.ndarray, slack: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return self._answer(members, theta, self.laplace.request(members, theta, slack + TOLERANCE))[:2]
+
     def _evaluate(self, members: np.ndarray, theta: np.ndarray) -> Evaluation:
-        request = self.laplace.pad(self.laplace.request(members, theta))
+        return self._answer(members, theta, self.laplace.request(members, theta))
+
+    def _answer(self, members: np.ndarray, theta: np.ndarray, request: np.ndarray) -> Evaluation:
+        request = self.laplace.pad(request)
         sent = self.backend.send(np.concatenate([self.sources, request.ravel()]))
         self.latent, request, latent = self.solver.stage(self.latent, self.found, sent)
         self.members, self.sources = members, np.arange(len(self.sources), dtype=float)

@@ -13,10 +13,9 @@ from densurf.engine.family import Derivatives, Sensitivity
 from densurf.engine.parameter import Parameter
 from densurf.errors import InputError
 from densurf.likelihoods.parameters import positive, require_positive
+from densurf.likelihoods.tweedie_series import Series
 
 _POWERS = (1.01, 1.99)
-_TERMS = 56
-_SHARED_TERMS = (28, 36, 48, 72, 112)
 
 
 @dataclass(frozen=True)
@@ -79,11 +78,6 @@ class Tweedie:
         return [Sensitivity(-value, -first, -second), in_power]
 
     def normaliser(self, ops: Mathematics, y: Array, theta: Array) -> tuple[Array, list[Array]]:
-        """The series over the number j of gamma amounts (Dunn and Smyth 2005), in a fixed number of terms.
-
-        The terms form a bell in j. Where it is too wide for them, every few are taken: by Poisson
-        summation that changes the sum by less than 1e-11.
-        """
         xp = ops.xp
         log_phi, above, below = theta[:, :1], *_gaps(ops, theta)
         shape, seen = below / above, y > 0
@@ -91,36 +85,7 @@ class Tweedie:
         amount = log_y - xp.log(above) - log_phi
         rate = shape * amount - log_phi - xp.log(below)
         peak = xp.where(seen, xp.exp(below * log_y - log_phi) / below, 0.0)
-        reach = 8 * xp.sqrt(peak * above)
-
-        def first(count: int) -> Array:
-            return xp.cumulative_sum(xp.ones_like(xp.broadcast_to(theta[:1, :1], (1, count))), axis=1)[
-                None, ...
-            ]
-
-        def series(j: Array, stride: Array | float) -> tuple[Array, Array, Array]:
-            total_shape = j * shape[..., None]
-            terms = j * rate[..., None] - (ops.gammaln(j + 1) + ops.gammaln(total_shape))
-            top = xp.max(terms, axis=2)
-            # The floor spares the processor its slow path for results that underflow.
-            weights = xp.exp(xp.clip(terms - top[..., None], min=-100.0))
-            total = xp.sum(weights, axis=2)
-            means = (xp.vecdot(weights, each, axis=-1) / total for each in (j, j * ops.digamma(total_shape)))
-            return top + xp.log(stride * total), next(means), next(means)
-
-        def windowed() -> tuple[Array, Array, Array]:
-            low = xp.clip(xp.floor(peak - reach), min=1.0)
-            stride = xp.ceil((peak + reach + 12 - low) / (_TERMS - 1))
-            return series(low[..., None] + stride[..., None] * (first(_TERMS) - 1), stride)
-
-        def shared(counts: tuple[int, ...]) -> tuple[Array, Array, Array]:
-            """Where every bell lies within the first terms, all responses share their gamma functions."""
-            if not counts:
-                return windowed()
-            within = peak + reach + 12 <= counts[0]
-            return ops.shortcut(within, lambda: series(first(counts[0]), 1.0), lambda: shared(counts[1:]))
-
-        log_sum, count, digamma = shared(_SHARED_TERMS)
+        log_sum, count, digamma = Series(ops, shape, rate, peak, 8 * xp.sqrt(peak * above)).sums()
         in_power = count * (1 / below - shape / above - amount / above**2) + digamma / above**2
         parts = (log_y - log_sum, count / above, -above * below * in_power)
         value, *slopes = (xp.where(seen, part, 0.0) for part in parts)

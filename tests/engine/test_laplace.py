@@ -56,6 +56,20 @@ def test_a_gaussian_model_is_exact(dense, reml):
     assert solver.backend.fetch(found.mode.latent)[0, :20] == pytest.approx(mode, abs=1e-8)
 
 
+def test_short_of_a_gaussian_mode_the_value_is_exact_and_the_gradient_errs_to_second_order():
+    solver, batch = line_model(densurf.Gaussian(), dense=False, reml=False)
+    laplace, theta = solver.laplace, solver.model.start[None]
+    exact = solver.evaluate(batch, theta, np.zeros(solver.model.latent))
+    away, errors = np.random.default_rng(1).normal(size=exact.mode.latent.shape), []
+    for size in (1e-2, 1e-3):
+        start = exact.mode.latent + size * away
+        rough = laplace.evaluate(laplace.load(batch), np.arange(1), theta, start, tolerance=1e9)
+        np.testing.assert_array_equal(rough.mode.latent, start)
+        assert rough.value == pytest.approx(exact.value, abs=1e-9)
+        errors.append(np.abs(rough.gradient - exact.gradient).max())
+    assert errors[0] / errors[1] == pytest.approx(100, rel=0.01)
+
+
 def test_the_optimum_is_the_one_that_scipy_finds_without_gradients():
     solver, batch = line_model(densurf.Poisson(), reml=True)
     solution = solver.solve(batch)

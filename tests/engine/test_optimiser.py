@@ -44,3 +44,20 @@ def test_members_that_fail_say_how():
 
     found = minimise(objective, np.ones((4, 2)), FREE, max_rounds=60)
     assert list(found.status) == [Status.CONVERGED, Status.NOT_FINITE, Status.STALLED, Status.OUT_OF_STEPS]
+
+
+@pytest.mark.parametrize("error", [0.1, 1.0, 10.0])
+def test_a_rough_objective_saves_exact_evaluations_but_never_ends_a_search(error):
+    centres, rng, slacks = np.linspace(-1, 2, 20), np.random.default_rng(1), []
+    exact = valleys(centres)
+
+    def rough(members, points, slack):
+        slacks.extend(slack)
+        value, gradient = exact(members, points)
+        return value + slack / 2, gradient + error * np.sqrt(slack)[:, None] * rng.normal(size=points.shape)
+
+    found = minimise(exact, np.tile([-1.2, 1.0], (20, 1)), FREE, rough=rough)
+    assert found.converged.all()
+    assert np.mean(np.array(slacks) > 0) > 0.3
+    assert found.point == pytest.approx(np.column_stack([centres, centres**2]), abs=1e-3)
+    np.testing.assert_array_equal(found.gradient, exact(np.arange(20), found.point)[1])

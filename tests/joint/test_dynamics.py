@@ -44,7 +44,9 @@ def gompertz_moments(table, at):
     sds = np.exp([at["n first log_sd"], *[at["n noise log_sd"]] * (years - 1)])
     lags = np.subtract.outer(range(years), range(years))
     carried = np.kron(np.tril((1 + at["n density dependence"]) ** np.abs(lags)), np.eye(len(sites)))
-    inputs = np.where(table["year"] == 0, at["n first mean"], at["n rate Intercept"] + at["n rate z"] * table["z"])
+    inputs = np.where(
+        table["year"] == 0, at["n first mean"], at["n rate Intercept"] + at["n rate z"] * table["z"]
+    )
     return carried @ inputs, carried @ np.kron(np.diag(sds**2), correlation) @ carried.T
 
 

@@ -80,6 +80,17 @@ def test_the_tweedie_series_is_the_whole_poisson_sum_of_gammas(power, phi):
     assert found == pytest.approx(special.logsumexp(terms, axis=0), rel=1e-8, abs=1e-7)
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_many_tweedie_responses_of_all_sizes_are_each_as_alone(order):
+    y, theta = np.geomspace(0.01, 1e4, 1200)[None, ::order], tweedie_theta(2, 1.4)[None]
+    value, slopes = densurf.Tweedie().normaliser(CpuBackend(), y, theta)
+    for at in range(0, 1200, 37):
+        alone = densurf.Tweedie().normaliser(CpuBackend(), y[:, at : at + 1], theta)
+        assert np.ravel([alone[0], *alone[1]]) == pytest.approx(
+            np.array([value, *slopes])[:, 0, at], rel=1e-8
+        )
+
+
 def test_the_tweedie_series_does_not_depend_on_its_batch():
     y, theta = np.array([[1.0, 4, 20]]), np.array([tweedie_theta(5, 1.4), tweedie_theta(0.01, 1.6)])
     together = densurf.Tweedie().normaliser(CpuBackend(), y, theta)

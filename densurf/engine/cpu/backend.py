@@ -6,9 +6,10 @@ from functools import wraps
 from typing import Any, cast
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
 from densurf.engine.backend import Carry, Function, Matrix, Operator, Structure, System
+from densurf.engine.cpu import gamma
 from densurf.engine.cpu.dense import DenseOperator, DenseSystem
 from densurf.engine.cpu.sparse import LaneSystem, PanelSystem, SparseOperator
 from densurf.engine.cpu.tiled import TiledSystem
@@ -37,10 +38,10 @@ class CpuBackend:
         return np
 
     def gammaln(self, x: np.ndarray) -> np.ndarray:
-        return special.gammaln(x)
+        return gamma.gammaln(x)
 
     def digamma(self, x: np.ndarray) -> np.ndarray:
-        return special.digamma(x)
+        return gamma.digamma(x)
 
     def shortcut(self, valid: np.ndarray, quick: Callable[[], Carry], general: Callable[[], Carry]) -> Carry:
         return quick() if valid.all() else general()

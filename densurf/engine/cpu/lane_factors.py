@@ -8,27 +8,38 @@ import numpy as np
 from numba import njit
 
 from densurf.engine.cpu.jit import kernel
-from densurf.engine.cpu.vector import LANES, SQUARE, load, root, splat, square, store
+from densurf.engine.cpu.lanes import scatter
+from densurf.engine.cpu.products import square
+from densurf.engine.cpu.vector import SQUARE, load, root, splat, store
 from densurf.engine.symbolic import Supernodes
 
 _inlined = njit(inline="always")
 
 
 @kernel
-def factorise(nodes: Supernodes, entries: np.ndarray, sums: np.ndarray, reciprocals: np.ndarray) -> None:
-    """Right-looking Cholesky, in place. A pivot that is not positive leaves NaN or infinity in its lane."""
+def factorise(
+    nodes: Supernodes, terms: tuple, entries: np.ndarray, work: np.ndarray, products: np.ndarray
+) -> None:
+    """Right-looking Cholesky of a sum of M'w, for `terms` (M, w), each block assembled as it is needed.
+
+    `products` (blocks, size / 4, 8) is multiplied by the reciprocals of the pivots, four to an entry.
+    A pivot that is not positive leaves NaN or infinity in its lane.
+    """
     first, row_starts, _, offsets, update_starts, updates = nodes
     for block in range(len(entries)):
-        lower = entries[block]
+        lower, own = entries[block], products[block]
+        for entry in range(len(lower)):
+            store(lower, entry, splat(0.0))
+        for matrix, weights in terms:
+            scatter(matrix, weights, block, work, lower)
         for node in range(len(first) - 1):
             width, height = first[node + 1] - first[node], row_starts[node + 1] - row_starts[node]
             panel = offsets[node]
-            _factorise_panel(lower, panel, width, height, sums)
-            _update(lower, panel, width, height, updates[update_starts[node] :], sums)
+            _factorise_panel(lower, panel, width, height, work)
+            _update(lower, panel, width, height, updates[update_starts[node] :], work)
             for column in range(width):
-                pivot = panel + column * (height + 1)
-                for lane in range(min(LANES, len(reciprocals) - block * LANES)):
-                    reciprocals[block * LANES + lane, first[node] + column] = lower[pivot, lane]
+                at = (first[node] + column) // SQUARE
+                store(own, at, load(own, at) * load(lower, panel + column * (height + 1)))
 
 
 @_inlined

@@ -56,16 +56,14 @@ def gather(matrix: tuple, entries: np.ndarray, work: np.ndarray, out: np.ndarray
 
 
 @kernel
-def scatter(matrix: tuple, weights: np.ndarray, work: np.ndarray, entries: np.ndarray) -> None:
-    """entries += M'w."""
+def scatter(matrix: tuple, weights: np.ndarray, block: int, work: np.ndarray, target: np.ndarray) -> None:
+    """target += M'w, for one block."""
     starts, columns, values = matrix
-    for block in range(len(entries)):
-        _pack(weights, block, work)
-        target = entries[block]
-        for row in range(len(starts) - 1):
-            weight = load(work, row)
-            for at in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-                store(target, columns[at], load(target, columns[at]) + weight * splat(values[at]))
+    _pack(weights, block, work)
+    for row in range(len(starts) - 1):
+        weight = load(work, row)
+        for at in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            store(target, columns[at], load(target, columns[at]) + weight * splat(values[at]))
 
 
 @kernel

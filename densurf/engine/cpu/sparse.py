@@ -13,6 +13,9 @@ from densurf.engine.symbolic import Symbolic
 Rows: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray]
 """A sparse matrix by rows: (starts, columns, values)."""
 
+Terms: TypeAlias = tuple[tuple[Rows, np.ndarray], ...]
+"""A sum of M'w, for matrices M and their weights w (batch, rows)."""
+
 _FEWEST_FOR_LANES = 3
 
 
@@ -62,21 +65,24 @@ class _SparseSystem:
 
 
 class LaneSystem(_SparseSystem):
-    def assemble(self, coefficients: np.ndarray) -> np.ndarray:
+    """A matrix is only its terms until it is factorised, so that each block is assembled in the cache."""
+
+    def assemble(self, coefficients: np.ndarray) -> Terms:
+        return self.add((), self.penalties, coefficients)
+
+    def add(self, matrix: Terms, rows: Rows, weights: np.ndarray) -> Terms:
+        # A copy is always writable, and Numba loops only over terms of one type.
+        return (*matrix, (rows, np.array(weights, dtype=float, order="C")))
+
+    def factorise(self, matrix: Terms, batch: int) -> Factor:
         # A square of the inverse reads up to three columns past the last panel that has rows below it.
-        matrix = blocks(len(coefficients), self.symbolic.entries + SQUARE * self.tallest)
-        matrix.fill(0.0)
-        return self.add(matrix, self.penalties, coefficients)
-
-    def add(self, matrix: np.ndarray, rows: Rows, weights: np.ndarray) -> np.ndarray:
-        lanes.scatter(rows, np.ascontiguousarray(weights), _work(weights.shape[1]), matrix)
-        return matrix
-
-    def factorise(self, matrix: np.ndarray, batch: int) -> Factor:
-        reciprocals = np.empty((batch, self.size))
-        lane_factors.factorise(self.nodes, matrix, _work(SQUARE**2), reciprocals)
-        total = -2 * np.log(reciprocals).sum(axis=1)
-        return Factor(matrix, np.where(np.isfinite(total), total, np.nan))
+        factor = blocks(batch, self.symbolic.entries + SQUARE * self.tallest)
+        products = blocks(batch, -(-self.size // SQUARE))
+        products.fill(1.0)
+        work = _work(max(SQUARE**2, *(weights.shape[1] for _, weights in matrix)))
+        lane_factors.factorise(self.nodes, matrix, factor, work, products)
+        total = -2 * np.log(products).sum(axis=1).ravel()[:batch]
+        return Factor(factor, np.where(np.isfinite(total), total, np.nan))
 
     def solve(self, factor: Factor, vectors: np.ndarray) -> np.ndarray:
         vectors, out = np.ascontiguousarray(vectors), np.empty(vectors.shape)

@@ -1,4 +1,4 @@
-"""Dense kernels on 8 x 24 register tiles, for processors with 512-bit vectors.
+"""Dense kernels on 8 x 24 register tiles.
 
 At a few hundred columns LAPACK spends most of its time outside its matrix products, and BLAS packs the design
 anew at every call. Here the design is packed once, and the inverse is never formed. A matrix is
@@ -9,16 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 from numba import njit
-from numba.core import config
-from numba.core.registry import cpu_target
 
 from densurf.engine.backend import Factor, Matrix, Structure
 from densurf.engine.cpu.jit import kernel, reassociating
-from densurf.engine.cpu.vector import LANES, TILE, aligned, load, splat, store, tile
+from densurf.engine.cpu.products import tile
+from densurf.engine.cpu.vector import LANES, TILE, aligned, load, splat, store
 from densurf.engine.structure import as_dense
 
 _WIDE = LANES * TILE
-_DEPTH = 256
+_DEPTH = 128
 _LARGEST = 640
 
 
@@ -53,8 +52,7 @@ class TiledSystem:
     @staticmethod
     def suits(structure: Structure) -> bool:
         diagonal = all(m.count_nonzero() == np.count_nonzero(m.diagonal()) for m in structure.matrices)
-        features = config.CPU_FEATURES or cpu_target.target_context.codegen().magic_tuple()[2]
-        return diagonal and 0 < structure.size <= _LARGEST and "+avx512f" in features
+        return diagonal and 0 < structure.size <= _LARGEST
 
     def rows(self, design: Matrix) -> _Rows:
         dense = as_dense(design)

@@ -19,3 +19,8 @@ class PieceSolver(Solver):
         self.model, self.backend = model, laplace.backend
         self.keep, self.stage = self._keep, self._stage
         self._resize(self.backend.capacity(laplace.member_bytes + 32 * len(cells.entry_cell)))
+
+    @property
+    def rough(self) -> bool:
+        """A joint density's gradient holds only at the mode."""
+        return False

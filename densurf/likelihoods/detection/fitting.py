@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from densurf.engine.optimiser import minimise
+from densurf.engine.optimiser import Objective, minimise
 from densurf.likelihoods.detection.adjustments import Adjustments
 from densurf.likelihoods.detection.likelihood import Likelihood, jacobian
 
@@ -40,12 +40,25 @@ def refit(likelihood: Likelihood, point: np.ndarray, weights: np.ndarray) -> Fit
     fits = Fits(np.tile(point, (batch, 1)), np.full(batch, np.nan), np.zeros(batch, dtype=bool))
     members = np.flatnonzero(weights.any(axis=1))
     size = max(1, _ENTRIES // weights.shape[1])
+    curvature = _curvature(likelihood, point)
     for start in range(0, len(members), size):
         chunk = members[start : start + size]
         counts = _with_every_level(likelihood, likelihood.case_weights(weights[chunk]))
-        for whole, part in zip(fits, solve(likelihood, fits.point[chunk], counts), strict=True):
+        for whole, part in zip(fits, solve(likelihood, fits.point[chunk], counts, curvature), strict=True):
             whole[chunk] = part
     return fits
+
+
+def _curvature(likelihood: Likelihood, point: np.ndarray) -> np.ndarray | None:
+    """The Hessian for all the sightings, which spares each resample the differences for its own."""
+    if likelihood.count == 0 or likelihood.curve.adjustments.orders:
+        return None
+    counts = likelihood.case_weights(np.ones((1, len(likelihood.case))))
+    return minimise(_objective(likelihood, counts), point[None], likelihood.bounds, max_rounds=0).curvature
+
+
+def _objective(likelihood: Likelihood, counts: np.ndarray) -> Objective:
+    return lambda members, points: likelihood.objective(points, counts[members])
 
 
 def _with_every_level(likelihood: Likelihood, counts: np.ndarray) -> np.ndarray:
@@ -82,15 +95,15 @@ def cold_starts(likelihood: Likelihood) -> np.ndarray:
     return np.vstack([np.pad(nested, ((0, 0), (0, 1))), np.pad(starts, ((0, 0), (0, orders)))])
 
 
-def solve(likelihood: Likelihood, starts: np.ndarray, counts: np.ndarray) -> Fits:
+def solve(
+    likelihood: Likelihood, starts: np.ndarray, counts: np.ndarray, curvature: np.ndarray | None = None
+) -> Fits:
     """Fit each member from its start, with its own weights (batch, cases)."""
     if likelihood.count == 0:
         return Fits(starts, likelihood.objective(starts, counts)[0], np.ones(len(starts), dtype=bool))
     if likelihood.curve.adjustments.orders:
         return _solve_monotone(likelihood, starts, counts)
-    optimum = minimise(
-        lambda members, points: likelihood.objective(points, counts[members]), starts, likelihood.bounds
-    )
+    optimum = minimise(_objective(likelihood, counts), starts, likelihood.bounds, curvature=curvature)
     return Fits(optimum.point, optimum.value, optimum.converged)
 
 

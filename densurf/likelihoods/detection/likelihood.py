@@ -128,16 +128,27 @@ class Likelihood:
         size = max(1, _ENTRIES // len(self.row))
         for start in range(0, len(points), size):
             chunk = slice(start, start + size)
-            log_density, scores = self.cases(points[chunk])
+            log_density, slopes = self._slopes(points[chunk])
             counted = weights[chunk] > 0
             value[chunk] = -np.sum(np.where(counted, weights[chunk] * log_density, 0.0), axis=1)
-            weighted = np.where(counted[:, None], weights[chunk, None] * scores, 0.0)
-            gradient[chunk] = -np.ascontiguousarray(weighted).sum(axis=2)
+            weighted = np.where(counted[:, None], weights[chunk, None] * slopes.transpose(0, 2, 1), 0.0)
+            gradient[chunk] = -self._summed(np.ascontiguousarray(weighted))
         return value, gradient
+
+    def _summed(self, slopes: np.ndarray) -> np.ndarray:
+        """The sum of `chain` over the cases, for slopes (batch, slopes, cases)."""
+        totals, design = slopes.sum(axis=2), np.ascontiguousarray(self.whitened[self.row].T)
+        by_weights = np.einsum("bj,jk->bk", totals[:, 2:], self._bases[1])
+        by_scale = np.einsum("bc,jc->bj", slopes[:, 1], design)
+        return np.concatenate([totals[:, : self.scale_columns.start], by_scale, by_weights], axis=1)
 
     @np.errstate(all="ignore")
     def cases(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Log densities (batch, cases) without `constant`, and scores (batch, parameters, cases)."""
+        log_density, slopes = self._slopes(points)
+        return log_density, self.chain(slopes, self.whitened[self.row])
+
+    def _slopes(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         curve, settings = self.curve, self.settings(points)
         binned, _, lower, upper = self._distinct[1].T
         exact, rest = slice(0, np.sum(binned == 0)), slice(np.sum(binned == 0), None)
@@ -150,7 +161,7 @@ class Likelihood:
         log_total, total_slopes = curve.log_integral(curve.left, curve.right, settings)
         log_density = np.concatenate([part[0] for part in parts], axis=1) - log_total[:, self.row]
         slopes = np.concatenate([part[1] for part in parts], axis=1) - total_slopes[:, self.row]
-        return np.ascontiguousarray(log_density), self.chain(slopes, self.whitened[self.row])
+        return np.ascontiguousarray(log_density), slopes
 
     def chain(self, slopes: np.ndarray, whitened: np.ndarray) -> np.ndarray:
         """A curve's slopes (batch, rows, slopes) as derivatives in the point: (batch, parameters, rows)."""
