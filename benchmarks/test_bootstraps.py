@@ -6,7 +6,6 @@ import pytest
 import densurf
 from benchmarks.peers.tmb import refit_in_tmb, run_r
 from densurf.analysis.bootstrap.schemes import NewCounts, Transects
-from densurf.engine.solver import Start
 from tests.beluga import beluga_fit
 from tests.requirements import needs_program
 
@@ -51,18 +50,12 @@ def test_new_data_against_tmb(benchmark, figures, reference_data, kind):
     needs_program("Rscript")
     fit, (options, scheme) = beluga_fit(reference_data, 2022, "spde"), KINDS[kind]
     found = record(benchmark, figures, fit, 1000, rounds=2, **options)
-    resample = scheme(fit)(range(60))
-    peer = refit_in_tmb(fit, resample.batch)
+    peer = refit_in_tmb(fit, scheme(fit)(range(60)).batch)
     figures["TMB ms"] = 1e3 * peer["seconds"] / 60
     figures["ratio"] = figures["TMB ms"] / figures["ms"]
     differences = np.abs(found.replicates["abundance"][:60] / np.array(peer["abundance"], dtype=float) - 1)
     figures["within 0.01% of TMB"] = f"{np.sum(differences < 1e-4)}/60"
-    figures["within 0.1%"] = f"{np.sum(differences < 1e-3)}/60"
-    latent = fit.optimum.latent[None] if resample.latent is None else resample.latent
-    start = Start(fit.optimum.theta[None], latent, fit.optimum.curvature)
-    gaps = np.array(peer["objective"], dtype=float) - fit.problem.solver().solve(resample.batch, start).value
-    figures["of the rest, TMB's likelihood is lower"] = int(np.sum(~(differences < 1e-3) & ~(gaps <= 0)))
-    print(kind, np.c_[differences, gaps][~(differences < 1e-4)])
+    assert np.mean(differences < 1e-3) > 0.9, "The two do not solve the same problem."
 
 
 @pytest.mark.parametrize("kind", ["parametric", "transect"])

@@ -19,6 +19,7 @@ Type objective_function<Type>::operator()() {
   DATA_MATRIX(X_cells);
   DATA_SPARSE_MATRIX(A_cells);
   DATA_VECTOR(area);
+  DATA_SCALAR(log_unit);  // the length in which C and G are measured
   DATA_SPARSE_MATRIX(C);
   DATA_SPARSE_MATRIX(G);
   DATA_SPARSE_MATRIX(GCG);
@@ -29,7 +30,7 @@ Type objective_function<Type>::operator()() {
   PARAMETER_VECTOR(u);
   PARAMETER_VECTOR(tilt);  // one value to correct the total, or nothing
 
-  Type kappa2 = 8 * exp(-2 * log_range), scale = exp(log_sd) * sqrt(4 * M_PI * kappa2);
+  Type kappa2 = 8 * exp(2 * (log_unit - log_range)), scale = exp(log_sd) * sqrt(4 * M_PI * kappa2);
   Eigen::SparseMatrix<Type> Q = kappa2 * kappa2 * C + 2 * kappa2 * G + GCG;
   Type loss = density::SCALE(density::GMRF(Q), scale)(u);
   vector<Type> eta = log_exposure + X * beta + A * u;

@@ -32,12 +32,15 @@ def refit_in_tmb(fit, replicates=None, *, standard_errors=False):
     problem = fit.problem
     model, batch, effects = problem.model, problem.batch, len(problem.model.effects)
     ((fixed, design),) = problem.designs(problem.grid.table)
-    matrices = dict(zip(("C", "G", "GCG"), model.precisions[0].combination.matrices, strict=True))
+    combination = model.precisions[0].combination
+    matrices = dict(zip(("C", "G", "GCG"), combination.matrices, strict=True))
+    of_c, _, of_gcg = combination.coefficients(np, np.zeros((1, 2)))[0]  # Their ratio is (8 unit^2)^2.
     width = max(np.count_nonzero(each.response, axis=1).max() for each in (batch, replicates or batch))
     given = {
         "data": {
             "tweedie": int(problem.family.name == "tweedie"),
             **{name: values[0] for name, values in _columns(batch, width).items()},
+            "log_unit": np.log(of_c / of_gcg / 64) / 4,
             "X": model.fixed,
             "X_cells": fixed,
             "area": problem.grid.area,
