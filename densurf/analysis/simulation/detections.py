@@ -85,7 +85,7 @@ def _together(surveys: Sequence[Survey], window: Window, options: dict[str, Any]
             likelihood = Likelihood(curve, distances[used], distances[used], design[used])
             own = _Tabulated(**vars(formula), sightings=design[rows], segments=on_segments)
             unfitted[at] = Detection(window, own, likelihood, np.empty(0), within[rows], first.units.distance)
-    points = _search([each.likelihood for each in unfitted.values()]) if unfitted else np.empty(0)
+    points = _search([each.likelihood for each in unfitted.values()]) if unfitted else np.empty((0, 0))
     return {
         at: replace(detection, point=point)
         for (at, detection), point in zip(unfitted.items(), points, strict=True)

@@ -15,7 +15,7 @@ from numba.extending import intrinsic
 
 from densurf.engine.cpu.vector import LANES, SQUARE, TILE, call, spread
 
-_FEATURES = config.CPU_FEATURES or cpu_target.target_context.codegen().magic_tuple()[2]
+_FEATURES = vars(config)["CPU_FEATURES"] or cpu_target.target_context.codegen().magic_tuple()[2]
 _HALVES = 1 if "+avx512f" in _FEATURES else 2
 _WIDTH = LANES // _HALVES
 _REGISTER = ir.VectorType(ir.DoubleType(), _WIDTH)

@@ -222,9 +222,7 @@ def _write_strata(page: Page, results: Results, design: DesignBased) -> None:
         page.table(header, rows, caption, strong=[len(rows) - 1] if len(rows) > 1 else [])
     if not results.models and 1 < len(design.strata) <= _MOST_BARS:
         strata = design.strata.values()
-        lows, highs = zip(
-            *([end * factor for end in each.density_interval] for each in strata), strict=True
-        )
+        lows, highs = zip(*([end * factor for end in each.density_interval] for each in strata), strict=True)
         values, label = [each.density * factor for each in strata], f"Density per {unit}, with 95% interval"
         panel = draw_intervals(list(design.strata), values, lows, highs, label=label)
         page.figures(
