@@ -12,6 +12,7 @@ from tests.requirements import needs_program
 pytestmark = pytest.mark.filterwarnings("ignore::densurf.errors.DensurfWarning")
 
 BASES = [(2022, "spde"), (2022, "barrier"), (2017, "thin_plate"), (2017, "tensor"), (2017, "soap")]
+PEER_RUNS = {"spde": (100, 3)}
 KINDS = {
     "parametric": ({"kind": "parametric"}, lambda fit: NewCounts(fit, 1, False)),
     "new_field": ({"kind": "parametric", "new_field": True}, lambda fit: NewCounts(fit, 1, True)),
@@ -37,10 +38,16 @@ def record(benchmark, figures, fit, replicates, rounds=3, **options):
 def test_detection(benchmark, figures, reference_data, year, name):
     fit = beluga_fit(reference_data, year, name)
     figures["ms at 500"] = 2 * best_of(3, fit, 500).seconds
-    record(benchmark, figures, fit, 5000, rounds=2)
+    record(benchmark, figures, fit, 5000)
     if name != "barrier":
         needs_program("Rscript")
-        peer = run_r(reference_data.parent / "peers" / "bootstrap.R", name, 100 if name == "spde" else 20)
+        script, (count, rounds) = (
+            reference_data.parent / "peers" / "bootstrap.R",
+            PEER_RUNS.get(name, (20, 1)),
+        )
+        peer = min(
+            (run_r(script, name, count) for _ in range(rounds)), key=lambda run: run["seconds_per_replicate"]
+        )
         figures[f"{peer['peer']} ms"] = theirs = 1e3 * peer["seconds_per_replicate"]
         figures["ratio at 500"], figures["ratio"] = theirs / figures["ms at 500"], theirs / figures["ms"]
 
@@ -49,8 +56,9 @@ def test_detection(benchmark, figures, reference_data, year, name):
 def test_new_data_against_tmb(benchmark, figures, reference_data, kind):
     needs_program("Rscript")
     fit, (options, scheme) = beluga_fit(reference_data, 2022, "spde"), KINDS[kind]
-    found = record(benchmark, figures, fit, 1000, rounds=2, **options)
-    peer = refit_in_tmb(fit, scheme(fit)(range(60)).batch)
+    found = record(benchmark, figures, fit, 2048, **options)
+    peers = (refit_in_tmb(fit, scheme(fit)(range(60)).batch) for _ in range(3))
+    peer = min(peers, key=lambda run: run["seconds"])
     figures["TMB ms"] = 1e3 * peer["seconds"] / 60
     figures["ratio"] = figures["TMB ms"] / figures["ms"]
     differences = np.abs(found.replicates["abundance"][:60] / np.array(peer["abundance"], dtype=float) - 1)

@@ -189,7 +189,8 @@ class Laplace:
         eta = offset + self.design.apply(point.latent)
         inverse = system.invert(at.factor)
         leverage = system.leverages(inverse, self.rows, batch)
-        shift = system.solve(at.factor, self.design.adjoint(leverage * loss.third)) / 2 + at.step
+        skew = system.solve(at.factor, self.design.adjoint(leverage * loss.third)) / 2
+        shift = skew + at.step
         eta_shift = self.design.apply(shift)
 
         normaliser, family_slopes = self.observations.finish(data, eta, theta, leverage, eta_shift)
@@ -211,4 +212,6 @@ class Laplace:
             quadratic + system.traces(inverse, batch) / 2,
             *(-slope / 2 for slope in determinant_slopes),
         ]
-        return xp.concat(results, axis=1), Mode(inputs, point.latent, at.factor, inverse, leverage, shift)
+        return xp.concat(results, axis=1), Mode(
+            inputs, point.latent - at.step, at.factor, inverse, leverage, skew
+        )

@@ -19,6 +19,7 @@ from densurf.errors import BackendError
 
 _ARRAYS_A_CELL = 4
 _SAME_PEAK = 1e-5
+_LINEAR = 1.0
 _POOLED_BATCHES = 8
 _POOLED_CAPACITY = 64
 
@@ -29,20 +30,22 @@ Part = TypeVar("Part")
 class Start:
     """Where fits begin. `theta` and `latent` have one row, or one a member.
 
-    `curvature` is an outer Hessian to begin with, and `guide` the factor from `Solver.guide`.
+    `curvature` is an outer Hessian to begin with, `guide` the factor from `Solver.guide`, and `slopes`
+    (parameters, latent) how a nearby fit's mode moves with theta.
     """
 
     theta: np.ndarray
     latent: np.ndarray
     curvature: np.ndarray | None = None
     guide: Factor | None = None
+    slopes: np.ndarray | None = None
 
     def __getitem__(self, members: slice) -> "Start":
         theta, latent = (a if a.ndim == 1 or len(a) == 1 else a[members] for a in (self.theta, self.latent))
         curvature = self.curvature
         if curvature is not None and curvature.ndim == 3 and len(curvature) > 1:
             curvature = curvature[members]
-        return Start(theta, latent, curvature, self.guide)
+        return replace(self, theta=theta, latent=latent, curvature=curvature)
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,6 +207,8 @@ class _Run:
         self.latent, self.guide = self.backend.send(self.laplace.pad(latent)), start.guide
         self.found, self.sources = self.latent, np.arange(self.latent.shape[0], dtype=float)
         self.surface = Surface(*np.full((3, self.size, len(solver.cells.area)), np.nan))
+        self.rough = solver.rough and start.curvature is not None
+        self.anchors = np.array(self.start.theta)
         self.begun, self.corrected = np.zeros((2, self.size), dtype=bool)
 
     def solve(self) -> Solution:
@@ -215,7 +220,7 @@ class _Run:
             curvature=start.curvature,
             accept=self._accept,
             width=width,
-            rough=self._rough if self.solver.rough and start.curvature is not None else None,
+            rough=self._rough if self.rough else None,
         )
         left, self.guide = np.flatnonzero(optimum.converged & ~self.corrected), None
         for waiting in (left[at : at + width] for at in range(0, left.size, width)):
@@ -254,7 +259,11 @@ class _Run:
         request = self.laplace.pad(request)
         sent = self.backend.send(np.concatenate([self.sources, request.ravel()]))
         self.latent, request, latent = self.solver.stage(self.latent, self.found, sent)
-        self.members, self.sources = members, np.arange(len(self.sources), dtype=float)
+        self.members, self.theta, self.sources = members, theta, np.arange(len(self.sources), dtype=float)
+        if self.rough and self.start.slopes is not None:
+            moved = theta - self.anchors[members]
+            near = np.abs(moved).max(axis=1, keepdims=True) < _LINEAR
+            latent = latent + (moved * near) @ self.start.slopes
         # Where factorisations are cheap, another fit's factor is worth its steps only at the start.
         stale = self.size > 1 and self.solver.light and self.begun[members].all()
         self.latest = self.laplace.answer(self.data, request, theta, latent, None if stale else self.guide)
@@ -264,7 +273,7 @@ class _Run:
     def _accept(self, accepted: np.ndarray, finished: np.ndarray) -> None:
         """The accepted modes replace their members' own when the next step is staged."""
         mode = self.latest.mode
-        self.found = mode.latent
+        self.found, self.anchors[self.members[accepted]] = mode.latent, self.theta[accepted]
         self.sources[self.members[accepted]] = len(self.sources) + np.flatnonzero(accepted)
         if self.size == 1 and accepted[0]:
             self.guide = mode.factor

@@ -95,7 +95,8 @@ class Refits(Portable):
             base if self.forecast is None else base + self.forecast(batch), (count, len(base))
         )
         theta, latent = np.split(start, [len(optimum.theta)], axis=1)
-        return Start(theta, latent if fields is None else fields[members], optimum.curvature, self.guide)
+        latent = latent if fields is None else fields[members]
+        return Start(theta, latent, optimum.curvature, self.guide, optimum.latent_slopes)
 
     def _change(self, solution: Solution) -> np.ndarray:
         """Each solution less the base's, with the Newton step that was too small for the search to take."""

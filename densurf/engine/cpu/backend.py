@@ -9,8 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from densurf.engine.backend import Carry, Function, Matrix, Operator, Structure, System
-from densurf.engine.cpu import gamma
+from densurf.engine.cpu import special
 from densurf.engine.cpu.dense import DenseOperator, DenseSystem
+from densurf.engine.cpu.products import AVX_512
 from densurf.engine.cpu.sparse import LaneSystem, PanelSystem, SparseOperator
 from densurf.engine.cpu.tiled import TiledSystem
 from densurf.engine.cpu.vector import LANES
@@ -26,6 +27,17 @@ _LARGEST_BATCH = 64
 np.empty(31 * 2**20, dtype=np.uint8)
 
 
+class _QuickerNumPy:
+    exp = staticmethod(special.exp)
+
+    def __getattr__(self, name: str) -> Any:
+        setattr(self, name, getattr(np, name))
+        return getattr(np, name)
+
+
+_NAMESPACE = np if AVX_512 else _QuickerNumPy()
+
+
 class CpuBackend:
     """Batches are small, to stay in cache. The cores are filled by running several batches at once."""
 
@@ -35,13 +47,13 @@ class CpuBackend:
 
     @property
     def xp(self) -> Any:
-        return np
+        return _NAMESPACE
 
     def gammaln(self, x: np.ndarray) -> np.ndarray:
-        return gamma.gammaln(x)
+        return special.gammaln(x)
 
     def digamma(self, x: np.ndarray) -> np.ndarray:
-        return gamma.digamma(x)
+        return special.digamma(x)
 
     def shortcut(self, valid: np.ndarray, quick: Callable[[], Carry], general: Callable[[], Carry]) -> Carry:
         return quick() if valid.all() else general()

@@ -16,7 +16,8 @@ from numba.extending import intrinsic
 from densurf.engine.cpu.vector import LANES, SQUARE, TILE, call, spread
 
 _FEATURES = vars(config)["CPU_FEATURES"] or cpu_target.target_context.codegen().magic_tuple()[2]
-_HALVES = 1 if "+avx512f" in _FEATURES else 2
+AVX_512 = "+avx512f" in _FEATURES
+_HALVES = 1 if AVX_512 else 2
 _WIDTH = LANES // _HALVES
 _REGISTER = ir.VectorType(ir.DoubleType(), _WIDTH)
 _index = ir.IntType(64)

@@ -82,7 +82,7 @@ class HazardRate:
         log_hazard = np.where(log_hazard.real < _SATURATED, log_hazard, _SATURATED)
         hazard = np.exp(log_hazard)
         value = -np.expm1(-hazard)
-        slope = hazard * np.exp(-hazard) / value
+        slope = hazard * (1 - value) / value
         return np.log(value), shape * slope, log_hazard * slope
 
     def breaks(self, lower: np.ndarray, log_scale: np.ndarray, shape: np.ndarray) -> list[np.ndarray]:

@@ -129,10 +129,11 @@ class Likelihood:
         for start in range(0, len(points), size):
             chunk = slice(start, start + size)
             log_density, slopes = self._slopes(points[chunk])
-            counted = weights[chunk] > 0
-            value[chunk] = -np.sum(np.where(counted, weights[chunk] * log_density, 0.0), axis=1)
-            weighted = np.where(counted[:, None], weights[chunk, None] * slopes.transpose(0, 2, 1), 0.0)
-            gradient[chunk] = -self._summed(np.ascontiguousarray(weighted))
+            if not np.isfinite(log_density.sum() + slopes.sum()):
+                left_out = weights[chunk] == 0
+                log_density[left_out], slopes[left_out] = 0.0, 0.0
+            value[chunk] = -np.sum(weights[chunk] * log_density, axis=1)
+            gradient[chunk] = -self._summed(np.multiply(weights[chunk, None], slopes.mT, order="C"))
         return value, gradient
 
     def _summed(self, slopes: np.ndarray) -> np.ndarray:
