@@ -60,11 +60,12 @@ def test_short_of_a_gaussian_mode_the_value_is_exact_and_the_gradient_errs_to_se
     solver, batch = line_model(densurf.Gaussian(), dense=False, reml=False)
     laplace, theta = solver.laplace, solver.model.start[None]
     exact = solver.evaluate(batch, theta, np.zeros(solver.model.latent))
-    away, errors = np.random.default_rng(1).normal(size=exact.mode.latent.shape), []
+    mode = solver.backend.fetch(exact.mode.latent)
+    away, errors = np.random.default_rng(1).normal(size=solver.model.latent), []
     for size in (1e-2, 1e-3):
-        start = exact.mode.latent + size * away
+        start = solver.backend.send(mode + size * away)
         rough = laplace.evaluate(laplace.load(batch), np.arange(1), theta, start, tolerance=1e9)
-        np.testing.assert_array_equal(rough.mode.latent, start)
+        np.testing.assert_allclose(solver.backend.fetch(rough.mode.latent), mode, atol=1e-10)
         assert rough.value == pytest.approx(exact.value, abs=1e-9)
         errors.append(np.abs(rough.gradient - exact.gradient).max())
     assert errors[0] / errors[1] == pytest.approx(100, rel=0.01)

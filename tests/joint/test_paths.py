@@ -27,7 +27,8 @@ def test_the_paths_agree(both):
     tuned, general = both
     assert (tuned.path, general.path) == ("tuned", "jax")
     assert general.log_likelihood == pytest.approx(tuned.log_likelihood, abs=1e-7)
-    pd.testing.assert_frame_equal(general.coefficients, tuned.coefficients, rtol=1e-4)
+    # A search ends within 1e-4 standard errors of the optimum, and one estimate here is nearly zero.
+    pd.testing.assert_frame_equal(general.coefficients, tuned.coefficients, rtol=1e-4, atol=1e-5)
     for part in ("cells", "totals", "covariance"):
         tables = [getattr(each.quantities["animals"], part) for each in both]
         pd.testing.assert_frame_equal(*tables, rtol=1e-4, atol=1e-3)
