@@ -1,7 +1,6 @@
 """How time and memory grow. Each size runs in a process of its own, so that its peak memory is its own."""
 
 import multiprocessing
-import resource
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -11,6 +10,7 @@ import pandas as pd
 import pytest
 
 import densurf
+from benchmarks.memory import peak_megabytes
 from tests.beluga import beluga_fit
 
 
@@ -19,8 +19,7 @@ def measured(job, *arguments):
     work = job(*arguments)
     began = time.perf_counter()
     found = work()
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
-    return {"seconds": time.perf_counter() - began, "peak MB": peak, **found}
+    return {"seconds": time.perf_counter() - began, "peak MB": peak_megabytes(), **found}
 
 
 def apart(*arguments):

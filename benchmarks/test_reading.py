@@ -12,10 +12,10 @@ import pandas as pd
 import pytest
 
 SIZES = (25_000, 100_000, 200_000)
-# Linux's VmHWM starts afresh in a new program, where ru_maxrss keeps the parent's peak.
 READ = """
-import json, pathlib, re, sys, time
+import json, sys, time
 import pandas as pd, pyproj, scipy.spatial
+from benchmarks.memory import peak_megabytes
 from densurf.survey.read import read_survey
 
 paths = json.loads(sys.argv[1])
@@ -25,7 +25,7 @@ def seconds(work):
     return time.process_time() - start
 
 own = seconds(lambda: read_survey(**paths, units="km"))
-peak = int(re.search(r"VmHWM:\\s*(\\d+)", pathlib.Path("/proc/self/status").read_text())[1]) * 1024
+peak = 1e6 * peak_megabytes()
 print(json.dumps([own, peak, seconds(lambda: [pd.read_csv(path) for path in paths.values()])]))
 """
 

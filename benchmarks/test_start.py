@@ -8,17 +8,17 @@ from pathlib import Path
 import pytest
 
 COMMAND = str(Path(sys.executable).with_name("densurf"))
+MEASURED = """
+import atexit
+from benchmarks.memory import peak_megabytes
+from densurf.cli.main import main
+atexit.register(lambda: print(peak_megabytes()))
+main()
+"""
 
 
-def command(*arguments, **environment):
-    """What the command prints, and its peak memory in MB."""
-    process = subprocess.Popen(
-        [COMMAND, *map(str, arguments)], stdout=subprocess.PIPE, env=os.environ | environment, text=True
-    )
-    with process:
-        printed, (_, status, usage) = process.stdout.read(), os.wait4(process.pid, 0)
-    assert status == 0
-    return printed, usage.ru_maxrss / 2**10
+def command(*arguments, program=(COMMAND,), **environment):
+    return subprocess.check_output([*program, *map(str, arguments)], env=os.environ | environment, text=True)
 
 
 def test_help(benchmark, figures):
@@ -31,7 +31,7 @@ def test_the_example_first_and_again(benchmark, figures, tmp_path):
     cache = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "NUMBA_DEBUG_CACHE": "1"}
     arguments = ("run", tmp_path / "run.toml", "--out", tmp_path / "out")
     runs = []
-    benchmark.pedantic(lambda: runs.append(command(*arguments, **cache)[0]), rounds=2)
+    benchmark.pedantic(lambda: runs.append(command(*arguments, **cache)), rounds=2)
     figures["first seconds"], figures["second seconds"] = benchmark.stats["data"]
     figures["compiled first"], figures["compiled again"] = (run.count("data saved to") for run in runs)
     assert figures["compiled first"] > figures["compiled again"] == 0
@@ -48,5 +48,6 @@ def test_a_beluga_run(benchmark, figures, reference_data, tmp_path, year, replic
         "--replicates",
         replicates,
     )
-    figures["peak MB"] = benchmark.pedantic(command, arguments)[1]
+    printed = benchmark.pedantic(command, arguments, {"program": (sys.executable, "-c", MEASURED)})
+    figures["peak MB"] = float(printed.split()[-1])
     figures["seconds"] = benchmark.stats["min"]

@@ -12,6 +12,7 @@ import numpy as np
 from densurf.engine.backend import Array, Matrix, Operator
 from densurf.engine.cells import Cells, Local
 from densurf.engine.laplace import Laplace, Mode
+from densurf.engine.spill import Spill
 
 _CACHE_BYTES = 256 * 2**20
 
@@ -38,12 +39,12 @@ class CellBlock(NamedTuple):
 
 
 class Correction:
-    """A grid on a backend. Blocks are kept on the device while they fit, and otherwise made again."""
+    """A grid on a backend. Blocks are kept on the device while they fit, and otherwise sent again."""
 
     def __init__(self, laplace: Laplace, cells: Cells) -> None:
         self.laplace, self.cells, self.backend, self.xp = laplace, cells, laplace.backend, laplace.xp
         self._kept: list[CellBlock] = []
-        held = 0
+        self._spill, held = Spill(), 0
         for span in cells.blocks:
             if held < _CACHE_BYTES:
                 predictors = cells.predictors(span)
@@ -74,7 +75,17 @@ class Correction:
     def blocks(self) -> Iterator[tuple[slice, CellBlock]]:
         for index, span in enumerate(self.cells.blocks):
             kept = index < len(self._kept)
-            yield span, self._kept[index] if kept else self._block(span, self.cells.predictors(span))
+            yield span, self._kept[index] if kept else self._block(span, self._predictors(span))
+
+    def _predictors(self, span: slice) -> Sequence[tuple[np.ndarray, Matrix]]:
+        """A spline's design takes far longer to make than to read, and a fit passes over it a dozen times."""
+        if (found := self._spill.get(span.start)) is not None:
+            return list(zip(found[::2], found[1::2], strict=True))
+        predictors = self.cells.predictors(span)
+        arrays = [each for pair in predictors for each in pair if isinstance(each, np.ndarray)]
+        if len(arrays) == 2 * len(predictors):
+            self._spill.put(span.start, arrays)
+        return predictors
 
     def local(self, block: CellBlock, theta: Array, latent: Array) -> tuple[Array, Local]:
         """The cells' abundance (batch, cells), and how it changes with their predictors."""
@@ -115,8 +126,8 @@ def combine(factors: Sequence[Array | float], values: Sequence[Array]) -> Array:
 
 
 def _bytes(design: Matrix) -> int:
-    """About what a design takes once prepared: a sparse row is held with the pairs of its entries."""
+    """About what a design takes once prepared: a dense one is packed twice, a sparse row has its pairs."""
     if isinstance(design, np.ndarray):
-        return design.nbytes
+        return 3 * design.nbytes
     counts = np.diff(design.indptr).astype(np.int64)
     return int(np.sum(8 * counts * (counts + 5)))

@@ -54,6 +54,14 @@ def test_a_system_is_dense_algebra_and_flags_a_member_that_is_not_positive(layou
     assert traces[good] == pytest.approx(np.einsum("bij,kij->bk", covariance, penalties), rel=1e-10)
     assert leverages[good] == pytest.approx(np.sum(dense @ covariance * dense, axis=2), rel=1e-9)
 
+    for count in (0, 2, 5):
+        matrix = system.assemble(coefficients[good])
+        for _ in range(count):
+            matrix = system.add(matrix, rows, weights[good] / count)
+        whole = truth[good] if count else np.tensordot(coefficients[good], penalties, 1)
+        found = system.factorise(matrix, good.sum()).log_determinant
+        assert found == pytest.approx(np.linalg.slogdet(whole)[1], rel=1e-11)
+
     shared = system.factorise(system.add(system.assemble(coefficients[:1]), rows, weights[:1]), 1)
     assert system.solve(shared, vectors) == pytest.approx(vectors @ covariance[0], abs=1e-10)
 

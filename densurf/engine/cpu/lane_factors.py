@@ -18,9 +18,9 @@ _inlined = njit(inline="always")
 
 @kernel
 def factorise(
-    nodes: Supernodes, terms: tuple, entries: np.ndarray, work: np.ndarray, products: np.ndarray
+    nodes: Supernodes, terms: tuple, entries: np.ndarray, fresh: bool, work: np.ndarray, products: np.ndarray
 ) -> None:
-    """Right-looking Cholesky of a sum of M'w, for `terms` (M, w), each block assembled as it is needed.
+    """Right-looking Cholesky in place, of `entries` (or zeros, if `fresh`) plus M'w for two `terms` (M, w).
 
     `products` (blocks, size / 4, 8) is multiplied by the reciprocals of the pivots, four to an entry.
     A pivot that is not positive leaves NaN or infinity in its lane.
@@ -28,7 +28,7 @@ def factorise(
     first, row_starts, _, offsets, update_starts, updates = nodes
     for block in range(len(entries)):
         lower, own = entries[block], products[block]
-        for entry in range(len(lower)):
+        for entry in range(len(lower) if fresh else 0):
             store(lower, entry, splat(0.0))
         for matrix, weights in terms:
             scatter(matrix, weights, block, work, lower)

@@ -1,6 +1,7 @@
 """Sparse operators and systems on the CPU."""
 
-from typing import TypeAlias
+from itertools import product
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -13,9 +14,7 @@ from densurf.engine.symbolic import Symbolic
 Rows: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray]
 """A sparse matrix by rows: (starts, columns, values)."""
 
-Terms: TypeAlias = tuple[tuple[Rows, np.ndarray], ...]
-"""A sum of M'w, for matrices M and their weights w (batch, rows)."""
-
+_NO_ROWS: Rows = np.zeros(1, np.int64), np.zeros(0, np.int64), np.zeros(0)
 _FEWEST_FOR_LANES = 3
 
 
@@ -64,23 +63,42 @@ class _SparseSystem:
         return by_rows(self.symbolic.pairs_of(design))
 
 
+class _Sum(NamedTuple):
+    """A matrix: its `entries` so far, if any, and up to two terms M'w that are still to be added."""
+
+    entries: np.ndarray | None
+    terms: tuple[tuple[Rows, np.ndarray], ...]
+
+
 class LaneSystem(_SparseSystem):
-    """A matrix is only its terms until it is factorised, so that each block is assembled in the cache."""
+    """The last terms of a matrix are added as it is factorised, while each block is in the cache."""
 
-    def assemble(self, coefficients: np.ndarray) -> Terms:
-        return self.add((), self.penalties, coefficients)
+    def assemble(self, coefficients: np.ndarray) -> _Sum:
+        return self.add(_Sum(None, ()), self.penalties, coefficients)
 
-    def add(self, matrix: Terms, rows: Rows, weights: np.ndarray) -> Terms:
-        # A copy is always writable, and Numba loops only over terms of one type.
-        return (*matrix, (rows, np.array(weights, dtype=float, order="C")))
+    def add(self, matrix: _Sum, rows: Rows, weights: np.ndarray) -> _Sum:
+        entries, terms = matrix
+        if len(terms) == 2:
+            if entries is None:
+                entries = self._room(len(weights))
+                entries.fill(0.0)
+            for (own, values), block in product(terms, range(len(entries))):
+                lanes.scatter(own, values, block, _work(values.shape[1]), entries[block])
+            terms = ()
+        # Numba compiles for each type of argument, and a copy is always writable.
+        return _Sum(entries, (*terms, (rows, np.array(weights, dtype=float, order="C"))))
 
-    def factorise(self, matrix: Terms, batch: int) -> Factor:
+    def _room(self, batch: int) -> np.ndarray:
         # A square of the inverse reads up to three columns past the last panel that has rows below it.
-        factor = blocks(batch, self.symbolic.entries + SQUARE * self.tallest)
+        return blocks(batch, self.symbolic.entries + SQUARE * self.tallest)
+
+    def factorise(self, matrix: _Sum, batch: int) -> Factor:
+        terms = (*matrix.terms, (_NO_ROWS, np.empty((batch, 0))))[:2]
+        factor = self._room(batch) if matrix.entries is None else matrix.entries
         products = blocks(batch, -(-self.size // SQUARE))
         products.fill(1.0)
-        work = _work(max(SQUARE**2, *(weights.shape[1] for _, weights in matrix)))
-        lane_factors.factorise(self.nodes, matrix, factor, work, products)
+        work = _work(max(SQUARE**2, *(weights.shape[1] for _, weights in terms)))
+        lane_factors.factorise(self.nodes, terms, factor, matrix.entries is None, work, products)
         total = -2 * np.log(products).sum(axis=1).ravel()[:batch]
         return Factor(factor, np.where(np.isfinite(total), total, np.nan))
 

@@ -5,7 +5,8 @@ anew at every call. Here the design is packed once, and the inverse is never for
 (batch, size, stride), each member a column-major lower triangle, with the size padded by an identity.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numba import njit
@@ -21,19 +22,31 @@ _DEPTH = 128
 _LARGEST = 640
 
 
-class _Rows(NamedTuple):
-    """A design packed twice: `across` (size / 24, rows, 24) for A'WA, and `down` (rows / 24, size, 24)."""
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    """A design, packed in each of two ways when that is first needed. Its columns are `padded`."""
 
-    across: np.ndarray
-    down: np.ndarray
+    design: np.ndarray
+    padded: int
+
+    @cached_property
+    def across(self) -> np.ndarray:
+        """(size / 24, rows, 24), for A'WA."""
+        return _packed(self.design, len(self.design))
+
+    @cached_property
+    def down(self) -> np.ndarray:
+        """(rows / 24, size, 24), for the leverages."""
+        return _packed(self.design.T, self.padded)
 
 
-def _packed(matrix: np.ndarray, rows: int, columns: int) -> np.ndarray:
+def _packed(matrix: np.ndarray, rows: int) -> np.ndarray:
     """(columns / 24, rows, 24), padded with zeros."""
-    padded = np.zeros((rows, -(-columns // _WIDE) * _WIDE))
-    padded[: matrix.shape[0], : matrix.shape[1]] = matrix
-    panels = aligned((padded.shape[1] // _WIDE, rows, _WIDE))
-    panels[:] = padded.reshape(rows, -1, _WIDE).transpose(1, 0, 2)
+    (height, width), whole = matrix.shape, matrix.shape[1] // _WIDE
+    panels = aligned((-(-width // _WIDE), rows, _WIDE))
+    panels[:whole, :height] = matrix[:, : whole * _WIDE].reshape(height, whole, _WIDE).transpose(1, 0, 2)
+    panels[:whole, height:] = panels[whole:] = 0.0
+    panels[whole:, :height, : width % _WIDE] = matrix[:, whole * _WIDE :]
     return panels
 
 
@@ -47,7 +60,7 @@ class TiledSystem:
         self.member_bytes = 8 * self.padded * self.stride
         self.solves_a_factorisation = self.size / 2
         self._diagonals = np.array([m.diagonal() for m in structure.matrices]).reshape(-1, self.size)
-        self._identity = _packed(np.eye(self.size), self.padded, self.size)
+        self._identity = _packed(np.eye(self.size), self.padded)
 
     @staticmethod
     def suits(structure: Structure) -> bool:
@@ -55,8 +68,7 @@ class TiledSystem:
         return diagonal and 0 < structure.size <= _LARGEST
 
     def rows(self, design: Matrix) -> _Rows:
-        dense = as_dense(design)
-        return _Rows(_packed(dense, len(dense), self.size), _packed(dense.T, self.padded, len(dense)))
+        return _Rows(as_dense(design), self.padded)
 
     def assemble(self, coefficients: np.ndarray) -> np.ndarray:
         matrix = aligned((len(coefficients), self.padded, self.stride))
@@ -74,7 +86,7 @@ class TiledSystem:
 
     def solve(self, factor: Factor, vectors: np.ndarray) -> np.ndarray:
         if len(factor.values) < len(vectors):
-            panels = _packed(vectors.T, self.padded, len(vectors))
+            panels = _packed(vectors.T, self.padded)
             _solve_shared(factor.values[0], panels, aligned((_WIDE, LANES)))
             return panels.transpose(0, 2, 1).reshape(-1, self.padded)[: len(vectors), : self.size]
         out = np.zeros((len(vectors), self.padded))
@@ -89,7 +101,7 @@ class TiledSystem:
         return self._norms(inverse, self._identity, _WIDE)[:, : self.size] @ self._diagonals.T
 
     def leverages(self, inverse: np.ndarray, rows: _Rows, batch: int) -> np.ndarray:
-        return self._norms(inverse, rows.down, 0)[:, : rows.across.shape[1]]
+        return self._norms(inverse, rows.down, 0)[:, : len(rows.design)]
 
     def _norms(self, factor: np.ndarray, panels: np.ndarray, skip: int) -> np.ndarray:
         out = np.empty((len(factor), len(panels) * _WIDE))
