@@ -86,8 +86,9 @@ def test_the_correction_removes_nearly_all_the_bias_that_quadrature_finds():
     assert surface.corrected.sum() == pytest.approx(truth, rel=0.005)
 
 
-def test_a_streamed_grid_gives_the_kept_grids_cells(monkeypatch):
-    solver, batch = line_model(densurf.Poisson())
+@pytest.mark.parametrize("dense", [False, True])
+def test_a_streamed_grid_gives_the_kept_grids_cells(monkeypatch, dense):
+    solver, batch = line_model(densurf.Poisson(), dense=dense)
     monkeypatch.setattr("densurf.engine.cells._BLOCK", 7)
     monkeypatch.setattr("densurf.engine.correction._CACHE_BYTES", 1)
     streamed = Solver(solver.model, solver.cells, solver.backend).solve(batch).surface

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 import pytest
@@ -19,7 +20,6 @@ from densurf.analysis.joint.refits import RefitJob
 from densurf.engine.solver import Start
 from densurf.joint import Column, Effects, Latent, Likelihood, Scalar, Total, exp, log
 from tests.joint.small import counted, plot
-from tests.requirements import needs
 
 CELLS = plot()[0]
 
@@ -263,7 +263,6 @@ def test_a_change_that_refits_would_ignore_is_refused(fit, data, message):
 
 
 def test_a_job_survives_the_journey_to_a_worker(fit):
-    cloudpickle = needs("cloudpickle")
     problem, quantities, peak = fit.live()
     start = Start(peak.theta[None], peak.latent[None], peak.slopes.curvature[0])
     job = RefitJob(

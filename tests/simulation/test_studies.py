@@ -6,6 +6,7 @@ import warnings
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 import pytest
@@ -264,7 +265,7 @@ def test_a_checkpoint_is_refused_for_another_mesh_of_the_same_size(tmp_path):
 def test_a_job_that_has_run_can_be_sent_to_a_worker(study):
     ours = run._job_of(replace(study, models=LEVEL), "cpu")[0]
     found = ours(range(3, 5)).rows["abundance"]
-    theirs = pickle.loads(needs("cloudpickle").dumps(ours))
+    theirs = pickle.loads(cloudpickle.dumps(ours))
     np.testing.assert_array_equal(theirs(range(3, 5)).rows["abundance"], found)
 
 

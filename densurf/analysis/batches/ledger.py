@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from densurf.analysis.batches.compute import Compute
 from densurf.analysis.batches.job import Job, Outcome, on_threads
+from densurf.analysis.batches.processes import Helped
 from densurf.analysis.batches.progress import progress_bar
 from densurf.analysis.batches.tally import Tally
 from densurf.errors import BackendError
@@ -71,17 +72,20 @@ class Ledger:
     def __exit__(self, *raised: Any) -> None:
         self._stack.__exit__(*raised)
 
-    def run(self, job: Job, batches: Sequence[range]) -> None:
-        """Run and record the replicates that are not done yet. A batch that is partly done runs in pieces."""
+    def run(self, job: Job, batches: Sequence[range], *, helped: bool = False) -> None:
+        """Run and record the replicates that are not done yet. A batch that is partly done runs in pieces.
+
+        A `helped` job may go on in other processes. Its outcomes must repeat to the last bit.
+        """
         waiting = [piece for piece in self._pieces(batches) if not self.done[piece.start]]
         if not waiting:
             return
-        with closing(
-            on_threads(job, waiting, self.compute.thread_count)
-            if self._cluster is None
-            else self._cluster.run(job, waiting)
-        ) as outcomes:
-            for batch, outcome in outcomes:
+        threads, cluster = self.compute.thread_count, self._cluster
+        with ExitStack() as stack:
+            if helped and threads > 1 and cluster is None:
+                job = stack.enter_context(closing(Helped(job, sum(map(len, waiting)), threads - 1)))
+            outcomes = on_threads(job, waiting, threads) if cluster is None else cluster.run(job, waiting)
+            for batch, outcome in stack.enter_context(closing(outcomes)):
                 self.record(batch, outcome)
 
     def locally(self, job: Job, batches: Sequence[range]) -> Iterator[tuple[range, Outcome]]:

@@ -70,7 +70,7 @@ def bootstrap(
         rest = range(replicates)
         if kind == "detection":
             job, rest = _piloted(job, ledger), rest[_PILOT_STAGES[-1].stop :]
-        ledger.run(job, split(rest, _batch_size(job.solver, len(rest))))
+        ledger.run(job, split(rest, _batch_size(job.solver, len(rest))), helped=job.solver.light)
     settings = {
         "kind": kind,
         "seed": int(seed),
