@@ -55,7 +55,10 @@ terms = [
 
 [models.soap]
 family = "negative_binomial"
-terms = [{ basis = "soap", k = 5, knots = 5, boundary = "water.csv" }]
+terms = [
+  { basis = "soap", k = 5, knots = 5, boundary = "water.csv" },
+  { basis = "exponential", on = ["column", "band"], range = 2 },
+]
 
 [models.splines]
 family = "delta_gamma"
@@ -82,7 +85,7 @@ def write_inputs(folder):
     segments["year"] = 2023 + segments["Transect.Label"].str[1:].astype(int) % 2
     segments["side"] = segments["x"].lt(3).map({True: "west", False: "east"})
     for name, table in (("segments.csv", segments), ("grid.csv", grid.assign(area=25 * grid["area"]))):
-        table.assign(band=table["y"] // 25).to_csv(folder / name, index=False)
+        table.assign(band=table["y"] // 25, column=table["x"] // 40).to_csv(folder / name, index=False)
     (folder / "run.toml").write_text(RUN)
 
 
