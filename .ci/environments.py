@@ -70,5 +70,6 @@ class Environment:
             "models"
         ].items():
             require(0.7 < model["abundance"] / truth < 1.3, f"{name} gives {model['abundance']}, not {truth}")
-        require("<svg" in (self.folder / "results" / "report.html").read_text(), "the report has no figure")
+        report = (self.folder / "results" / "report.html").read_text(encoding="utf-8")
+        require("data:image/svg+xml" in report, "the report has no figure")
         return printed
