@@ -169,7 +169,7 @@ def _around(polygons: np.ndarray, frame: shapely.Polygon) -> np.ndarray:
 def _polygons_in(shapes: np.ndarray) -> np.ndarray:
     """Every polygon among shapes and their parts, with closed lines as polygons where there is no other."""
     while (shapely.get_type_id(shapes) > 3).any():
-        shapes = shapely.get_parts(shapes)
+        shapes = shapely.get_parts(shapes.copy())  # Shapely 2.1.0 refuses a read-only array.
     shapes = shapely.force_2d(shapes[~shapely.is_missing(shapes) & ~shapely.is_empty(shapes)])
     polygons = shapes[shapely.get_type_id(shapes) == 3]
     loops = shapes[shapely.is_closed(shapes) & (shapely.get_num_points(shapes) > 3)]

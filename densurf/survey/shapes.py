@@ -100,7 +100,7 @@ def _ground_lengths(lines: np.ndarray) -> np.ndarray:
     """Metres along lines given in degrees."""
     import shapely
 
-    parts, owner = shapely.get_parts(lines, return_index=True)
+    parts, owner = shapely.get_parts(lines.copy(), return_index=True)  # Shapely 2.1.0 needs it writable.
     vertices, part = shapely.get_coordinates(parts, return_index=True)
     steps = ground_distance(vertices[:-1], vertices[1:]) * (part[:-1] == part[1:])
     return np.bincount(owner[part[1:]], steps, len(lines))
