@@ -195,6 +195,36 @@ def test_a_fit_and_its_effort_give_its_own_surface_back():
     assert_mean([each.survey.segments["count"].sum() for each in simulated], fit.fitted.sum())
 
 
+@pytest.fixture(scope="module")
+def flown():
+    real = one(Truth(2.0, group_size=4), lines(observer=Observer(scale=0.3, truncation=1.0))).survey()
+    return real.survey, densurf.fit_detection(real.survey, **real.detection)
+
+
+def test_a_fit_to_horvitz_thompson_totals_gives_the_noise_of_counts(flown):
+    """With one chance of detection the two responses are one model, so they are one truth."""
+    survey, detection = flown
+    counts = []
+    for response in ("individuals", "horvitz_thompson"):
+        fit = densurf.fit(survey, detection=detection, response=response)
+        study = Study({"fit": Truth(fit)}, {"flown": Effort(survey, observer=detection)})
+        counts.append(np.array([each.survey.segments["count"] for each in surveys_of(study, 40)]))
+    assert counts[1].var() == pytest.approx(counts[0].var(), rel=0.1)
+    assert np.mean(counts[1] == 0) == pytest.approx(np.mean(counts[0] == 0), abs=0.03)
+
+
+@pytest.mark.filterwarnings("ignore::densurf.DensurfWarning")
+def test_a_fit_is_refused_where_it_describes_something_else_than_the_truth(flown):
+    survey, detection = flown
+    totals = densurf.fit(survey, family="negative_binomial", detection=detection, response="horvitz_thompson")
+    with pytest.raises(densurf.InputError, match="Horvitz-Thompson totals, which are noisier"):
+        Truth(totals)
+    groups = densurf.fit(survey, family="poisson", detection=detection, response="groups")
+    with pytest.raises(densurf.InputError, match="The fit is of groups"):
+        Truth(groups, group_size=4)
+    assert one(Truth(groups, group_size=4, abundance=2400), lines()).survey().abundance == pytest.approx(2400)
+
+
 def test_a_fit_to_presences_gives_its_density_and_not_their_chance():
     """Presence in three of four plots of 0.5 km2 is a density of 2 log 4."""
     real = one(Truth(1.0), Photographs(spacing=2, interval=3, area=0.5)).survey().survey

@@ -134,9 +134,7 @@ class Fieldwork:
             )
         options, variance = None, design.variance
         if self._noise is not None:
-            family, theta = self._noise
-            with np.errstate(divide="ignore"):
-                survey = self.counted(family.sample(rng, np.log(expected), theta))
+            survey = self.counted(self._noise.sample(rng, expected))
             # Lines and points become plots here, and should keep their own variance.
             variance = variance or {"line": "R2", "point": "P2"}.get(design.transect)
         else:

@@ -18,6 +18,33 @@ from densurf.errors import InputError, source_of
 from densurf.likelihoods.parts import AnyFamily, get_family, part_count
 
 
+class Noise(NamedTuple):
+    """A `family` with its parameters `theta`, for responses of which a `share` is counted."""
+
+    family: AnyFamily
+    theta: np.ndarray
+    share: float = 1.0
+
+    @classmethod
+    def of(cls, fit: Fit) -> "Noise":
+        """A Horvitz-Thompson total is its count over the chance of detection, and its noise is too."""
+        family, counts = fit.problem.family, fit.problem.counts
+        theta = fit.optimum.family_theta(fit.problem)
+        if not counts.weighted or not theta.size:
+            return cls(family, theta)
+        if family.support == "counts":
+            raise InputError(
+                f"The fit's {family.name} family describes Horvitz-Thompson totals, which are noisier than "
+                "counts. Give the truth a `family` or a `group_size`, or fit tweedie."
+            )
+        seen = len(counts.sightings) if counts.response.endswith("groups") else counts.sightings["size"].sum()
+        return cls(family, theta, float(seen / fit.observed.sum()))
+
+    def sample(self, rng: np.random.Generator, expected: np.ndarray) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return self.share * self.family.sample(rng, np.log(expected / self.share), self.theta)
+
+
 @dataclass(frozen=True, eq=False)
 class Truth:
     """A density of individuals, and how they gather.
@@ -60,6 +87,12 @@ class Truth:
             if (self.group_size or 1) == 1:
                 raise InputError("`group_size_sd` needs a `group_size` above 1.")
             require_number(self.group_size_sd, "group_size_sd", above=np.sqrt(self.mean_size - 1))
+        of_groups = isinstance(self.density, Fit) and self.density.problem.counts.response.endswith("groups")
+        if of_groups and self.mean_size > 1 and self.abundance is None:
+            raise InputError(
+                "The fit is of groups, and a truth is a density of individuals. Give their total as "
+                "`abundance`: the fit's times `group_size`."
+            )
         self.noise()
 
     @property
@@ -74,19 +107,16 @@ class Truth:
             others = rng.gamma(others / spread, spread, count)
         return 1.0 + rng.poisson(others, count)
 
-    def noise(self) -> tuple[AnyFamily, np.ndarray] | None:
-        """The family that counts are drawn from, with its parameters. None where groups are sighted."""
+    def noise(self) -> Noise | None:
+        """What counts are drawn from. None where groups are sighted."""
         if self.family is not None:
             family = get_family(self.family)
             parameters = family.parameters(np.arange(3.0))
             if free := [each.name.partition("_")[2] or each.name for each in parameters if not each.fixed]:
                 raise InputError(f"To draw from the {family.name} family, give its {' and '.join(free)}.")
-            theta = np.array([parameter.start for parameter in parameters])
+            noise = Noise(family, np.array([parameter.start for parameter in parameters]))
         elif isinstance(self.density, Fit) and self.group_size is None:
-            family, theta = (
-                self.density.problem.family,
-                self.density.optimum.family_theta(self.density.problem),
-            )
+            family, noise = self.density.problem.family, Noise.of(self.density)
         else:
             return None
         if part_count(family) > 1 or family.support not in ("counts", "non-negative"):
@@ -94,7 +124,7 @@ class Truth:
                 f"Counts cannot be drawn from the {family.name} family. Give the truth a `family` such as "
                 "tweedie, poisson or negative_binomial, or a `group_size`."
             )
-        return family, theta
+        return noise
 
 
 class Populations(NamedTuple):
