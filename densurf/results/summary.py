@@ -71,11 +71,15 @@ def text_of(results: "Results") -> str:
             f"Average p {shown(detection['average_p'])}, CV {shown(detection['average_p_cv'])}."
         )
     rows = [row for name, model in summary.get("models", {}).items() for row in _rows(name, model)]
-    if "ensemble" in summary:
-        rows += _rows("ensemble", summary["ensemble"])
+    responses = {name: fit.problem.counts.response for name, fit in results.fits.items()}
+    if results.ensemble is not None:
+        response = responses[next(iter(results.ensemble.members))]
+        rows += _rows("ensemble", summary["ensemble"] | {"response": response})
     design = summary.get("design_based")
     if design and design["abundance"] is not None:
         rows += _rows("design-based", design)
+        if "groups" in design and any(each.endswith("groups") for each in responses.values()):
+            rows += _rows("design-based", design["groups"] | {"response": "groups"})
     if rows:
         header = ("", "abundance", "CV", "95% interval", "deviance explained", "replicates")
         used = [at for at in range(len(header)) if any(row[at] for row in rows)]

@@ -192,9 +192,31 @@ def test_several_times_get_a_total_and_a_map_each(tmp_path):
         )
     html = page_of(densurf.Results(survey, {"yearly": fit}), tmp_path)
     assert headline(html)[0] == "Abundance, as a mean over 2 values of year"
+    assert "its abundance is their mean" in html
     for year in (2020, 2023):
         assert f'alt="{year}: Density at each time' in html
         assert re.search(rf">{year}</th>\s*<td[^>]*>{fit.abundance(time=year).abundance:,.0f}<", html)
+
+
+def test_totals_of_groups_are_named_so_and_stand_beside_the_design_based_groups(tmp_path):
+    with quietly():
+        survey = line_survey(squares(5))
+        survey.observations["size"] = 3.0
+        detection = densurf.fit_detection(survey, key="half_normal", truncation=1.0)
+        shared = {"family": "poisson", "response": "groups", "detection": detection}
+        fits = {"flat": densurf.fit(survey, **shared), "slope": densurf.fit(survey, formula="x", **shared)}
+        design, ensemble = (
+            densurf.design_based(survey, detection),
+            densurf.ensemble(fits, {"flat": 3, "slope": 1}),
+        )
+    results = densurf.Results(survey, fits, design_based=design, ensemble=ensemble)
+    html, groups = page_of(results, tmp_path), f"{design.abundance / 3:,.0f}"
+    for name in ("flat", "Design-based"):
+        assert re.search(rf">{name} \(groups\)</th>\s*<td[^>]*>{groups}<", html)
+    assert ">Ensemble (groups)<" in html
+    assert ">0.75<" in html
+    assert "ensemble (groups)" in str(results)
+    assert "design-based (groups)" in str(results)
 
 
 def test_models_without_an_ensemble_are_listed_and_their_priors_shown(tmp_path):

@@ -28,7 +28,22 @@ _MOST_BARS, _MOST_LISTED = 30, 6
 def surfaces_of(results: Results) -> dict[str, Surface]:
     """The ensemble, if there is one, then each model. Without a grid there are none."""
     first = {} if results.ensemble is None else {reserved("Ensemble", results): results.ensemble}
-    return {} if results.survey.grid is None else {**first, **results.models}
+    named: dict[str, Surface] = {} if results.survey.grid is None else {**first, **results.models}
+    return {_labelled(name, surface): surface for name, surface in named.items()}
+
+
+def _labelled(name: str, surface: Surface) -> str:
+    return f"{name} (groups)" if atlas.counted_name(atlas.first_fit(surface)) == "groups" else name
+
+
+def designs_of(results: Results) -> dict[str, DesignBased]:
+    """The design-based estimate of animals, and that of groups where a model counts them too."""
+    design, name = results.design_based, reserved("Design-based", results)
+    if design is None:
+        return {}
+    if design.groups is None or "groups" not in map(atlas.counted_name, results.fits.values()):
+        return {name: design}
+    return {name: design, f"{name} (groups)": design.groups}
 
 
 def leading(results: Results) -> dict[str, Surface]:
@@ -38,12 +53,8 @@ def leading(results: Results) -> dict[str, Surface]:
 
 
 def totals_of(results: Results) -> dict[str, totals.Total]:
-    design = results.design_based
-    known = design is not None and math.isfinite(design.abundance)
-    return {
-        **surfaces_of(results),
-        **({reserved("Design-based", results): design} if design and known else {}),
-    }
+    known = {name: each for name, each in designs_of(results).items() if math.isfinite(each.abundance)}
+    return {**surfaces_of(results), **known}
 
 
 def write_headline(page: Page, results: Results) -> None:
@@ -135,12 +146,12 @@ def write(page: Page, results: Results) -> None:
 
 def _write_totals(page: Page, results: Results) -> None:
     named, weights = totals_of(results), results.ensemble.weights if results.ensemble else None
-    rows = []
+    rows, keys = [], {_labelled(key, fit): key for key, fit in results.fits.items()}
     for name, total in named.items():
-        fit = results.fits.get(name)
+        fit = results.fits[keys[name]] if name in keys else None
         extra = [amount(fit.abundance().plug_in), percent(fit.deviance_explained)] if fit else ["", ""]
         if weights is not None:
-            extra.append("" if fit is None else decimal(weights.get(name, 0), 2))
+            extra.append("" if fit is None else decimal(weights.get(keys[name], 0), 2))
         rows.append([name, *total_cells(total), *extra])
     header = [
         "Estimate",
@@ -201,7 +212,7 @@ def _write_strata(page: Page, results: Results, design: DesignBased) -> None:
     has_area = any(math.isfinite(stratum.area) for stratum in design.strata.values())
     kinds = (
         {"animals": design}
-        if design.groups is None or results.models
+        if design.groups is None or (results.models and len(designs_of(results)) == 1)
         else {"animals": design, "groups": design.groups}
     )
     for noun, estimate in kinds.items():

@@ -108,6 +108,8 @@ def _modelling(results: Results) -> Iterator[str]:
             f"Abundance is the sum of density times area over {plural(len(results.survey.grid), 'cell')}, "
             "with the epsilon correction for the bias of detransformation (Thorson and Kristensen 2016)."
         )
+        for column in {fit.problem.grid.time_column: 0 for fit in fits if len(fit.problem.grid.times) > 1}:
+            yield f"Where a model has a total for each {column}, its abundance is their mean."
     if results.ensemble is not None:
         weights = results.ensemble.weights
         how = (
@@ -135,6 +137,8 @@ def _uncertainty(results: Results) -> Iterator[str]:
         if 1 < len(names) < len(results.models):
             which = f"The models {joined(names)} were"
         yield f"{which} refitted to {count:,} {_BOOTSTRAPS[kind]}."
+        if kind == "parametric" and results.detection is not None:
+            yield "The detection function's variance was added by the delta method."
     plain = [name for name in results.models if name not in results.bootstraps]
     if plain and results.survey.grid is not None:
         which = f"For {joined(plain)} there" if groups else "There"

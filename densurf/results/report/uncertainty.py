@@ -3,15 +3,13 @@
 from densurf.analysis.display import Cell
 from densurf.results.plots import totals
 from densurf.results.record import Results
-from densurf.results.report.estimates import totals_of
+from densurf.results.report.estimates import designs_of, totals_of
 from densurf.results.report.page import Page
-from densurf.results.report.wording import decimal, reserved, span, words
+from densurf.results.report.wording import decimal, span, words
 
 
 def write_variance(page: Page, results: Results) -> None:
-    named = totals_of(results)
-    if results.design_based is not None:
-        named[reserved("Design-based", results)] = results.design_based
+    named = totals_of(results) | designs_of(results)
     if not named:
         return
     page.section("Sources of variance")
