@@ -8,7 +8,7 @@ from scipy import sparse
 
 from densurf.survey.columns import as_labels, find_column, require_columns
 
-_TRANSECT, _STRATUM = "Transect.Label", "Region.Label"
+_SEGMENT, _TRANSECT, _STRATUM = "Sample.Label", "Transect.Label", "Region.Label"
 
 
 class Groups(NamedTuple):
@@ -19,13 +19,13 @@ class Groups(NamedTuple):
 
     @classmethod
     def of(cls, table: pd.DataFrame, by: str) -> "Groups":
-        """`by` is a column, or "transect". A transect's label need only be unique within its stratum."""
+        """`by` is a column, or "transect". Labels of transects and segments may recur in other strata."""
         column = find_column(table, by) or (_TRANSECT if by.casefold() == "transect" else by)
         values = require_columns(table, [column], "`by`", factors=[column])[column]
-        if column == _TRANSECT and _STRATUM in table:
-            pairs = table[[_STRATUM, _TRANSECT]].astype(str)
-            if pairs.drop_duplicates()[_TRANSECT].duplicated().any():
-                values = pairs[_STRATUM] + ": " + pairs[_TRANSECT]
+        if column in (_SEGMENT, _TRANSECT) and _STRATUM in table:
+            pairs = table[[_STRATUM, column]].astype(str)
+            if pairs.drop_duplicates()[column].duplicated().any():
+                values = pairs[_STRATUM] + ": " + pairs[column]
         codes, labels = pd.factorize(values, sort=True)
         return cls(codes, list(as_labels(pd.Series(labels))))
 

@@ -13,6 +13,7 @@ from densurf.analysis.batches.ledger import Ledger, split
 from densurf.analysis.detection import Detection
 from densurf.analysis.model import Model
 from densurf.analysis.multipliers import Multipliers
+from densurf.analysis.predictive.groups import Groups
 from densurf.analysis.predictive.posterior import SLOW_MIXING, SLOW_MIXING_WARNING, require_draws
 from densurf.analysis.problem import Problem
 from densurf.analysis.streams import require_seed
@@ -173,7 +174,8 @@ def _tables(
 ) -> dict[str, pd.DataFrame]:
     """A comparison's `segments` and `totals`, for the `models` at these positions."""
     folds, groups, y = training.folds, training.folds.groups, training.problem.counts.batch.response[0]
-    labels = training.problem.survey.segments["Sample.Label"].to_numpy()
+    named = Groups.of(training.problem.survey.segments, "Sample.Label")
+    labels = np.array(named.labels, dtype=object)[named.codes]
     first = np.unique(groups.codes, return_index=True)[1]
     shared = {
         "segments": {"label": labels, "fold": folds.fold + 1, "observed": y},

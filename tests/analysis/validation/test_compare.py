@@ -173,6 +173,14 @@ def test_an_interrupted_comparison_resumes_to_the_same_scores(contest, tmp_path,
     assert len(calls) == 9
 
 
+def test_segments_that_share_a_label_across_strata_are_dealt_and_named_apart():
+    table = segments().assign(**{"Region.Label": np.repeat(["A", "B"], 48), "Sample.Label": [*range(48)] * 2})
+    found = densurf.compare(plots(table), FLAT, folds=4, draws=200)
+    assert found.folds.description.startswith("96 segments")
+    assert found.segments["label"].is_unique
+    assert found.segments["label"][50] == "B: 2"
+
+
 def test_a_cluster_gives_the_same_scores(contest, tmp_path):
     needs("distributed")
     with Loopback(tmp_path) as cluster:
