@@ -23,6 +23,7 @@ from tests.simulation.cases import BOX, box, lines, quietly, surveys_of
 
 FIELD = Truth(Matern(range=15), abundance=1500, group_size=2)
 LEVEL = {"level": Model(family="poisson")}
+YEARS = pd.DataFrame({"year": [2020, 2021]})
 PLOTS = Photographs(spacing=5, interval=3, area=1)
 
 
@@ -216,6 +217,7 @@ def test_an_impossible_study_is_refused_before_any_fit(monkeypatch, message, tru
         ("`shape` is None", lambda: Observer(key="hazard_rate", scale=1, truncation=2)),
         ("unit of coordinates", lambda: Region(BOX)),
         ("cover different", lambda: Region(BOX, grid=box().grid[:20], units="km")),
+        ("cells repeat", lambda: Region(BOX, grid=box().grid.merge(YEARS, how="cross"), units="km")),
         ("`changes` is -1", lambda: Study({"t": FIELD}, {"d": PLOTS}, changes=[-1])),
         ("another estimator", lambda: Study({"t": FIELD}, {"d": PLOTS}, {"ensemble": Model()})),
         ("has no region", lambda: Study({"t": FIELD}, {"d": PLOTS}).survey()),

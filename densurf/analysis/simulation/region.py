@@ -111,6 +111,11 @@ class Region:
     def _check_grid(self) -> None:
         if not {"x", "y"} <= set(self.grid):
             raise InputError(f"{source_of(self.grid)}: a study needs each cell's x and y. Add them.")
+        if self.grid.duplicated(["x", "y"]).mean() >= 0.5:
+            raise InputError(
+                f"{source_of(self.grid)}: the cells repeat, as for several times, and a study has one. Give "
+                "the region a `grid` with each cell once."
+            )
         if self.polygon is None or self._spacing is not None:
             return
         enclosed = float(self._cut(float(np.sqrt(self.polygon.area / 100)))["area"].sum())
