@@ -331,3 +331,23 @@ def test_the_small_sample_interval_is_students():
     reach = stats.t.ppf(0.975, (counts > 0).sum() - 1) * np.sqrt(np.log1p(1 / counts.sum()))
     expected = counts.mean() * 1200 * np.exp([-reach, reach])
     np.testing.assert_allclose(densurf.small_sample_interval(fit), expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("area", "pooled"), [(600, False), (500, True)])
+def test_strata_that_do_not_make_up_the_region_are_pooled_with_a_warning(area, pooled):
+    """Density is 1 in the west and 3 in the east, which has three times the plots."""
+    x = np.repeat([10.0, 30.0], [20, 60])
+    plots = pd.DataFrame({"x": x, "y": np.linspace(1, 29, 80), "area": 2.0, "count": 1, "Region.Label": x})
+    strata = pd.DataFrame({"Region.Label": [10.0, 30.0], "Area": area})
+    survey = densurf.read_survey(plots, strata=strata, transect="plot", response="count", units="km")
+    truth = Truth(lambda table: np.where(table["x"] < 20, 1.0, 3.0))
+    found = quietly(Study({"t": truth}, {"d": Effort(survey)}, region=box(), replicates=30))
+    assert found.measures["bias"].item() == pytest.approx(0.25 * pooled, abs=0.04)
+    assert any("strata are pooled" in warning for warning in found.warnings) == pooled
+
+
+def test_a_misfitted_detection_function_that_counts_cannot_test_is_reported():
+    truths = {"counts": Truth(1.0, family="poisson"), "sightings": Truth(1.0)}
+    found = quietly(Study(truths, {"d": lines(detection={"key": "hazard_rate"})}, region=box(), replicates=2))
+    (warning,) = (each for each in found.warnings if "`detection` has no effect" in each)
+    assert warning.startswith("Truth 'counts'")

@@ -30,6 +30,10 @@ class Effort(Design):
     def transect(self) -> Transect:
         return self.survey.transect
 
+    def pools_strata(self, region: Region) -> bool:
+        """Whether the survey has several strata, which a study of this region must take as one."""
+        return self._stratified(region) is None and self.survey.segments["Region.Label"].nunique() > 1
+
     def _place(self, region: Region, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame]:
         survey, plane = self.survey, region.plane
         segments = survey.segments.drop(columns=[survey.response, *ANGULAR, "geometry"], errors="ignore")
@@ -49,7 +53,7 @@ class Effort(Design):
             raise InputError(f"{source_of(segments)}: no transect lies inside the region. Check both.")
         if self._stratified(region) is None:
             labels = segments["Region.Label"].astype(str) + " " + segments["Transect.Label"].astype(str)
-            if segments["Region.Label"].nunique() > 1:
+            if self.pools_strata(region):
                 segments["Transect.Label"] = labels
                 segments["Sample.Label"] = labels + " " + segments["Sample.Label"].astype(str)
             segments["Region.Label"] = ONE_STRATUM

@@ -12,6 +12,7 @@ from densurf.analysis.counts import Counts
 from densurf.analysis.design_based import design_based
 from densurf.analysis.detection.fit import fit_quietly
 from densurf.analysis.problem import Problem
+from densurf.analysis.simulation.effort import Effort
 from densurf.analysis.simulation.job import StudyJob
 from densurf.analysis.simulation.scenario import Fieldwork, Scenario, SimulatedSurvey
 from densurf.analysis.simulation.study import Study
@@ -54,8 +55,8 @@ def check_layouts(scenario: Scenario, replicates: int) -> None:
 
 def rehearse(study: Study, job: StudyJob, index: int) -> Rehearsal:
     """Set every estimator on a scenario's first layout, with a survey of ample sightings."""
-    notes = []
     prepared, place = job.prepared(index, 0), place_of(job.scenarios[index])
+    notes = [f"{place}: {note}" for note in _departures(study, job.scenarios[index])]
     for name, refusal in prepared.refusals.items():
         if name in study.models:
             raise InputError(f"{place}, model '{name}': {refusal}")
@@ -85,6 +86,22 @@ def rehearse(study: Study, job: StudyJob, index: int) -> Rehearsal:
         "estimates": [own["estimates"] for own in stated.values()],
     }
     return Rehearsal(first, min(pools, default=_NO_MODEL_POOL), notes, identity)
+
+
+def _departures(study: Study, scenario: Scenario) -> Iterator[str]:
+    """Where the surveys are not analysed as the design's author would expect."""
+    design, habitat = scenario.design, scenario.habitat
+    if study.design_based and isinstance(design, Effort) and design.pools_strata(habitat.region):
+        yield (
+            "the survey's strata are pooled, since their areas do not add up to the region's. So the "
+            "design-based estimate is biased if some had more effort for their area. Give the survey "
+            "`strata` that make up the region."
+        )
+    if design.detection and habitat.truth.noise() is not None:
+        yield (
+            "the design's `detection` has no effect, since this truth gives counts whose chance of detection "
+            "is known. For sightings, give the truth a `group_size` and no `family`."
+        )
 
 
 def _ample(fieldwork: Fieldwork) -> SimulatedSurvey:
