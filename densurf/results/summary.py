@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from densurf.analysis.display import printable
+from densurf.analysis.multipliers import Multiplier
 from densurf.analysis.reporting import number, shown, text_table
 from densurf.state import State
 from densurf.storage import FORMAT
@@ -13,18 +14,17 @@ from densurf.storage import FORMAT
 if TYPE_CHECKING:
     from densurf.results.record import Results
 
+_OTHER_MULTIPLIERS = (
+    "It was fitted with other multipliers than those that these results list, so the totals are not "
+    "corrected for the same things. Give every model the same, or give it results of its own."
+)
+
 
 def summary_of(results: "Results") -> State:
     """A section that does not apply is absent, and a value that cannot be estimated is None."""
     detection = results.detection and results.detection.summary()
     if detection and results.ranking is not None:
         detection["candidates"] = results.ranking.to_dict("records")
-    multipliers = {
-        name: {
-            key: value for key in ("value", "cv", "by", "column") if (value := getattr(each, key)) is not None
-        }
-        for name, each in results.multipliers.items()
-    }
     models = {name: member.summary() for name, member in results.models.items()}
     for name, fit in results.fits.items():
         models[name]["response"] = fit.problem.counts.response
@@ -35,7 +35,7 @@ def summary_of(results: "Results") -> State:
         "title": results.title,
         "units": {measure: unit for measure, unit in vars(results.survey.units).items() if unit},
         "detection": detection,
-        "multipliers": multipliers,
+        "multipliers": _stated(results.multipliers),
         "design_based": results.design_based and results.design_based.summary(),
         "models": models,
         "ensemble": results.ensemble and results.ensemble.summary(),
@@ -56,6 +56,8 @@ def warnings_of(results: "Results") -> tuple[str, ...]:
         own = [fit, results.bootstraps.get(name), results.diagnostics.get(name)]
         for warning in dict.fromkeys(_warnings_in(own)):
             owners.setdefault(warning, []).append(name)
+        if _stated(fit.problem.counts.multipliers) != _stated(results.multipliers):
+            owners.setdefault(_OTHER_MULTIPLIERS, []).append(name)
     for name, reason in results.failures.items():
         owners.setdefault(reason, []).append(name)
     found += [f"{', '.join(names)}: {warning}" for warning, names in owners.items()]
@@ -91,6 +93,14 @@ def text_of(results: "Results") -> str:
             f"(CV {shown(design['cv'])}; 95% interval {_interval(design['density_interval'])})."
         )
     return "\n".join(lines)
+
+
+def _stated(multipliers: Mapping[str, Multiplier]) -> State:
+    keys = ("value", "cv", "by", "column")
+    return {
+        name: _plain({key: value for key in keys if (value := getattr(each, key)) is not None})
+        for name, each in multipliers.items()
+    }
 
 
 def _warnings_in(parts: list[Any]) -> list[str]:

@@ -13,6 +13,7 @@ import densurf
 from densurf.results.cells import write_cells
 from densurf.storage import write_state
 from tests.cli.harness import FLAT, SMOOTH, SURVEY, summary_in, write_example
+from tests.report.surveys import plot_survey, squares
 
 pytestmark = pytest.mark.filterwarnings("ignore::densurf.DensurfWarning")
 RUN = f"""{SURVEY}regions = "side"
@@ -117,3 +118,13 @@ def test_a_covariate_named_like_an_estimate_is_kept_apart(saved):
     cells = densurf.Results(survey, {"flat": densurf.fit(survey, detection=results.detection)}).cells
     assert (cells["grid_density"] == 7).all()
     np.testing.assert_allclose(cells["density"] * cells["area"], cells["abundance"])
+
+
+def test_a_model_with_other_multipliers_than_those_listed_is_named():
+    survey = plot_survey(squares(5))
+    fits = {
+        "corrected": densurf.fit(survey, family="poisson", multipliers={"availability": 0.5}),
+        "raw": densurf.fit(survey, family="poisson"),
+    }
+    named = [each for each in densurf.Results(survey, fits).warnings if "other multipliers" in each]
+    assert [each.partition(":")[0] for each in named] == ["raw"]
