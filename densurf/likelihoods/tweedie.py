@@ -83,7 +83,7 @@ class Tweedie:
         shape, seen = below / above, y > 0
         log_y = xp.log(xp.where(seen, y, 1.0))
         amount = log_y - xp.log(above) - log_phi
-        rate = shape * amount - log_phi - xp.log(below)
+        rate = xp.where(seen, shape * amount - log_phi - xp.log(below), 0.0)
         peak = xp.where(seen, xp.exp(below * log_y - log_phi) / below, 0.0)
         log_sum, count, digamma = Series(ops, shape, rate, peak, 8 * xp.sqrt(peak * above)).sums()
         in_power = count * (1 / below - shape / above - amount / above**2) + digamma / above**2

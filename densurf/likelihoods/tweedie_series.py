@@ -57,15 +57,28 @@ class Series:
             return self._windowed()
         return self.ops.shortcut(
             self.peak + self.reach + _TAIL <= counts[0],
-            lambda: self._over(self._first(counts[0]), 1.0),
+            lambda: self._leading(counts[0]),
             lambda: self._shared(counts[1:]),
         )
 
+    def _leading(self, count: int) -> Sums:
+        """The sums over the first `count` terms, as two products of small matrices."""
+        xp, top, j = self.ops.xp, self._top(), self._first(count)
+        own = xp.stack([self.rate, top, xp.ones_like(top)], axis=2)
+        one = xp.ones_like(j * self.shape[..., None])
+        weights = self._weights(own @ xp.concat([j * one, -one, -self._log_divisor(j)], axis=1))
+        sums = weights @ xp.concat([one, j * one, self._digamma(j)], axis=1).mT
+        return top + xp.log(sums[..., 0]), sums[..., 1] / sums[..., 0], sums[..., 2] / sums[..., 0]
+
     def _windowed(self) -> Sums:
-        xp = self.ops.xp
+        xp, top = self.ops.xp, self._top()
         low = xp.clip(xp.floor(self.peak - self.reach), min=1.0)
         stride = xp.ceil((self.peak + self.reach + _TAIL - low) / (_TERMS - 1))
-        return self._over(low[..., None] + stride[..., None] * (self._first(_TERMS) - 1), stride)
+        j = low[..., None] + stride[..., None] * (self._first(_TERMS) - 1)
+        weights = self._weights(j * self.rate[..., None] - self._log_divisor(j) - top[..., None])
+        total = xp.sum(weights, axis=2)
+        count, digamma = (xp.vecdot(weights, each, axis=-1) / total for each in (j, self._digamma(j)))
+        return top + xp.log(stride * total), count, digamma
 
     def _first(self, count: int) -> Array:
         """1 to `count`, on the device: (1, 1, count)."""
@@ -74,12 +87,18 @@ class Series:
             None, ...
         ]
 
-    def _over(self, j: Array, stride: Array | float) -> Sums:
-        ops, xp, total_shape = self.ops, self.ops.xp, j * self.shape[..., None]
-        terms = j * self.rate[..., None] - (ops.gammaln(j + 1) + ops.gammaln(total_shape))
-        top = xp.max(terms, axis=2)
+    def _top(self) -> Array:
+        """About the log of the largest term, by Stirling's formula."""
+        xp = self.ops.xp
+        j = xp.clip(self.peak, min=1.0)
+        return j * (self.rate - self.shape * xp.log(self.shape) + (1 + self.shape) * (1 - xp.log(j)))
+
+    def _log_divisor(self, j: Array) -> Array:
+        return self.ops.gammaln(j + 1) + self.ops.gammaln(j * self.shape[..., None])
+
+    def _digamma(self, j: Array) -> Array:
+        return j * self.ops.digamma(j * self.shape[..., None])
+
+    def _weights(self, logs: Array) -> Array:
         # The floor spares the processor its slow path for results that underflow.
-        weights = xp.exp(xp.clip(terms - top[..., None], min=-100.0))
-        total = xp.sum(weights, axis=2)
-        means = (xp.vecdot(weights, each, axis=-1) / total for each in (j, j * ops.digamma(total_shape)))
-        return top + xp.log(stride * total), next(means), next(means)
+        return self.ops.xp.exp(self.ops.xp.clip(logs, min=-150.0))
