@@ -35,7 +35,7 @@ _ROUNDING = 1e-12
 _BACKTRACKS = 12
 _REFRESH_EVERY = 40
 _DIFFERENCE = 1e-4
-_SLACK = 1e-2
+_SLACK = 2e-2
 _FIRST_CONTRACTION = 1e-4
 
 
@@ -196,10 +196,11 @@ class _Search:
         self.age = np.zeros(batch, dtype=np.int64)
 
     def begin(self, members: np.ndarray) -> None:
-        self.value[members], self.gradient[members] = self._evaluate(members, self.point[members])
+        guided = self.age[members] > 0
+        slack = self.slack[members] = np.where(guided & (self.rough is not None), _SLACK, 0.0)
+        self.value[members], self.gradient[members] = self._evaluate(members, self.point[members], slack)
         usable = np.isfinite(self.value[members])
         self.status[members[~usable]] = Status.NOT_FINITE
-        guided = self.age[members] > 0
         self._plan(members[usable & guided])
         self.accept(usable, self.status[members] == Status.CONVERGED)
         self._refresh(members[usable & ~guided])

@@ -19,7 +19,7 @@ from densurf.errors import BackendError
 
 _ARRAYS_A_CELL = 4
 _SAME_PEAK = 1e-5
-_LINEAR = 1.0
+_LINEAR = 2.0
 _POOLED_BATCHES = 8
 _POOLED_CAPACITY = 64
 
@@ -31,7 +31,7 @@ class Start:
     """Where fits begin. `theta` and `latent` have one row, or one a member.
 
     `curvature` is an outer Hessian to begin with, `guide` the factor from `Solver.guide`, and `slopes`
-    (parameters, latent) how a nearby fit's mode moves with theta.
+    (parameters, latent) how a nearby fit's mode moves with theta. A `near` start may be the optimum already.
     """
 
     theta: np.ndarray
@@ -39,6 +39,7 @@ class Start:
     curvature: np.ndarray | None = None
     guide: Factor | None = None
     slopes: np.ndarray | None = None
+    near: bool = False
 
     def __getitem__(self, members: slice) -> "Start":
         theta, latent = (a if a.ndim == 1 or len(a) == 1 else a[members] for a in (self.theta, self.latent))
@@ -207,7 +208,7 @@ class _Run:
         self.latent, self.guide = self.backend.send(self.laplace.pad(latent)), start.guide
         self.found, self.sources = self.latent, np.arange(self.latent.shape[0], dtype=float)
         self.surface = Surface(*np.full((3, self.size, len(solver.cells.area)), np.nan))
-        self.rough = solver.rough and start.curvature is not None
+        self.rough = solver.rough and start.curvature is not None and not start.near
         self.anchors = np.array(self.start.theta)
         self.begun, self.corrected = np.zeros((2, self.size), dtype=bool)
 
@@ -260,10 +261,10 @@ class _Run:
         sent = self.backend.send(np.concatenate([self.sources, request.ravel()]))
         self.latent, request, latent = self.solver.stage(self.latent, self.found, sent)
         self.members, self.theta, self.sources = members, theta, np.arange(len(self.sources), dtype=float)
-        if self.rough and self.start.slopes is not None:
+        if self.solver.rough and self.start.slopes is not None:
             moved = theta - self.anchors[members]
-            near = np.abs(moved).max(axis=1, keepdims=True) < _LINEAR
-            latent = latent + (moved * near) @ self.start.slopes
+            small = np.abs(moved).max(axis=1, keepdims=True) < _LINEAR
+            latent = latent + (moved * small) @ self.start.slopes
         # Where factorisations are cheap, another fit's factor is worth its steps only at the start.
         stale = self.size > 1 and self.solver.light and self.begun[members].all()
         self.latest = self.laplace.answer(self.data, request, theta, latent, None if stale else self.guide)

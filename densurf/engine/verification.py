@@ -81,7 +81,7 @@ def _unfinished(
     if not again.any():
         return rows[again], None
     theta = theta + _STEP_OFF_SADDLE * vectors[:, :, 0] * stationary[:, None]
-    return rows[again], Start(theta[again], solution.latent[rows[again]], curvature[again])
+    return rows[again], Start(theta[again], solution.latent[rows[again]], curvature[again], near=True)
 
 
 def _copied(solution: Solution, members: slice) -> Solution:

@@ -96,7 +96,8 @@ class Refits(Portable):
         )
         theta, latent = np.split(start, [len(optimum.theta)], axis=1)
         latent = latent if fields is None else fields[members]
-        return Start(theta, latent, optimum.curvature, self.guide, optimum.latent_slopes)
+        near = self.forecast is not None
+        return Start(theta, latent, optimum.curvature, self.guide, optimum.latent_slopes, near)
 
     def _change(self, solution: Solution) -> np.ndarray:
         """Each solution less the base's, with the Newton step that was too small for the search to take."""
