@@ -123,7 +123,7 @@ def _term(fit: Fit, label: str, term: Term, values: list[_Value]) -> Iterator[Ch
         yield Check(
             "variance",
             f"The variance of {label}{level} has gone to zero.",
-            "The data show no pattern at any scale that it can describe.",
+            "The data show no pattern at any scale that it can describe, or the sightings are too few.",
             f"{_BOUNDARY_FIT} Leave the term out, or if a pattern is expected, try a finer mesh or a prior.",
         )
     for each in values:
