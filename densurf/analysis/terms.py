@@ -107,7 +107,11 @@ class Effects:
         return np.array([values, optimum.standard_errors(outer, inner, self.solve)])
 
     def _shrinkage(self) -> np.ndarray:
-        """tr(F^-1 c_k S_k) for each matrix of Q, where F is H with the expected curvature of each loss."""
+        """tr(F^-1 c_k S_k) for each matrix of Q, where F is H with the expected curvature of each loss.
+
+        F spans the fixed effects too, as H does under REML alone. Otherwise a term would be credited with
+        the patterns that it shares with them, such as its mean.
+        """
         laplace, inputs = self.problem.solver().laplace, self._mode.inputs
 
         def loss(response: np.ndarray) -> np.ndarray:
@@ -121,11 +125,20 @@ class Effects:
             expected = present * loss(np.ones_like(mean)) + (1 - present) * loss(np.zeros_like(mean))
         else:
             expected = loss(mean)
-        system = laplace.system
-        factor = system.factorise(laplace.hessian(inputs, Derivatives(*expected)), 1)
-        return np.asarray(
-            system.traces(system.invert(factor), 1)[0] * inputs.coefficients[0, : laplace.prior.count]
-        )
+        system, curvature = laplace.system, Derivatives(*expected)
+        factor = system.factorise(laplace.hessian(inputs, curvature), 1)
+        traces = system.traces(system.invert(factor), 1)[0]
+        coefficients = inputs.coefficients[0, : laplace.prior.count]
+        fixed, design = self.problem.model.fixed, self.problem.model.design
+        if fixed.size:
+            # F^-1 adds B' C^-1 B, where B fits the fixed columns by the terms, and C is the Schur complement.
+            weights = curvature.second[0][:, None]
+            mimics = system.solve(factor, np.ascontiguousarray((design.T @ (weights * fixed)).T))
+            penalties = np.array([mimics @ (matrix @ mimics.T) for matrix in laplace.prior.matrices])
+            rest = fixed - design @ mimics.T
+            complement = rest.T @ (weights * rest) + np.tensordot(coefficients, penalties, 1)
+            traces = traces + np.tensordot(penalties, np.linalg.pinv(complement, hermitian=True), 2)
+        return np.asarray(traces * coefficients)
 
 
 def inputs_of(term: Term, table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:

@@ -39,7 +39,8 @@ def check_bases(fit: Fit, scores: np.ndarray) -> Iterator[Check]:
         return
     for label, row in basis_table(fit, scores)[sized * fit.problem.parts].iterrows():
         patterned = row["k_index"] < _LOW_INDEX and row["p_value"] < _RARE
-        if patterned or row["edf"] > _MOST_USED * row["size"]:
+        # `k` counts the smooth's mean, which the intercept holds.
+        if patterned or row["edf"] + 1 > _MOST_USED * (row["size"] + 1):
             yield Check(
                 "basis_size",
                 f"{label} uses {row['edf']:.1f} of its {row['size']:.0f} degrees of freedom, and its k-index "
