@@ -66,6 +66,8 @@ def encoding_of(source: Source) -> tuple[str, list[str]]:
     line = _first_failure(source, "utf-8")
     if line is None:
         return "utf-8", []
+    if 0 in start:
+        raise InputError(f"{source.name}: it is not text, nor of a known format. Save it as CSV or Excel.")
     advice = 'state its code page, as in encoding = "cp1251", or save it as UTF-8'
     with _open(source) as file:
         if any(re.search(rb"[\xc2-\xc5][\x80-\xbf]|\xe2[\x80-\xbf]{2}", text) for text in file):

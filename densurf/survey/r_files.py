@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from densurf.errors import InputError
+from densurf.errors import InputError, listed
 from densurf.survey.source import Source
 
 _LATIN1, _UTF8 = 1 << 2, 1 << 3
@@ -39,6 +39,9 @@ def read_r(source: Source, role: str) -> pd.DataFrame:
         ends = {name.rpartition("$")[2]: name for name in tables}
         if len(ends) == len(tables) and source.part not in tables:
             tables = {end: tables[name] for end, name in ends.items()}
+        named = {name: node for name, node in objects.items() if name == source.part}
+        if not tables or (named and source.part not in tables):
+            reader.refuse(named or objects, tables)
         part = source.choose(list(tables), "object", role)
         table = reader.table(tables[part])
     table.attrs["part"] = part if len(tables) > 1 else None
@@ -86,6 +89,20 @@ class _Reader:
                 yield from self.tables(
                     {f"{name}${key}".lstrip("$"): item for key, item in members}, depth + 1
                 )
+
+    def refuse(self, objects: dict[str, Any], tables: dict[str, Any]) -> None:
+        """Say what objects that are not tables are, such as sp's classes and spatstat's point patterns."""
+        found = []
+        for name, node in objects.items():
+            classes = self.texts(node, "class")
+            found.append((f"'{name}'" if name else "its object") + (f" ({classes[0]})" if classes else ""))
+        remedy = "In R, convert it with as.data.frame() or sf::st_as_sf(), and save that."
+        if tables:
+            raise InputError(
+                f"{self.source.path.name}: {found[0]} is not a table. {remedy} Or choose from: "
+                f"{listed(list(tables))}."
+            )
+        raise InputError(f"{self.source.path.name}: there is no table in it, only {listed(found)}. {remedy}")
 
     def table(self, node: Any) -> pd.DataFrame:
         attributes = self.pairs(node.attributes)

@@ -219,6 +219,19 @@ def test_a_workspace_gives_tibbles_sf_tables_and_members_of_lists():
         read(path)
 
 
+def test_r_objects_that_are_not_tables_are_named_with_their_classes():
+    with pytest.raises(InputError, match=r"only 'nests' \(ppp\), 'plots' \(SpatialPointsDataFrame\). In R"):
+        read(FILES / "no_tables.RData")
+    with pytest.raises(InputError, match=r"'model' \(lm\) is not a table.*choose from: segdata"):
+        read({"path": FILES / "workspace.RData", "object": "model"})
+
+
+def test_a_binary_file_is_not_taken_for_text_with_bad_accents(tmp_path):
+    (tmp_path / "Rdata.rdb").write_bytes(b"\0\0\1\7x\x9c" + np.random.default_rng(1).bytes(5000))
+    with pytest.raises(InputError, match="not text, nor of a known format"):
+        read(tmp_path / "Rdata.rdb")
+
+
 def test_spatial_files_give_their_attributes_shapes_and_system(tmp_path):
     points = shapely.points([[5e5, 6e6], [5.1e5, 6e6], [5.2e5, 6e6]])
     write_layer(tmp_path / "a.gpkg", FRAME, points, "EPSG:32633")
