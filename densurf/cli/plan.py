@@ -13,7 +13,7 @@ from densurf.analysis.model import Model
 from densurf.analysis.predictor import Predictor
 from densurf.analysis.problem import Problem
 from densurf.cli.run_file import RunFile, Section
-from densurf.cli.run_file.refits import check_against_detection, read_bootstrap, read_diagnostics
+from densurf.cli.run_file.refits import check_against_data, read_bootstrap, read_diagnostics
 from densurf.cli.run_file.weights import Weights, read_weights
 from densurf.errors import InputError, announce
 from densurf.survey.findings import Findings
@@ -148,7 +148,7 @@ def _bootstrap(file: RunFile, options: dict[str, Any] | None) -> dict[str, Any] 
     with file.top.blamed("bootstrap"):
         if file.survey.grid is None:
             raise InputError("it needs a `grid` in [survey] to sum over. Give one, or pass --replicates 0.")
-        check_against_detection(options, file.detection)
+        check_against_data(options, file.survey, file.detection)
     return options
 
 

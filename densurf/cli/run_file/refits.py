@@ -12,6 +12,7 @@ from densurf.analysis.streams import require_seed
 from densurf.cli.run_file.section import Section
 from densurf.errors import InputError
 from densurf.survey.source import TableSource
+from densurf.survey.survey import Survey
 
 _REPLICATES, _SIMULATIONS = range(2, MOST_REPLICATES + 1), range(19, 100_001)
 
@@ -38,12 +39,18 @@ def read_diagnostics(section: Section) -> dict[str, Any] | None:
     return options if count else None
 
 
-def check_against_detection(options: dict[str, Any], detection: Detection | None) -> None:
+def check_against_data(options: dict[str, Any], survey: Survey, detection: Detection | None) -> None:
     names = () if detection is None else detection.names
     kind = options.get("kind") or ("detection" if names else "parametric")
     if kind == "detection" and not names:
         raise InputError(
             'there are no detection parameters to draw. Use kind = "parametric" or "nonparametric".'
+        )
+    transects = survey.segments.groupby("Region.Label", observed=True)["Transect.Label"]
+    if kind == "nonparametric" and transects.nunique().max() < 2:
+        raise InputError(
+            "no stratum has more than one transect, so there is nothing to resample. Give the transects in "
+            '`Transect.Label`, or use kind = "parametric".'
         )
     for key, owner in (("draws", "detection"), ("new_field", "parametric")):
         if options.get(key) and kind != owner:
