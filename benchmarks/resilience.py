@@ -2,7 +2,7 @@
 
 From the repository's root:
 
-    python -m benchmarks.resilience RUN_FILE --kills 20 --models spde --replicates 20000
+    python -m benchmarks.resilience RUN_FILE --kills 20 --models spde --replicates 60000
 
 Options other than `--kills` go to `densurf run`. Choose enough replicates to last 10 seconds or more.
 """
@@ -35,9 +35,10 @@ def started(command, out):
 
 
 def finished(process, out):
-    """A digest of the summary, the cells and every replicate, and how many replicates were resumed."""
+    """A digest of the summary but for its times, the cells and every replicate, and how many were resumed."""
     assert process.wait() == 0, out.with_suffix(".log").read_text()
     summary, resumed = json.loads((out / "summary.json").read_text()), 0
+    del summary["provenance"]["created"]
     for model in summary["models"].values():
         resumed += model["bootstrap"].pop("resumed")
         del model["bootstrap"]["seconds"]

@@ -76,12 +76,12 @@ def test_new_data(benchmark, figures, reference_data, year, name, kind):
     ("year", "name", "kind", "replicates"),
     [
         (2022, "spde", "detection", 10_000),
-        (2022, "spde", "detection", 200_000),
+        (2022, "spde", "detection", 100_000),
         (2022, "spde", "parametric", 20_000),
         (2017, "thin_plate", "detection", 3000),
     ],
 )
 def test_two_cores(benchmark, figures, reference_data, year, name, kind, replicates):
     fit = beluga_fit(reference_data, year, name)
-    record(benchmark, figures, fit, replicates, rounds=1, kind=kind, threads=2)
-    figures["speed-up"] = 1e3 * best_of(1, fit, replicates, kind=kind).seconds / replicates / figures["ms"]
+    record(benchmark, figures, fit, replicates, kind=kind, threads=2)
+    figures["speed-up"] = 1e3 * best_of(3, fit, replicates, kind=kind).seconds / replicates / figures["ms"]

@@ -40,7 +40,8 @@ def waves(segments, side):
 
 def one_fit(segments, side, term):
     survey = waves(segments, side)
-    densurf.fit(waves(300, 10), densurf.SPDE(max_edge=20), family="poisson")
+    for max_edge in (20, 3):  # Small and large meshes have their own kernels, whose compilation is not timed.
+        densurf.fit(waves(300, 10), densurf.SPDE(max_edge=max_edge), family="poisson")
     return lambda: {"latent": densurf.fit(survey, term, family="poisson").problem.model.latent}
 
 
