@@ -1,0 +1,40 @@
+import os
+import subprocess
+import sys
+import tarfile
+from io import BytesIO
+from pathlib import Path
+
+import pytest
+
+from tests.requirements import needs, needs_program
+
+ROOT = Path(__file__).parents[2]
+FIRST_RELEASE = "87e6840"
+
+
+@pytest.fixture(scope="session")
+def released(tmp_path_factory):
+    """The folder in which the first release, installed from git's history, has run `jobs.py`."""
+    needs("hatchling")
+    archive = subprocess.run([needs_program("git"), "archive", FIRST_RELEASE], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        pytest.skip(f"this checkout's history lacks the first release, commit {FIRST_RELEASE}")
+    source, site, folder = (tmp_path_factory.mktemp(name) for name in ("source", "site", "released"))
+    with tarfile.open(fileobj=BytesIO(archive.stdout)) as files:
+        files.extractall(source, filter="data")
+    install = ["install", "--quiet", "--no-deps", "--no-index", "--no-build-isolation", "--target", site]
+    subprocess.run([sys.executable, "-m", "pip", *install, source], check=True)
+
+    def python(*arguments):
+        environment = os.environ | {"PYTHONPATH": str(site)}
+        done = subprocess.run(
+            [sys.executable, *arguments], cwd=folder, env=environment, capture_output=True, text=True
+        )
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    assert Path(python("-c", "import densurf; print(densurf.__file__)").strip()).is_relative_to(site)
+    python("-m", "densurf", "example", "example")
+    python(Path(__file__).with_name("jobs.py"), folder)
+    return folder
