@@ -21,7 +21,7 @@ NOT_IN_BASE = ("jax", "cupy", "dask", "distributed", "rasterio", "netCDF4")
 # For each extra that works without a GPU, code that loads it.
 EXTRAS = {
     "jax": "from densurf.engine.backends import get_backend; get_backend('jax')",
-    "cluster": "import densurf.analysis.batches.cluster",
+    "cluster": "import densurf.jobs.cluster",
     "raster": "import netCDF4, rasterio, xarray",
 }
 # Root ignores write bits while it has this capability.

@@ -13,7 +13,15 @@ from pathlib import Path
 from environments import CONSTRAINTS, PROJECT, ROOT, Environment
 
 # The parts that lean most on other libraries. The example covers the engine and the report.
-SELECTION = ("tests/survey", "tests/storage", "tests/results", "tests/report/test_exports.py")
+SELECTION = (
+    "tests/tables",
+    "tests/survey",
+    "tests/_support",
+    "tests/results/test_folder.py",
+    "tests/results/test_format_1.py",
+    "tests/results/test_record.py",
+    "tests/results/report/test_exports.py",
+)
 FOLLOWERS = ("jaxlib", "pydantic-core")  # JAX and pydantic fix the versions of these.
 
 

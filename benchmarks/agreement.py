@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 
 import densurf
-from tests.analysis.test_detection_reference import MINKE
 from tests.beluga import beluga_fit, beluga_survey
+from tests.distance.test_detection_reference import MINKE
 
 
 def row(*cells):

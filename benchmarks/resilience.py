@@ -18,9 +18,9 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import densurf
-from densurf.storage import fingerprint, read_state
-from tests.analysis.batches.jobs import wait_until
-from tests.analysis.batches.loopback import Loopback
+from densurf._support.storage import fingerprint, read_state
+from tests.jobs.jobs import wait_until
+from tests.jobs.loopback import Loopback
 
 
 @contextmanager

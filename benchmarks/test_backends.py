@@ -4,13 +4,13 @@ import pytest
 
 import densurf
 from densurf.engine.backends import NAMES
-from tests.backends.devices import make
-from tests.backends.surveys import plots
+from tests.engine.backends.devices import make
+from tests.engine.backends.surveys import plots
 
 TERMS = {"spde": densurf.SPDE(max_edge=0.1), "thin_plate": densurf.ThinPlate(k=40)}
 
 
-@pytest.mark.filterwarnings("ignore::densurf.errors.DensurfWarning")
+@pytest.mark.filterwarnings("ignore::densurf._support.errors.DensurfWarning")
 @pytest.mark.parametrize("backend", NAMES)
 @pytest.mark.parametrize("basis", TERMS)
 def test_bootstrap(benchmark, basis, backend):

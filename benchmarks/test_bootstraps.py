@@ -5,11 +5,11 @@ import pytest
 
 import densurf
 from benchmarks.peers.tmb import refit_in_tmb, run_r
-from densurf.analysis.bootstrap.schemes import NewCounts, Transects
+from densurf.inference.bootstrap.schemes import NewCounts, Transects
 from tests.beluga import beluga_fit
 from tests.requirements import needs_program
 
-pytestmark = pytest.mark.filterwarnings("ignore::densurf.errors.DensurfWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::densurf._support.errors.DensurfWarning")
 
 BASES = [(2022, "spde"), (2022, "barrier"), (2017, "thin_plate"), (2017, "tensor"), (2017, "soap")]
 PEER_RUNS = {"spde": (100, 3)}

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from densurf.analysis.detection import fit_detection
-from tests.analysis.distance_surveys import simulated
+from densurf.distance.detection import fit_detection
+from tests.distance.distance_surveys import simulated
 
 OPTIONS = {"key": "hazard_rate", "formula": "beaufort", "truncation": 1}
 

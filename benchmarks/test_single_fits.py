@@ -10,7 +10,7 @@ from benchmarks.test_bootstraps import BASES
 from tests.beluga import beluga_fit
 from tests.requirements import needs_program
 
-pytestmark = pytest.mark.filterwarnings("ignore::densurf.errors.DensurfWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::densurf._support.errors.DensurfWarning")
 
 
 @pytest.mark.parametrize(("year", "name"), BASES)

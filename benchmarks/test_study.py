@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 from benchmarks.peers.tmb import refit_in_tmb
-from densurf.analysis.counts import Counts
-from densurf.analysis.simulation.fits import batch_of
+from densurf.distance.counts import Counts
 from densurf.simulation import simulate
+from densurf.simulation.fits import batch_of
 from tests.requirements import needs_program
 from tests.simulation.beluga import beluga_study
 
-pytestmark = pytest.mark.filterwarnings("ignore::densurf.errors.DensurfWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::densurf._support.errors.DensurfWarning")
 
 SURVEYS, IN_TMB = 1000, 100
 

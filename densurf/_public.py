@@ -1,26 +1,6 @@
 """The public API."""
 
-from densurf.analysis.bootstrap.result import Bootstrap
-from densurf.analysis.bootstrap.run import bootstrap
-from densurf.analysis.design_based import DesignBased, StratumEstimate, design_based
-from densurf.analysis.detection import Detection, fit_detection, fit_double_observer, rank_detections
-from densurf.analysis.diagnostics.check import Check
-from densurf.analysis.diagnostics.diagnose import Diagnostics, diagnose
-from densurf.analysis.doctor import doctor
-from densurf.analysis.ensemble import Ensemble, ensemble
-from densurf.analysis.estimate import Estimate
-from densurf.analysis.fit import Fit
-from densurf.analysis.fitting import fit
-from densurf.analysis.model import Model
-from densurf.analysis.multipliers import Multiplier
-from densurf.analysis.prediction import Prediction
-from densurf.analysis.predictive.distribution import Distribution
-from densurf.analysis.predictive.predictive import Predictive, predictive
-from densurf.analysis.ranking import rank_fits
-from densurf.analysis.small_sample import small_sample_interval
-from densurf.analysis.totals import Totals, totals
-from densurf.analysis.validation.comparison import Comparison
-from densurf.analysis.validation.run import compare
+from densurf._support.errors import BackendError, ConvergenceError, DensurfError, DensurfWarning, InputError
 from densurf.bases.barrier import Barrier
 from densurf.bases.by import By
 from densurf.bases.cyclic import Cyclic
@@ -32,9 +12,22 @@ from densurf.bases.soap import Soap
 from densurf.bases.spde import SPDE
 from densurf.bases.tensor import Tensor
 from densurf.bases.thin_plate import ThinPlate
-from densurf.cli.analysis import run
+from densurf.cli.doctor import doctor
+from densurf.distance.design_based import DesignBased, StratumEstimate, design_based
+from densurf.distance.detection import Detection, fit_detection, fit_double_observer, rank_detections
+from densurf.distance.multipliers import Multiplier
 from densurf.engine.parameter import Normal
-from densurf.errors import BackendError, ConvergenceError, DensurfError, DensurfWarning, InputError
+from densurf.inference.bootstrap.result import Bootstrap
+from densurf.inference.bootstrap.run import bootstrap
+from densurf.inference.diagnostics.diagnose import Diagnostics, diagnose
+from densurf.inference.ensemble import Ensemble, ensemble
+from densurf.inference.predictive.distribution import Distribution
+from densurf.inference.predictive.predictive import Predictive, predictive
+from densurf.inference.ranking import rank_fits
+from densurf.inference.small_sample import small_sample_interval
+from densurf.inference.totals import Totals, totals
+from densurf.inference.validation.comparison import Comparison
+from densurf.inference.validation.run import compare
 from densurf.likelihoods.bernoulli import Bernoulli
 from densurf.likelihoods.delta import DeltaGamma, DeltaLogNormal
 from densurf.likelihoods.gamma import Gamma
@@ -43,6 +36,12 @@ from densurf.likelihoods.lognormal import LogNormal
 from densurf.likelihoods.negative_binomial import NegativeBinomial
 from densurf.likelihoods.poisson import Poisson
 from densurf.likelihoods.tweedie import Tweedie
+from densurf.model.check import Check
+from densurf.model.estimate import Estimate
+from densurf.model.fit import Fit
+from densurf.model.fitting import fit
+from densurf.model.model import Model
+from densurf.model.prediction import Prediction
 from densurf.results.comparison.files import save_comparison
 from densurf.results.exports.export import export_cells
 from densurf.results.record import Results, load
@@ -52,6 +51,7 @@ from densurf.survey.prepare.rasters import sample_raster
 from densurf.survey.prepare.tracks import cut_segments
 from densurf.survey.read import read_survey
 from densurf.survey.survey import Survey
+from densurf.workflow.run import run
 
 __all__ = [
     "SPDE",

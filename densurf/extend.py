@@ -1,5 +1,6 @@
 """All that a plugin needs: the protocols of a basis and a family, their parts, and the conformance suites."""
 
+from densurf._support.state import State
 from densurf.bases.conformance import check_basis, example_domain
 from densurf.bases.protocol import Basis, Domain, Term
 from densurf.engine.backend import Array, Mathematics
@@ -8,8 +9,7 @@ from densurf.engine.parameter import Parameter
 from densurf.engine.precision import Combination, Precision
 from densurf.likelihoods.conformance import check_family
 from densurf.likelihoods.protocol import Family
-from densurf.state import State
-from densurf.survey.columns import require_columns
+from densurf.tables.columns import require_columns
 
 __all__ = [
     "Array",

@@ -6,7 +6,7 @@ import warnings
 from functools import cache
 
 import densurf
-from densurf.plugins import load_plugin
+from densurf._support.plugins import load_plugin
 
 MULTIPLIERS = {"availability": 0.5, "trackline": densurf.Multiplier(0.753235, cv=0.015)}
 _FILES = ("segments", "observations", "grid", "nodes", "triangles", "boundary", "knots", "habitat")

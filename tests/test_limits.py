@@ -13,8 +13,9 @@ import pytest
 import shapely
 
 import densurf
-from densurf import SPDE, By, InputError, Model, OverTime, RandomWalk, Tensor, ThinPlate, memory
-from densurf.analysis.problem import Problem
+from densurf import SPDE, By, InputError, Model, OverTime, RandomWalk, Tensor, ThinPlate
+from densurf._support import memory
+from densurf.model.problem import Problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::densurf.DensurfWarning")
 GB = 2**30

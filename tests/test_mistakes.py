@@ -12,8 +12,8 @@ from densurf.results import record
 from densurf.results.comparison import files as comparison_files
 from densurf.results.folder import output_folder
 from densurf.results.study import files as study_files
-from tests.analysis.batches.jobs import small_fit
 from tests.cli.harness import QUICK, refusal, write_example
+from tests.jobs.jobs import small_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::densurf.DensurfWarning")
 RECORDS = {

@@ -8,13 +8,13 @@ from pathlib import Path
 import pytest
 
 import densurf
-from densurf import plugins
+from densurf._support import plugins
 from densurf.cli.example.files import example_files
 from densurf.extend import check_basis, check_family
-from tests.backends.devices import named
+from tests.engine.backends.devices import named
 from tests.requirements import needs
 
-pytestmark = pytest.mark.filterwarnings("ignore::densurf.errors.DensurfWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::densurf._support.errors.DensurfWarning")
 
 RUN_FILE = """
 [survey]

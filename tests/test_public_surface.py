@@ -14,12 +14,12 @@ import pytest
 import typer
 
 import densurf
-from densurf.analysis.batches.compute import ComputeOptions
+from densurf._support.plugins import plugin_names
 from densurf.cli.main import application
-from densurf.cli.plan import Plan
-from densurf.cli.run_file import Section
-from densurf.plugins import plugin_names
+from densurf.jobs.compute import ComputeOptions
 from densurf.simulation import read_study
+from densurf.workflow.plan import Plan
+from densurf.workflow.run_file import Section
 from tests.cli.harness import write_example
 
 ROOT = Path(__file__).parents[1]

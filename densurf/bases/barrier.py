@@ -6,10 +6,10 @@ from typing import ClassVar
 import numpy as np
 import shapely
 
+from densurf._support.errors import InputError, rows_of, source_of
 from densurf.bases.columns import numbers
 from densurf.bases.field import Field, FieldOptions
 from densurf.bases.protocol import Domain
-from densurf.errors import InputError, rows_of, source_of
 
 
 @dataclass(frozen=True, kw_only=True)

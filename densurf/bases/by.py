@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from densurf._support.errors import InputError, source_of
+from densurf._support.state import State
 from densurf.bases.columns import complete_column, is_factor, level_codes, levels_of, numbers
 from densurf.bases.footprint import Footprint, require_room
 from densurf.bases.protocol import Basis, Domain
@@ -22,8 +24,6 @@ from densurf.bases.wrapper import (
     restored_fields,
 )
 from densurf.engine.precision import Combination, Precision
-from densurf.errors import InputError, source_of
-from densurf.state import State
 
 _FEW_CODES = 12
 _MOST_LEVELS = 500

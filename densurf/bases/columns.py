@@ -6,8 +6,8 @@ from typing import Any, TypeGuard
 import numpy as np
 import pandas as pd
 
+from densurf._support.errors import InputError, listed, rows_of, source_of, suggest
 from densurf.bases.protocol import Domain
-from densurf.errors import InputError, listed, rows_of, source_of, suggest
 
 
 def has_columns(table: pd.DataFrame | None, names: tuple[str, ...]) -> TypeGuard[pd.DataFrame]:

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
 
+from densurf._support.errors import InputError
+from densurf._support.properties import require, require_all, require_close
 from densurf.bases.protocol import Basis, Domain, Term
 from densurf.engine.parameter import COMPLEX_STEP
 from densurf.engine.precision import Combination
-from densurf.errors import InputError
-from densurf.properties import require, require_all, require_close
 
 _COMPARED_ROWS = 400
 _STEP = 1e-5

@@ -7,13 +7,13 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
+from densurf._support.errors import InputError, source_of
+from densurf._support.state import State
 from densurf.bases.columns import numbers
 from densurf.bases.options import Names, column_names, require_positive, require_whole
 from densurf.bases.periodic import periodic_penalty, periodic_splines
 from densurf.bases.protocol import Domain
 from densurf.bases.smooth import Smooth, centred_smooth
-from densurf.errors import InputError, source_of
-from densurf.state import State
 
 
 @dataclass(frozen=True)

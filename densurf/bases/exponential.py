@@ -14,14 +14,14 @@ import pandas as pd
 from scipy import fft, sparse
 from scipy.spatial import KDTree, distance
 
+from densurf._support.errors import InputError, rows_of, source_of
+from densurf._support.state import State
 from densurf.bases.columns import numbers, numbers_everywhere
 from densurf.bases.options import Names, TableSource, column_names, load_table, plane_points, require_whole
 from densurf.bases.protocol import Domain
 from densurf.bases.scales import LOG_SD, constrained, require_scale, scale_settings
 from densurf.engine.parameter import Parameter
 from densurf.engine.precision import Combination, Precision
-from densurf.errors import InputError, rows_of, source_of
-from densurf.state import State
 
 _MOST_DENSE = 300
 _NODES = 128

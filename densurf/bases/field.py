@@ -14,6 +14,8 @@ import pandas as pd
 import shapely
 from scipy import sparse
 
+from densurf._support.errors import InputError
+from densurf._support.state import State
 from densurf.bases.columns import numbers, numbers_everywhere, refuse_outside
 from densurf.bases.mesh import Mesh, checked_mesh
 from densurf.bases.meshing import build_mesh, default_edge, extent_of
@@ -32,8 +34,6 @@ from densurf.bases.protocol import Domain
 from densurf.bases.scales import LOG_SD, constrained, require_scale, scale_settings
 from densurf.engine.parameter import Parameter
 from densurf.engine.precision import Combination, Precision
-from densurf.errors import InputError
-from densurf.state import State
 
 _LONGEST_IN_EDGES = 1000.0
 """Q's condition number is about the fourth power of the range over the shortest edge."""

@@ -15,11 +15,11 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 
+from densurf._support.state import State
 from densurf.bases.columns import numbers, refuse_outside
 from densurf.bases.delaunay import Triangulation, lattice
 from densurf.bases.mesh import Mesh
 from densurf.bases.periodic import periodic_penalty, periodic_splines
-from densurf.state import State
 
 REACH = 0.5
 """A point this near the boundary, but outside it, takes the value of the nearest point on it."""

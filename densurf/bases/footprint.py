@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from densurf._support.errors import InputError
+from densurf._support.memory import require_memory
 from densurf.bases.protocol import Term
-from densurf.errors import InputError
-from densurf.memory import require_memory
 
 MOST_LATENT = 5_000_000
 _CELLS_AT_ONCE = 8192

@@ -8,9 +8,9 @@ import pandas as pd
 import shapely
 from scipy import sparse
 
+from densurf._support.errors import InputError, rows_of, source_of
+from densurf._support.state import State
 from densurf.bases.columns import numbers
-from densurf.errors import InputError, rows_of, source_of
-from densurf.state import State
 
 _BLOCK = 100_000
 _ON_EDGE = 1e-6

@@ -12,12 +12,12 @@ import shapely
 from scipy import ndimage
 from scipy.spatial import KDTree
 
+from densurf._support.errors import InputError
+from densurf._support.memory import require_memory
 from densurf.bases.delaunay import ROW, Triangulation, lattice
 from densurf.bases.footprint import Footprint, require_room
 from densurf.bases.mesh import Mesh
 from densurf.bases.options import polygons_in
-from densurf.errors import InputError
-from densurf.memory import require_memory
 
 _MOST_NODES = 1_000_000
 _BYTES_A_PIXEL = 48

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from densurf._support.errors import InputError, source_of, suggest
 from densurf.bases.columns import numbers
 from densurf.bases.protocol import Domain
-from densurf.errors import InputError, source_of, suggest
 
 Names: TypeAlias = tuple[str, ...] | list[str] | str
 TableSource: TypeAlias = Path | str | pd.DataFrame | np.ndarray

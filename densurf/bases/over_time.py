@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from densurf._support.errors import InputError, source_of
+from densurf._support.state import State
 from densurf.bases.columns import has_columns, labels_of, level_codes, levels_of, numbers, numbers_everywhere
 from densurf.bases.footprint import Footprint, require_room
 from densurf.bases.options import require_choice
@@ -24,8 +26,6 @@ from densurf.bases.wrapper import (
 )
 from densurf.engine.parameter import Parameter
 from densurf.engine.precision import Combination, Precision
-from densurf.errors import InputError, source_of
-from densurf.state import State
 
 _MOST_TIMES = 500
 _MOST_WHOLE_STEPS = 50

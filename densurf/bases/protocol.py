@@ -10,8 +10,8 @@ import pandas as pd
 import shapely
 from scipy import sparse
 
+from densurf._support.state import State
 from densurf.engine.precision import Precision
-from densurf.state import State
 
 
 @dataclass(frozen=True)

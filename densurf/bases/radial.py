@@ -10,10 +10,10 @@ from scipy import linalg
 from scipy.sparse.linalg import eigsh
 from scipy.spatial import distance
 
+from densurf._support.errors import InputError, source_of
+from densurf._support.state import State
 from densurf.bases.columns import numbers
 from densurf.bases.footprint import Footprint, require_room
-from densurf.errors import InputError, source_of
-from densurf.state import State
 
 MOST_KNOTS = 2000
 _BLOCK_ENTRIES = 2**17

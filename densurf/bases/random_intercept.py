@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from densurf._support.errors import InputError, source_of
+from densurf._support.state import State
 from densurf.bases.columns import has_columns, level_codes, levels_of
 from densurf.bases.options import Names, column_names, require_choice
 from densurf.bases.protocol import Domain
 from densurf.bases.scales import LOG_SD, constrained, require_scale, scale_settings
 from densurf.engine.precision import Combination, Precision
-from densurf.errors import InputError, source_of
-from densurf.state import State
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,12 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
+from densurf._support.errors import InputError, rows_of, source_of
+from densurf._support.state import State
 from densurf.bases.columns import numbers, numbers_everywhere
 from densurf.bases.options import Names, column_names
 from densurf.bases.protocol import Domain
 from densurf.bases.smooth import Smooth, centred_smooth
-from densurf.errors import InputError, rows_of, source_of
-from densurf.state import State
 
 _MOST_STEPS = 1000
 

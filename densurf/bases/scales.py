@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from densurf._support.errors import InputError
+from densurf._support.state import State
 from densurf.bases.options import require_positive
 from densurf.engine.parameter import Parameter
-from densurf.errors import InputError
-from densurf.state import State
 
 LOG_SD = Parameter("log_sd", 0.0, math.log(1e-3), math.log(1e3))
 

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
 
+from densurf._support.errors import InputError
+from densurf._support.state import State
 from densurf.bases.footprint import Footprint, require_room
 from densurf.engine.parameter import Parameter
 from densurf.engine.precision import Combination, Precision
-from densurf.errors import InputError
-from densurf.state import State
 
 _LOG_LAMBDA_BOUND = 20.0
 _ZERO = 1e-14

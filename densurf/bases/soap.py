@@ -10,6 +10,8 @@ import pandas as pd
 import shapely
 from scipy.spatial import KDTree
 
+from densurf._support.errors import InputError, rows_of, source_of
+from densurf._support.state import State
 from densurf.bases.columns import has_columns, numbers, refuse_outside
 from densurf.bases.delaunay import ROW
 from densurf.bases.film import REACH, Film, Loop, film_mesh
@@ -28,8 +30,6 @@ from densurf.bases.options import (
 from densurf.bases.protocol import Domain
 from densurf.bases.radial import spread_subset
 from densurf.bases.smooth import Smooth, centred_smooth
-from densurf.errors import InputError, rows_of, source_of
-from densurf.state import State
 
 _NODES = 10_000
 _DETAIL = 0.02

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+from densurf._support.errors import InputError
 from densurf.bases.field import Field, FieldOptions
 from densurf.bases.protocol import Domain
-from densurf.errors import InputError
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from densurf.arguments import require_kind
+from densurf._support.arguments import require_kind
+from densurf._support.errors import InputError
+from densurf._support.state import State
 from densurf.bases.columns import numbers
 from densurf.bases.options import MOST_FUNCTIONS, Names, column_names, require_whole
 from densurf.bases.protocol import Domain
 from densurf.bases.radial import Radial, thin_plate_spline
 from densurf.bases.smooth import Smooth, centred_smooth
-from densurf.errors import InputError
-from densurf.state import State
 
 _BLOCK = 4096
 

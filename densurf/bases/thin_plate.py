@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from densurf.arguments import require_kind
+from densurf._support.arguments import require_kind
+from densurf._support.state import State
 from densurf.bases.options import Names, column_names, require_whole
 from densurf.bases.protocol import Domain
 from densurf.bases.radial import Radial, null_size, thin_plate_spline
 from densurf.bases.smooth import Smooth, centred_smooth
-from densurf.state import State
 
 _DEFAULT_WIGGLY = {1: 8, 2: 27}
 

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from densurf._support.errors import InputError
+from densurf._support.plugins import load_plugin
+from densurf._support.state import State
 from densurf.bases.footprint import Footprint
 from densurf.bases.mesh import Mesh
 from densurf.bases.protocol import Basis, Term
 from densurf.engine.precision import Combination
-from densurf.errors import InputError
-from densurf.plugins import load_plugin
-from densurf.state import State
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,1 +1,1 @@
-"""The run file and the commands."""
+"""The `densurf` command, its drafts of run files, its example, and the doctor."""

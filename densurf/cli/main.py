@@ -13,9 +13,9 @@ from typing import Annotated, Any
 import typer
 
 import densurf
+from densurf._support.errors import ConvergenceError, DensurfError, DensurfWarning
+from densurf._support.terminal import say, tell
 from densurf.cli import commands
-from densurf.cli.terminal import say, tell
-from densurf.errors import ConvergenceError, DensurfError, DensurfWarning
 
 NOT_CONVERGED, BAD_INPUT, OWN_FAULT, INTERRUPTED = 1, 2, 70, 130
 _FIRST = ("example", "init", "check", "run")

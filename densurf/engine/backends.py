@@ -1,8 +1,8 @@
 """Backends by name. The optional ones are imported only when asked for."""
 
+from densurf._support.errors import BackendError, InputError
 from densurf.engine.backend import Backend
 from densurf.engine.cpu.backend import CpuBackend
-from densurf.errors import BackendError, InputError
 
 NAMES = ("cpu", "jax", "cupy")
 

@@ -11,7 +11,7 @@ from typing import Any
 from numba import njit
 from numba.core import config
 
-from densurf.errors import announce
+from densurf._support.errors import announce
 
 
 def cached(**options: Any) -> Callable[[Callable[..., Any]], Any]:

@@ -17,7 +17,7 @@ from densurf.engine.spill import Spill
 _CACHE_BYTES = 256 * 2**20
 
 
-class Surface(NamedTuple):
+class CellAbundance(NamedTuple):
     """Values for each cell, (batch, cells). `log_variance` is that of log abundance, given theta."""
 
     plug_in: np.ndarray
@@ -53,16 +53,16 @@ class Correction:
         self._values = self.backend.compile(self._block_values)
         self._plug_in = self.backend.compile(self._block_plug_in)
 
-    def __call__(self, mode: Mode, rows: int) -> Surface:
+    def __call__(self, mode: Mode, rows: int) -> CellAbundance:
         """The surface of the mode's first `rows` members, on the host."""
         return self.surface(mode.inputs.theta, mode.latent, mode.inverse, mode.shift, rows)
 
-    def surface(self, theta: Array, latent: Array, inverse: Any, shift: Array, rows: int) -> Surface:
+    def surface(self, theta: Array, latent: Array, inverse: Any, shift: Array, rows: int) -> CellAbundance:
         values = np.empty((3, rows, len(self.cells.area)))
         for span, block in self.blocks():
             found = self._values(block, theta, latent, inverse, shift)
             values[:, :, span] = self.backend.fetch(found)[:, :rows]
-        return Surface(*values)
+        return CellAbundance(*values)
 
     def plug_in(self, theta: np.ndarray, latent: np.ndarray) -> np.ndarray:
         """Each cell's abundance (rows, cells) at any `latent` (rows, latent), and one `theta` or one each."""

@@ -79,7 +79,7 @@ class Bounds:
 
 
 @dataclass(frozen=True)
-class Optimum:
+class Minimum:
     """Where each member ended. `curvature` (batch, parameters, parameters) is the quasi-Newton estimate."""
 
     point: np.ndarray
@@ -104,7 +104,7 @@ def minimise(
     max_rounds: int = 400,
     width: int | None = None,
     rough: Rough | None = None,
-) -> Optimum:
+) -> Minimum:
     """Minimise each member from `start` (batch, parameters).
 
     Scale the parameters so that a change of 1 is large but not absurd. `curvature` is a Hessian to begin
@@ -130,7 +130,7 @@ def minimise(
         for at in range(0, members.size, width):
             search.advance(members[at : at + width])
     search.status[search.status == Status.RUNNING] = Status.OUT_OF_STEPS
-    return Optimum(
+    return Minimum(
         search.point, search.value, search.gradient, search.curvature, search.status, search.evaluations
     )
 

@@ -7,7 +7,7 @@ from numbers import Real
 
 import numpy as np
 
-from densurf.errors import InputError
+from densurf._support.errors import InputError
 
 COMPLEX_STEP = 1e-30
 

@@ -6,16 +6,16 @@ from typing import TypeVar
 
 import numpy as np
 
+from densurf._support.errors import BackendError
 from densurf.engine.backend import Array, Backend, Factor
 from densurf.engine.cells import Cells
-from densurf.engine.correction import Correction, Surface
+from densurf.engine.correction import CellAbundance, Correction
 from densurf.engine.laplace import Evaluation, Laplace
 from densurf.engine.mode import CHEAP, TOLERANCE
 from densurf.engine.model import Batch, LatentModel
 from densurf.engine.optimiser import Status, minimise
 from densurf.engine.structure import is_dense
 from densurf.engine.tilt import Tilt
-from densurf.errors import BackendError
 
 _ARRAYS_A_CELL = 4
 _SAME_PEAK = 1e-5
@@ -62,7 +62,7 @@ class Solution:
     gradient: np.ndarray
     status: np.ndarray
     evaluations: np.ndarray
-    surface: Surface
+    surface: CellAbundance
 
     @property
     def converged(self) -> np.ndarray:
@@ -181,7 +181,7 @@ def _joined(parts: list[Solution]) -> Solution:
     if len(parts) == 1:
         return parts[0]
     names = [name for name in vars(parts[0]) if name != "surface"]
-    surface = Surface(*map(np.concatenate, zip(*(part.surface for part in parts), strict=True)))
+    surface = CellAbundance(*map(np.concatenate, zip(*(part.surface for part in parts), strict=True)))
     return Solution(surface=surface, **{n: np.concatenate([getattr(p, n) for p in parts]) for n in names})
 
 
@@ -207,7 +207,7 @@ class _Run:
         latent = np.broadcast_to(start.latent, (self.size, solver.model.latent))
         self.latent, self.guide = self.backend.send(self.laplace.pad(latent)), start.guide
         self.found, self.sources = self.latent, np.arange(self.latent.shape[0], dtype=float)
-        self.surface = Surface(*np.full((3, self.size, len(solver.cells.area)), np.nan))
+        self.surface = CellAbundance(*np.full((3, self.size, len(solver.cells.area)), np.nan))
         self.rough = solver.rough and start.curvature is not None and not start.near
         self.anchors = np.array(self.start.theta)
         self.begun, self.corrected = np.zeros((2, self.size), dtype=bool)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from densurf.engine.backend import Array, Factor
-from densurf.engine.correction import CellBlock, Correction, Surface, combine
+from densurf.engine.correction import CellAbundance, CellBlock, Correction, combine
 from densurf.engine.laplace import Mode
 
 _TILT = 1e-4
@@ -46,7 +46,9 @@ class Tilt:
         (down, up), step = surfaces, 2 * self.backend.fetch(tilted.size)[:rows]
         return (down.plug_in - up.plug_in) / step, (down.corrected - up.corrected) / step
 
-    def _surface(self, tilted: _Tilted, hessian: Any, third: Array, shares: np.ndarray, rows: int) -> Surface:
+    def _surface(
+        self, tilted: _Tilted, hessian: Any, third: Array, shares: np.ndarray, rows: int
+    ) -> CellAbundance:
         send = self.backend.send
         for span, block in self.correction.blocks():
             hessian = self.bend(block, send(shares[:, span]), tilted, hessian)

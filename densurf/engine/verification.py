@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from densurf.engine.correction import Surface
+from densurf.engine.correction import CellAbundance
 from densurf.engine.model import Batch
 from densurf.engine.optimiser import FLAT, TOLERANCE, Status, newton_step, restricted
 from densurf.engine.solver import Solution, Solver, Start
@@ -85,7 +85,7 @@ def _unfinished(
 
 
 def _copied(solution: Solution, members: slice) -> Solution:
-    surface = Surface(*(values[members].copy() for values in solution.surface))
+    surface = CellAbundance(*(values[members].copy() for values in solution.surface))
     return Solution(surface=surface, **{name: getattr(solution, name)[members].copy() for name in _ARRAYS})
 
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from densurf._support.properties import require, require_all, require_close
 from densurf.engine.cpu.backend import CpuBackend
 from densurf.likelihoods import parts
 from densurf.likelihoods.parts import AnyFamily
-from densurf.properties import require, require_all, require_close
 
 _STEP = 1e-5
 _DRAWS = 20_000

@@ -3,8 +3,8 @@
 import math
 from numbers import Real
 
+from densurf._support.errors import InputError
 from densurf.engine.parameter import Parameter
-from densurf.errors import InputError
 
 
 def positive(name: str, given: float | None, start: float, span: tuple[float, float]) -> Parameter:

@@ -5,14 +5,14 @@ from typing import Any, TypeAlias, cast
 
 import numpy as np
 
+from densurf._support.errors import InputError
+from densurf._support.plugins import load_plugin
+from densurf._support.state import State
 from densurf.engine.cpu.backend import CpuBackend
 from densurf.engine.family import Density
 from densurf.engine.model import Batch, Block, spans
-from densurf.errors import InputError
 from densurf.likelihoods.delta import Delta, Encounter
 from densurf.likelihoods.protocol import Family
-from densurf.plugins import load_plugin
-from densurf.state import State
 
 AnyFamily: TypeAlias = Family | Delta
 

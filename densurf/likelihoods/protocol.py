@@ -8,7 +8,7 @@ from densurf.engine.family import Density
 from densurf.engine.parameter import Parameter
 
 
-class Distribution(Protocol):
+class ResponseFamily(Protocol):
     """A frozen dataclass whose fields, plain numbers or None, are its keys in a run file.
 
     These methods run on the host. `eta` (..., rows) includes the offset, and `theta` is (parameters,).
@@ -40,5 +40,5 @@ class Distribution(Protocol):
 
 
 @runtime_checkable
-class Family(Distribution, Density, Protocol):
+class Family(ResponseFamily, Density, Protocol):
     """A response distribution with one predictor, the log of its mean."""

@@ -7,11 +7,11 @@ from typing import ClassVar, Literal
 import numpy as np
 from scipy import special
 
-from densurf.arguments import require_kind
+from densurf._support.arguments import require_kind
+from densurf._support.errors import InputError
 from densurf.engine.backend import Array, Mathematics
 from densurf.engine.family import Derivatives, Sensitivity
 from densurf.engine.parameter import Parameter
-from densurf.errors import InputError
 from densurf.likelihoods.parameters import positive, require_positive
 from densurf.likelihoods.tweedie_series import Series
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import csv
 
-from densurf.analysis.ensemble import Ensemble, Member, fit_of
+from densurf.inference.ensemble import Ensemble, Member, fit_of
 
 _ESTIMATES = ["abundance", "density", "cv"]
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")

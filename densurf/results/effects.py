@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from densurf.analysis.fit import Fit
 from densurf.engine.structure import as_dense
-from densurf.survey.columns import is_numeric
+from densurf.model.fit import Fit
+from densurf.tables.columns import is_numeric
 
 _BLOCK = 20_000
 

@@ -11,8 +11,8 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from densurf.arguments import require_kind
-from densurf.errors import InputError
+from densurf._support.arguments import require_kind
+from densurf._support.errors import InputError
 
 _LOCK, _STAGED, _READY, _STALE = ".densurf.lock", ".densurf-staged", ".densurf-ready", ".stale"
 _REPORT = "report.html"

@@ -7,9 +7,9 @@ from datetime import UTC, datetime
 from functools import cache
 from importlib.metadata import entry_points, version
 
-from densurf.analysis.bootstrap.result import Bootstrap
-from densurf.analysis.ensemble import Member, fit_of
-from densurf.state import State
+from densurf._support.state import State
+from densurf.inference.bootstrap.result import Bootstrap
+from densurf.inference.ensemble import Member, fit_of
 from densurf.survey.survey import Survey
 
 _LIBRARIES = ("densurf", "numpy", "scipy", "numba", "pandas")

@@ -1,8 +1,8 @@
 """A whole analysis: its parts, its summary, and the folder that it is saved to."""
 
 import json
-from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -11,38 +11,29 @@ from typing import Any
 import pandas as pd
 import shapely
 
-from densurf.analysis.bootstrap.result import Bootstrap
-from densurf.analysis.design_based import DesignBased
-from densurf.analysis.detection import Detection
-from densurf.analysis.diagnostics.diagnose import Diagnostics
-from densurf.analysis.display import Displayed
-from densurf.analysis.ensemble import Ensemble, Member, fit_of
-from densurf.analysis.fit import Fit
-from densurf.analysis.multipliers import Multiplier, as_multipliers
-from densurf.arguments import require_kind
-from densurf.errors import InputError
+from densurf._support.arguments import require_kind
+from densurf._support.display import Displayed
+from densurf._support.errors import InputError
+from densurf._support.state import State
+from densurf._support.storage import read_state, write_state
+from densurf.distance.design_based import DesignBased
+from densurf.distance.detection import Detection
+from densurf.distance.multipliers import Multiplier
+from densurf.inference.bootstrap.result import Bootstrap
+from densurf.inference.diagnostics.diagnose import Diagnostics
+from densurf.inference.ensemble import Ensemble, Member
+from densurf.model.fit import Fit
 from densurf.results.cells import cell_table, write_cells
+from densurf.results.contents import Contents
 from densurf.results.folder import OutputFolder, output_folder
-from densurf.results.provenance import provenance_of
 from densurf.results.summary import summary_of, text_of, warnings_of
-from densurf.state import State
-from densurf.storage import read_state, write_state
 from densurf.survey.survey import Survey
 
 FILES = SUMMARY, STORE, CELLS, REPORT = "summary.json", "results.h5", "cells.csv", "report.html"
-_KINDS: dict[str, Any] = {
-    **dict.fromkeys(("models", "failures", "diagnostics"), Mapping),
-    "survey": Survey,
-    "title": str,
-    "detection": Detection | None,
-    "ranking": pd.DataFrame | None,
-    "design_based": DesignBased | None,
-    "ensemble": Ensemble | None,
-}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Results(Displayed):
+class Results(Contents, Displayed):
     """Estimates from one survey under one detection function. `run` and `load` give one, or make your own.
 
     models: a fit, or its bootstrap, for each model that converged. `failures` says why each other did not.
@@ -53,53 +44,6 @@ class Results(Displayed):
     notes: warnings that belong to no one part. `warnings` has them all.
     provenance: the versions, seeds, backends and input checksums, which are filled in unless given.
     """
-
-    survey: Survey
-    models: dict[str, Member] = field(default_factory=dict)
-    _: KW_ONLY
-    title: str = ""
-    detection: Detection | None = None
-    ranking: pd.DataFrame | None = None
-    multipliers: dict[str, Multiplier] = field(default_factory=dict)
-    design_based: DesignBased | None = None
-    ensemble: Ensemble | None = None
-    failures: dict[str, str] = field(default_factory=dict)
-    diagnostics: dict[str, Diagnostics] = field(default_factory=dict)
-    coast: shapely.Geometry | None = None
-    notes: tuple[str, ...] = ()
-    provenance: State = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        for key, kind in _KINDS.items():
-            require_kind(key, getattr(self, key), kind)
-        for name, member in self.models.items():
-            if not isinstance(name, str) or not isinstance(member, Fit | Bootstrap):
-                raise InputError(f"The model {name!r} must be a fit or a bootstrap, with text for its name.")
-        first = next(iter(self.fits.values()), None)
-        filled = {
-            "detection": self.detection or (first and first.detection),
-            "multipliers": as_multipliers(
-                self.multipliers or (first.problem.counts.multipliers if first else None)
-            ),
-            "ranking": None
-            if self.ranking is None
-            else self.ranking.drop(columns="detection", errors="ignore"),
-            "coast": self.coast
-            if isinstance(self.coast, shapely.Geometry | None)
-            else self.survey.read_polygon(self.coast),
-            "provenance": provenance_of(self.survey, self.models) | self.provenance,
-        }
-        for key, value in filled.items():
-            object.__setattr__(self, key, value)
-        self._check_parts()
-
-    @property
-    def fits(self) -> dict[str, Fit]:
-        return {name: fit_of(member) for name, member in self.models.items()}
-
-    @property
-    def bootstraps(self) -> dict[str, Bootstrap]:
-        return {name: member for name, member in self.models.items() if isinstance(member, Bootstrap)}
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
@@ -160,22 +104,6 @@ class Results(Displayed):
 
     def __repr__(self) -> str:
         return "\n".join([text_of(self), *(f"Warning: {warning}" for warning in self.warnings)])
-
-    def _check_parts(self) -> None:
-        """The file holds one survey and one detection function, so a part with others would load wrongly."""
-        for name, fit in self.fits.items():
-            if fit.survey is not self.survey or fit.detection is not self.detection:
-                raise InputError(
-                    f"The model '{name}' was fitted to another survey or detection function than the rest. "
-                    "Give it results of its own."
-                )
-        for name in self.diagnostics.keys() - self.models.keys():
-            raise InputError(f"There are diagnostics for '{name}', but no model of that name.")
-        for name, member in self.ensemble.members.items() if self.ensemble else ():
-            if self.models.get(name) is not member:
-                raise InputError(
-                    f"The ensemble's '{name}' is not the model of that name. Build it from `models`."
-                )
 
 
 def load(path: str | Path) -> Results:

@@ -1,18 +1,16 @@
 """An analysis in brief: `summary.json`, its warnings, and the table that ends a run."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from densurf.analysis.display import printable
-from densurf.analysis.multipliers import Multiplier
-from densurf.analysis.reporting import number, shown, text_table
-from densurf.state import State
-from densurf.storage import FORMAT
-
-if TYPE_CHECKING:
-    from densurf.results.record import Results
+from densurf._support.display import printable
+from densurf._support.reporting import number, shown, text_table
+from densurf._support.state import State
+from densurf._support.storage import FORMAT
+from densurf.distance.multipliers import Multiplier
+from densurf.results.contents import Contents
 
 _OTHER_MULTIPLIERS = (
     "It was fitted with other multipliers than those that these results list, so the totals are not "
@@ -20,7 +18,7 @@ _OTHER_MULTIPLIERS = (
 )
 
 
-def summary_of(results: "Results") -> State:
+def summary_of(results: Contents) -> State:
     """A section that does not apply is absent, and a value that cannot be estimated is None."""
     detection = results.detection and results.detection.summary()
     if detection and results.ranking is not None:
@@ -42,11 +40,11 @@ def summary_of(results: "Results") -> State:
     }
     present = {name: section for name, section in sections.items() if section}
     return _plain(
-        {"format": FORMAT, **present, "warnings": results.warnings, "provenance": results.provenance}
+        {"format": FORMAT, **present, "warnings": warnings_of(results), "provenance": results.provenance}
     )
 
 
-def warnings_of(results: "Results") -> tuple[str, ...]:
+def warnings_of(results: Contents) -> tuple[str, ...]:
     """Each warning once. One that several models share begins with all their names."""
     found = _warnings_in([results.survey, results.detection, *results.multipliers.values()])
     if results.design_based is not None:
@@ -64,9 +62,9 @@ def warnings_of(results: "Results") -> tuple[str, ...]:
     return tuple(dict.fromkeys([*found, *_warnings_in([results.ensemble]), *results.notes]))
 
 
-def text_of(results: "Results") -> str:
+def text_of(results: Contents) -> str:
     """The title, the detection function and a table of the totals."""
-    summary, lines = results.summary(), [printable(results.title)] if results.title else []
+    summary, lines = summary_of(results), [printable(results.title)] if results.title else []
     if detection := summary.get("detection"):
         lines.append(
             f"Detection: {printable(detection['model'])}, from {detection['n']:,} sightings. "

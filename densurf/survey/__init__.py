@@ -1,1 +1,1 @@
-"""From files and data frames to checked survey tables."""
+"""From tables to a checked survey, and from raw tracks and coasts to those tables."""

@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from densurf.errors import InputError, source_of
-from densurf.survey.columns import absent
-from densurf.survey.findings import Findings
+from densurf._support.errors import InputError, source_of
 from densurf.survey.flatfile import split_flatfile, warn_of_repeat_visits
 from densurf.survey.segments import (
     ONE_STRATUM,
@@ -32,6 +30,8 @@ from densurf.survey.sightings import (
     warn_of_unselected_effort,
 )
 from densurf.survey.survey import Transect
+from densurf.tables.columns import absent
+from densurf.tables.findings import Findings
 
 
 @dataclass(frozen=True)

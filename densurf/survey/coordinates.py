@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from densurf.errors import InputError, source_of
-from densurf.survey.columns import absent, numbers_in, remove
-from densurf.survey.findings import Findings
-from densurf.survey.projection import (
+from densurf._support.errors import InputError, source_of
+from densurf.tables.columns import absent, numbers_in, remove
+from densurf.tables.findings import Findings
+from densurf.tables.projection import (
     DEGREES,
     could_be_degrees,
     crs_text,

@@ -4,12 +4,12 @@ from collections.abc import Collection
 
 import pandas as pd
 
-from densurf.errors import InputError, source_of
-from densurf.survey.columns import absent, folded, numbers_in, quoted
+from densurf._support.errors import InputError, source_of
 from densurf.survey.coordinates import POSITIONS
-from densurf.survey.findings import Findings
 from densurf.survey.segments import KEY, agreed, measure_of
 from densurf.survey.sightings import DISTANCES, SIGHTING_COLUMNS, lacks_distance
+from densurf.tables.columns import absent, folded, numbers_in, quoted
+from densurf.tables.findings import Findings
 
 _OCCASIONS = ("year", "season", "visit", "occasion")
 

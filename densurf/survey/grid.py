@@ -2,8 +2,12 @@
 
 import pandas as pd
 
-from densurf.errors import InputError, source_of
-from densurf.survey.columns import (
+from densurf._support.errors import InputError, source_of
+from densurf.survey.coordinates import PLANAR, POSITIONS, has, is_located, place
+from densurf.survey.scales import check_cells, check_overlap
+from densurf.survey.shapes import absorb_geometry
+from densurf.survey.totals import refuse_totals
+from densurf.tables.columns import (
     absent,
     as_labels,
     constant_advice,
@@ -12,14 +16,10 @@ from densurf.survey.columns import (
     is_numeric,
     numbers_in,
 )
-from densurf.survey.coordinates import PLANAR, POSITIONS, has, is_located, place
-from densurf.survey.findings import Findings
-from densurf.survey.scales import check_cells, check_overlap
-from densurf.survey.shapes import absorb_geometry
-from densurf.survey.source import TableSource
-from densurf.survey.tables import forget_reading, read_table, require_rows
-from densurf.survey.totals import refuse_totals
-from densurf.survey.units import Units
+from densurf.tables.findings import Findings
+from densurf.tables.read import forget_reading, read_table, require_rows
+from densurf.tables.source import TableSource
+from densurf.tables.units import Units
 
 GRID_COLUMNS = (*POSITIONS, "area")
 

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from densurf.errors import InputError, source_of
-from densurf.survey.columns import absent, find_column, require_columns
+from densurf._support.errors import InputError, source_of
 from densurf.survey.coordinates import ANGULAR, PLANAR, POSITIONS, has, points_of
-from densurf.survey.projection import DEGREES, could_be_degrees, is_geographic, transform_shapes
 from densurf.survey.scales import are_apart
-from densurf.survey.tables import read_table
+from densurf.tables.columns import absent, find_column, require_columns
+from densurf.tables.projection import DEGREES, could_be_degrees, is_geographic, transform_shapes
+from densurf.tables.read import read_table
 
 _RING_COLUMNS = ("ring", "loop", "part", "piece", "polygon", "group", "island", "id", "L1", "L2", "L3")
 # An edge is straight in its own system and curved in another, so a long one gets vertices along it.

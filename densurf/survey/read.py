@@ -6,21 +6,21 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from densurf.errors import InputError, announce, source_of, suggest
+from densurf._support.errors import InputError, announce, source_of, suggest
 from densurf.survey.assembly import Counting, assemble
-from densurf.survey.columns import LABELS
 from densurf.survey.coordinates import POSITIONS, place
-from densurf.survey.findings import Findings
 from densurf.survey.grid import GRID_COLUMNS, check_grid, label_regions
 from densurf.survey.scales import check_scales
 from densurf.survey.segments import match_strata, measure_of
 from densurf.survey.shapes import absorb_geometry
 from densurf.survey.sightings import SIGHTING_COLUMNS
-from densurf.survey.source import TableSource
 from densurf.survey.survey import Survey, Transect
-from densurf.survey.tables import forget_reading, read_table, require_rows
 from densurf.survey.totals import refuse_totals
-from densurf.survey.units import Units, undeclared
+from densurf.tables.columns import LABELS
+from densurf.tables.findings import Findings
+from densurf.tables.read import forget_reading, read_table, require_rows
+from densurf.tables.source import TableSource
+from densurf.tables.units import Units, undeclared
 
 
 def read_survey(

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from densurf.errors import source_of
-from densurf.survey.columns import is_numeric
+from densurf._support.errors import source_of
 from densurf.survey.coordinates import ANGULAR, PLANAR, has, points_of
-from densurf.survey.findings import Findings
-from densurf.survey.projection import could_be_degrees
-from densurf.survey.units import Units
+from densurf.tables.columns import is_numeric
+from densurf.tables.findings import Findings
+from densurf.tables.projection import could_be_degrees
+from densurf.tables.units import Units
 
 _SAMPLE = 2_000
 _DEGREES = "x and y look like degrees: name them longitude and latitude, and they will be projected."

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from densurf.errors import source_of, suggest
-from densurf.survey.columns import (
+from densurf._support.errors import source_of, suggest
+from densurf.tables.columns import (
     absent,
     constant_advice,
     find_column,
@@ -13,7 +13,7 @@ from densurf.survey.columns import (
     numbers_in,
     quoted,
 )
-from densurf.survey.findings import Findings
+from densurf.tables.findings import Findings
 
 ONE_STRATUM = "Total"
 KEY = ["Region.Label", "Sample.Label"]

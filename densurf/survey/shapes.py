@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from densurf.errors import InputError, source_of
-from densurf.survey.columns import remove
+from densurf._support.errors import InputError, source_of
 from densurf.survey.coordinates import ANGULAR, PLANAR, has, is_located
-from densurf.survey.projection import (
+from densurf.tables.columns import remove
+from densurf.tables.projection import (
     DEGREES,
     equal_area_crs,
     ground_distance,
@@ -16,7 +16,7 @@ from densurf.survey.projection import (
     transform,
     transform_shapes,
 )
-from densurf.survey.units import Units
+from densurf.tables.units import Units
 
 
 def absorb_geometry(table: pd.DataFrame, measure: str | None, units: Units | None) -> None:

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from densurf.errors import InputError, source_of
-from densurf.survey.columns import (
+from densurf._support.errors import InputError, source_of
+from densurf.survey.coordinates import POSITIONS
+from densurf.survey.segments import KEY
+from densurf.tables.columns import (
     absent,
     as_labels,
     find_column,
@@ -20,9 +22,7 @@ from densurf.survey.columns import (
     numbers_in,
     quoted,
 )
-from densurf.survey.coordinates import POSITIONS
-from densurf.survey.findings import Findings
-from densurf.survey.segments import KEY
+from densurf.tables.findings import Findings
 
 DISTANCES = ("distance", "distbegin", "distend")
 SIGHTING_COLUMNS = (*DISTANCES, "size", "observer", "detected")

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
-from densurf.errors import InputError, announce
-from densurf.state import State
+from densurf._support.errors import InputError, announce
+from densurf._support.state import State
 from densurf.survey.grid import read_new_grid
-from densurf.survey.source import TableSource
-from densurf.survey.units import Units
+from densurf.tables.source import TableSource
+from densurf.tables.units import Units
 
 if TYPE_CHECKING:
     import shapely

@@ -8,8 +8,8 @@ import pandas as pd
 import shapely
 from scipy.spatial import KDTree, Voronoi
 
-from densurf.errors import InputError, source_of
-from densurf.survey.units import Units
+from densurf._support.errors import InputError, source_of
+from densurf.tables.units import Units
 
 _SAMPLE = 2000
 _EXACT = 0.01

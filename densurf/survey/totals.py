@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from densurf.survey.columns import folded, is_numeric
-from densurf.survey.findings import Findings
+from densurf.tables.columns import folded, is_numeric
+from densurf.tables.findings import Findings
 
 _WORDS = ("total", "totals", "total:", "sum", "grandtotal")
 # With fewer rows above it, a value may be their sum by chance.

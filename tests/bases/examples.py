@@ -7,7 +7,7 @@ from scipy import sparse
 
 from densurf.bases.protocol import Domain
 from densurf.survey.polygons import Outline
-from densurf.survey.tables import read_numbers
+from densurf.tables.read import read_numbers
 
 # A square of water, cut from the south by a spit that is 2 wide and 80 long.
 BAY = shapely.box(0, 0, 100, 100).difference(shapely.box(49, -1, 51, 80))

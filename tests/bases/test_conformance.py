@@ -6,6 +6,7 @@ import pytest
 import shapely
 from scipy import sparse
 
+from densurf._support.plugins import load_plugin, plugin_names
 from densurf.bases.barrier import Barrier
 from densurf.bases.by import By
 from densurf.bases.columns import numbers
@@ -21,7 +22,6 @@ from densurf.bases.tensor import Tensor
 from densurf.bases.thin_plate import ThinPlate
 from densurf.engine.parameter import Parameter
 from densurf.engine.precision import Combination, Precision
-from densurf.plugins import load_plugin, plugin_names
 
 
 def water(scale, offset):

@@ -4,10 +4,10 @@ import shapely
 from scipy import integrate, special
 from scipy.sparse.linalg import spsolve
 
+from densurf._support.errors import InputError
 from densurf.bases.barrier import Barrier
 from densurf.bases.conformance import covariance
 from densurf.bases.spde import SPDE
-from densurf.errors import InputError
 from tests.bases.examples import BAY, correlation, domain_of, scattered, table_of
 
 SQUARE = domain_of(table_of(np.mgrid[-20:21:2, -20:21:2].reshape(2, -1).T))

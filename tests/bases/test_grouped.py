@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from densurf._support.errors import InputError
 from densurf.bases.by import By
 from densurf.bases.conformance import check_basis, covariance, example_domain
 from densurf.bases.over_time import OverTime
@@ -11,7 +12,6 @@ from densurf.bases.random_intercept import RandomIntercept
 from densurf.bases.random_walk import RandomWalk
 from densurf.bases.spde import SPDE
 from densurf.bases.thin_plate import ThinPlate
-from densurf.errors import InputError
 from tests.bases.examples import dense, domain_of, smoothed
 
 DOMAIN = example_domain()

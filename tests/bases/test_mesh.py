@@ -3,11 +3,11 @@ import pandas as pd
 import pytest
 import shapely
 
+from densurf._support.errors import InputError
 from densurf.bases.barrier import Barrier
 from densurf.bases.mesh import Mesh
 from densurf.bases.meshing import build_mesh
 from densurf.bases.spde import SPDE
-from densurf.errors import InputError
 from tests.bases.examples import BAY, domain_of, scattered, table_of
 
 NODES = np.array([[0.0, 0], [1, 0], [1, 1], [0, 1]])

@@ -6,10 +6,10 @@ import pytest
 from scipy import special
 from scipy.spatial import distance
 
-from densurf.analysis.fitting import fit
 from densurf.bases.over_time import OverTime
 from densurf.bases.random_intercept import RandomIntercept
 from densurf.bases.spde import SPDE
+from densurf.model.fitting import fit
 from densurf.survey.read import read_survey
 
 

@@ -3,10 +3,10 @@ import pandas as pd
 import pytest
 import shapely
 
+from densurf._support.errors import InputError
 from densurf.bases.conformance import covariance
 from densurf.bases.soap import Soap
 from densurf.bases.thin_plate import ThinPlate
-from densurf.errors import InputError
 from tests.bases.examples import BAY, domain_of, scattered, smoothed, table_of
 
 DISC = shapely.Point(0, 0).buffer(1, quad_segs=128)

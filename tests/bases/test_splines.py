@@ -4,12 +4,12 @@ import pytest
 import shapely
 from scipy import interpolate, linalg
 
+from densurf._support.errors import InputError
 from densurf.bases.conformance import check_basis, covariance, example_domain
 from densurf.bases.cyclic import Cyclic
 from densurf.bases.radial import MOST_KNOTS
 from densurf.bases.tensor import Tensor
 from densurf.bases.thin_plate import ThinPlate
-from densurf.errors import InputError
 from tests.bases.examples import domain_of, scattered, smoothed, table_of
 
 SQUARE = shapely.box(0, 0, 100, 100)

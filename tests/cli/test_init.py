@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import densurf
-from densurf.cli.run_file import RunFile
+from densurf.workflow.run_file import RunFile
 from tests.cli.harness import SURVEY, invoke, refusal, write_example
 
 

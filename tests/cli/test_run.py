@@ -11,11 +11,10 @@ import pandas as pd
 import pytest
 
 import densurf
-from densurf.analysis.fitting import fit_problem
+from densurf._support.errors import ConvergenceError
+from densurf._support.storage import read_state
 from densurf.cli.example.files import example_files
-from densurf.errors import ConvergenceError
-from densurf.storage import read_state
-from tests.analysis.batches.jobs import wait_until
+from densurf.model.fitting import fit_problem
 from tests.cli.harness import (
     DETECTION,
     FLAT,
@@ -28,6 +27,7 @@ from tests.cli.harness import (
     summary_in,
     write_example,
 )
+from tests.jobs.jobs import wait_until
 from tests.requirements import needs
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")
@@ -35,14 +35,15 @@ LONG = QUICK + "[bootstrap]\nreplicates = 400\n"
 # The run waits for ever once it has some replicates, so that a signal lands in mid-run on any machine.
 STALLING = """
 import signal, time
-from densurf.analysis.batches import checkpoint, ledger
+from densurf.jobs import checkpoint
+from densurf.jobs import runner
 from densurf.cli.main import main
-checkpoint.SAVE_SECONDS, record = 0.05, ledger.Ledger.record
+checkpoint.SAVE_SECONDS, record = 0.05, runner.JobRunner.record
 def stalling(self, *batch):
     record(self, *batch)
     while self.done.sum() > 60:
         time.sleep(0.05)
-ledger.Ledger.record = stalling
+runner.JobRunner.record = stalling
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background jobs inherit it ignored.
 main()
 """
@@ -112,7 +113,7 @@ def test_a_model_that_fails_is_reported_and_the_others_are_saved(tmp_path, monke
             raise ConvergenceError("The model did not converge: it was told not to.")
         return fit_problem(problem, backend)
 
-    monkeypatch.setattr("densurf.cli.analysis.fit_problem", failing)
+    monkeypatch.setattr("densurf.workflow.run.fit_problem", failing)
     file, out = write_example(tmp_path, QUICK + FLAT + '[models.depth]\nformula = "depth"'), tmp_path / "out"
     summary = run(file, out, status=1)
     assert {name: model["converged"] for name, model in summary["models"].items()} == {
@@ -204,7 +205,7 @@ def test_a_disk_that_fills_leaves_the_earlier_results(tmp_path, brief_report):
 
 def test_a_scheduler_s_workers_give_the_same_result(tmp_path, brief_report):
     needs("distributed")
-    from tests.analysis.batches.loopback import Loopback
+    from tests.jobs.loopback import Loopback
 
     file = write_example(tmp_path, LONG)
     with Loopback(tmp_path) as cluster:

@@ -8,8 +8,8 @@ import pytest
 from numba.core import config
 from numba.core.caching import InTreeCacheLocator, UserWideCacheLocator
 
+from densurf._support.errors import DensurfWarning
 from densurf.engine import caching
-from densurf.errors import DensurfWarning
 
 SOURCE = "from densurf.engine.caching import cached\n\n@cached()\ndef double(x):\n    return 2 * x\n"
 

@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from densurf.analysis.joint.draws import mean_latent
-from densurf.analysis.joint.estimates import Coefficients
-from densurf.analysis.joint.program import Program
 from densurf.engine.joint.gaussian import latent_sampler
 from densurf.engine.joint.pieces import Rows, process_piece, weighted_sums
 from densurf.engine.parameter import prior_loss
+from densurf.joint.draws import mean_latent
+from densurf.joint.estimates import Coefficients
+from densurf.joint.program import Program
 from tests.requirements import needs
 
 WALL = 0.02

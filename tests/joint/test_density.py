@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 
 from densurf import Exponential, Gaussian, OverTime, joint
-from densurf.analysis.joint.fitting import build_problem
 from densurf.engine.cpu import backend
 from densurf.engine.joint import pieces
 from densurf.engine.joint.gaussian import latent_sampler
+from densurf.joint.fitting import build_problem
 from tests.joint.small import plot
 from tests.requirements import needs
 

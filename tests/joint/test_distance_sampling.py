@@ -6,10 +6,10 @@ from scipy import optimize, special
 
 import densurf
 from densurf import joint
-from densurf.analysis.trackline import Trackline
-from densurf.errors import InputError
-from densurf.survey.formula import Formula
-from tests.analysis.distance_surveys import simulated
+from densurf._support.errors import InputError
+from densurf.distance.trackline import Trackline
+from densurf.tables.formula import Formula
+from tests.distance.distance_surveys import simulated
 
 
 def log_density(survey, detection, **options):

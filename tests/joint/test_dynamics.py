@@ -11,13 +11,13 @@ from scipy.spatial import distance
 
 import densurf
 from densurf import joint
-from densurf.analysis.joint.dynamics.keys import TracedKey
-from densurf.analysis.joint.fitting import build_problem
-from densurf.analysis.joint.problem import RESPONSE
-from densurf.errors import DensurfWarning, InputError
+from densurf._support.errors import DensurfWarning, InputError
+from densurf.joint.dynamics.keys import TracedKey
+from densurf.joint.fitting import build_problem
+from densurf.joint.problem import RESPONSE
 from densurf.likelihoods.detection.adjustments import Adjustments
 from densurf.likelihoods.detection.curve import Curve, Settings
-from tests.analysis.distance_surveys import as_survey, half_normal, population, simulated
+from tests.distance.distance_surveys import as_survey, half_normal, population, simulated
 from tests.requirements import needs
 
 jax = needs("jax")

@@ -9,7 +9,7 @@ import pytest
 
 import densurf
 from densurf import joint
-from densurf.errors import DensurfWarning
+from densurf._support.errors import DensurfWarning
 from examples import population_dynamics as example
 from tests.joint import nuts
 from tests.joint.dynamics_designs import A, B, Design

@@ -14,11 +14,11 @@ from scipy import optimize, stats
 
 import densurf
 from densurf import InputError, joint
-from densurf.analysis.joint.draws import NewResponses
-from densurf.analysis.joint.fitting import build_problem
-from densurf.analysis.joint.refits import RefitJob
 from densurf.engine.solver import Start
 from densurf.joint import Column, Effects, Latent, Likelihood, Scalar, Total, exp, log
+from densurf.joint.draws import NewResponses
+from densurf.joint.fitting import build_problem
+from densurf.joint.refits import RefitJob
 from tests.joint.small import counted, plot
 
 CELLS = plot()[0]

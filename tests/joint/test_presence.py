@@ -8,8 +8,8 @@ from scipy import optimize, special
 
 import densurf
 from densurf import joint
+from densurf._support.errors import DensurfWarning, InputError
 from densurf.bases.mesh import Mesh
-from densurf.errors import DensurfWarning, InputError
 from tests.requirements import needs
 
 SQUARE = shapely.box(0, 0, 400, 400)

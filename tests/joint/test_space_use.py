@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 from densurf import joint
-from densurf.errors import DensurfWarning, InputError
+from densurf._support.errors import DensurfWarning, InputError
 
 COUNTS = np.array([300, 330, 900, 600, 200, 200])
 CELLS = pd.DataFrame(

@@ -5,7 +5,7 @@ from scipy import integrate, optimize, special
 from densurf.likelihoods.detection import fitting
 from densurf.likelihoods.detection.adjustments import Adjustments
 from densurf.likelihoods.detection.curve import Curve
-from densurf.likelihoods.detection.likelihood import Likelihood
+from densurf.likelihoods.detection.likelihood import DistanceLikelihood
 
 RIGHT = 3.0
 FORMS = [
@@ -61,7 +61,9 @@ def sample(key, series, orders, *, point=False, mixed=False):
     lower = 0.2 + (RIGHT - 0.3) * rng.beta(1.2, 2.5, 60)
     design = np.column_stack([np.ones(60), rng.integers(0, 3, 60)])[:, : 0 if key == "uniform" else 2]
     upper = lower + 0.1 * (rng.random(60) < 0.5) * mixed
-    return Likelihood(Curve(key, Adjustments(series, orders), 0.2, RIGHT, point), lower, upper, design)
+    return DistanceLikelihood(
+        Curve(key, Adjustments(series, orders), 0.2, RIGHT, point), lower, upper, design
+    )
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -85,7 +87,7 @@ def test_constrained_optimum_matches_slsqp_on_the_textbook_curve(form):
     key, series, orders = form
     x = RIGHT * np.random.default_rng(2).beta(2, 5, 150)
     curve = Curve(key, Adjustments(series, orders), 0.0, RIGHT, False)
-    fits = fitting.fit(Likelihood(curve, x, x, np.ones((150, int(key != "uniform")))))
+    fits = fitting.fit(DistanceLikelihood(curve, x, x, np.ones((150, int(key != "uniform")))))
     grid = np.linspace(0, RIGHT, 201)
     checked = np.insert(grid, -1, RIGHT - 1e-4)
 

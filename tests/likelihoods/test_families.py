@@ -5,10 +5,10 @@ import pytest
 from scipy import integrate, special, stats
 
 import densurf
+from densurf._support.plugins import plugin_names
 from densurf.engine.cpu.backend import CpuBackend
 from densurf.likelihoods.conformance import check_family
 from densurf.likelihoods.parts import get_family, log_density
-from densurf.plugins import plugin_names
 
 
 def tweedie_theta(phi, power):

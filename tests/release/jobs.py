@@ -34,7 +34,7 @@ def _interrupted():
     """Ctrl-C once half of a job is done. Only the release runs this, so its inner names stay right."""
     from importlib import import_module
 
-    tally = import_module("densurf." + "analysis.batches.tally").Tally
+    tally = import_module("densurf.analysis.batches.tally").Tally
     record = tally.record
 
     def record_until_half(self, batch, outcome):
@@ -51,7 +51,9 @@ def _leave_results(folder):
     densurf.Results(fit.survey, bootstraps, diagnostics={"detection": densurf.diagnose(fit)}).save(
         folder / "results"
     )
-    np.savez(folder / "replicates.npz", **{name: each.replicates["abundance"] for name, each in bootstraps.items()})
+    np.savez(
+        folder / "replicates.npz", **{name: each.replicates["abundance"] for name, each in bootstraps.items()}
+    )
     for name in BOOTSTRAPS:
         with _interrupted(), suppress(KeyboardInterrupt):
             resample(fit, name, checkpoint=folder / f"{name}.h5")

@@ -8,7 +8,7 @@ import sys
 
 import pytest
 
-from densurf.errors import InputError
+from densurf._support.errors import InputError
 from densurf.results.folder import output_folder
 from tests.cli.harness import contents
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import densurf
-from densurf.storage import read_state
+from densurf._support.storage import read_state
 from tests.requirements import absent, needs_program
 
 pytestmark = pytest.mark.filterwarnings("ignore::densurf.DensurfWarning")

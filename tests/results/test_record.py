@@ -10,10 +10,10 @@ import pandas as pd
 import pytest
 
 import densurf
+from densurf._support.storage import write_state
 from densurf.results.cells import write_cells
-from densurf.storage import write_state
 from tests.cli.harness import FLAT, SMOOTH, SURVEY, summary_in, write_example
-from tests.report.surveys import plot_survey, squares
+from tests.results.report.surveys import plot_survey, squares
 
 pytestmark = pytest.mark.filterwarnings("ignore::densurf.DensurfWarning")
 RUN = f"""{SURVEY}regions = "side"

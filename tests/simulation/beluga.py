@@ -1,7 +1,7 @@
 """Surveys with the effort of the 2017 beluga survey, each with a new SPDE field and new Tweedie counts."""
 
-from densurf.cli.run_file import RunFile
 from densurf.simulation import Effort, Study, Truth
+from densurf.workflow.run_file import RunFile
 from tests.beluga import beluga_fit
 
 

@@ -13,11 +13,25 @@ import pytest
 from scipy import stats
 
 import densurf
-from densurf import SPDE, DensurfWarning, InputError, Model, Multiplier, ThinPlate, plugins
-from densurf.analysis.simulation import contest, job, measures, run
-from densurf.analysis.simulation.detections import fit_detections
-from densurf.simulation import Contest, Effort, Matern, Observer, Photographs, Points, Region, Study, Truth
-from tests.analysis.batches.loopback import Loopback
+from densurf import SPDE, DensurfWarning, InputError, Model, Multiplier, ThinPlate
+from densurf._support import plugins
+from densurf.simulation import (
+    Contest,
+    Effort,
+    Matern,
+    Observer,
+    Photographs,
+    Points,
+    Region,
+    Study,
+    Truth,
+    contest,
+    job,
+    measures,
+    run,
+)
+from densurf.simulation.detections import fit_detections
+from tests.jobs.loopback import Loopback
 from tests.requirements import needs
 from tests.simulation.cases import BOX, box, lines, quietly, surveys_of
 

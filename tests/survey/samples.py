@@ -5,7 +5,7 @@ import pandas as pd
 import pyproj
 import pytest
 
-from densurf.errors import InputError
+from densurf._support.errors import InputError
 from densurf.survey.read import read_survey
 
 

@@ -9,7 +9,7 @@ import shapely
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import pdist
 
-from densurf.errors import DensurfWarning, InputError
+from densurf._support.errors import DensurfWarning, InputError
 from densurf.survey.read import read_survey
 from tests.survey.samples import changed, in_degrees, problems, read, tables, write_layer
 

@@ -6,7 +6,7 @@ import pytest
 import shapely
 
 import densurf
-from densurf.errors import DensurfWarning, InputError
+from densurf._support.errors import DensurfWarning, InputError
 from densurf.joint import first_sightings, mesh_cells, search_effort
 
 SEA = shapely.box(0, 0, 400, 300)

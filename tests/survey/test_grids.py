@@ -8,7 +8,7 @@ import shapely
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial import KDTree
 
-from densurf.errors import BackendError, DensurfWarning, InputError
+from densurf._support.errors import BackendError, DensurfWarning, InputError
 from densurf.survey.prepare.grids import make_grid
 from densurf.survey.prepare.rasters import sample_raster
 from tests.requirements import needs

@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from densurf.errors import DensurfWarning, InputError
+from densurf._support.errors import DensurfWarning, InputError
 from densurf.survey.read import read_survey
 from densurf.survey.survey import Survey
-from densurf.survey.units import Units
+from densurf.tables.units import Units
 from tests.survey.samples import SEEN_ON, changed, problems, read, tables
 
 SEGMENTS, SIGHTINGS, GRID = tables().values()

@@ -3,10 +3,10 @@
 import pandas as pd
 import pytest
 
-from densurf.errors import DensurfWarning, InputError
-from densurf.survey.columns import require_columns
+from densurf._support.errors import DensurfWarning, InputError
 from densurf.survey.prepare.tracks import cut_segments
 from densurf.survey.read import read_survey
+from densurf.tables.columns import require_columns
 from tests.survey.samples import changed, problems, read, tables
 
 FLAT = "Region.Label,Area,Sample.Label,Effort,distance\nS,15,1,10,0.1\nS,15,1,10,0.5\nN,80,2,7,0.2\n"

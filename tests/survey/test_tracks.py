@@ -5,7 +5,7 @@ import pytest
 import shapely
 from numpy.testing import assert_allclose, assert_array_equal
 
-from densurf.errors import DensurfWarning, InputError
+from densurf._support.errors import DensurfWarning, InputError
 from densurf.survey.prepare.assign import assign_sightings, perpendicular_distance
 from densurf.survey.prepare.grids import make_grid
 from densurf.survey.prepare.tracks import cut_segments

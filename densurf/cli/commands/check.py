@@ -2,11 +2,11 @@
 
 from typing import TYPE_CHECKING
 
+from densurf._support.terminal import say
 from densurf.cli.options import File, Models, names_in
-from densurf.cli.terminal import say
 
 if TYPE_CHECKING:
-    from densurf.cli.plan import Plan
+    from densurf.workflow.plan import Plan
 
 
 def command(file: File, models: Models = None) -> None:
@@ -15,14 +15,14 @@ def command(file: File, models: Models = None) -> None:
     It reads the tables, estimates the detection function and builds each model's terms, but fits no model and
     writes nothing. The exit status is 2 if there is any problem.
     """
-    from densurf.cli.plan import Plan
+    from densurf.workflow.plan import Plan
 
     say(*_contents(Plan.of(file, names_in(models))), f"{file.name} has no problems.")
 
 
 def _contents(plan: "Plan") -> list[str]:
     """What was read, in figures that would show a wrong unit or a missing table."""
-    from densurf.analysis.reporting import shown
+    from densurf._support.reporting import shown
 
     survey, detection = plan.file.survey, plan.file.detection
     segments, units = survey.segments, survey.units

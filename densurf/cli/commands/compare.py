@@ -5,9 +5,9 @@ from typing import Annotated
 
 from typer import Option
 
+from densurf._support.errors import ConvergenceError, InputError
+from densurf._support.terminal import say, tell, working
 from densurf.cli.options import Backend, File, Models, Out, Scheduler, Threads, names_in
-from densurf.cli.terminal import say, tell, working
-from densurf.errors import ConvergenceError, InputError
 
 _JOB = "comparison"
 Folds = Annotated[
@@ -42,11 +42,11 @@ def command(
     DIR gets scores.json, held_out_segments.csv, held_out_totals.csv and report.html. If a comparison is
     stopped, the same command resumes it.
     """
-    from densurf.analysis.validation.run import compare
-    from densurf.cli.analysis import gathered_warnings
-    from densurf.cli.run_file import RunFile
+    from densurf.inference.validation.run import compare
     from densurf.results.comparison.files import FILES, REPORT, publish
     from densurf.results.folder import output_folder
+    from densurf.workflow.run import gathered_warnings
+    from densurf.workflow.run_file import RunFile
 
     source = RunFile.read(file)
     source.check_keys()

@@ -4,8 +4,8 @@ from typing import Annotated
 
 from typer import Option
 
-from densurf.cli.terminal import say, working
-from densurf.errors import BackendError
+from densurf._support.errors import BackendError
+from densurf._support.terminal import say, working
 
 Only = Annotated[str | None, Option("--backend", metavar="NAME", help="Only this one: cpu, jax or cupy.")]
 
@@ -19,8 +19,8 @@ def command(backend: Only = None) -> None:
     """
     import sys
 
-    from densurf.analysis.doctor import doctor
-    from densurf.analysis.reporting import text_table
+    from densurf._support.reporting import text_table
+    from densurf.cli.doctor import doctor
 
     with working("Fitting two small models on each backend", shown=sys.stderr.isatty()):
         found = doctor(backend)

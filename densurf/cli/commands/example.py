@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from densurf.cli.terminal import command_line, say
+from densurf._support.terminal import command_line, say
 
 
 def command(folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder to write.")]) -> None:
@@ -15,7 +15,7 @@ def command(folder: Annotated[Path, typer.Argument(metavar="DIR", help="The fold
     abundance, and in raw/ the GPS fixes and sightings that the tables could be made from.
     """
     from densurf.cli.example.files import example_files
-    from densurf.cli.new_files import write_new
+    from densurf.workflow.new_files import write_new
 
     write_new({folder / name: text for name, text in example_files().items()})
     say(

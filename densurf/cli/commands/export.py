@@ -5,9 +5,9 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from densurf._support.errors import InputError, suggest
+from densurf._support.terminal import say
 from densurf.cli.commands.report import Folder
-from densurf.cli.terminal import say
-from densurf.errors import InputError, suggest
 
 Target = Annotated[Path, Argument(metavar="FILE", help="A .gpkg, .tif or .nc file.", show_default=False)]
 Model = Annotated[str | None, Option("--model", metavar="NAME", help="Only this model's estimates.")]

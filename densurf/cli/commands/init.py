@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from densurf.cli.terminal import command_line, say
+from densurf._support.terminal import command_line, say
 
 Tables = Annotated[
     list[str] | None, Argument(metavar="[TABLE]...", help="The survey's tables, in any order.")
@@ -32,7 +32,7 @@ def command(
     """
     from densurf.cli.draft.roles import sort_tables
     from densurf.cli.draft.text import Draft
-    from densurf.cli.new_files import write_new
+    from densurf.workflow.new_files import write_new
 
     stated = {"segments": segments, "observations": observations, "grid": grid, "flatfile": flatfile}
     named = {role: table for role, table in stated.items() if table is not None}

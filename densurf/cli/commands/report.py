@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument
 
-from densurf.cli.terminal import say
+from densurf._support.terminal import say
 
 Folder = Annotated[Path, Argument(metavar="DIR", help="The folder of a run's results.", show_default=False)]
 

@@ -5,9 +5,9 @@ from typing import Annotated, Any
 
 import typer
 
+from densurf._support.errors import ConvergenceError, DensurfWarning
+from densurf._support.terminal import say, tell
 from densurf.cli.options import Backend, File, Models, Out, Scheduler, Threads, names_in
-from densurf.cli.terminal import say, tell
-from densurf.errors import ConvergenceError, DensurfWarning
 
 Replicates = Annotated[
     int | None,
@@ -29,8 +29,8 @@ def command(
     DIR gets summary.json, results.h5, cells.csv and report.html. If a run is stopped, the same command
     resumes it, and earlier results stay whole until the new ones are ready.
     """
-    from densurf.cli.analysis import run
     from densurf.results.summary import text_of
+    from densurf.workflow.run import run
 
     compute: dict[str, Any] = {"backend": backend, "threads": threads, "client": scheduler, "progress": True}
     with warnings.catch_warnings(action="ignore", category=DensurfWarning):

@@ -7,9 +7,9 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from densurf._support.errors import DensurfWarning, InputError
+from densurf._support.terminal import say, tell, working
 from densurf.cli.options import Backend, Models, Out, Scheduler, Threads, names_in
-from densurf.cli.terminal import say, tell, working
-from densurf.errors import DensurfWarning, InputError
 
 _JOB = "study"
 StudyPath = Annotated[Path, Argument(metavar="STUDY", help="The study file.", show_default=False)]
@@ -41,12 +41,12 @@ def command(
     DIR gets study.json, measures.csv, replicates.csv and report.html. If a study is stopped, the same command
     resumes it.
     """
-    from densurf.analysis.simulation.run import simulate
-    from densurf.cli.run_file import Section
-    from densurf.cli.study.file import StudyFile
-    from densurf.cli.study.replicate import write_replicate
     from densurf.results.folder import output_folder
     from densurf.results.study.files import FILES, REPORT, publish
+    from densurf.simulation.run import simulate
+    from densurf.workflow.run_file import Section
+    from densurf.workflow.study.file import StudyFile
+    from densurf.workflow.study.replicate import write_replicate
 
     source = StudyFile(Section.read(file))
     study = source.study(names_in(models)).only(truth, design)

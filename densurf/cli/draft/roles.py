@@ -6,12 +6,12 @@ from pathlib import Path
 
 import pandas as pd
 
-from densurf.errors import InputError, listed
-from densurf.survey.columns import find_column
+from densurf._support.errors import InputError, listed
 from densurf.survey.coordinates import POSITIONS
-from densurf.survey.findings import Findings
 from densurf.survey.sightings import SIGHTING_COLUMNS
-from densurf.survey.tables import read_table, require_rows
+from densurf.tables.columns import find_column
+from densurf.tables.findings import Findings
+from densurf.tables.read import read_table, require_rows
 
 ROLES = ("flatfile", "segments", "observations", "distances", "strata", "grid")
 

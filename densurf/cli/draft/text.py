@@ -8,14 +8,14 @@ from pathlib import Path
 import jinja2
 import pandas as pd
 
-from densurf.analysis.multipliers import FACTOR_COLUMNS
+from densurf._support.errors import InputError, suggest
 from densurf.cli.draft.roles import Given
-from densurf.cli.toml_text import quoted
-from densurf.errors import InputError, suggest
-from densurf.survey.columns import LABELS, find_column, folded, is_numeric
+from densurf.distance.multipliers import FACTOR_COLUMNS
 from densurf.survey.coordinates import POSITIONS
 from densurf.survey.sightings import DISTANCES, is_double_observer
-from densurf.survey.units import Units
+from densurf.tables.columns import LABELS, find_column, folded, is_numeric
+from densurf.tables.units import Units
+from densurf.workflow.toml_text import quoted
 
 _TRANSECTS = ("line", "point", "plot")
 _MEASURES = ("Effort", "Search.time", "area", "geometry", "detected")

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from densurf._support.errors import BackendError
 from densurf.engine.backend import Factor, Matrix, Structure
 from densurf.engine.cuda.arrays import Deferred, Namespace
 from densurf.engine.cuda.gpu import strides
 from densurf.engine.symbolic import Symbolic
-from densurf.errors import BackendError
 
 SOURCE = files(__package__).joinpath("sparse.cu").read_text("utf-8")
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from densurf.engine.backend import Array
-from densurf.engine.correction import Surface
+from densurf.engine.correction import CellAbundance
 from densurf.engine.joint.density import Density, on_host
 from densurf.engine.joint.laplace import Mode, PieceLaplace
 from densurf.engine.joint.pieces import Curvature, Data, Rows, local_piece
@@ -64,10 +64,10 @@ class PieceCorrection:
             for own in (cells.slot_cell, cells.entry_cell)
         )
 
-    def __call__(self, mode: Mode, rows: int) -> Surface:
+    def __call__(self, mode: Mode, rows: int) -> CellAbundance:
         with np.errstate(all="ignore"):
             values, corrected, variance = self.moments(mode)
-            return Surface(values, corrected, variance / values**2)
+            return CellAbundance(values, corrected, variance / values**2)
 
     def moments(self, mode: Mode) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each cell's plug-in value, its corrected value, and its variance given theta to first order."""

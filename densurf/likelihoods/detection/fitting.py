@@ -8,7 +8,7 @@ import numpy as np
 
 from densurf.engine.optimiser import Objective, minimise
 from densurf.likelihoods.detection.adjustments import Adjustments
-from densurf.likelihoods.detection.likelihood import Likelihood, jacobian
+from densurf.likelihoods.detection.likelihood import DistanceLikelihood, jacobian
 
 FEASIBLE = 1e-6
 _OUTER_ROUNDS = 20
@@ -25,7 +25,7 @@ class Fits(NamedTuple):
     converged: np.ndarray
 
 
-def fit(likelihood: Likelihood) -> Fits:
+def fit(likelihood: DistanceLikelihood) -> Fits:
     """The best of several starts, as a batch of one."""
     starts = cold_starts(likelihood)
     counts = likelihood.case_weights(np.ones((1, len(likelihood.case))))
@@ -34,7 +34,7 @@ def fit(likelihood: Likelihood) -> Fits:
     return Fits(fits.point[best], fits.value[best], fits.converged[best])
 
 
-def refit(likelihood: Likelihood, point: np.ndarray, weights: np.ndarray) -> Fits:
+def refit(likelihood: DistanceLikelihood, point: np.ndarray, weights: np.ndarray) -> Fits:
     """Fit each row of weights (batch, sightings), starting from the fit to all the sightings."""
     batch = len(weights)
     fits = Fits(np.tile(point, (batch, 1)), np.full(batch, np.nan), np.zeros(batch, dtype=bool))
@@ -49,7 +49,7 @@ def refit(likelihood: Likelihood, point: np.ndarray, weights: np.ndarray) -> Fit
     return fits
 
 
-def _curvature(likelihood: Likelihood, point: np.ndarray) -> np.ndarray | None:
+def _curvature(likelihood: DistanceLikelihood, point: np.ndarray) -> np.ndarray | None:
     """The Hessian for all the sightings, which spares each resample the differences for its own."""
     if likelihood.count == 0 or likelihood.curve.adjustments.orders:
         return None
@@ -57,11 +57,11 @@ def _curvature(likelihood: Likelihood, point: np.ndarray) -> np.ndarray | None:
     return minimise(_objective(likelihood, counts), point[None], likelihood.bounds, max_rounds=0).curvature
 
 
-def _objective(likelihood: Likelihood, counts: np.ndarray) -> Objective:
+def _objective(likelihood: DistanceLikelihood, counts: np.ndarray) -> Objective:
     return lambda members, points: likelihood.objective(points, counts[members])
 
 
-def _with_every_level(likelihood: Likelihood, counts: np.ndarray) -> np.ndarray:
+def _with_every_level(likelihood: DistanceLikelihood, counts: np.ndarray) -> np.ndarray:
     """Where a resample says nothing of a coefficient, lend it the original sightings that do.
 
     They get so little weight that they leave the other parameters alone.
@@ -75,7 +75,7 @@ def _with_every_level(likelihood: Likelihood, counts: np.ndarray) -> np.ndarray:
     return counts
 
 
-def cold_starts(likelihood: Likelihood) -> np.ndarray:
+def cold_starts(likelihood: DistanceLikelihood) -> np.ndarray:
     curve = likelihood.curve
     middle = (likelihood.lower + likelihood.upper) / 2
     typical = max(np.sqrt(np.mean(middle**2) / (1 + curve.point)), 1e-3 * curve.right)
@@ -96,7 +96,10 @@ def cold_starts(likelihood: Likelihood) -> np.ndarray:
 
 
 def solve(
-    likelihood: Likelihood, starts: np.ndarray, counts: np.ndarray, curvature: np.ndarray | None = None
+    likelihood: DistanceLikelihood,
+    starts: np.ndarray,
+    counts: np.ndarray,
+    curvature: np.ndarray | None = None,
 ) -> Fits:
     """Fit each member from its start, with its own weights (batch, cases)."""
     if likelihood.count == 0:
@@ -107,7 +110,7 @@ def solve(
     return Fits(optimum.point, optimum.value, optimum.converged)
 
 
-def _solve_monotone(likelihood: Likelihood, starts: np.ndarray, counts: np.ndarray) -> Fits:
+def _solve_monotone(likelihood: DistanceLikelihood, starts: np.ndarray, counts: np.ndarray) -> Fits:
     """The augmented Lagrangian method. Each member has its own multipliers and its own penalty."""
     points, batch = starts.copy(), len(starts)
     multipliers = np.zeros(likelihood.constraints(points).shape)

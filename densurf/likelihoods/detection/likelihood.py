@@ -42,7 +42,7 @@ def whitening(matrix: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Likelihood:
+class DistanceLikelihood:
     """Sightings between `lower` and `upper` (sightings,), equal for an exact distance, with their `design`.
 
     Fits move a working point, in which the design's columns and the adjustment terms are whitened, so that

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from densurf.errors import ConvergenceError
+from densurf._support.errors import ConvergenceError
 from densurf.likelihoods.detection.fitting import FEASIBLE, solve
-from densurf.likelihoods.detection.likelihood import Likelihood, jacobian
+from densurf.likelihoods.detection.likelihood import DistanceLikelihood, jacobian
 
 _NO_INFORMATION = 1e-4
 _NEGLIGIBLE = 1e-2
@@ -25,7 +25,7 @@ class Spread:
     unknown: np.ndarray
 
     @classmethod
-    def of(cls, likelihood: Likelihood, point: np.ndarray) -> "Spread":
+    def of(cls, likelihood: DistanceLikelihood, point: np.ndarray) -> "Spread":
         """The inverse of the summed outer products of the sightings' scores, as in mrds.
 
         A shape on its lower limit keeps its variance. One on its upper limit is a step, and has none.
@@ -44,7 +44,7 @@ class Spread:
         return float(np.sum((gradient @ self.root) ** 2))
 
 
-def is_near_normal(likelihood: Likelihood, point: np.ndarray, spread: Spread) -> bool:
+def is_near_normal(likelihood: DistanceLikelihood, point: np.ndarray, spread: Spread) -> bool:
     """Whether normal draws give abundance the spread that the delta method says it has.
 
     They give far more where p is close to 1, or where the likelihood has a curved ridge.
@@ -65,7 +65,7 @@ def is_near_normal(likelihood: Likelihood, point: np.ndarray, spread: Spread) ->
 
 
 def reweighted_draws(
-    likelihood: Likelihood, point: np.ndarray, rngs: Sequence[np.random.Generator]
+    likelihood: DistanceLikelihood, point: np.ndarray, rngs: Sequence[np.random.Generator]
 ) -> np.ndarray:
     """Refits with exponential weights on the sightings (the Bayesian bootstrap): (batch, parameters)."""
     points, pending = np.tile(point, (len(rngs), 1)), np.arange(len(rngs))
@@ -85,7 +85,7 @@ def reweighted_draws(
 
 @np.errstate(all="ignore")
 def normal_draws(
-    likelihood: Likelihood, point: np.ndarray, root: np.ndarray, rngs: Sequence[np.random.Generator]
+    likelihood: DistanceLikelihood, point: np.ndarray, root: np.ndarray, rngs: Sequence[np.random.Generator]
 ) -> np.ndarray:
     """Normal draws (batch, parameters), each moved to the nearest valid curve in the covariance's metric.
 

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from densurf.analysis.validation.comparison import Comparison
-from densurf.arguments import require_kind
+from densurf._support.arguments import require_kind
+from densurf.inference.validation.comparison import Comparison
 from densurf.results.cells import write_cells
 from densurf.results.folder import OutputFolder, output_folder
 from densurf.results.provenance import summary_json

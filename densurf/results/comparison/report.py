@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from densurf.analysis.reporting import shown
-from densurf.analysis.validation.comparison import SCORES, Comparison
+from densurf._support.reporting import shown
+from densurf.inference.validation.comparison import SCORES, Comparison
 from densurf.results.plots import canvas
 from densurf.results.plots.intervals import draw_intervals
 from densurf.results.plots.predictions import held_out, pit

@@ -4,10 +4,10 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from densurf.arguments import require_kind
-from densurf.errors import InputError, announce
+from densurf._support.arguments import require_kind
+from densurf._support.errors import InputError, announce
+from densurf._support.storage import atomic_write
 from densurf.results.exports.sheet import Sheet, Source
-from densurf.storage import atomic_write
 
 _SUFFIXES = (".gpkg", ".tif", ".tiff", ".nc")
 

@@ -11,12 +11,12 @@ import pyproj
 import shapely
 
 from densurf import __version__
-from densurf.analysis.display import printable
+from densurf._support.display import printable
 from densurf.results.exports.pixels import Raster
 from densurf.results.exports.sheet import Sheet, distinct
 from densurf.survey.prepare.raster_files import raster_library
 from densurf.survey.tiling import Tiling
-from densurf.survey.units import AREAS
+from densurf.tables.units import AREAS
 
 _MEANINGS = {
     "abundance": "bias-corrected abundance in the pixel",

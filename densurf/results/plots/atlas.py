@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from densurf.analysis.bootstrap.result import Bootstrap
-from densurf.analysis.ensemble import Ensemble, fit_of
-from densurf.analysis.fit import Fit
-from densurf.analysis.grid import Grid
-from densurf.errors import InputError
+from densurf._support.errors import InputError
+from densurf.inference.bootstrap.result import Bootstrap
+from densurf.inference.ensemble import Ensemble, fit_of
+from densurf.model.fit import Fit
+from densurf.model.grid import Grid
 from densurf.results.plots.backdrop import Backdrop, points_of
 from densurf.survey.survey import Survey
 from densurf.survey.tiling import Tiling

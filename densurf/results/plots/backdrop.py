@@ -12,11 +12,11 @@ from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from densurf.errors import InputError
+from densurf._support.errors import InputError
 from densurf.results.plots import canvas
-from densurf.survey import projection
 from densurf.survey.survey import Survey
 from densurf.survey.tiling import Tiling
+from densurf.tables import projection
 
 _LAND, _SHORE = "#e9e4d8", "#6f6a5e"
 _SHAPES = (0.45, 1.25)

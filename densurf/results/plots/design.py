@@ -8,14 +8,14 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import to_rgba
 from matplotlib.lines import Line2D
 
-from densurf.analysis.counts import Counts
-from densurf.analysis.detection import Detection
-from densurf.analysis.ensemble import Member
-from densurf.analysis.fit import Fit
-from densurf.arguments import require_kind
+from densurf._support.arguments import require_kind
+from densurf._support.errors import InputError, suggest
 from densurf.bases.field import Field
 from densurf.bases.mesh import Mesh
-from densurf.errors import InputError, suggest
+from densurf.distance.counts import Counts
+from densurf.distance.detection import Detection
+from densurf.inference.ensemble import Member
+from densurf.model.fit import Fit
 from densurf.results.plots import atlas, canvas
 from densurf.results.plots.backdrop import Backdrop, located, points_of
 from densurf.results.plots.maps import fill_cells

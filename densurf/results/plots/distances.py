@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from densurf.analysis.detection import Detection
-from densurf.analysis.detection.goodness import goodness_of_fit
-from densurf.arguments import require_kind
-from densurf.errors import InputError, suggest
+from densurf._support.arguments import require_kind
+from densurf._support.errors import InputError, suggest
+from densurf.distance.detection import Detection
+from densurf.distance.detection.goodness import goodness_of_fit
 from densurf.results.plots import canvas
-from densurf.survey.columns import as_labels, is_numeric
 from densurf.survey.survey import Survey
+from densurf.tables.columns import as_labels, is_numeric
 
 _STEPS = 200
 

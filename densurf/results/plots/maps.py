@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from numpy.typing import ArrayLike
 
-from densurf.errors import InputError, source_of, suggest
+from densurf._support.errors import InputError, source_of, suggest
 from densurf.results.plots import canvas
 from densurf.results.plots.backdrop import Backdrop, points_of
 from densurf.results.plots.scale import Scale

@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter
 
-from densurf.analysis.validation.comparison import LEVELS, Comparison
-from densurf.arguments import require_kind
-from densurf.errors import InputError, suggest
+from densurf._support.arguments import require_kind
+from densurf._support.errors import InputError, suggest
+from densurf.inference.validation.comparison import LEVELS, Comparison
 from densurf.results.plots import canvas
 
 

@@ -8,15 +8,15 @@ from matplotlib.colors import to_rgba_array
 from matplotlib.patches import Patch
 from scipy import special
 
-from densurf.analysis.diagnostics.diagnose import Diagnostics
-from densurf.analysis.ensemble import Member
-from densurf.arguments import require_kind
-from densurf.errors import InputError, suggest
+from densurf._support.arguments import require_kind
+from densurf._support.errors import InputError, suggest
+from densurf.inference.diagnostics.diagnose import Diagnostics
+from densurf.inference.ensemble import Member
 from densurf.results.plots import atlas, canvas
 from densurf.results.plots.backdrop import located, points_of
 from densurf.results.plots.maps import draw_points, fill_cells
 from densurf.results.plots.scale import Scale
-from densurf.survey.columns import as_labels, is_numeric
+from densurf.tables.columns import as_labels, is_numeric
 
 _SIZE = (canvas.PANEL[0], 2.3)
 _RESIDUAL = "Quantile residual"

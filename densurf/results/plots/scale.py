@@ -13,7 +13,7 @@ from matplotlib.colors import Colormap, LogNorm, Normalize, PowerNorm
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 from numpy.typing import ArrayLike
 
-from densurf.errors import InputError, suggest
+from densurf._support.errors import InputError, suggest
 from densurf.results.plots import canvas
 
 Kind: TypeAlias = Literal["amount", "spread", "difference"]

@@ -7,16 +7,16 @@ import pandas as pd
 import shapely
 from matplotlib.axes import Axes
 
-from densurf.analysis.ensemble import Member
-from densurf.analysis.fit import Fit
-from densurf.analysis.intervals import Z_95
-from densurf.errors import InputError, suggest
+from densurf._support.errors import InputError, suggest
+from densurf._support.intervals import Z_95
+from densurf.inference.ensemble import Member
+from densurf.model.fit import Fit
 from densurf.results.effects import column_of, effect, effect_errors
 from densurf.results.plots import atlas, canvas
 from densurf.results.plots.backdrop import located
 from densurf.results.plots.maps import draw_cells
 from densurf.results.plots.scale import Scale
-from densurf.survey.columns import as_labels, is_numeric
+from densurf.tables.columns import as_labels, is_numeric
 
 _STEPS, _SIDE, _FEW_VALUES = 100, 40, 5
 _LABEL = "Effect on log density"

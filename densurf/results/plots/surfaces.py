@@ -4,9 +4,9 @@ import numpy as np
 import shapely
 from matplotlib.axes import Axes
 
-from densurf.analysis.ensemble import Ensemble
-from densurf.arguments import require_kind
-from densurf.errors import InputError
+from densurf._support.arguments import require_kind
+from densurf._support.errors import InputError
+from densurf.inference.ensemble import Ensemble
 from densurf.results.plots import atlas, canvas
 from densurf.results.plots.atlas import Surface
 from densurf.results.plots.maps import draw_cells

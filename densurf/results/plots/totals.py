@@ -9,11 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
-from densurf.analysis.bootstrap.result import Bootstrap
-from densurf.analysis.design_based.records import DesignBased, StratumEstimate
-from densurf.analysis.estimate import Estimate
-from densurf.arguments import require_kind
-from densurf.errors import InputError
+from densurf._support.arguments import require_kind
+from densurf._support.errors import InputError
+from densurf.distance.design_based.records import DesignBased, StratumEstimate
+from densurf.inference.bootstrap.result import Bootstrap
+from densurf.model.estimate import Estimate
 from densurf.results.plots import atlas, canvas
 from densurf.results.plots.atlas import Surface
 from densurf.results.plots.intervals import draw_intervals

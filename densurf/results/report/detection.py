@@ -4,18 +4,18 @@ from collections.abc import Iterator, Mapping
 
 import pandas as pd
 
-from densurf.analysis.detection import Detection
-from densurf.analysis.display import Cell
-from densurf.analysis.multipliers import Multiplier, level_rows
+from densurf._support.display import Cell
+from densurf.distance.detection import Detection
+from densurf.distance.multipliers import Multiplier, level_rows
+from densurf.results.contents import Contents
 from densurf.results.plots import distances
-from densurf.results.record import Results
 from densurf.results.report.page import Page
 from densurf.results.report.wording import decimal, p_value, span, words
 
 _TESTS = {"cramer_von_mises": "Cramér-von Mises", "chi_squared": "Chi-squared"}
 
 
-def write(page: Page, results: Results) -> None:
+def write(page: Page, results: Contents) -> None:
     if results.detection is None and not results.multipliers:
         return
     page.section("Detection")
@@ -31,7 +31,7 @@ def write(page: Page, results: Results) -> None:
     )
 
 
-def _write_function(page: Page, results: Results, detection: Detection) -> None:
+def _write_function(page: Page, results: Contents, detection: Detection) -> None:
     summary, seen = detection.summary(), results.survey.observations
     tests = summary["goodness_of_fit"]
     chance = f"{decimal(detection.average_p)} (CV {decimal(detection.average_p_cv)})"

@@ -2,10 +2,11 @@
 
 from pathlib import Path
 
+from densurf.results.contents import Contents
 from densurf.results.plots import canvas
-from densurf.results.record import Results
 from densurf.results.report import detection, estimates, maps, methods, models, residuals, uncertainty
 from densurf.results.report.page import Page
+from densurf.results.summary import warnings_of
 
 _SECTIONS = {
     "estimates": estimates.write,
@@ -19,11 +20,11 @@ _SECTIONS = {
 }
 
 
-def write_report(results: Results, path: str | Path) -> None:
+def write_report(results: Contents, path: str | Path) -> None:
     """Write one HTML file that needs nothing else."""
     page = Page(results.title or "Abundance estimate", methods.survey_in_brief(results))
     estimates.write_headline(page, results)
-    page.warnings(results.warnings)
+    page.warnings(warnings_of(results))
     with canvas.house_style():
         for name, write in _SECTIONS.items():
             with page.guarded(name):

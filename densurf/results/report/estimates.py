@@ -2,13 +2,13 @@
 
 import math
 
-from densurf.analysis.design_based.records import DesignBased
-from densurf.analysis.display import Cell
-from densurf.analysis.reporting import shown
+from densurf._support.display import Cell
+from densurf._support.reporting import shown
+from densurf.distance.design_based.records import DesignBased
+from densurf.results.contents import Contents
 from densurf.results.plots import atlas, canvas, totals
 from densurf.results.plots.atlas import Surface
 from densurf.results.plots.intervals import draw_intervals
-from densurf.results.record import Results
 from densurf.results.report.page import Page
 from densurf.results.report.wording import (
     TOTAL_HEADER,
@@ -25,7 +25,7 @@ from densurf.results.report.wording import (
 _MOST_BARS, _MOST_LISTED = 30, 6
 
 
-def surfaces_of(results: Results) -> dict[str, Surface]:
+def surfaces_of(results: Contents) -> dict[str, Surface]:
     """The ensemble, if there is one, then each model. Without a grid there are none."""
     first = {} if results.ensemble is None else {reserved("Ensemble", results): results.ensemble}
     named: dict[str, Surface] = {} if results.survey.grid is None else {**first, **results.models}
@@ -36,7 +36,7 @@ def _labelled(name: str, surface: Surface) -> str:
     return f"{name} (groups)" if atlas.counted_name(atlas.first_fit(surface)) == "groups" else name
 
 
-def designs_of(results: Results) -> dict[str, DesignBased]:
+def designs_of(results: Contents) -> dict[str, DesignBased]:
     """The design-based estimate of animals, and that of groups where a model counts them too."""
     design, name = results.design_based, reserved("Design-based", results)
     if design is None:
@@ -46,18 +46,18 @@ def designs_of(results: Results) -> dict[str, DesignBased]:
     return {name: design, f"{name} (groups)": design.groups}
 
 
-def leading(results: Results) -> dict[str, Surface]:
+def leading(results: Contents) -> dict[str, Surface]:
     """The ensemble or the only model. Where several models were not combined, all of them."""
     surfaces = surfaces_of(results)
     return dict([*surfaces.items()][:1]) if results.ensemble is not None else surfaces
 
 
-def totals_of(results: Results) -> dict[str, totals.Total]:
+def totals_of(results: Contents) -> dict[str, totals.Total]:
     known = {name: each for name, each in designs_of(results).items() if math.isfinite(each.abundance)}
     return {**surfaces_of(results), **known}
 
 
-def write_headline(page: Page, results: Results) -> None:
+def write_headline(page: Page, results: Contents) -> None:
     lead, design = leading(results), results.design_based
     if len(lead) == 1:
         _model_headline(page, results, *lead.popitem())
@@ -86,13 +86,13 @@ def _precision(cv: float, interval: tuple[float, float]) -> str:
     return f"95% interval {span(interval)}; CV {decimal(cv)}"
 
 
-def _uncorrected(results: Results) -> str:
+def _uncorrected(results: Contents) -> str:
     if results.detection is None or results.multipliers:
         return ""
     return "Nothing is added for animals that were missed at zero distance or could not be seen."
 
 
-def _model_headline(page: Page, results: Results, name: str, surface: Surface) -> None:
+def _model_headline(page: Page, results: Contents, name: str, surface: Surface) -> None:
     fit, estimate = atlas.first_fit(surface), surface.abundance()
     grid, (factor, unit) = fit.problem.grid, atlas.area_reading(results.survey)
     area, noun = grid.area.sum() / max(len(grid.times), 1) / factor, atlas.counted_name(fit)
@@ -113,7 +113,7 @@ def _model_headline(page: Page, results: Results, name: str, surface: Surface) -
     )
 
 
-def _design_headline(page: Page, results: Results, design: DesignBased) -> None:
+def _design_headline(page: Page, results: Contents, design: DesignBased) -> None:
     total, (factor, unit) = design.total, atlas.area_reading(results.survey)
     source = "A design-based estimate" + (", since no model converged" if results.failures else "")
     if math.isfinite(total.abundance):
@@ -133,7 +133,7 @@ def _design_headline(page: Page, results: Results, design: DesignBased) -> None:
     page.headline(f"Density per {unit}", shown(total.density * factor), precision, note)
 
 
-def write(page: Page, results: Results) -> None:
+def write(page: Page, results: Contents) -> None:
     if not (surfaces_of(results) or results.design_based):
         return
     page.section("Estimates")
@@ -144,7 +144,7 @@ def write(page: Page, results: Results) -> None:
         _write_strata(page, results, results.design_based)
 
 
-def _write_totals(page: Page, results: Results) -> None:
+def _write_totals(page: Page, results: Contents) -> None:
     named, weights = totals_of(results), results.ensemble.weights if results.ensemble else None
     rows, keys = [], {_labelled(key, fit): key for key, fit in results.fits.items()}
     for name, total in named.items():
@@ -174,7 +174,7 @@ def _write_totals(page: Page, results: Results) -> None:
         )
 
 
-def _area_note(results: Results) -> str:
+def _area_note(results: Contents) -> str:
     design, grid = results.design_based, next(iter(results.fits.values())).problem.grid
     if design is None or not math.isfinite(design.total.area):
         return ""
@@ -185,7 +185,7 @@ def _area_note(results: Results) -> str:
     return f"{note}, and is for another area than the grid's: {shown(design.total.area / factor)} {unit}."
 
 
-def _write_parts(page: Page, results: Results) -> None:
+def _write_parts(page: Page, results: Contents) -> None:
     surfaces = surfaces_of(results)
     grids = {name: atlas.first_fit(surface).problem.grid for name, surface in surfaces.items()}
     regions = grids[next(iter(grids))].regions
@@ -207,7 +207,7 @@ def _write_parts(page: Page, results: Results) -> None:
     page.figures((totals.trend(each, title=name) for name, each in timed.items()), "Abundance over time.")
 
 
-def _write_strata(page: Page, results: Results, design: DesignBased) -> None:
+def _write_strata(page: Page, results: Contents, design: DesignBased) -> None:
     factor, unit = atlas.area_reading(results.survey)
     has_area = any(math.isfinite(stratum.area) for stratum in design.strata.values())
     kinds = (

@@ -4,13 +4,13 @@ from itertools import combinations
 
 import numpy as np
 
-from densurf.analysis.display import Cell
-from densurf.analysis.ensemble import Ensemble
-from densurf.analysis.reporting import shown
+from densurf._support.display import Cell
+from densurf._support.reporting import shown
+from densurf.inference.ensemble import Ensemble
+from densurf.results.contents import Contents
 from densurf.results.plots import atlas, canvas, design, residuals, surfaces
 from densurf.results.plots.backdrop import located
 from densurf.results.plots.scale import Scale
-from densurf.results.record import Results
 from densurf.results.report.estimates import leading, surfaces_of
 from densurf.results.report.page import Page
 from densurf.results.report.wording import percent
@@ -18,7 +18,7 @@ from densurf.results.report.wording import percent
 _MOST_TIMES, _MOST_PAIRS = 12, 6
 
 
-def write(page: Page, results: Results) -> None:
+def write(page: Page, results: Contents) -> None:
     survey = results.survey
     mapped = bool(surfaces_of(results)) and located(survey.grid)
     if not (located(survey.segments) or mapped):
@@ -55,7 +55,7 @@ def _scale_note(scale: Scale) -> str:
     )
 
 
-def _write_surfaces(page: Page, results: Results) -> None:
+def _write_surfaces(page: Page, results: Contents) -> None:
     named, coast = surfaces_of(results), results.coast
     shared = ", on one scale." if len(named) > 1 else "."
     scale = Scale.over(map(surfaces.densities, named.values()))
@@ -69,7 +69,7 @@ def _write_surfaces(page: Page, results: Results) -> None:
     page.figures(panels, caption + _scale_note(scale))
 
 
-def _write_times(page: Page, results: Results) -> None:
+def _write_times(page: Page, results: Contents) -> None:
     for name, surface in leading(results).items():
         if len(times := atlas.first_fit(surface).problem.grid.times) < 2:
             continue
@@ -82,7 +82,7 @@ def _write_times(page: Page, results: Results) -> None:
         page.figures(panels, f"Density at {which}, from {name}, on one scale.{_scale_note(scale)}")
 
 
-def _write_differences(page: Page, results: Results, ensemble: Ensemble) -> None:
+def _write_differences(page: Page, results: Contents, ensemble: Ensemble) -> None:
     cells = {name: fit.prediction.corrected for name, fit in results.fits.items()}
     pairs = list(combinations(ensemble.members, 2))
     caption = (
@@ -95,7 +95,7 @@ def _write_differences(page: Page, results: Results, ensemble: Ensemble) -> None
     page.figures((surfaces.difference(ensemble, *pair, coast=results.coast) for pair in pairs), caption)
 
 
-def _write_extrapolation(page: Page, results: Results) -> None:
+def _write_extrapolation(page: Page, results: Contents) -> None:
     known = {
         name: each.extrapolation
         for name, each in results.diagnostics.items()

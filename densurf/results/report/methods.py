@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from densurf.analysis.reporting import shown
-from densurf.results.record import Results
+from densurf._support.reporting import shown
+from densurf.results.contents import Contents
 from densurf.results.report.page import Page
 from densurf.results.report.wording import joined, plural, words
 from densurf.survey.survey import Survey
@@ -22,7 +22,7 @@ _RESPONSES = {
 }
 
 
-def survey_in_brief(results: Results) -> str:
+def survey_in_brief(results: Contents) -> str:
     return f"{_effort(results.survey)}. Analysed on {str(results.provenance['created'])[:10]}."
 
 
@@ -45,7 +45,7 @@ def _effort(survey: Survey) -> str:
     return f"A survey of {shown(length)} {unit} on {plural(count, 'line transect')}{cut}"
 
 
-def write(page: Page, results: Results) -> None:
+def write(page: Page, results: Contents) -> None:
     page.section("Methods")
     for sentences in (_observation(results), _modelling(results), _uncertainty(results)):
         if paragraph := " ".join(sentences):
@@ -66,7 +66,7 @@ def write(page: Page, results: Results) -> None:
     page.table(["Input file", "SHA-256"], record["inputs"].items(), "The files that were read.")
 
 
-def _observation(results: Results) -> Iterator[str]:
+def _observation(results: Contents) -> Iterator[str]:
     survey, detection = results.survey, results.detection
     yield f"The data are from {_effort(survey).replace('A', 'a', 1)}."
     if detection is not None:
@@ -91,7 +91,7 @@ def _observation(results: Results) -> Iterator[str]:
         )
 
 
-def _modelling(results: Results) -> Iterator[str]:
+def _modelling(results: Contents) -> Iterator[str]:
     if not (fits := list(results.fits.values())):
         return
     responses = dict.fromkeys(_RESPONSES[fit.problem.counts.response] for fit in fits)
@@ -128,7 +128,7 @@ def _modelling(results: Results) -> Iterator[str]:
         yield f"Randomised quantile residuals were tested against {counts} simulations from each model."
 
 
-def _uncertainty(results: Results) -> Iterator[str]:
+def _uncertainty(results: Contents) -> Iterator[str]:
     groups: dict[tuple[str, int], list[str]] = {}
     for name, each in results.bootstraps.items():
         groups.setdefault((each.kind, len(each)), []).append(name)

@@ -6,19 +6,19 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from densurf.analysis.diagnostics.check import CHECKS
-from densurf.analysis.display import Cell
-from densurf.analysis.fit import Fit
-from densurf.analysis.reporting import shown, shown_by_name
+from densurf._support.display import Cell
+from densurf._support.errors import InputError
+from densurf._support.reporting import shown, shown_by_name
 from densurf.engine.parameter import Normal
-from densurf.errors import InputError
+from densurf.model.check import CHECKS
+from densurf.model.fit import Fit
+from densurf.results.contents import Contents
 from densurf.results.plots import canvas, smooths
-from densurf.results.record import Results
 from densurf.results.report.page import Page
 from densurf.results.report.wording import decimal, percent, words
 
 
-def write(page: Page, results: Results) -> None:
+def write(page: Page, results: Contents) -> None:
     if not (fits := results.fits):
         return
     page.section("Models")
@@ -84,7 +84,7 @@ def _write_checks(page: Page, fits: dict[str, Fit]) -> None:
     page.table(["Check", "Result"], rows, caption, strong=failed)
 
 
-def _term_rows(name: str, fit: Fit, results: Results) -> Iterator[list[Cell]]:
+def _term_rows(name: str, fit: Fit, results: Contents) -> Iterator[list[Cell]]:
     indices = results.diagnostics[name].bases["k_index"].dropna() if name in results.diagnostics else {}
     for label, term in fit.terms.items():
         rest = {key: value for key, value in term.items() if key not in ("size", "edf")}
@@ -92,7 +92,7 @@ def _term_rows(name: str, fit: Fit, results: Results) -> Iterator[list[Cell]]:
         yield [name, label, int(term["size"]), decimal(term["edf"], 1), index, shown_by_name(rest)]
 
 
-def _smooths(results: Results) -> Iterator[Axes]:
+def _smooths(results: Contents) -> Iterator[Axes]:
     for name, fit in results.fits.items():
         for on in smooths.smooths_of(fit):
             title = f"{name}: {', '.join(on)}"

@@ -15,10 +15,10 @@ import jinja2
 from matplotlib.axes import Axes
 
 from densurf import __version__
-from densurf.analysis.display import Cell, cell_text, is_numeric_column, printable
-from densurf.errors import InputError
+from densurf._support.display import Cell, cell_text, is_numeric_column, printable
+from densurf._support.errors import InputError
+from densurf._support.storage import atomic_write
 from densurf.results.plots.canvas import figure_of
-from densurf.storage import atomic_write
 
 _RASTER_DPI = 170
 _PIXELS_AN_INCH = 96

@@ -4,16 +4,16 @@ from collections.abc import Iterator
 
 from matplotlib.axes import Axes
 
+from densurf.results.contents import Contents
 from densurf.results.plots import residuals
 from densurf.results.plots.backdrop import located
-from densurf.results.record import Results
 from densurf.results.report.page import Page
 from densurf.results.report.wording import p_value
 
 _MOST_COVARIATES = 6
 
 
-def write(page: Page, results: Results) -> None:
+def write(page: Page, results: Contents) -> None:
     if not (named := results.diagnostics):
         return
     page.section("Residuals")
@@ -42,7 +42,7 @@ def write(page: Page, results: Results) -> None:
         page.figures(maps, "The residuals in space. Red marks a segment with more than the model expected.")
 
 
-def _panels(name: str, results: Results) -> Iterator[Axes]:
+def _panels(name: str, results: Contents) -> Iterator[Axes]:
     own = results.diagnostics[name]
     yield residuals.quantiles(own, title="Quantiles")
     yield residuals.residuals(own, title="Against fitted values")

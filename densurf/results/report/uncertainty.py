@@ -1,14 +1,14 @@
 """The report's sections on where the variance comes from, and on the bootstrap."""
 
-from densurf.analysis.display import Cell
+from densurf._support.display import Cell
+from densurf.results.contents import Contents
 from densurf.results.plots import totals
-from densurf.results.record import Results
 from densurf.results.report.estimates import designs_of, totals_of
 from densurf.results.report.page import Page
 from densurf.results.report.wording import decimal, span, words
 
 
-def write_variance(page: Page, results: Results) -> None:
+def write_variance(page: Page, results: Contents) -> None:
     named = totals_of(results) | designs_of(results)
     if not named:
         return
@@ -34,7 +34,7 @@ def write_variance(page: Page, results: Results) -> None:
     page.table(header, rows, "The CV from each source. Their squares sum to the square of the whole CV.")
 
 
-def write_bootstrap(page: Page, results: Results) -> None:
+def write_bootstrap(page: Page, results: Contents) -> None:
     if not results.bootstraps:
         return
     page.section("Bootstrap")

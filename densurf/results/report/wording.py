@@ -3,9 +3,9 @@
 import math
 from collections.abc import Iterable
 
-from densurf.analysis.reporting import shown
+from densurf._support.reporting import shown
+from densurf.results.contents import Contents
 from densurf.results.plots.totals import Total, estimate_of, interval_of
-from densurf.results.record import Results
 
 TOTAL_HEADER = ("Abundance", "CV", "95% interval")
 
@@ -53,6 +53,6 @@ def words(name: str) -> str:
     return name.replace("_", " ")
 
 
-def reserved(name: str, results: Results) -> str:
+def reserved(name: str, results: Contents) -> str:
     """A name for a row of the report's own, which no model has taken."""
     return reserved(f"{name} (all)", results) if name in results.models else name

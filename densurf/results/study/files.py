@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-from densurf.analysis.simulation.result import Simulation
 from densurf.results.cells import write_cells
 from densurf.results.folder import OutputFolder, output_folder
 from densurf.results.provenance import summary_json
+from densurf.simulation.result import Simulation
 
 FILES = SUMMARY, MEASURES, REPLICATES, REPORT = "study.json", "measures.csv", "replicates.csv", "report.html"
 

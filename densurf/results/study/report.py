@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from densurf.analysis.simulation.result import COLUMNS, SCENARIO, Simulation, percent
-from densurf.analysis.simulation.study import PLUG_IN
 from densurf.results.plots import canvas, maps
 from densurf.results.plots.intervals import draw_intervals
 from densurf.results.report.page import Page
+from densurf.simulation.result import COLUMNS, SCENARIO, Simulation, percent
+from densurf.simulation.study import PLUG_IN
 
 _Scenario = tuple[str, str]
 _MANY_ESTIMATORS = 8

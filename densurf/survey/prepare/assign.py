@@ -7,17 +7,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from densurf.errors import InputError, announce, source_of, suggest
-from densurf.survey.columns import absent, quoted, remove
+from densurf._support.errors import InputError, announce, source_of, suggest
 from densurf.survey.coordinates import POSITIONS, is_located
-from densurf.survey.findings import Findings
 from densurf.survey.prepare.plane import Plane, positive
 from densurf.survey.prepare.times import seconds_in
 from densurf.survey.sightings import SIGHTING_COLUMNS
-from densurf.survey.source import TableSource
 from densurf.survey.survey import Transect
-from densurf.survey.tables import read_table, require_rows
-from densurf.survey.units import Units
+from densurf.tables.columns import absent, quoted, remove
+from densurf.tables.findings import Findings
+from densurf.tables.read import read_table, require_rows
+from densurf.tables.source import TableSource
+from densurf.tables.units import Units
 
 _EARTH_RADIUS_METRES = 6_371_008.8
 

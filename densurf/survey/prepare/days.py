@@ -7,12 +7,12 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from densurf.errors import InputError, source_of
-from densurf.survey.columns import as_labels, require_columns
-from densurf.survey.findings import Findings
+from densurf._support.errors import InputError, source_of
 from densurf.survey.prepare.outlines import read_located
 from densurf.survey.prepare.times import seconds_in
-from densurf.survey.source import TableSource
+from densurf.tables.columns import as_labels, require_columns
+from densurf.tables.findings import Findings
+from densurf.tables.source import TableSource
 
 
 def first_sightings(

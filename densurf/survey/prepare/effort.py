@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from densurf.errors import InputError, announce, source_of, suggest
-from densurf.survey.columns import as_labels, find_column, is_numeric
-from densurf.survey.findings import Findings
+from densurf._support.errors import InputError, announce, source_of, suggest
 from densurf.survey.prepare.days import Sighted, days_in, ends_of_days, read_timed
 from densurf.survey.prepare.outlines import Outlines, read_located
 from densurf.survey.prepare.plane import Plane
 from densurf.survey.prepare.views import SLOPES
 from densurf.survey.prepare.watches import Watches, along_tracks, at_stations, per_hour
-from densurf.survey.source import TableSource, check_size
+from densurf.tables.columns import as_labels, find_column, is_numeric
+from densurf.tables.findings import Findings
+from densurf.tables.source import TableSource, check_size
 
 CUT_AT = "first_sightings"
 """The key, in the result's `attrs`, of the number of sightings that ended a search."""

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from densurf.errors import InputError, source_of, suggest
-from densurf.survey.columns import as_labels, require_columns
+from densurf._support.errors import InputError, source_of, suggest
 from densurf.survey.coordinates import POSITIONS
 from densurf.survey.prepare.plane import Plane, positive
-from densurf.survey.projection import area_scale, is_geographic
-from densurf.survey.source import TableSource, check_size
 from densurf.survey.survey import Survey
-from densurf.survey.tables import read_table
+from densurf.tables.columns import as_labels, require_columns
+from densurf.tables.projection import area_scale, is_geographic
+from densurf.tables.read import read_table
+from densurf.tables.source import TableSource, check_size
 
 if TYPE_CHECKING:
     import shapely

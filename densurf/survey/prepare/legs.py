@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from densurf.errors import InputError, source_of
-from densurf.survey.columns import absent, as_labels, flags_in
+from densurf._support.errors import InputError, source_of
 from densurf.survey.coordinates import ANGULAR, PLANAR, has
-from densurf.survey.findings import Findings
 from densurf.survey.prepare.plane import Plane
 from densurf.survey.prepare.times import seconds_in
-from densurf.survey.projection import DEGREES, along_geodesics, is_geographic, transform
+from densurf.tables.columns import absent, as_labels, flags_in
+from densurf.tables.findings import Findings
+from densurf.tables.projection import DEGREES, along_geodesics, is_geographic, transform
 
 ENDS = tuple(f"{name}_end" for name in (*PLANAR, *ANGULAR))
 # A geodesic this long is straight on a survey's plane to within centimetres.

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from densurf.errors import InputError, source_of
-from densurf.survey.columns import require_columns
+from densurf._support.errors import InputError, source_of
 from densurf.survey.coordinates import ANGULAR, PLANAR, POSITIONS, has
-from densurf.survey.findings import Findings
 from densurf.survey.prepare.plane import Plane
-from densurf.survey.projection import is_geographic
-from densurf.survey.source import TableSource
-from densurf.survey.tables import read_table, require_rows
 from densurf.survey.tiling import Tiling
+from densurf.tables.columns import require_columns
+from densurf.tables.findings import Findings
+from densurf.tables.projection import is_geographic
+from densurf.tables.read import read_table, require_rows
+from densurf.tables.source import TableSource
 
 _POLYGONAL = (3, 6)
 _ROUNDING = 1e-4

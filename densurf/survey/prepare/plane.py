@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from densurf.errors import InputError, source_of
-from densurf.survey.columns import absent
+from densurf._support.errors import InputError, source_of
 from densurf.survey.coordinates import ANGULAR, PLANAR, is_located, place
-from densurf.survey.findings import Findings
-from densurf.survey.projection import (
+from densurf.survey.survey import Survey
+from densurf.tables.columns import absent
+from densurf.tables.findings import Findings
+from densurf.tables.projection import (
     DEGREES,
     crs_text,
     equal_area_crs,
@@ -22,8 +23,7 @@ from densurf.survey.projection import (
     transform_shapes,
     unit_of,
 )
-from densurf.survey.survey import Survey
-from densurf.survey.units import Units
+from densurf.tables.units import Units
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from densurf.errors import BackendError, InputError, suggest
-from densurf.survey.projection import DEGREES, directions, is_geographic, metres_per_unit
-from densurf.survey.source import Source
-from densurf.survey.units import LENGTHS
+from densurf._support.errors import BackendError, InputError, suggest
+from densurf.tables.projection import DEGREES, directions, is_geographic, metres_per_unit
+from densurf.tables.source import Source
+from densurf.tables.units import LENGTHS
 
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _AXIS_NAMES = {

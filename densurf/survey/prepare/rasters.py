@@ -8,14 +8,14 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from densurf.errors import InputError, announce, source_of, suggest
-from densurf.survey.columns import absent, find_column, quoted, require_columns
+from densurf._support.errors import InputError, announce, source_of, suggest
 from densurf.survey.coordinates import ANGULAR, PLANAR, has
-from densurf.survey.findings import Findings
 from densurf.survey.prepare.raster_files import Raster, open_raster
 from densurf.survey.prepare.times import seconds_in
-from densurf.survey.projection import DEGREES, transform
-from densurf.survey.source import Source
+from densurf.tables.columns import absent, find_column, quoted, require_columns
+from densurf.tables.findings import Findings
+from densurf.tables.projection import DEGREES, transform
+from densurf.tables.source import Source
 
 _TILE = 1024
 _PERIODS = ("time", "date", "day", "month", "year")

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from densurf.survey.columns import LARGEST, as_labels, is_numeric, quoted
-from densurf.survey.findings import Findings
+from densurf.tables.columns import LARGEST, as_labels, is_numeric, quoted
+from densurf.tables.findings import Findings
 
 _EPOCH = pd.Timestamp(0, tz="UTC")
 

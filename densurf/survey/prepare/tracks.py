@@ -6,10 +6,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from densurf.errors import InputError, announce, source_of, suggest
-from densurf.survey.columns import LABELS, absent, find_column, is_numeric, require_columns
+from densurf._support.errors import InputError, announce, source_of, suggest
 from densurf.survey.coordinates import POSITIONS
-from densurf.survey.findings import Findings
 from densurf.survey.prepare.legs import (
     ENDS,
     Legs,
@@ -20,8 +18,10 @@ from densurf.survey.prepare.legs import (
 )
 from densurf.survey.prepare.plane import Plane, positive
 from densurf.survey.prepare.times import times_from
-from densurf.survey.source import TableSource, check_size
-from densurf.survey.tables import read_table, require_rows
+from densurf.tables.columns import LABELS, absent, find_column, is_numeric, require_columns
+from densurf.tables.findings import Findings
+from densurf.tables.read import read_table, require_rows
+from densurf.tables.source import TableSource, check_size
 
 _NAMES = (*POSITIONS, *ENDS, "time", "on_effort", "Effort")
 _SUMMARIES = ("mean", "record_mean", "mode", "min", "max", "first")

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from densurf.errors import InputError, source_of
-from densurf.survey.columns import flags_in, require_columns
-from densurf.survey.findings import Findings
+from densurf._support.errors import InputError, source_of
 from densurf.survey.prepare.legs import Legs, read_legs
 from densurf.survey.prepare.outlines import marked_with_its_plane, positions_beside, require_plane
 from densurf.survey.prepare.plane import Plane, positive
 from densurf.survey.prepare.times import seconds_in
 from densurf.survey.prepare.views import Views
-from densurf.survey.source import check_size
+from densurf.tables.columns import flags_in, require_columns
+from densurf.tables.findings import Findings
+from densurf.tables.source import check_size
 
 _STEPS_IN_RADIUS = 8
 """A track is followed in steps of this fraction of the radius, and nearer positions than that are merged."""

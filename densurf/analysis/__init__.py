@@ -1,1 +1,0 @@
-"""Models, bootstraps, ensembles, checks, validation and simulation."""

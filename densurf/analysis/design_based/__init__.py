@@ -1,6 +1,0 @@
-"""Design-based (Horvitz-Thompson) estimates of density and abundance."""
-
-from densurf.analysis.design_based.estimator import design_based
-from densurf.analysis.design_based.records import DesignBased, StratumEstimate
-
-__all__ = ["DesignBased", "StratumEstimate", "design_based"]

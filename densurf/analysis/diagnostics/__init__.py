@@ -1,1 +1,0 @@
-"""Whether to trust a fit: checks, residuals and extrapolation."""

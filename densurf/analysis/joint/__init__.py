@@ -1,1 +1,0 @@
-"""Joint models: several likelihoods on shared terms. `densurf.joint` exports their public names."""

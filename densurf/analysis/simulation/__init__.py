@@ -1,1 +1,0 @@
-"""Simulated surveys, and studies of how well designs and estimators do on them."""

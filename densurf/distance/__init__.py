@@ -1,0 +1,1 @@
+"""Distance sampling: detection, the trackline, multipliers, counts and design-based estimates."""

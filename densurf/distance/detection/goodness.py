@@ -1,0 +1,73 @@
+"""Tests of a detection function against the distances that it was fitted to."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from densurf._support.reporting import number
+from densurf.likelihoods.detection.curve import Settings
+from densurf.likelihoods.detection.likelihood import DistanceLikelihood
+
+_MOST_BINS = 40
+
+
+def goodness_of_fit(likelihood: DistanceLikelihood, point: np.ndarray) -> dict[str, dict[str, Any]]:
+    """A chi-squared test and, where all distances are exact, a Cramér-von Mises test."""
+    settings = likelihood.settings(point[None])
+    tests = {"chi_squared": _chi_squared(likelihood, settings)}
+    if np.all(likelihood.lower == likelihood.upper):
+        tests["cramer_von_mises"] = _cramer_von_mises(likelihood, settings)
+    return tests
+
+
+def _cramer_von_mises(likelihood: DistanceLikelihood, settings: Settings) -> dict[str, Any]:
+    """Each sighting's distribution function at its distance is uniform under the model."""
+    curve, row = likelihood.curve, likelihood.row[likelihood.case]
+    nearer = curve.integral(
+        curve.left, likelihood.lower, settings._replace(log_scale=settings.log_scale[:, row])
+    )
+    uniform = np.sort(nearer[0] / curve.integral(curve.left, curve.right, settings)[0, row])
+    n = len(uniform)
+    statistic = float(1 / (12 * n) + np.sum((uniform - (np.arange(n) + 0.5) / n) ** 2))
+    return {"statistic": statistic, "p": _cramer_von_mises_tail(statistic)}
+
+
+def _cramer_von_mises_tail(statistic: float) -> float:
+    """The limiting distribution, as a series in the Bessel function K of order 1/4."""
+    if statistic > 5:
+        return 0.0
+    j = np.arange(20)
+    argument = (4 * j + 1) ** 2 / (16 * statistic)
+    terms = np.abs(special.binom(-0.5, j)) * np.sqrt(4 * j + 1) * special.kve(0.25, argument)
+    return float(np.clip(1 - np.sum(terms * np.exp(-2 * argument)) / (np.pi * np.sqrt(statistic)), 0, 1))
+
+
+def _chi_squared(likelihood: DistanceLikelihood, settings: Settings) -> dict[str, Any]:
+    curve, edges = likelihood.curve, _edges(likelihood)
+    counts = np.bincount(likelihood.row[likelihood.case])
+    masses = np.array([curve.integral(near, far, settings)[0] for near, far in pairwise(edges)])
+    expected = masses / masses.sum(axis=0) @ counts
+    bins = np.searchsorted(edges[1:-1], likelihood.upper - 1e-9 * curve.right)
+    observed = np.bincount(bins, minlength=len(expected))
+    statistic = np.sum((observed - expected) ** 2 / np.maximum(expected, 1e-100))
+    freedom = len(expected) - 1 - likelihood.count
+    return {
+        "statistic": float(statistic),
+        "degrees_of_freedom": freedom,
+        "p": number(special.chdtrc(freedom, statistic)) if freedom > 0 else None,
+        "edges": edges.tolist(),
+        "observed": observed.tolist(),
+        "expected": expected.tolist(),
+    }
+
+
+def _edges(likelihood: DistanceLikelihood) -> np.ndarray:
+    """About sqrt(n) equal bins for exact distances; otherwise the edges that cut no recorded bin."""
+    curve, binned = likelihood.curve, likelihood.upper > likelihood.lower
+    if not binned.any():
+        return np.linspace(curve.left, curve.right, min(round(np.sqrt(len(binned))), _MOST_BINS) + 1)
+    lower, upper = np.sort(likelihood.lower[binned]), np.sort(likelihood.upper[binned])
+    edges = np.unique(np.concatenate([[curve.left, curve.right], lower, upper]))
+    return edges[np.searchsorted(lower, edges, "left") == np.searchsorted(upper, edges, "right")]

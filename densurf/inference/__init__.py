@@ -1,0 +1,1 @@
+"""What follows from fits: bootstraps, predictive distributions, residual tests, ensembles and comparisons."""

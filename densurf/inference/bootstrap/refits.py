@@ -1,0 +1,111 @@
+"""Refit a batch of replicates, starting from the base fit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from densurf._support.transient import Portable, transient
+from densurf.engine.backend import Factor
+from densurf.engine.model import Batch
+from densurf.engine.optimiser import Status, newton_step
+from densurf.engine.solver import Solution, Solver, Start
+from densurf.engine.warm_start import WarmStartRegression
+from densurf.inference.bootstrap.schemes import Scheme
+from densurf.jobs.job import Outcome
+from densurf.likelihoods.parts import stacked
+from densurf.model.fit import Fit
+
+
+@dataclass(frozen=True, eq=False)
+class BootstrapJob(Portable):
+    """The job of a bootstrap. A `pilot` also returns each solution, for a `forecast` to learn from."""
+
+    fit: Fit
+    scheme: Scheme
+    backend: str
+    forecast: WarmStartRegression | None = None
+    pilot: bool = False
+
+    @property
+    def solver(self) -> Solver:
+        return self.fit.problem.solver(self.backend)
+
+    @transient
+    def guide(self) -> Factor:
+        return self.solver.guide(self.fit.problem.batch, self.fit.optimum.theta, self.fit.optimum.latent)
+
+    def __call__(self, replicates: range) -> Outcome:
+        problem, count = self.fit.problem, len(replicates)
+        resample, shares = self.scheme(replicates), problem.grid.shares
+        seen = np.broadcast_to((resample.batch.response * resample.batch.weights > 0).any(axis=1), count)
+        status = np.where(
+            seen, np.where(resample.usable, Status.RUNNING, Status.DETECTION_FAILED), Status.NO_DATA
+        )
+        members, rows = np.flatnonzero(status == Status.RUNNING), self._blank(status)
+        if resample.latent is not None:
+            rows["truth"] = (
+                shares @ self.solver.correction.plug_in(self.fit.optimum.theta, resample.latent).T
+            ).T
+        if members.size == 0:
+            return Outcome(rows, {})
+
+        batch = stacked(problem.family, resample.batch[members])
+        solution = self.solver.solve(batch, self._start(batch, members.size, resample.latent, members))
+        found = {
+            "status": solution.status,
+            "theta": solution.theta,
+            "evaluations": solution.evaluations,
+            "plug_in": (shares @ solution.surface.plug_in.T).T,
+            "abundance": (shares @ solution.surface.corrected.T).T,
+            **({"change": self._change(solution)} if self.pilot else {}),
+        }
+        for name, values in found.items():
+            rows[name][members] = values
+        away = solution.surface.corrected[solution.converged] - self.fit.prediction.corrected
+        return Outcome(
+            rows, {"cell_sums": away.sum(axis=0), "cell_squares": np.einsum("bc,bc->c", away, away)}
+        )
+
+    def taught(self, replicates: range, changes: Sequence[np.ndarray]) -> "BootstrapJob":
+        """This job, with a forecast learned from the pilot's `change` rows for `replicates`."""
+        problem, found = self.fit.problem, np.concatenate(changes)
+        usable = np.flatnonzero(np.isfinite(found).all(axis=1))
+        batch = stacked(problem.family, self.scheme(replicates).batch[usable])
+        return self.varied(forecast=WarmStartRegression.learn(problem.batch, batch, found[usable]))
+
+    def varied(self, **changes: Any) -> "BootstrapJob":
+        other = replace(self, **changes)
+        vars(other)["guide"] = self.guide
+        return other
+
+    def _blank(self, status: np.ndarray) -> dict[str, np.ndarray]:
+        model, totals = self.fit.problem.model, self.fit.problem.grid.shares.shape[0]
+        widths = {"theta": len(model.parameters), "plug_in": totals, "abundance": totals}
+        if self.pilot:
+            widths["change"] = len(model.parameters) + model.latent
+        rows = {name: np.full((len(status), width), np.nan) for name, width in widths.items()}
+        return {**rows, "status": status.astype(np.int8), "evaluations": np.zeros(len(status), np.int32)}
+
+    def _start(self, batch: Batch, count: int, fields: np.ndarray | None, members: np.ndarray) -> Start:
+        optimum = self.fit.optimum
+        base = np.concatenate([optimum.theta, optimum.latent])
+        start = np.broadcast_to(
+            base if self.forecast is None else base + self.forecast(batch), (count, len(base))
+        )
+        theta, latent = np.split(start, [len(optimum.theta)], axis=1)
+        latent = latent if fields is None else fields[members]
+        near = self.forecast is not None
+        return Start(theta, latent, optimum.curvature, self.guide, optimum.latent_slopes, near)
+
+    def _change(self, solution: Solution) -> np.ndarray:
+        """Each solution less the base's, with the Newton step that was too small for the search to take."""
+        optimum, held = self.fit.optimum, self.solver.model.bounds.held(solution.theta, solution.gradient)
+        step = newton_step(
+            np.broadcast_to(optimum.curvature, (*held.shape, held.shape[1])), solution.gradient, held
+        )[0]
+        step[np.abs(step).max(axis=1) > 1e-2] = 0.0
+        latent = solution.latent + step @ optimum.latent_slopes
+        change = np.hstack([solution.theta + step - optimum.theta, latent - optimum.latent])
+        return np.where(solution.converged[:, None], change, np.nan)

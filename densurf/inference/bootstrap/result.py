@@ -1,0 +1,192 @@
+"""A finished bootstrap."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from densurf._support.display import Displayed
+from densurf._support.reporting import number, shown
+from densurf._support.state import State
+from densurf.engine.optimiser import Status
+from densurf.inference.bootstrap import cautions
+from densurf.inference.bootstrap.spread import percentiles, sd_error, wild
+from densurf.model.estimate import Estimate
+from densurf.model.fit import Fit
+from densurf.model.prediction import totals_summary
+
+Kind: TypeAlias = Literal["detection", "parametric", "nonparametric"]
+
+_REPLACES = {"detection": ("detection",), "parametric": ("model",), "nonparametric": ("model", "detection")}
+_STORED = ("arrays", "seconds", "kind", "seed", "backend", "resumed")
+
+
+@dataclass(frozen=True, eq=False)
+class Bootstrap(Displayed):
+    """Replicate refits of `fit`. Make one with `densurf.bootstrap`.
+
+    The replicates' variance replaces the sources that their kind varies, and joins the rest: a detection
+    bootstrap is added to the model's variance, and a nonparametric one stands for both.
+    """
+
+    fit: Fit
+    arrays: dict[str, np.ndarray]
+    seconds: float
+    notes: tuple[str, ...]
+    kind: Kind
+    seed: int
+    backend: str
+    resumed: int
+
+    def __len__(self) -> int:
+        return len(self.arrays["status"])
+
+    @property
+    def converged(self) -> np.ndarray:
+        return np.asarray(self.arrays["status"] == Status.CONVERGED)
+
+    @property
+    def replicates(self) -> pd.DataFrame:
+        """Each one's `abundance`, `plug_in` and `status`, and whether it ended `at_bound` or `wild`."""
+        arrays, far = self.arrays, np.zeros(len(self), dtype=bool)
+        far[self.converged] = wild(self._values(0)) if self.converged.any() else False
+        columns: dict[str, Any] = {
+            name: arrays[name][:, 0] for name in ("abundance", "plug_in", "truth") if name in arrays
+        }
+        names = [status.name.lower() for status in Status if status >= 0]
+        status = pd.Categorical.from_codes(arrays["status"], pd.Index(names))
+        return pd.DataFrame(
+            {**columns, "status": status, "at_bound": self._at_bound.any(axis=1), "wild": far}
+        )
+
+    @property
+    def sd(self) -> float:
+        """The standard deviation of the converged replicates' totals."""
+        return self._sd(0)
+
+    def abundance(self, region: object = None, *, time: object = None) -> Estimate:
+        """The fit's estimate, with the bootstrap in its CV and log-normal interval."""
+        estimate = self.fit.abundance(region, time=time)
+        sd = self._sd(self.fit.problem.grid.position(region, time))
+        # Draws and refits alike hold still what the distances do not determine.
+        unknown = "detection" in _REPLACES[self.kind] and math.isnan(estimate.components["detection"])
+        cv = math.nan if unknown or estimate.abundance <= 0 else sd / estimate.abundance
+        return replace(estimate, components={**self._others(estimate.components), "bootstrap": cv})
+
+    def percentile_interval(self, region: object = None, *, time: object = None) -> tuple[float, float]:
+        """The 95% percentile interval, widened by the sources of error that the replicates leave out."""
+        low, high = self._percentiles(region, time)[0]
+        return float(low), float(high)
+
+    @property
+    def cells(self) -> pd.DataFrame:
+        """The fit's cells, with `bootstrap_cv` from the replicates alone and `cv` from all sources."""
+        cells, count = self.fit.cells, int(self.converged.sum())
+        sums, squares = (self.arrays.get(name, np.nan) for name in ("cell_sums", "cell_squares"))
+        with np.errstate(all="ignore"):
+            own = (
+                np.sqrt(np.maximum(squares - np.square(sums) / count, 0) / (count - 1))
+                / cells["abundance"].to_numpy()
+            )
+        if math.isnan(self.abundance().components["bootstrap"]):
+            return cells.assign(bootstrap_cv=np.nan, cv=np.nan)
+        if "truth" in self.arrays:
+            # New fields differ from the fitted one everywhere, so their spread is not the map's error.
+            return cells.assign(bootstrap_cv=own)
+        others = self._others(self.fit.prediction.components)
+        return cells.assign(bootstrap_cv=own, cv=np.sqrt(own**2 + sum(cv**2 for cv in others.values())))
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        names = [parameter.name for parameter in self.fit.problem.model.parameters]
+        conditional = self.kind == "parametric" and "truth" not in self.arrays
+        return (
+            *self.notes,
+            *cautions.failed(self._failures, len(self)),
+            *cautions.wild_ones(self._values(0), len(self)),
+            *cautions.at_bounds(dict(zip(names, self._at_bound.sum(axis=0), strict=True)), len(self)),
+            *(cautions.too_narrow(self._values(0), self.fit.abundance()) if conditional else ()),
+        )
+
+    def summary(self) -> State:
+        """The model's section of `summary.json`."""
+        values, estimate, table = self._values(0), self.abundance(), self.replicates
+        error = sd_error(values) if math.isfinite(self.sd) else math.nan
+        cv = estimate.components["bootstrap"] + error / estimate.abundance
+        moved = replace(estimate, components={**estimate.components, "bootstrap": cv}).interval
+        ends, end_errors = self._percentiles(None, None)
+        section = {
+            **{key: getattr(self, key) for key in ("kind", "seed", "backend", "resumed", "seconds")},
+            "replicates": len(self),
+            "converged": len(values),
+            "failed": {status.name.lower(): many for status, many in self._failures.items()},
+            "at_bound": int(table["at_bound"].sum()),
+            "wild": int(table["wild"].sum()),
+            "sd": number(self.sd),
+            "percentile_interval": [number(end) for end in ends],
+            "monte_carlo_error": {
+                "sd": number(error),
+                "interval": [number(abs(a - b)) for a, b in zip(moved, estimate.interval, strict=True)],
+                "percentile_interval": [number(end) for end in end_errors],
+            },
+        }
+        return {
+            **self.fit.summary(),
+            **totals_summary(self.fit.problem.grid, self.abundance),
+            "bootstrap": section,
+        }
+
+    def to_state(self) -> State:
+        """All but the fit."""
+        return {**{key: getattr(self, key) for key in _STORED}, "notes": list(self.notes)}
+
+    @classmethod
+    def from_state(cls, state: State, fit: Fit) -> "Bootstrap":
+        return cls(fit, notes=tuple(state["notes"]), **{key: state[key] for key in _STORED})
+
+    def __repr__(self) -> str:
+        head = (
+            f"{self.kind} bootstrap: {self.converged.sum():,} of {len(self):,} converged, SD {shown(self.sd)}"
+        )
+        return "\n".join(
+            [head, f"Abundance: {self.abundance()}", *(f"Warning: {each}" for each in self.warnings)]
+        )
+
+    def _values(self, total: int) -> np.ndarray:
+        """The converged replicates of one total. With new fields, each is scaled by its own truth."""
+        values = self.arrays["abundance"][self.converged, total]
+        if "truth" in self.arrays:
+            estimate = (self.fit.problem.grid.shares[[total]] @ self.fit.prediction.corrected)[0]
+            values = values * estimate / self.arrays["truth"][self.converged, total]
+        return np.asarray(values)
+
+    def _sd(self, total: int) -> float:
+        values = self._values(total)
+        return (
+            float(values.std(ddof=1))
+            if len(values) >= max(2, (1 - cautions.MOST_FAILED) * len(self))
+            else math.nan
+        )
+
+    def _others(self, components: dict) -> dict:
+        return {source: cv for source, cv in components.items() if source not in _REPLACES[self.kind]}
+
+    def _percentiles(self, region: object, time: object) -> tuple[np.ndarray, np.ndarray]:
+        estimate = self.abundance(region, time=time)
+        other = math.sqrt(sum(cv**2 for source, cv in estimate.components.items() if source != "bootstrap"))
+        values = self._values(self.fit.problem.grid.position(region, time))
+        return percentiles(values, other if math.isfinite(estimate.cv) else math.nan)
+
+    @property
+    def _failures(self) -> dict[Status, int]:
+        codes, counts = np.unique(self.arrays["status"][~self.converged], return_counts=True)
+        return {Status(code): int(many) for code, many in zip(codes, counts, strict=True)}
+
+    @property
+    def _at_bound(self) -> np.ndarray:
+        bounds, theta = self.fit.problem.model.bounds, self.arrays["theta"]
+        pressed = ((theta <= bounds.lower) | (theta >= bounds.upper)) & (bounds.lower < bounds.upper)
+        return np.asarray(pressed & self.converged[:, None])

@@ -1,0 +1,143 @@
+"""Run a bootstrap."""
+
+import time
+from numbers import Integral
+from typing import Any, Unpack, get_args
+
+import numpy as np
+
+from densurf._support.arguments import require_kind
+from densurf._support.errors import InputError, announce, suggest
+from densurf._support.memory import require_memory
+from densurf._support.streams import require_seed
+from densurf.engine.solver import Solver
+from densurf.inference.bootstrap.refits import BootstrapJob
+from densurf.inference.bootstrap.result import Bootstrap, Kind
+from densurf.inference.bootstrap.schemes import DetectionDraws, NewCounts, Scheme, Transects, read_draws
+from densurf.inference.identity import fit_identity
+from densurf.jobs.compute import Compute, ComputeOptions
+from densurf.jobs.runner import JobRunner, split
+from densurf.jobs.tally import require_rows
+from densurf.model.fit import Fit
+
+MOST_REPLICATES = 10_000_000
+_PILOT_STAGES = (range(16), range(16, 48))
+_FEWEST_BATCHES = 4
+_BYTES_A_CELL = 64
+
+
+def bootstrap(
+    fit: Fit,
+    replicates: int = 500,
+    *,
+    kind: Kind | None = None,
+    seed: int = 1,
+    draws: Any = None,
+    new_field: bool = False,
+    **compute: Unpack[ComputeOptions],
+) -> Bootstrap:
+    """Refit a model to many replicates of its data, each with its own bias correction.
+
+    kind: "detection" draws the detection function's parameters, and is the default where there is one.
+        "parametric" draws new counts, about the fitted field or a `new_field`, and is the default otherwise.
+        "nonparametric" resamples transects within strata, and refits the detection function.
+    draws: detection parameters to use in place of random ones: a table or an array, a row a replicate.
+    compute: `backend`, `threads`, `client`, `checkpoint` and `progress`, which do not change the draws.
+    """
+    require_kind("fit", fit, Fit)
+    fit.abundance()
+    require_seed(seed)
+    if (
+        isinstance(replicates, bool)
+        or not isinstance(replicates, Integral)
+        or not 2 <= replicates <= MOST_REPLICATES
+    ):
+        raise InputError(f"replicates is {replicates!r}. Give a whole number from 2 to {MOST_REPLICATES:,}.")
+    kind = kind or ("parametric" if _detection_is_known(fit) else "detection")
+    where = Compute(**compute)
+    scheme = _scheme(fit, kind, replicates, seed=seed, draws=draws, new_field=new_field)
+    job = BootstrapJob(fit, scheme, where.backend)
+    _require_room(job.solver, where, replicates)
+    first = job(range(1))  # Compilation is done before the clock starts.
+    require_rows(first.rows.values(), replicates)
+    began = time.perf_counter()
+
+    def identity() -> object:
+        stated = {"kind": kind, "seed": seed, "new_field": new_field, "draws": getattr(scheme, "draws", None)}
+        return stated | fit_identity(fit)
+
+    with JobRunner(replicates, where, label=f"{kind} bootstrap", identity=identity) as runner:
+        rest = range(replicates)
+        if kind == "detection":
+            job, rest = _piloted(job, runner), rest[_PILOT_STAGES[-1].stop :]
+        runner.run(job, split(rest, _batch_size(job.solver, len(rest))), helped=job.solver.light)
+    settings = {
+        "kind": kind,
+        "seed": int(seed),
+        "backend": job.solver.backend.name,
+        "resumed": runner.resumed,
+    }
+    notes = tuple(getattr(scheme, "warnings", ()))
+    result = Bootstrap(fit, runner.rows | runner.sums, time.perf_counter() - began, notes, **settings)
+    announce(result.warnings)
+    return result
+
+
+def _require_room(solver: Solver, where: Compute, replicates: int) -> None:
+    if solver.backend.name == "cpu":
+        threads = min(where.thread_count, replicates)
+        member = 2 * solver.laplace.member_bytes + _BYTES_A_CELL * len(solver.cells.area)
+        require_memory(
+            threads * solver.capacity * member,
+            f"Refitting on {threads:,} threads",
+            "Give fewer `threads`, which does not change the results.",
+        )
+
+
+def _batch_size(solver: Solver, replicates: int) -> int:
+    """Up to the solver's pool, but small enough to share among threads. It never depends on their number."""
+    return min(solver.pool, solver.capacity * max(1, -(-replicates // (_FEWEST_BATCHES * solver.capacity))))
+
+
+def _piloted(job: BootstrapJob, runner: JobRunner) -> BootstrapJob:
+    """Fit the first replicates in stages, each starting from what those before it taught."""
+    changes: dict[int, np.ndarray] = {}
+    for stage in _PILOT_STAGES:
+        batches = split(
+            range(stage.start, min(stage.stop, runner.count)), min(len(stage) // 2, job.solver.capacity)
+        )
+        for batch, outcome in runner.locally(job.varied(pilot=True), batches):
+            changes[batch.start] = outcome.rows.pop("change")
+            runner.record(batch, outcome)
+        if runner.count > stage.stop:
+            job = job.taught(range(stage.stop), [changes[start] for start in sorted(changes)])
+    return job
+
+
+def _detection_is_known(fit: Fit) -> bool:
+    return fit.detection is None or len(fit.detection.estimates) == 0
+
+
+def _scheme(fit: Fit, kind: Kind, replicates: int, *, seed: int, draws: Any, new_field: bool) -> Scheme:
+    if kind not in get_args(Kind):
+        raise InputError(f"There is no kind of bootstrap '{kind}'. {suggest(str(kind), get_args(Kind))}")
+    for option, given, owner in (
+        ("draws", draws is not None, "detection"),
+        ("new_field", new_field, "parametric"),
+    ):
+        if given and kind != owner:
+            raise InputError(f"`{option}` belongs to the {owner} bootstrap, not the {kind}. Leave it out.")
+    if kind == "parametric":
+        return NewCounts(fit, seed, new_field)
+    if kind == "nonparametric":
+        return Transects(fit, seed)
+    if fit.detection is None or _detection_is_known(fit):
+        raise InputError(
+            'There are no detection parameters to draw. Use kind = "parametric" or "nonparametric".'
+        )
+    given_draws = None if draws is None else read_draws(draws, fit.detection.names)
+    if given_draws is not None and len(given_draws) < replicates:
+        raise InputError(
+            f"There are {len(given_draws):,} draws for {replicates:,} replicates. Ask for no more than that."
+        )
+    return DetectionDraws(fit, seed, given_draws)

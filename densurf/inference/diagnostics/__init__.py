@@ -1,0 +1,1 @@
+"""Residuals of a fit, and tests of them by simulation."""

@@ -1,0 +1,169 @@
+"""The evidence on one fit, as tables."""
+
+from dataclasses import dataclass, fields
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from densurf._support.display import Displayed
+from densurf._support.errors import ConvergenceError, InputError
+from densurf._support.reporting import number, shown, text_table
+from densurf._support.state import State
+from densurf._support.streams import require_seed
+from densurf.inference.diagnostics.levels import Levels, covariates_of
+from densurf.inference.diagnostics.residuals import Residuals, observed_residuals, simulated_residuals
+from densurf.inference.diagnostics.statistics import calibrated, check_residuals, statistics
+from densurf.model.check import Check, checks_state, restore_checks
+from densurf.model.checks.basis_size import basis_table
+from densurf.model.checks.scores import normal_scores
+from densurf.model.extrapolation import Extrapolation
+from densurf.model.fit import Fit
+from densurf.model.places import along_transects, points_of, successive, transect_codes
+
+_FEWEST = 19
+_ENVELOPE_POINTS = 200
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnostics(Displayed):
+    """Make them with `densurf.diagnose`. docs/checks.md describes each table's columns.
+
+    residuals, covariates: a row a segment.
+    envelope: the ordered PIT residuals, in the band that holds 95% of the simulations'.
+    tests: a row a test of the residuals. `checks` holds those that fail badly, at the 1% level.
+    levels: observed against expected responses, by the level of each covariate.
+    bases: each term's effective degrees of freedom and k-index.
+    extrapolation: a row a cell, or None without a grid.
+    simulations: how many could be refitted.
+    """
+
+    residuals: pd.DataFrame
+    covariates: pd.DataFrame
+    envelope: pd.DataFrame
+    tests: pd.DataFrame
+    levels: pd.DataFrame
+    bases: pd.DataFrame
+    extrapolation: pd.DataFrame | None
+    deviance_explained: float
+    simulations: int
+    seed: int
+    checks: tuple[Check, ...]
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(map(str, self.checks))
+
+    def summary(self) -> State:
+        """A model's `diagnostics` in `summary.json`."""
+
+        def by_row(table: pd.DataFrame) -> State:
+            return {
+                name: {key: number(value) for key, value in row.items()} for name, row in table.iterrows()
+            }
+
+        found: State = {"simulations": self.simulations, "seed": self.seed, "tests": by_row(self.tests)}
+        if len(self.bases):
+            found["bases"] = by_row(self.bases[["k_index", "p_value"]])
+        if (cells := self.extrapolation) is not None:
+            found["extrapolation"] = {
+                "unsampled": int((~cells["sampled"]).sum()),
+                "above_one": int((cells["ratio"] > 1).sum()),
+                "largest_ratio": number(cells["ratio"].max()),
+                **{name: int(cells[name].sum()) for name in ("outside_range", "outside_combination")},
+            }
+        return {**found, "checks": checks_state(self.checks)}
+
+    def to_state(self) -> State:
+        return {**vars(self), "checks": checks_state(self.checks)}
+
+    @classmethod
+    def from_state(cls, state: State) -> "Diagnostics":
+        tables = {field.name: state[field.name] for field in fields(cls) if field.name != "checks"}
+        return cls(**tables, checks=restore_checks(state["checks"]))
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Deviance explained: {shown(100 * self.deviance_explained)}%",
+            *text_table(["test", "statistic", "expected", "p"], self.tests.itertuples()),
+        ]
+        if len(self.bases):
+            lines += text_table(["term", "size", "edf", "k-index", "p"], self.bases.itertuples())
+        if counts := self.summary().get("extrapolation"):
+            lines.append(
+                "Cells: {unsampled:,} unsampled, of which {above_one:,} exceed every sampled one; "
+                "{outside_range:,} outside a covariate's range, and {outside_combination:,} outside their "
+                "combinations".format(**counts)
+            )
+        return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
+
+
+def diagnose(fit: Fit, *, simulations: int = 199, seed: int = 1) -> Diagnostics:
+    """Residuals and their tests, basis sizes and extrapolation.
+
+    The tests are calibrated by `simulations` from the fit. It takes 199 for all of them to reach p = 0.01.
+    """
+    if not isinstance(fit, Fit):
+        raise InputError(f"diagnose needs a Fit, not a {type(fit).__name__}. Of a bootstrap, give its `fit`.")
+    if not isinstance(simulations, Integral) or simulations < _FEWEST:
+        raise InputError(f"`simulations` is {simulations!r}. Give a whole number, {_FEWEST} or more.")
+    require_seed(seed)
+    with threadpool_limits(1, "blas"):
+        return _diagnose(fit, simulations, int(seed))
+
+
+def _diagnose(fit: Fit, simulations: int, seed: int) -> Diagnostics:
+    own, covariates = observed_residuals(fit, seed), covariates_of(fit)
+    table, levels, count = _table(fit, own), Levels.of(covariates, fit.fitted), len(fit.observed)
+    pairs = (
+        successive(*(table[name].to_numpy() for name in ("transect", "along")))
+        if "along" in table
+        else np.empty(0)
+    )
+    ranks = np.linspace(0, count - 1, min(count, _ENVELOPE_POINTS)).round().astype(int)
+    batches = [
+        (statistics(each, pairs), np.sort(each.pit)[:, ranks], levels.ratios(each))
+        for each in simulated_residuals(fit, simulations, seed)
+    ]
+    if not batches:
+        raise ConvergenceError("No simulation from the fit could be refitted. See the fit's own warnings.")
+    simulated, ordered, ratios = zip(*batches, strict=True)
+    tests = calibrated(statistics(own, pairs).iloc[0], pd.concat(simulated))
+    lower, upper = np.quantile(np.vstack(ordered), [0.025, 0.975], axis=0)
+    envelope = {"expected": (ranks + 1) / (count + 1), "observed": np.sort(own.pit[0])[ranks]}
+    # The test is of the zeros beyond each data set's own expectation, but a reader wants their number.
+    tests.loc["zeros", ["statistic", "expected"]] += own.zero.sum()
+    tests = tests.drop("zeros") if fit.problem.family.support == "positive" else tests
+    surface = fit.prediction.corrected
+    return Diagnostics(
+        table,
+        covariates,
+        pd.DataFrame({**envelope, "lower": lower, "upper": upper}),
+        tests,
+        levels.table(fit, np.vstack(ratios)),
+        basis_table(fit, own.scores[0]),
+        Extrapolation(fit.problem, surface).table if len(surface) else None,
+        fit.deviance_explained,
+        sum(map(len, simulated)),
+        seed,
+        tuple(check_residuals(fit, tests)),
+    )
+
+
+def _table(fit: Fit, own: Residuals) -> pd.DataFrame:
+    problem, segments = fit.problem, fit.survey.segments
+    deviance = problem.family.deviance(
+        fit.observed, fit.optimum.eta(problem), fit.optimum.family_theta(problem)
+    )
+    columns = {
+        "observed": fit.observed,
+        "fitted": own.fitted[0],
+        "pit": own.pit[0],
+        "quantile": normal_scores(own.pit[0]),
+        "deviance": np.sign(fit.observed - own.fitted[0]) * np.sqrt(np.maximum(deviance, 0)),
+        "transect": transect_codes(segments),
+    }
+    if (points := points_of(segments)) is not None:
+        columns["along"] = along_transects(points, columns["transect"])
+    return pd.DataFrame(columns, index=segments.index)

@@ -1,0 +1,66 @@
+"""The survey's residuals, beside those of surveys that are simulated from the fit and then refitted."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from densurf._support.streams import stream
+from densurf.inference.diagnostics.nearby import NearbySurfaces
+from densurf.model.checks.scores import mean_scores
+from densurf.model.fit import Fit
+
+_ENTRIES_AT_ONCE = 2**17
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """Some data sets against their own fits. Each array is (data sets, segments).
+
+    `below` is P(Y < y), `upto` is P(Y <= y), `pit` is uniform between them (Dunn and Smyth 1996), and
+    `zero` is P(Y = 0).
+    """
+
+    observed: np.ndarray
+    fitted: np.ndarray
+    below: np.ndarray
+    upto: np.ndarray
+    pit: np.ndarray
+    zero: np.ndarray
+
+    @classmethod
+    def of(cls, fit: Fit, observed: np.ndarray, eta: np.ndarray, uniforms: np.ndarray) -> "Residuals":
+        family, theta = fit.problem.family, fit.optimum.family_theta(fit.problem)
+        below, upto = family.cdf(observed, eta, theta)
+        zero = family.cdf(np.zeros_like(observed), eta, theta)[1]
+        return cls(
+            observed, family.moments(eta, theta)[0], below, upto, below + uniforms * (upto - below), zero
+        )
+
+    @property
+    def scores(self) -> np.ndarray:
+        return mean_scores(self.below, self.upto)
+
+
+def observed_residuals(fit: Fit, seed: int) -> Residuals:
+    uniforms = stream(seed, 0).random((1, len(fit.observed)))
+    return Residuals.of(fit, fit.observed[None], fit.optimum.eta(fit.problem)[None], uniforms)
+
+
+def simulated_residuals(fit: Fit, simulations: int, seed: int) -> Iterator[Residuals]:
+    """New surveys, a batch at a time, less any whose mode is not found.
+
+    A fitted surface is smoother than the truth, so each survey is of a surface drawn from its posterior.
+    It also follows its own data, so each survey's terms are refitted. The outer parameters are few, and stay.
+    """
+    problem, surfaces = fit.problem, NearbySurfaces(fit)
+    theta = fit.optimum.family_theta(problem)
+    size = max(1, _ENTRIES_AT_ONCE // (problem.model.rows + problem.model.latent))
+    for first in range(1, simulations + 1, size):
+        streams = [stream(seed, each) for each in range(first, min(first + size, simulations + 1))]
+        truths = zip(streams, surfaces.drawn(streams), strict=True)
+        responses = np.array([problem.family.sample(rng, eta, theta) for rng, eta in truths])
+        uniforms = np.array([rng.random(responses.shape[1]) for rng in streams])
+        refitted = surfaces.refitted(responses)
+        if (found := np.isfinite(refitted).all(axis=1)).any():
+            yield Residuals.of(fit, responses[found], refitted[found], uniforms[found])

@@ -1,0 +1,201 @@
+"""An average of models, with the variance that their disagreement adds."""
+
+import itertools
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from densurf._support.display import Displayed
+from densurf._support.errors import InputError, announce, suggest
+from densurf._support.state import State
+from densurf.inference.agreement import check_members
+from densurf.inference.bootstrap.result import Bootstrap
+from densurf.model.check import Check, checks_state
+from densurf.model.estimate import Estimate
+from densurf.model.fit import Fit
+from densurf.model.grid import Grid
+from densurf.model.prediction import totals_summary
+
+Member: TypeAlias = Fit | Bootstrap
+
+
+def fit_of(member: Member) -> Fit:
+    return member.fit if isinstance(member, Bootstrap) else member
+
+
+@dataclass(frozen=True, eq=False)
+class Ensemble(Displayed):
+    """Members and their weights, which sum to 1. Make one with `densurf.ensemble`.
+
+    Its variance is the unconditional one of Burnham and Anderson (2002), [sum w sqrt(var + (N_m - N)^2)]^2.
+    The multipliers are common to all members, so their CV is added afterwards.
+    """
+
+    members: dict[str, Member]
+    weights: dict[str, float]
+
+    @property
+    def grid(self) -> Grid:
+        return fit_of(next(iter(self.members.values()))).problem.grid
+
+    @property
+    def checks(self) -> tuple[Check, ...]:
+        """Its own, which find a member far from the rest. Each member has others."""
+        return tuple(check_members({name: member.abundance() for name, member in self.members.items()}))
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(map(str, self.checks))
+
+    def abundance(self, region: object = None, *, time: object = None) -> Estimate:
+        """The total of the whole grid, of one region, or at one time."""
+        return average(
+            self._weights, [member.abundance(region, time=time) for member in self.members.values()]
+        )
+
+    @property
+    def cells(self) -> pd.DataFrame:
+        """The grid, with each cell's mean `abundance`, `density` and `plug_in`, and `cv` from all sources."""
+        tables, weights = [member.cells for member in self.members.values()], self._weights
+        values, densities, plug_ins, cvs = (
+            np.array([table[name] for table in tables]) for name in ("abundance", "density", "plug_in", "cv")
+        )
+        shared = np.array(
+            [fit_of(member).prediction.components["multipliers"] for member in self.members.values()]
+        )
+        with np.errstate(all="ignore"):
+            own = np.where(values == 0, 0.0, _without(cvs, shared) * values)
+            abundance, spread = _average(weights, values, own)
+            cv = np.hypot(spread / abundance, weights @ shared)
+        return self.grid.table.assign(
+            abundance=abundance, density=weights @ densities, plug_in=weights @ plug_ins, cv=cv
+        )
+
+    @property
+    def differences(self) -> pd.DataFrame:
+        """For each pair (first, second) of members, (N_1 - N_2) / max |N_1 - N_2| in each cell.
+
+        These are the scaled differences of Ferguson et al., figure 4. Identical members give zeros.
+        """
+        cells = {name: fit_of(member).prediction.corrected for name, member in self.members.items()}
+        pairs, count = list(itertools.combinations(cells, 2)), len(self.grid.table)
+        gaps = np.reshape([cells[first] - cells[second] for first, second in pairs], (len(pairs), count)).T
+        largest = np.abs(gaps).max(axis=0)
+        columns = pd.MultiIndex.from_tuples(pairs, names=["first", "second"])
+        return pd.DataFrame(gaps / np.where(largest > 0, largest, 1), self.grid.table.index, columns)
+
+    def summary(self) -> State:
+        """The `ensemble` section of `summary.json`."""
+        totals = totals_summary(self.grid, self.abundance)
+        return {"weights": self.weights, **totals, "checks": checks_state(self.checks)}
+
+    def __repr__(self) -> str:
+        weights = ", ".join(f"{name} {weight:.3g}" for name, weight in self.weights.items())
+        head = [f"Ensemble of {weights}", f"Abundance: {self.abundance()}"]
+        return "\n".join([*head, *(f"Warning: {warning}" for warning in self.warnings)])
+
+    @property
+    def _weights(self) -> np.ndarray:
+        return np.array([self.weights[name] for name in self.members])
+
+
+def ensemble(
+    members: Mapping[str, Member],
+    weights: Mapping[str, float] | None = None,
+    *,
+    exclude: Collection[str] = (),
+) -> Ensemble:
+    """Average fits or bootstraps on one grid, equally or by `weights`, which are scaled to sum to 1."""
+    if not isinstance(members, Mapping) or not all(isinstance(each, Member) for each in members.values()):
+        raise InputError(
+            'An ensemble needs fits or bootstraps by name, as in {"spde": first, "soap": second}.'
+        )
+    shares = _shares(members, weights, [exclude] if isinstance(exclude, str) else exclude)
+    (first, reference), *others = ((name, fit_of(members[name])) for name in shares)
+    if len(reference.problem.grid.table) == 0:
+        raise InputError("The survey has no grid, so its models have no totals to average. Give it one.")
+    for name, other in others:
+        if difference := _difference(reference, other):
+            raise InputError(
+                f"'{first}' and '{name}' do not estimate the same thing: {difference}. "
+                "Exclude one from the ensemble."
+            )
+    found = Ensemble({name: members[name] for name in shares}, shares)
+    announce(found.warnings)
+    return found
+
+
+def average(weights: np.ndarray, estimates: Sequence[Estimate]) -> Estimate:
+    """The members' estimates of one total, as one."""
+
+    def of(name: str) -> np.ndarray:
+        return np.array([getattr(estimate, name) for estimate in estimates])
+
+    shared = np.array([estimate.components["multipliers"] for estimate in estimates])
+    own = _without(of("cv"), shared) * of("abundance")
+    abundance, spread = _average(weights, of("abundance"), own)
+    plug_in, se_plug_in = _average(weights, of("plug_in"), of("se_plug_in"))
+    within, scale = weights @ own, abundance if abundance > 0 else math.nan
+    components = {
+        "within_models": float(within / scale),
+        "between_models": float(_without(spread, within) / scale),
+        "multipliers": float(weights @ shared),
+    }
+    se = _average(weights, of("abundance"), of("se"))[1]
+    return Estimate(float(abundance), float(se), float(plug_in), float(se_plug_in), components)
+
+
+def _shares(
+    names: Collection[str], weights: Mapping[str, float] | None, exclude: Collection[str]
+) -> dict[str, float]:
+    """The weights of the members that have any, summing to 1."""
+    if weights is not None and not isinstance(weights, Mapping | pd.Series):
+        raise InputError('The ensemble\'s weights go by name, as in {"spde": 2, "soap": 1}.')
+    stated = dict.fromkeys(names, 1.0) if weights is None else dict(weights)
+    for name in (*exclude, *stated):
+        if name not in names:
+            raise InputError(
+                f"The ensemble names '{name}', which is not a model. {suggest(str(name), names)}"
+            )
+    given = {name: stated.get(name, math.nan) for name in names if name not in exclude}
+    if wrong := [
+        name for name, each in given.items() if not (isinstance(each, Real) and 0 <= float(each) < math.inf)
+    ]:
+        raise InputError(
+            f"The ensemble needs a weight of 0 or more for {', '.join(wrong)}. Give one, or exclude it."
+        )
+    if (total := sum(given.values())) == 0:
+        raise InputError("The ensemble has no member with any weight. Exclude fewer models.")
+    return {name: float(weight / total) for name, weight in given.items() if weight > 0}
+
+
+def _difference(first: Fit, second: Fit) -> str | None:
+    """What keeps two fits' cells from being averaged."""
+    own, other = first.problem.grid, second.problem.grid
+    if own.times != other.times:
+        return "their times differ"
+    places = [grid.table.filter(["x", "y", "area"]).to_numpy(float) for grid in (own, other)]
+    if not np.array_equal(places[0], places[1], equal_nan=True):
+        return "their grids differ"
+    if own.regions != other.regions or (own.shares != other.shares).nnz:
+        return "their regions differ"
+    if len({fit.problem.counts.response.endswith("groups") for fit in (first, second)}) > 1:
+        return "one counts groups and the other individuals"
+    if first.survey.response != second.survey.response:
+        return "they count different columns"
+    return None
+
+
+def _without(whole: np.ndarray, part: np.ndarray) -> np.ndarray:
+    """What is left of an error when an independent part of it is taken out."""
+    return np.asarray(np.sqrt(np.maximum(whole**2 - part**2, 0)))
+
+
+def _average(weights: np.ndarray, values: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    mean = weights @ values
+    return mean, weights @ np.hypot(errors, values - mean)

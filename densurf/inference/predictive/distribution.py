@@ -1,0 +1,60 @@
+"""A predictive distribution, held as draws."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from densurf._support.errors import InputError
+from densurf._support.reporting import shown
+
+
+@dataclass(frozen=True, eq=False)
+class Distribution:
+    """`draws` is (draws,) for one quantity, or (draws, quantities) for several, which have `labels`.
+
+    A summary of one quantity is a number, and of several a series. Draws in one row belong together.
+    """
+
+    draws: np.ndarray
+    labels: pd.Index | None = None
+
+    @property
+    def mean(self) -> Any:
+        return self._labelled(self.draws.mean(axis=0))
+
+    @property
+    def sd(self) -> Any:
+        return self._labelled(self.draws.std(axis=0, ddof=1))
+
+    @property
+    def median(self) -> Any:
+        return self.quantile(0.5)
+
+    def quantile(self, probability: float) -> Any:
+        """The least draw with at least this share of the draws at or below it."""
+        if np.ndim(probability) or not 0 < probability < 1:
+            raise InputError(f"The probability is {probability!r}. Give one number between 0 and 1.")
+        return self._labelled(np.quantile(self.draws, probability, axis=0, method="inverted_cdf"))
+
+    @property
+    def interval(self) -> tuple[Any, Any]:
+        """The central 95% interval."""
+        return self.quantile(0.025), self.quantile(0.975)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each quantity: `mean`, `sd`, `median`, and the `lower` and `upper` ends of `interval`."""
+        lower, upper = self.interval
+        columns = {"mean": self.mean, "sd": self.sd, "median": self.median, "lower": lower, "upper": upper}
+        return pd.DataFrame(columns, index=["total"] if self.labels is None else self.labels)
+
+    def __repr__(self) -> str:
+        if self.labels is not None:
+            return str(self.table)
+        lower, upper = map(shown, self.interval)
+        return f"mean {shown(self.mean)}, median {shown(self.median)}, 95% interval {lower} to {upper}"
+
+    def _labelled(self, values: np.ndarray) -> Any:
+        return float(values) if self.labels is None else pd.Series(values, self.labels)

@@ -1,0 +1,172 @@
+"""Totals of several regions with their covariances, so that differences have standard errors."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from densurf._support.display import Displayed
+from densurf._support.errors import InputError, announce, suggest
+from densurf._support.intervals import Z_95
+from densurf._support.reporting import shown
+from densurf.inference.bootstrap.result import Bootstrap
+from densurf.inference.ensemble import Ensemble, Member, average, fit_of
+from densurf.inference.regions import named_polygons, shares_within
+from densurf.model.estimate import Estimate
+from densurf.model.fit import Fit
+from densurf.model.grid import Grid, require_totals
+from densurf.model.prediction import Prediction, estimate_of
+from densurf.tables.columns import label_of
+
+
+@dataclass(frozen=True)
+class Difference:
+    """One total less another, with its standard error from all sources."""
+
+    estimate: float
+    se: float
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """The 95% normal interval."""
+        reach = Z_95 * self.se
+        return self.estimate - reach, self.estimate + reach
+
+    def __str__(self) -> str:
+        low, high = self.interval
+        return f"{shown(self.estimate)} (SE {shown(self.se)}; 95% interval {shown(low)} to {shown(high)})"
+
+
+@dataclass(frozen=True, eq=False)
+class Totals(Displayed):
+    """Estimates by name, and their `covariance` from all sources. Make them with `densurf.totals`."""
+
+    estimates: dict[str, Estimate]
+    covariance: pd.DataFrame
+    warnings: tuple[str, ...]
+
+    def __getitem__(self, name: object) -> Estimate:
+        return self.estimates[self._label(name)]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row a total: `abundance`, `cv`, the 95% interval `lower` to `upper`, and `plug_in`."""
+        rows = [(each.abundance, each.cv, *each.interval, each.plug_in) for each in self.estimates.values()]
+        return pd.DataFrame(rows, self.covariance.index, ["abundance", "cv", "lower", "upper", "plug_in"])
+
+    def difference(self, first: object, second: object) -> Difference:
+        """`first` less `second`."""
+        names = [self._label(first), self._label(second)]
+        signs = np.array([1.0, -1.0])
+        variance = signs @ self.covariance.loc[names, names].to_numpy() @ signs
+        return Difference(self[first].abundance - self[second].abundance, math.sqrt(np.maximum(variance, 0)))
+
+    def __repr__(self) -> str:
+        lines = [f"{name}: {estimate}" for name, estimate in self.estimates.items()]
+        return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
+
+    def _label(self, name: object) -> str:
+        if (label := label_of(name)) not in self.estimates:
+            raise InputError(f"There is no total '{label}'. {suggest(label, self.estimates)}")
+        return label
+
+
+def totals(
+    model: Fit | Bootstrap | Ensemble, polygons: Any = None, *, by: str | None = None, time: object = None
+) -> Totals:
+    """The totals in any polygons, which may overlap. A cell counts where its centre lies.
+
+    polygons: files, tables or shapely geometries by name; or one file, with `by` as its column of names.
+        Without them, the totals are those of the grid's regions, or with by = "time" those of its times.
+    time: one of the grid's times. Otherwise a total is the mean over them.
+    """
+    if not isinstance(model, Fit | Bootstrap | Ensemble):
+        raise InputError(f"totals needs a fit, a bootstrap or an ensemble, not a {type(model).__name__}.")
+    members = list(model.members.values()) if isinstance(model, Ensemble) else [model]
+    survey, grid = fit_of(members[0]).survey, fit_of(members[0]).problem.grid
+    if len(grid.table) == 0:
+        raise InputError("The survey has no grid to sum over. Give one to read_survey.")
+    if polygons is None:
+        (names, positions), warnings = _groups(grid, by, time), list[str]()
+        shares = grid.shares[positions].sign()
+    else:
+        shapes = named_polygons(survey, polygons, by)
+        require_totals(len(shapes))
+        names, (shares, warnings) = list(shapes), shares_within(survey, grid, shapes)
+    if polygons is None and time is None:
+        parts = [_stored(member, names, positions, by) for member in members]
+    else:
+        shares = sparse.csr_array(shares.multiply(grid.shares[[grid.position(time=time)]]))
+        parts = [_summed(fit_of(member), shares) for member in members]
+        if any(isinstance(member, Bootstrap) for member in members):
+            warnings.append(
+                "A bootstrap keeps the totals of the grid's own regions alone, so these CVs take in "
+                "detection by the delta method. To bootstrap them, name them in the grid's `regions` column."
+            )
+    estimates, matrix = _mixed(model, parts) if isinstance(model, Ensemble) else parts[0]
+    announce(warnings)
+    covariance = pd.DataFrame(matrix, names, names)
+    return Totals(dict(zip(names, estimates, strict=True)), covariance, tuple(warnings))
+
+
+_Part = tuple[list[Estimate], np.ndarray]
+"""Totals, and their covariance from all sources."""
+
+
+def _groups(grid: Grid, by: str | None, time: object) -> tuple[list[str], list[int]]:
+    """The grid's regions or times, and where they stand among its totals."""
+    if by not in (None, "time"):
+        raise InputError(f"Without polygons, `by` can only be 'time', not '{by}'.")
+    if by is not None and time is not None:
+        raise InputError("Ask for every time, with by = 'time', or for one, with `time`, but not both.")
+    if not (names := grid.times if by else grid.regions):
+        raise InputError(f"The grid has no {'times' if by else 'regions'}. Give polygons to total within.")
+    return names, [grid.position(time=name) if by else grid.position(name) for name in names]
+
+
+def _stored(member: Member, names: list[str], positions: list[int], by: str | None) -> _Part:
+    estimates = [member.abundance(time=name) if by else member.abundance(name) for name in names]
+    prediction = fit_of(member).prediction
+    sources = _added(prediction, prediction.grid.shares[positions])
+    sources["model"] = prediction.covariances[1][np.ix_(positions, positions)]
+    if isinstance(member, Bootstrap) and member.converged.sum() > 1:
+        drawn = member.arrays["abundance"] / member.arrays.get("truth", 1.0)
+        sources["bootstrap"] = np.atleast_2d(np.cov(drawn[member.converged][:, positions].T))
+    return estimates, _covariance(estimates, sources)
+
+
+def _summed(fit: Fit, shares: sparse.csr_array) -> _Part:
+    both = fit.covariances(shares)
+    estimates = [estimate_of(shares[[at]], fit.prediction, both[:, at, at]) for at in range(shares.shape[0])]
+    return estimates, _covariance(estimates, _added(fit.prediction, shares) | {"model": both[1]})
+
+
+def _added(prediction: Prediction, shares: sparse.csr_array) -> dict[str, np.ndarray]:
+    return {source: each @ each.T for source, each in prediction.changes(shares).items()}
+
+
+def _covariance(estimates: list[Estimate], sources: dict[str, np.ndarray]) -> np.ndarray:
+    """`sources` give the components' correlations. A bootstrap with no replicates has none, and no CV."""
+    found = np.zeros((len(estimates), len(estimates)))
+    for source in estimates[0].components:
+        errors = np.array([estimate.abundance * estimate.components[source] for estimate in estimates])
+        found += np.outer(errors, errors) * (_correlation(sources[source]) if source in sources else 1.0)
+    return found
+
+
+def _mixed(ensemble: Ensemble, parts: list[_Part]) -> _Part:
+    """The ensemble's variances, with the correlations of the mixture of its members."""
+    weights = np.array([ensemble.weights[name] for name in ensemble.members])
+    estimates = [average(weights, each) for each in zip(*(part[0] for part in parts), strict=True)]
+    mean, errors = np.array([(each.abundance, each.abundance * each.cv) for each in estimates]).T
+    gaps = np.array([[each.abundance for each in part[0]] for part in parts]) - mean
+    mixture = np.tensordot(weights, [part[1] for part in parts], 1) + gaps.T @ (weights[:, None] * gaps)
+    return estimates, np.outer(errors, errors) * _correlation(mixture)
+
+
+def _correlation(covariance: np.ndarray) -> np.ndarray:
+    scales = np.sqrt(np.where(np.diag(covariance) > 0, np.diag(covariance), 1.0))
+    return np.asarray(covariance / np.outer(scales, scales))

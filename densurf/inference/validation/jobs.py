@@ -1,0 +1,90 @@
+"""A comparison's jobs. With N folds over all models, replicates 0 to N - 1 fit, and N to 2N - 1 predict."""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from densurf._support.streams import stream
+from densurf.engine.optimiser import Status
+from densurf.inference.predictive.groups import Groups
+from densurf.inference.predictive.posterior import Posterior, sample_posterior
+from densurf.inference.validation.scores import COLUMNS, log_chances, scored, total_log_chances
+from densurf.inference.validation.training import Training
+from densurf.jobs.job import Outcome
+from densurf.likelihoods.parts import stacked
+from densurf.model.optimum import Optimum
+
+_OPTIMUM = ("theta", "latent", "value", "curvature", "covariance")
+FITTED = ("status", *_OPTIMUM)
+
+
+@dataclass(frozen=True, eq=False)
+class FoldFits:
+    """Fit some folds of one model as a batch. Models' rows differ in width, so each has its own names."""
+
+    trainings: tuple[Training, ...]
+    backend: str
+
+    def __call__(self, replicates: range) -> Outcome:
+        began, (model, first) = time.perf_counter(), divmod(replicates.start, self.trainings[0].folds.count)
+        found = self.trainings[model].fit(range(first, first + len(replicates)), self.backend)
+        rows = {f"{name}_{model}": values for name, values in found.items()}
+        return Outcome(rows, {f"seconds_{model}": np.array(time.perf_counter() - began)})
+
+
+@dataclass(frozen=True, eq=False)
+class FoldScores:
+    """Predict one fold of one model from its `fits`, and score that. Each sum is zero outside the fold."""
+
+    trainings: tuple[Training, ...]
+    fits: tuple[dict[str, np.ndarray], ...]
+    draws: int
+    seed: int
+
+    def __call__(self, replicates: range) -> Outcome:
+        began, count = time.perf_counter(), self.trainings[0].folds.count
+        model, fold = divmod(replicates.start - count * len(self.trainings), count)
+        training, fit = self.trainings[model], {name: rows[fold] for name, rows in self.fits[model].items()}
+        if np.any(self.fits[model]["status"] != Status.CONVERGED):
+            return Outcome({}, {})
+        data, rng = training.data(range(fold, fold + 1)), stream(self.seed, 1, fold)
+        optimum = Optimum(**{name: fit[name] for name in _OPTIMUM}, latent_slopes=np.empty((0, 0)))
+        batch = stacked(training.problem.family, data)
+        posterior = sample_posterior(training.solver("cpu"), batch, optimum, self.draws, rng)
+        segments, totals = _score(training, fold, posterior, data.offset[0], rng)
+        found = {
+            "segments": segments,
+            "totals": totals,
+            "autocorrelation": posterior.autocorrelation * np.eye(1, count, fold)[0],
+            "seconds": np.array(time.perf_counter() - began),
+        }
+        return Outcome({}, {f"{name}_{model}": values for name, values in found.items()})
+
+
+def _score(
+    training: Training, fold: int, posterior: Posterior, offset: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The COLUMNS of every segment and of every group. This alone sees the held-out responses."""
+    problem, folds, family = training.problem, training.folds, training.problem.family
+    responses, held = problem.counts.batch.response[0], np.flatnonzero(folds.fold == fold)
+    y, whole = responses[held], bool(np.all(responses == np.round(responses)))
+    present, codes = np.unique(folds.groups.codes[held], return_inverse=True)
+    groups = Groups(codes, [folds.groups.labels[code] for code in present])
+    sums = groups.sums
+    chains = [
+        (
+            family.sample(rng, eta, theta),
+            family.moments(eta, theta)[0],
+            log_chances(family, y, eta, theta, whole),
+            total_log_chances(family, sums @ y, groups, eta, theta, whole=whole),
+        )
+        for eta, theta in posterior.predictors(
+            problem.designs(problem.survey.segments.iloc[held]), offset[held]
+        )
+    ]
+    draws, means, logs, total_logs = map(np.vstack, zip(*chains, strict=True))
+    segments, totals = (np.zeros((size, len(COLUMNS))) for size in (len(responses), len(folds.groups.labels)))
+    segments[held] = scored(y, draws, means, logs)
+    totals[present] = scored(sums @ y, draws @ sums.T, means @ sums.T, total_logs)
+    return segments, totals

@@ -1,0 +1,154 @@
+"""Run a job's batches on the workers of a Dask cluster. Importing this needs the extra `cluster`."""
+
+import math
+import time
+import uuid
+from collections import Counter, deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
+from contextlib import contextmanager, suppress
+from functools import partial
+from importlib.metadata import version
+from typing import Any
+
+import cloudpickle
+import dask.config
+from dask.utils import parse_timedelta
+from distributed import Client, KilledWorker
+
+from densurf._support.errors import BackendError, InputError
+from densurf.jobs.job import Job, Outcome, Outcomes, as_finished
+from densurf.jobs.worker import PREFIX, Parcel, abandoned, mismatch, run_batch
+
+_TIMEOUT = "distributed.comm.timeouts.connect"
+_TASKS_A_THREAD = 3
+_ATTEMPTS = 3
+_LONGER_FOR_REPLACEMENTS = 10
+
+
+class Cluster:
+    """A context manager on a client, or on an address to connect to. A client that was given stays open."""
+
+    def __init__(self, client: Any) -> None:
+        self._owned = not isinstance(client, Client)
+        self.client = _connect(client) if self._owned else client
+        if self.client.status != "running":
+            raise BackendError("The Dask client is closed, or has lost its scheduler. Connect a new one.")
+        self.address = self.client.scheduler.address
+        self._threads, self._counted, self._manned = 0, -math.inf, time.monotonic()
+        self._patience = 0.0
+
+    def __enter__(self) -> "Cluster":
+        return self
+
+    def __exit__(self, *raised: object) -> None:
+        if self._owned:
+            self.client.close()
+
+    def run(self, job: Job, batches: Sequence[range]) -> Outcomes:
+        """Each batch as it ends. Dask runs a dead worker's batches again on another."""
+        self._manned, self._patience = time.monotonic(), _timeout()
+        with self._connected():
+            self._check_versions()
+        with self._delivered(job) as name:
+            executor = self.client.get_executor(pure=False)
+            try:
+                yield from self._gather(partial(executor.submit, run_batch, name), deque(batches))
+            finally:
+                if self.client.status == "running":
+                    executor.shutdown(wait=False)
+
+    def _gather(self, submit: Callable[[range], Future[Outcome]], waiting: deque[range]) -> Outcomes:
+        deaths = Counter[range]()
+        for batch, future in as_finished(submit, waiting, self._room):
+            if future.cancelled():
+                raise self._lost("it cancelled the work")
+            if not isinstance(future.exception(), KilledWorker):
+                yield batch, future.result()
+                continue
+            # Dask blames a task that was on a few dying workers, but a queue's time limit ends many at once.
+            deaths[batch] += 1
+            waiting.appendleft(batch)
+            if deaths[batch] == _ATTEMPTS:
+                raise BackendError(
+                    f"Every Dask worker that ran replicates {batch[0]:,} to {batch[-1]:,} died. The usual "
+                    "cause is too little memory: give each worker more, or fewer threads, and see its log."
+                ) from future.exception()
+
+    def _check_versions(self) -> None:
+        found: Any = self.client.get_versions(packages=["densurf"])
+        ours = version("densurf")
+        places = {f"The Dask worker at {address}": each for address, each in found["workers"].items()}
+        for where, each in {**places, f"The Dask scheduler at {self.address}": found["scheduler"]}.items():
+            if (theirs := each["packages"]["densurf"]) != ours:
+                raise mismatch(where, theirs, ours)
+
+    @contextmanager
+    def _delivered(self, job: Job) -> Iterator[str]:
+        name, parcel = f"{PREFIX}{self.client.id}/{uuid.uuid4().hex}", Parcel(cloudpickle.dumps(job))
+        try:
+            with self._connected():
+                for stale in self.client.run_on_scheduler(abandoned):
+                    self._withdraw(stale)
+                try:
+                    self.client.register_plugin(parcel, name)
+                except OSError:  # A worker died as it was being handed the parcel.
+                    self.client.register_plugin(parcel, name)
+            yield name
+        finally:
+            self._withdraw(name)
+
+    def _withdraw(self, name: str) -> None:
+        if self.client.status == "running":
+            with suppress(OSError, ValueError):  # A worker is gone, or another client has withdrawn it.
+                self.client.unregister_worker_plugin(name)
+
+    def _room(self) -> int:
+        """Enough tasks to keep today's workers busy, and a few to make an adaptive cluster start."""
+        if time.monotonic() - self._counted > 1.0:
+            with self._connected():
+                self._threads = sum(self.client.nthreads().values())
+            self._counted = time.monotonic()
+            if self._threads:
+                self._manned, self._patience = self._counted, _LONGER_FOR_REPLACEMENTS * _timeout()
+            elif self._counted - self._manned > self._patience:
+                raise BackendError(
+                    f"The Dask scheduler at {self.address} has had no workers for {self._patience:g} s. "
+                    f"Start some with `dask worker {self.address}`. If they are in a queue, wait for them "
+                    f"first, or raise Dask's setting {_TIMEOUT}."
+                )
+        return _TASKS_A_THREAD * max(self._threads, 1)
+
+    @contextmanager
+    def _connected(self) -> Iterator[None]:
+        if self.client.status != "running":
+            raise self._lost("the connection closed")
+        try:
+            yield
+        except OSError as error:
+            raise self._lost(str(error)) from error
+
+    def _lost(self, reason: str) -> BackendError:
+        return BackendError(
+            f"The Dask scheduler at {self.address} was lost: {reason}. Start it again and repeat the run, "
+            "which resumes if it has a checkpoint."
+        )
+
+
+def _timeout() -> float:
+    return float(parse_timedelta(dask.config.get(_TIMEOUT)))
+
+
+def _connect(address: Any) -> Client:
+    example = "such as tcp://head-node:8786"
+    if not (address.strip() if isinstance(address, str) else hasattr(address, "scheduler_address")):
+        raise InputError(f"The scheduler is {address!r}. Give a Dask client, or an address {example}.")
+    try:
+        return Client(address, set_as_default=False)
+    except ValueError as error:
+        raise InputError(f"'{address}' is not a scheduler's address: {error}. Give one {example}.") from error
+    except OSError as error:
+        raise BackendError(
+            f"No Dask scheduler answered at {address}: {error}. Check that `dask scheduler` is running, and "
+            "that this machine can reach the address that it printed."
+        ) from error

@@ -1,0 +1,114 @@
+"""Which parameters of a joint model the data determine.
+
+Data cloning (Lele, Nadeem and Schmuland 2010) finds a parameter estimable where its variance falls as the
+data are copied, which is where the likelihood has a single peak in it. The Laplace approximation gives that
+likelihood itself: its Hessian shows a flat direction, and its profile shows one that levels off nearby.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import optimize
+from threadpoolctl import threadpool_limits
+
+from densurf._support.errors import InputError
+from densurf.joint.result import JointFit
+from densurf.joint.uncertainty import Peak
+
+_ERRORS_AWAY = 2.0
+_WEAK = 1.0
+"""A rise in deviance that is a quarter of what the standard error promises."""
+
+
+def estimability(fit: JointFit) -> pd.DataFrame:
+    """A row for each outer parameter that is not fixed. A prior counts as information.
+
+    below, above: the rise in deviance when it is held two standard errors from its estimate, or at a nearer
+        bound, and the rest are fitted again. Both are 4 where the standard error tells the whole story.
+    partner, correlation: the parameter that it is most correlated with.
+    verdict: "estimable"; "weak" where a rise is under 1, so that the data hardly limit it on that side;
+        "at a bound"; "not estimable" along a flat direction; "unknown" where a profile could not be found.
+    """
+    if not isinstance(fit, JointFit):
+        raise InputError("Give a fit from `joint.fit`.")
+    problem, _, peak = fit.live()
+    table = fit.coefficients.iloc[: len(peak.theta)]
+    profile = _Profile(peak, problem.layout.transform)
+    correlation = profile.covariance / np.outer(profile.scales, profile.scales) - np.eye(len(table))
+    correlation[peak.held] = correlation[:, peak.held] = 0.0
+    rows = {}
+    with threadpool_limits(1, "blas"):
+        for at in np.flatnonzero(~table["fixed"]).tolist():
+            name, partner = table.index[at], int(np.abs(correlation[at]).argmax())
+            settled = "at a bound" if peak.held[at] else "not estimable" if name in fit.undetermined else ""
+            rises = [math.nan if settled else profile.rise(at, side * _ERRORS_AWAY) for side in (-1, 1)]
+            related = abs(correlation[at, partner]) > 1e-6
+            pair = (table.index[partner], correlation[at, partner]) if related else ("", math.nan)
+            rows[name] = (*rises, *pair, settled or _verdict(rises))
+    columns = ["below", "above", "partner", "correlation", "verdict"]
+    return table.loc[list(rows), ["estimate", "se"]].join(pd.DataFrame(rows.values(), list(rows), columns))
+
+
+def _verdict(rises: list[float]) -> str:
+    if any(rise < _WEAK for rise in rises):
+        return "weak"
+    return "estimable" if np.isfinite(rises).all() else "unknown"
+
+
+@dataclass(frozen=True, eq=False)
+class _Profile:
+    """The search moves the user's parameters, `transform` @ theta, in units of their standard errors."""
+
+    peak: Peak
+    transform: np.ndarray
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """With the flat directions, so that those along one are seen to be correlated."""
+        information = self.peak.information
+        working = information.covariance + information.flat @ information.flat.T
+        return np.asarray(self.transform @ working @ self.transform.T)
+
+    @cached_property
+    def scales(self) -> np.ndarray:
+        return np.where(self.peak.held, np.diag(self.transform), np.sqrt(np.diag(self.covariance)))
+
+    def rise(self, at: int, errors: float) -> float:
+        peak, bounds = self.peak, self.peak.solver.model.bounds
+        # A parameter that has bounds is only scaled by the transform.
+        lower, upper = (
+            (limit - peak.theta) * np.abs(np.diag(self.transform)) / self.scales
+            for limit in (bounds.lower, bounds.upper)
+        )
+        lower[at] = upper[at] = errors = float(np.clip(errors, lower[at], upper[at]))
+        along = np.clip(errors * self.covariance[at] / (self.scales * self.scales[at]), lower, upper)
+        alone = np.where(np.arange(len(along)) == at, errors, 0.0)
+        # The line of the Gaussian approximation may leave a curved ridge far behind.
+        value, begin = min(((self._loss(each)[0], each) for each in (along, alone)), key=lambda pair: pair[0])
+        if not math.isfinite(value):
+            return math.nan
+        found = optimize.minimize(
+            self._loss,
+            begin,
+            args=(value + 10,),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=optimize.Bounds(lower, upper),
+            options={"gtol": 0.02, "ftol": 0.0, "maxfun": 200},
+        )
+        return 2 * (float(found.fun) - self._least)
+
+    @cached_property
+    def _least(self) -> float:
+        return self._loss(np.zeros(len(self.scales)))[0]
+
+    def _loss(self, step: np.ndarray, failed: float = math.inf) -> tuple[float, np.ndarray]:
+        peak, directions = self.peak, np.linalg.solve(self.transform, np.diag(self.scales))
+        theta = peak.solver.model.bounds.clip((peak.theta + directions @ step)[None])
+        found = peak.solver.evaluate(peak.batch, theta, peak.latent)
+        if not np.isfinite(found.value[0] + found.gradient[0].sum()):
+            return failed, np.zeros(len(step))
+        return float(found.value[0]), found.gradient[0] @ directions

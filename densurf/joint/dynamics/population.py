@@ -1,0 +1,192 @@
+"""A population at several sites, whose log density x grows by a rate, density dependence and noise.
+
+    x[site, time] = x[site, time - 1] + rate[site, time] + b f(x[site, time - 1]) + noise[site, time]
+
+This is equation 2 of Nadeem et al. (2016), in which f is exp.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import KW_ONLY, InitVar, dataclass, field, replace
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from densurf._support.errors import InputError, announce, listed, source_of, suggest
+from densurf.bases.columns import numbers
+from densurf.bases.exponential import Exponential
+from densurf.bases.over_time import OverTime
+from densurf.bases.protocol import Basis
+from densurf.bases.random_intercept import RandomIntercept
+from densurf.joint.dynamics.calendar import calendar, require_places, unchanging
+from densurf.joint.dynamics.projection import NewSurveys, Steps
+from densurf.joint.dynamics.trajectory import Trajectory, trace
+from densurf.joint.expressions import Expression, Scalar, as_expression, exp, require_name
+from densurf.joint.parts import Effects, Likelihood, Process, Source, States, Total
+from densurf.joint.refits import Replicate
+from densurf.joint.result import JointFit
+from densurf.joint.tables import refuse
+from densurf.likelihoods.gaussian import Gaussian
+
+_GROWTH = ("ricker", "gompertz", "density_independent")
+_LEAST_TIMES = 3
+_LONE_SITE_SD = 3.0
+"""One site says nothing of the spread of first densities, so its log has this sd about that of `start`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """Use `log_density` in the likelihoods of any surveys, and fit them together with `terms`.
+
+    table: a row for each `site` at each `time`, surveyed or not. Or a row a site, with `times` listing them
+        all. It has the rate's covariates, `area` for totals, and `x` and `y` for correlated noise.
+    start: a rough density, to within a factor of ten, at which the search begins.
+    growth: "ricker" (b times the density), "gompertz" (b times its log) or "density_independent". Or a
+        function from the last log density to the expression that takes their place.
+    rate: the growth at low density in the step that ends at a row, as a formula or an expression.
+    noise: an `Exponential`, for noise that is correlated between sites. It is otherwise independent.
+    tied: as for a `Process`, so that the noise can share the range of a field in the rate.
+    """
+
+    name: str
+    table: pd.DataFrame
+    _: KW_ONLY
+    start: float
+    growth: str | Callable[[Expression], Expression] = "ricker"
+    rate: Any = "1"
+    noise: Exponential | None = None
+    tied: Mapping[str, str] = field(default_factory=dict)
+    site: str = "site"
+    time: str = "year"
+    times: InitVar[Iterable[int] | None] = None
+
+    def __post_init__(self, times: Iterable[int] | None) -> None:
+        self._check_options()
+        rate = Effects(f"{self.name} rate", self.rate) if isinstance(self.rate, str) else self.rate
+        object.__setattr__(self, "rate", as_expression(rate))
+        object.__setattr__(self, "table", calendar(self.table, self.site, self.time, times))
+        if len(self.table) < _LEAST_TIMES * len(self._first):
+            raise InputError(
+                f"{source_of(self.table)}: dynamics need at least {_LEAST_TIMES} values of '{self.time}'. "
+                "With fewer, estimate each one's abundance."
+            )
+        if self.noise is not None:
+            require_places(self.table, self.site, tuple(self.noise.on))
+
+    @cached_property
+    def log_density(self) -> Expression:
+        """On any table that has the columns `site` and `time`."""
+        on = self.site, self.time
+        return States(f"{self.name} log density", self.table, on, start=math.log(self.start))
+
+    @cached_property
+    def terms(self) -> tuple[Source, ...]:
+        """The density of the first states, and that of each step."""
+        last, row = f"{self.name} last {self.time}", f"{self.name} step"
+        later = self._later.assign(**{last: self._later[self.time] - 1, row: np.arange(len(self._later))})
+        expected = (self.log_density + self._feedback).at(**{self.time: last}) + self.rate
+        basis = RandomIntercept(on=row) if self.noise is None else OverTime(term=self.noise, time=self.time)
+        residual = self.log_density - expected
+        return self._beginning, Process(f"{self.name} noise", later, residual, basis, tied=dict(self.tied))
+
+    @cached_property
+    def abundance(self) -> Total:
+        """A quantity for `fit`: the total at each time, whose cells are the densities at `table`'s rows."""
+        _areas(self.table)
+        return Total(exp(self.log_density), self.table, by=self.time)
+
+    def trajectory(self, fit: JointFit, *, forecast: Any = 0, draws: int = 4000, seed: int = 1) -> Trajectory:
+        """Percentiles and trends of abundance, with the uncertainty of parameters, states and future noise.
+
+        forecast: a number of further steps. Or their table, where the rate has covariates that change.
+        """
+        future = self._future(forecast)
+        whole = self.table if future is None else pd.concat([self.table, future], ignore_index=True)
+        areas = np.concatenate([_areas(each) for each in (self.table, future) if each is not None])
+        found = trace(self._steps(fit, future), whole, self.time, areas, (draws, seed))
+        announce(found.warnings)
+        return found
+
+    def simulator(self, fit: JointFit, *, seed: int = 1) -> Replicate:
+        """Data for `refit` or `likelihood_ratio`: surveys of new populations that follow the fitted model.
+
+        Each begins at the fitted first states and has new noise. Other latent terms are as fitted.
+        """
+        return NewSurveys.of(self._steps(fit, self._later), seed)
+
+    @cached_property
+    def _first(self) -> pd.DataFrame:
+        return self.table[self.table[self.time] == self.table[self.time].min()]
+
+    @cached_property
+    def _later(self) -> pd.DataFrame:
+        return self.table.iloc[len(self._first) :]
+
+    @cached_property
+    def _feedback(self) -> Expression:
+        """What a row's density adds to the growth of the next step."""
+        name = f"{self.name} density dependence"
+        if callable(self.growth):
+            return as_expression(self.growth(self.log_density))
+        if self.growth == "ricker":
+            return Scalar(name, scale=0.3 / self.start) * exp(self.log_density)
+        if self.growth == "gompertz":
+            return Scalar(name, scale=0.3) * self.log_density
+        return as_expression(0.0)
+
+    @property
+    def _beginning(self) -> Source:
+        name, level = f"{self.name} first", math.log(self.start)
+        if len(self._first) == 1:
+            return Likelihood(name, self._first, level, self.log_density, Gaussian(sd=_LONE_SITE_SD))
+        basis: Basis = RandomIntercept(on=self.site)
+        tied = {}
+        if self.noise is not None:
+            basis = replace(self.noise, sd=None, sd_prior=None)
+            tied = {"log_range": self.tied.get("log_range", f"{self.name} noise log_range")}
+        return Process(name, self._first, self.log_density - Scalar(f"{name} mean", level), basis, tied=tied)
+
+    def _steps(self, fit: JointFit, rows: pd.DataFrame | None) -> Steps:
+        if not isinstance(fit, JointFit) or self.terms[-1] not in fit.live().problem.sources:
+            raise InputError(f"{self.name}: give a fit that was made with this very population's `terms`.")
+        return Steps(fit, self.terms[-1].name, self.log_density, self._feedback, self.rate, self._first, rows)
+
+    def _future(self, forecast: Any) -> pd.DataFrame | None:
+        following = int(self.table[self.time].max()) + 1
+        if isinstance(forecast, Real):
+            if not isinstance(forecast, int | np.integer) or forecast < 0:
+                raise InputError(f"forecast is {forecast!r}. Give a whole number of steps, or their table.")
+            sites = unchanging(self.table, self.site)
+            sites.attrs["source"] = "forecast (a number of steps keeps only the columns that never change)"
+            times = range(following, following + int(forecast))
+            return calendar(sites, self.site, self.time, times) if forecast else None
+        future = calendar(forecast, self.site, self.time)
+        if future[self.time].min() != following or set(future[self.site]) != set(self._first[self.site]):
+            raise InputError(
+                f"{source_of(future)}: a forecast begins at '{self.time}' {following}, and has the "
+                f"population's sites: {listed(list(self._first[self.site]))}. Correct its rows."
+            )
+        return future
+
+    def _check_options(self) -> None:
+        require_name(self)
+        if not (isinstance(self.start, Real) and 0 < self.start < math.inf):
+            raise InputError(f"{self.name}: start is {self.start!r}. Give a rough density, above zero.")
+        if not callable(self.growth) and self.growth not in _GROWTH:
+            raise InputError(
+                f"{self.name}: there is no growth '{self.growth}'. {suggest(str(self.growth), _GROWTH)}"
+            )
+        if self.noise is not None and not (isinstance(self.noise, Exponential) and self.noise.sites is None):
+            raise InputError(
+                f"{self.name}: noise is {self.noise!r:.60}. Give densurf.Exponential() without `sites`, or "
+                "leave it out for independent noise. State any other as a Process."
+            )
+
+
+def _areas(table: pd.DataFrame) -> np.ndarray:
+    areas = numbers(table, ("area",))[:, 0]
+    refuse(table, areas <= 0, "the area is not above zero", "Give each site's whole area.")
+    return areas

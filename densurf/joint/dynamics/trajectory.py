@@ -1,0 +1,127 @@
+"""A population's abundance through time and into the future, from draws."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from densurf._support.display import Displayed
+from densurf._support.errors import InputError
+from densurf._support.reporting import shown, text_table
+from densurf._support.storage import read_state, write_state
+from densurf._support.streams import stream
+from densurf.joint.draws import posterior
+from densurf.joint.dynamics.projection import Steps
+
+_KIND = "population trajectory"
+_PERCENTILES = {"median": 0.5, "lower": 0.025, "upper": 0.975, "percentile_20": 0.2}
+_RUNAWAY = 1e6
+"""A forecast this many times the largest fitted total has grown without limit."""
+
+
+class Trend(NamedTuple):
+    """The geometric mean of N[t] / N[t - 1]: its median and 95% interval, and the chance of a fall."""
+
+    growth: float
+    lower: float
+    upper: float
+    probability_of_decline: float
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory(Displayed):
+    """Percentiles are `median`, `lower` and `upper` (a 95% interval) and `percentile_20`.
+
+    totals: those of abundance at each time, and whether it is a `forecast`.
+    cells: the rows of the population and of the forecast, with those of density.
+    draws: abundance (draws, times). A row is one path.
+    """
+
+    totals: pd.DataFrame
+    cells: pd.DataFrame
+    draws: pd.DataFrame
+    warnings: tuple[str, ...]
+
+    def trend(self, first: int | None = None, last: int | None = None) -> Trend:
+        """The growth a step between two times, by default the first and the last that were fitted."""
+        times = self.totals.index
+        first, last = times[0] if first is None else first, self._last_fitted if last is None else last
+        if first not in times or last not in times or first >= last:
+            raise InputError(
+                f"A trend runs from one time to a later one, within {times[0]} to {times[-1]}, and not from "
+                f"{first!r} to {last!r}. For later times, ask for a longer forecast."
+            )
+        # A path that is already infinite or extinct at the first time gives 0 / 0, and stays as it is.
+        growth = (self.draws[last] / self.draws[first]).fillna(1.0).to_numpy() ** (1 / (last - first))
+        median, lower, upper, _ = map(float, _percentiles(growth).values())
+        return Trend(median, lower, upper, float(np.mean(growth < 1)))
+
+    def save(self, path: str | Path) -> None:
+        tables = {"totals": self.totals.reset_index(), "cells": self.cells, "draws": self.draws.to_numpy()}
+        write_state(path, tables | {"warnings": list(self.warnings)}, kind=_KIND)
+
+    @classmethod
+    def load(cls, path: str | Path) -> "Trajectory":
+        state = read_state(path, kind=_KIND)
+        totals = state["totals"].set_index(state["totals"].columns[0])
+        draws = pd.DataFrame(state["draws"], columns=totals.index)
+        return cls(totals, state["cells"], draws, tuple(state["warnings"]))
+
+    def __str__(self) -> str:
+        header = (str(self.totals.index.name), "median", "2.5%", "97.5%", "20th percentile")
+        rows = self.totals.itertuples(name=None)
+        lines = text_table(header, ((f"{at}{' forecast' * ahead}", *row) for at, *row, ahead in rows))
+        growth, lower, upper, decline = map(shown, self.trend())
+        lines.append(
+            f"Growth a step to {self._last_fitted}: {growth} ({lower} to {upper}). Probability of a decline: "
+            f"{decline}"
+        )
+        return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
+
+    @property
+    def _last_fitted(self) -> int:
+        return int(self.totals.index[~self.totals["forecast"]][-1])
+
+
+def trace(
+    steps: Steps, table: pd.DataFrame, time: str, areas: np.ndarray, drawn: tuple[int, int]
+) -> Trajectory:
+    """`table` and `areas` have the fitted rows, then those of `steps`. `drawn` is a count and a seed."""
+    (count, seed), positions = drawn, steps.positions
+    with threadpool_limits(1, "blas"), np.errstate(over="ignore"):
+        paths = [
+            np.vstack([latent[positions], steps.run(theta, latent, -1, stream(seed, number, 1))])
+            for number, (theta, latent) in enumerate(posterior(steps.fit.live().peak, count, seed))
+        ]
+        densities = np.exp(paths)
+        draws = np.sum(densities * areas.reshape(densities.shape[1:]), axis=2)
+    times = pd.Index(table[time].unique(), name=time)
+    totals = pd.DataFrame(_percentiles(draws), times).assign(forecast=np.arange(len(times)) >= len(positions))
+    cells = table.assign(**_percentiles(densities.reshape(count, -1)))
+    return Trajectory(totals, cells, pd.DataFrame(draws, columns=times), _warnings(steps, totals, draws))
+
+
+def _percentiles(draws: np.ndarray) -> dict[str, np.ndarray]:
+    """Each is one of the draws, since nothing lies between a number and infinity."""
+    found = np.quantile(draws, list(_PERCENTILES.values()), axis=0, method="inverted_cdf")
+    return dict(zip(_PERCENTILES, found, strict=True))
+
+
+def _warnings(steps: Steps, totals: pd.DataFrame, draws: np.ndarray) -> tuple[str, ...]:
+    found = []
+    if steps.fit.undetermined:
+        found.append(
+            f"The data do not determine {', '.join(map(repr, steps.fit.undetermined))}. The draws hold them "
+            "where the search ended, so the percentiles may be far too close together."
+        )
+    runaway = draws.max(axis=1) > _RUNAWAY * totals["median"][~totals["forecast"]].max()
+    if runaway.mean() > _PERCENTILES["lower"] / 2:
+        found.append(
+            f"{runaway.mean():.1%} of the paths grow without limit, as where the data allow density "
+            "dependence to be positive. Do not use the upper limits. Forecast fewer steps, or use a simpler "
+            "form of growth."
+        )
+    return tuple(found)

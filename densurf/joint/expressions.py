@@ -1,0 +1,239 @@
+"""Expressions: a value for each row of a table, from its columns, the parameters and the latent terms."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from densurf._support.errors import InputError
+
+Renames: TypeAlias = tuple[tuple[str, str], ...]
+"""Pairs of a column that an expression reads, and the table's column that stands for it."""
+
+BUILT_IN: dict[str, Callable[..., Any]] = {
+    "+": lambda xp, a, b: a + b,
+    "*": lambda xp, a, b: a * b,
+    "/": lambda xp, a, b: a / b,
+    "**": lambda xp, a, b: a**b,
+    "exp": lambda xp, a: xp.exp(a),
+    "log": lambda xp, a: xp.log(a),
+    "logistic": lambda xp, a: xp.exp(-xp.logaddexp(0.0, -a)),
+}
+
+
+class Expression:
+    """Combine expressions and numbers with + - * / and **, or with `exp`, `log`, `logistic` and `apply`."""
+
+    __array_ufunc__ = None  # So that a NumPy number on the left defers to the methods below.
+
+    def at(self, **columns: str) -> "Expression":
+        """The same expression, reading other columns: `density.at(year="last_year")`."""
+        if not all(isinstance(column, str) for column in columns.values()):
+            raise InputError(f'at: give the names of columns, as in at(year="last_year"), and not {columns}.')
+        return Renamed(self, tuple(columns.items()))
+
+    def __add__(self, other: "Operand") -> "Expression":
+        return _operation("+", self, other)
+
+    def __radd__(self, other: "Operand") -> "Expression":
+        return _operation("+", other, self)
+
+    def __neg__(self) -> "Expression":
+        return -1.0 * self
+
+    def __sub__(self, other: "Operand") -> "Expression":
+        return self + -as_expression(other)
+
+    def __rsub__(self, other: "Operand") -> "Expression":
+        return other + -self
+
+    def __mul__(self, other: "Operand") -> "Expression":
+        return _operation("*", self, other)
+
+    def __rmul__(self, other: "Operand") -> "Expression":
+        return _operation("*", other, self)
+
+    def __truediv__(self, other: "Operand") -> "Expression":
+        return _operation("/", self, other)
+
+    def __rtruediv__(self, other: "Operand") -> "Expression":
+        return _operation("/", other, self)
+
+    def __pow__(self, other: "Operand") -> "Expression":
+        return _operation("**", self, other)
+
+    def __rpow__(self, other: "Operand") -> "Expression":
+        return _operation("**", other, self)
+
+
+Operand: TypeAlias = Expression | float
+
+
+@dataclass(frozen=True, eq=False)
+class Constant(Expression):
+    value: float
+
+
+@dataclass(frozen=True, eq=False)
+class Column(Expression):
+    """A column of numbers in the table."""
+
+    name: str
+
+
+@dataclass(frozen=True, eq=False)
+class Unknown(Expression):
+    """Something that the fit estimates. Use the same object wherever it is shared."""
+
+    name: str
+
+    def __post_init__(self) -> None:
+        require_name(self)
+
+
+@dataclass(frozen=True, eq=False)
+class Scalar(Unknown):
+    """One parameter.
+
+    `scale` is a change in it that is large but not absurd. Estimate a positive one's log.
+    """
+
+    start: float = 0.0
+    _: KW_ONLY
+    lower: float = -math.inf
+    upper: float = math.inf
+    scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        given = (self.start, self.lower, self.upper, self.scale)
+        if not (
+            all(isinstance(each, Real) for each in given)
+            and math.isfinite(self.start)
+            and self.lower <= self.start <= self.upper
+            and 0 < self.scale < math.inf
+        ):
+            raise InputError(
+                f"{self.name}: start, lower, upper and scale are {given}. Give numbers, with the start "
+                "between the limits and a scale above zero."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Renamed(Expression):
+    expression: Expression
+    renames: Renames
+
+    def within(self, outer: Renames) -> Renames:
+        own = {name: dict(outer).get(column, column) for name, column in self.renames}
+        return tuple(sorted((dict(outer) | own).items()))
+
+
+@dataclass(frozen=True, eq=False)
+class Operation(Expression):
+    """`function` is a key of BUILT_IN, or a user's function of one row's arguments."""
+
+    function: str | Callable[..., Any]
+    arguments: tuple[Expression, ...]
+
+    def __call__(self, xp: Any, *values: Any) -> Any:
+        if isinstance(self.function, str):
+            return BUILT_IN[self.function](xp, *values)
+        values = tuple(xp.broadcast_arrays(*values))
+        flat = [value.ravel() for value in values]
+        return (self._on_host if xp is np else self._by_row)(*flat).reshape(values[0].shape)
+
+    def _by_row(self, *values: Any) -> Any:
+        import jax
+
+        function: Any = self.function
+        found = jax.vmap(function)(*values)
+        if getattr(found, "shape", None) != values[0].shape:
+            name = getattr(self.function, "__name__", self.function)
+            raise InputError(
+                f"apply: {name} must give one number for each row. Sum its results, or split it."
+            )
+        return found * 1.0
+
+    @cached_property
+    def _on_host(self) -> Callable[..., Any]:
+        from densurf.engine.joint.density import on_host
+
+        return on_host(self._by_row)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"function": self.function, "arguments": self.arguments}
+
+
+def exp(value: Operand) -> Expression:
+    """e to the power of an expression."""
+    return _operation("exp", value)
+
+
+def log(value: Operand) -> Expression:
+    """The natural logarithm."""
+    return _operation("log", value)
+
+
+def logistic(value: Operand) -> Expression:
+    """1 / (1 + exp(-value))."""
+    return _operation("logistic", value)
+
+
+def apply(function: Callable[..., Any], *arguments: Operand) -> Expression:
+    """`function` of one row's arguments, which are numbers.
+
+    Write it with `jax.numpy`, smooth in the unknowns.
+    """
+    if not callable(function) or not arguments:
+        raise InputError("apply: give a function, then the expressions that are its arguments.")
+    return _operation(function, *arguments)
+
+
+def as_expression(value: Any) -> Expression:
+    if isinstance(value, Expression):
+        return value
+    if isinstance(value, Real) and math.isfinite(value):
+        return Constant(float(value))
+    raise InputError(
+        f"{value!r:.60} is not an expression or a finite number. Write a column as Column(name), a formula "
+        "as Effects(name, formula) and a basis as Latent(name, basis)."
+    )
+
+
+def require_name(part: Any) -> None:
+    if not isinstance(part.name, str) or not part.name.strip():
+        raise InputError(f"{type(part).__name__}: its first argument is its name, but is {part.name!r:.60}.")
+
+
+def leaves(expression: Expression, renames: Renames = ()) -> Iterator[tuple[Expression, Renames]]:
+    """An expression's columns, constants, unknowns and integrals, each with the columns that it reads."""
+    if isinstance(expression, Renamed):
+        yield from leaves(expression.expression, expression.within(renames))
+    elif isinstance(expression, Operation):
+        for argument in expression.arguments:
+            yield from leaves(argument, renames)
+    else:
+        yield expression, renames
+
+
+def degree(expression: Expression) -> float:
+    """0 for data alone, 1 for an expression that is linear in the unknowns, and more for any other."""
+    if isinstance(expression, Renamed):
+        return degree(expression.expression)
+    if not isinstance(expression, Operation):
+        return 0 if isinstance(expression, Constant | Column) else 1 if isinstance(expression, Unknown) else 2
+    degrees = [degree(argument) for argument in expression.arguments]
+    if expression.function == "+" or not any(degrees):
+        return max(degrees)
+    if expression.function == "*" or (expression.function == "/" and not degrees[1]):
+        return sum(degrees)
+    return math.inf
+
+
+def _operation(function: str | Callable[..., Any], *arguments: Operand) -> Expression:
+    return Operation(function, tuple(map(as_expression, arguments)))

@@ -1,0 +1,139 @@
+"""Fit a joint model."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, TypeAlias, get_args
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from densurf._support.errors import InputError, announce, suggest
+from densurf.engine.parameter import prior_loss
+from densurf.joint.checks import (
+    check_identified,
+    check_parameters,
+    check_quantities,
+    check_responses,
+)
+from densurf.joint.estimates import Coefficients, Quantities, root
+from densurf.joint.identification import refuse_aliased, refuse_empty
+from densurf.joint.layout import Layout
+from densurf.joint.parts import Source, Values
+from densurf.joint.problem import JointProblem
+from densurf.joint.result import JointFit, Live
+from densurf.joint.uncertainty import Peak
+from densurf.model.fitting import verified
+from densurf.model.model import Method
+
+Sources: TypeAlias = "Source | Sequence[Sources]"
+
+
+def fit(
+    likelihoods: Sources,
+    quantities: Mapping[str, Values] | None = None,
+    *,
+    priors: Mapping[str, Any] | None = None,
+    method: Method = "ml",
+    start: JointFit | None = None,
+) -> JointFit:
+    """Fit several likelihoods on shared terms, by the Laplace approximation.
+
+    likelihoods: each a `Likelihood`, a `LogDensity` or a `Process`.
+    quantities: by name, each a `Total` or `Values` to estimate, with bias correction and standard errors.
+    priors: by a name in `coefficients`, a number to hold it at, a `densurf.Normal`, or a function that gives
+        the negative log density of an array of values.
+    method: "ml" estimates effects with the other parameters, and "reml" integrates them out.
+    start: an earlier fit, whose coefficients the search begins from wherever the names agree.
+    """
+    wanted = Quantities(quantities)
+    problem = build_problem(likelihoods, wanted.each, priors=priors, method=method)
+    if start is not None:
+        _begin_at(problem.layout, start.coefficients["estimate"])
+    # These matrices are too small for BLAS's threads to pay for themselves.
+    with threadpool_limits(1, "blas"):
+        fitted = _fitted(problem, wanted, method)
+    announce(fitted.warnings)
+    return fitted
+
+
+def build_problem(
+    likelihoods: Sources,
+    quantities: Sequence[Values] = (),
+    *,
+    priors: Mapping[str, Any] | None = None,
+    method: Method = "ml",
+) -> JointProblem:
+    """The model on its data, checked and with its starting values."""
+    sources = tuple(_flattened(likelihoods))
+    if not sources or not all(isinstance(source, Source) for source in sources):
+        raise InputError(
+            "Give a list of the model's likelihoods, each a Likelihood, a LogDensity or a Process."
+        )
+    if method not in get_args(Method):
+        raise InputError(f"There is no method '{method}'. {suggest(str(method), get_args(Method))}")
+    problem = JointProblem(sources, Layout(sources, quantities, method, priors))
+    refuse_empty(problem)
+    refuse_aliased(problem)
+    problem.begin_at_levels()
+    return problem
+
+
+def _flattened(given: Any) -> Iterator[Any]:
+    if isinstance(given, list | tuple):
+        for each in given:
+            yield from _flattened(each)
+    else:
+        yield given
+
+
+def _fitted(problem: JointProblem, quantities: Quantities, method: str) -> JointFit:
+    # A model that is linear is fitted on the tuned path, even where its quantities need the other.
+    together = not problem.tuned or problem.takes_tuned_path(quantities.each)
+    solver = problem.solver(quantities.each if together else ())
+    batch, layout = problem.batch(solver), problem.layout
+    solution, slopes, held = verified(solver, batch)
+    theta, coefficients = solution.theta[0], Coefficients(layout)
+    peak = other = Peak(solver, batch, theta, solution.latent[0], held[0], slopes)
+    if not together:
+        general = problem.solver(quantities.each)
+        other = replace(peak, solver=general, batch=problem.batch(general), known=None)
+    estimates, (covariance, unknown) = other.estimates(quantities), peak.covariance(coefficients)
+    names, fixed = pd.Index(coefficients.names, name="name"), [each.fixed for each in layout.parameters]
+    table = {"estimate": coefficients.values(solver, peak.mode, 1)[0], "se": root(np.diagonal(covariance))}
+    # A smoothing parameter is flat wherever its smooth is as smooth as it can be, which is harmless.
+    undetermined = tuple(name for name in names[unknown] if " log_lambda" not in name)
+    checks = (*check_identified(undetermined), *check_parameters(layout, theta))
+    return JointFit(
+        pd.DataFrame(table | {"fixed": fixed + [False] * len(coefficients.positions)}, names),
+        pd.DataFrame(covariance, names, names),
+        undetermined,
+        _natural(problem, theta),
+        estimates,
+        float(prior_loss(layout.parameters, solution.theta)[0][0] - solution.value[0]),
+        fixed.count(False),
+        layout.size,
+        method,
+        "tuned" if problem.tuned else "jax",
+        (*checks, *check_responses(problem.likelihoods, layout), *check_quantities(estimates)),
+        tuple(
+            f"{name}: {note}" for name, term in layout.terms.items() for note in getattr(term, "warnings", ())
+        ),
+        Live(problem, quantities, peak),
+    )
+
+
+def _natural(problem: JointProblem, theta: np.ndarray) -> dict[str, dict[str, float]]:
+    owners = {each.name: each.family for each in problem.likelihoods} | problem.layout.terms
+    found = {name: owner.describe(theta[problem.layout.own[name]]) for name, owner in owners.items()}
+    return {name: {key: float(value) for key, value in own.items()} for name, own in found.items() if own}
+
+
+def _begin_at(layout: Layout, estimates: pd.Series) -> None:
+    given = layout.transform @ np.array([parameter.start for parameter in layout.parameters])
+    given = np.array([estimates.get(name, value) for name, value in zip(layout.names, given, strict=True)])
+    for at, value in enumerate(np.linalg.solve(layout.transform, given)):
+        own = layout.parameters[at]
+        layout.parameters[at] = replace(
+            own, start=float(np.clip(value, own.lower, own.upper)), other_starts=()
+        )

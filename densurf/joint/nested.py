@@ -1,0 +1,141 @@
+"""Test a joint model against a larger one that contains it."""
+
+import math
+from dataclasses import dataclass
+from typing import Unpack
+
+import numpy as np
+from scipy import stats
+
+from densurf._support.display import Displayed
+from densurf._support.errors import InputError, announce
+from densurf._support.reporting import shown
+from densurf.jobs.compute import ComputeOptions
+from densurf.joint.parts import Likelihood, LogDensity
+from densurf.joint.refits import Replicate
+from densurf.joint.result import JointFit
+from densurf.joint.tables import observed
+
+_ROUNDING = 1e-3
+_IRREGULAR = {
+    (" density dependence",): "too small, since a population without density dependence is a random walk",
+    (
+        " log_sd",
+        " log_range",
+        " log_lambda",
+    ): "too large, if the null model has a variance or a range of zero",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class LikelihoodRatio(Displayed):
+    """`statistic` is twice the gain in log-likelihood. `aic_difference` is the null's less the other's.
+
+    `p_value` is from the `simulated` statistics where there are any, and is otherwise `chi_square_p_value`.
+    """
+
+    statistic: float
+    degrees_of_freedom: int
+    simulated: np.ndarray
+    warnings: tuple[str, ...]
+
+    @property
+    def aic_difference(self) -> float:
+        return self.statistic - 2 * self.degrees_of_freedom
+
+    @property
+    def chi_square_p_value(self) -> float:
+        return float(stats.chi2.sf(self.statistic, self.degrees_of_freedom))
+
+    @property
+    def p_value(self) -> float:
+        """A replicate that failed counts as beyond the statistic, so that it cannot make a finding."""
+        if not len(self.simulated):
+            return self.chi_square_p_value
+        return float((1 + np.sum(~(self.simulated < self.statistic))) / (1 + len(self.simulated)))
+
+    def __str__(self) -> str:
+        source = f"{len(self.simulated):,} simulations" if len(self.simulated) else "chi-square"
+        line = (
+            f"Likelihood ratio {self.statistic:.2f} on {self.degrees_of_freedom} degrees of freedom: p = "
+            f"{shown(self.p_value)} by {source}. AIC difference {self.aic_difference:.2f}"
+        )
+        return "\n".join([line, *(f"Warning: {warning}" for warning in self.warnings)])
+
+
+def likelihood_ratio(
+    null: JointFit,
+    full: JointFit,
+    data: Replicate | None = None,
+    replicates: int = 199,
+    **compute: Unpack[ComputeOptions],
+) -> LikelihoodRatio:
+    """Test `null`, which must be a special case of `full`, on the same data.
+
+    data: simulates a replicate from the null model, as `Population.simulator(null)` does. Both models are
+        refitted to each of `replicates`, for a p-value that does not rest on the chi-square distribution.
+    compute: `threads`, `client` and `progress`.
+    """
+    degrees = _degrees_of_freedom(null, full)
+    statistic = 2 * (full.log_likelihood - null.log_likelihood)
+    if statistic < -_ROUNDING:
+        raise InputError(
+            f"The larger model's log-likelihood is {-statistic / 2:.3g} below the null's. Either it does not "
+            "contain the null, or its search ended at a lower peak. Fit it with `start=` the null, or "
+            "compare their AICs."
+        )
+    if compute.get("checkpoint"):
+        raise InputError("Two models cannot share a checkpoint. Leave it out, or `refit` each with its own.")
+    simulated, warnings = np.empty(0), [_irregular(null, full)] if data is None else []
+    if data is not None:
+        smaller, larger = (each.refit(data, replicates, **compute).log_likelihood for each in (null, full))
+        simulated = 2 * (larger - smaller)
+        simulated[simulated < -_ROUNDING] = math.nan
+        if failed := np.isnan(simulated).sum():
+            warnings.append(
+                f"{failed:,} simulations failed. They count against a finding, so p may be too large."
+            )
+    if undetermined := dict.fromkeys((*null.undetermined, *full.undetermined)):
+        warnings.append(
+            f"The data do not determine {', '.join(map(repr, undetermined))}, so the degrees of freedom may "
+            "be wrong."
+        )
+    found = LikelihoodRatio(max(statistic, 0.0), degrees, simulated, tuple(filter(None, warnings)))
+    announce(found.warnings)
+    return found
+
+
+def _degrees_of_freedom(null: JointFit, full: JointFit) -> int:
+    if not all(isinstance(each, JointFit) and each.method == "ml" for each in (null, full)):
+        raise InputError('Give two joint fits, each made with method="ml".')
+    ours, theirs = _responses(null), _responses(full)
+    if ours != theirs:
+        differing = sorted(name for name in ours.keys() | theirs.keys() if ours.get(name) != theirs.get(name))
+        raise InputError(
+            f"The fits differ in the data of {', '.join(map(repr, differing))}, so their likelihoods cannot "
+            "be compared. Fit both to the same responses, under the same names."
+        )
+    if full.degrees_of_freedom <= null.degrees_of_freedom:
+        raise InputError(
+            f"The null model has {null.degrees_of_freedom} parameters, and the other "
+            f"{full.degrees_of_freedom}. Give the smaller first. If neither contains the other, compare AICs."
+        )
+    return full.degrees_of_freedom - null.degrees_of_freedom
+
+
+def _responses(fit: JointFit) -> dict[str, list[tuple[float, ...]]]:
+    """Each likelihood's responses and weights, in any order of rows. A LogDensity shows only its name."""
+    sources = fit.live().problem.sources
+    return {
+        each.name: sorted(zip(*observed(each), strict=True)) if isinstance(each, Likelihood) else []
+        for each in sources
+        if isinstance(each, Likelihood | LogDensity)
+    }
+
+
+def _irregular(null: JointFit, full: JointFit) -> str:
+    free = [each.coefficients.index[~each.coefficients["fixed"]] for each in (full, null)]
+    for endings, fault in _IRREGULAR.items():
+        for name in (name for name in free[0] if name not in free[1] and name.endswith(endings)):
+            return f"The chi-square p-value for '{name}' is {fault}. Give a simulator of the null as `data`."
+    return ""

@@ -1,0 +1,87 @@
+"""Integration weights on a mesh: the ground that belongs to each node, clipped to the water."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from densurf.bases.delaunay import ROW
+from densurf.bases.mesh import Mesh
+from densurf.bases.meshing import build_mesh
+from densurf.survey.prepare.grids import cell_table, middles_of, read_waters
+from densurf.survey.prepare.plane import Plane, positive
+from densurf.survey.survey import Survey
+from densurf.tables.source import TableSource, check_size
+
+
+class MeshCells(NamedTuple):
+    """`cells` has `x`, `y`, `area`, `node` and `geometry`. `nodes` and `triangles` suit SPDE or Barrier."""
+
+    cells: pd.DataFrame
+    nodes: pd.DataFrame
+    triangles: pd.DataFrame
+
+
+def mesh_cells(
+    region: TableSource | shapely.Geometry,
+    *,
+    max_edge: float,
+    extension: float | None = None,
+    split: bool = False,
+    land: TableSource | shapely.Geometry | None = None,
+    like: pd.DataFrame | Survey | None = None,
+    units: str | Mapping[str, str] | None = None,
+    crs: Any = None,
+) -> MeshCells:
+    """A mesh over a region, less any `land`, and its dual cells, whose areas are the integration weights.
+
+    A node's cell is the third of each of its triangles that lies nearest to it, between the medians, so that
+    in open water its area is the integral of the node's basis function (Simpson et al. 2016). A clipped cell
+    has the area of its water, and its centre in that water. One that land cuts in two becomes two.
+
+    split: keep each triangle's part of a cell apart. The cells then integrate the field itself exactly,
+        however much the effort differs between them, as `presence_only` needs for exact positions.
+    The other arguments are those of `SPDE` and `make_grid`.
+    """
+    max_edge = positive(max_edge, "max_edge")
+    plane, waters = read_waters(region, land, None, like, Plane.of(like, units, crs))
+    water = waters[None]
+    reach = None if extension is None else positive(extension, "extension")
+    mesh = build_mesh(_spread_over(water, max_edge), max_edge, extension=reach)
+    shapes, node = _thirds(mesh)
+    shapely.prepare(water)
+    wet = shapely.intersects(water, shapes)
+    shapes, node = shapes[wet], node[wet]
+    if not split:
+        members = pd.Series(node).groupby(node).indices
+        node = np.array(list(members))
+        shapes = np.array([shapely.coverage_union_all(shapes[own]) for own in members.values()])
+    coastal = ~shapely.contains(water, shapes)
+    shapes[coastal] = shapely.intersection(shapes[coastal], water)
+    pieces, owner = shapely.get_parts(shapes, return_index=True)
+    kept = shapely.area(pieces) > 1e-9 * min(max_edge**2, water.area)
+    cells = cell_table(plane, middles_of(pieces[kept]), shapely.area(pieces[kept]))
+    cells = plane.stamp(cells.assign(node=node[owner[kept]], geometry=pieces[kept]))
+    corners = pd.DataFrame(mesh.triangles, columns=["first", "second", "third"])
+    return MeshCells(cells, pd.DataFrame(mesh.nodes, columns=["x", "y"]), corners)
+
+
+def _spread_over(water: shapely.Geometry, spacing: float) -> np.ndarray:
+    """Points (points, 2) along the shore and throughout the water, for the mesh to be fine among."""
+    low, high = np.reshape(water.bounds, (2, 2))
+    check_size("The mesh at that max_edge", int(np.prod((high - low) / spacing + 1) / ROW))
+    x, y = np.meshgrid(*(np.arange(a, b, spacing) for a, b in zip(low, high, strict=True)))
+    inside = shapely.contains_xy(water, x, y)
+    shore = shapely.get_coordinates(shapely.segmentize(water, spacing))
+    return np.vstack([shore, np.column_stack([x[inside], y[inside]])])
+
+
+def _thirds(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
+    """The three quadrilaterals of each triangle, and the node at the corner of each."""
+    corners = mesh.corners
+    ahead, behind = ((corners + np.roll(corners, step, axis=1)) / 2 for step in (-1, 1))
+    middle = np.broadcast_to(corners.mean(axis=1, keepdims=True), corners.shape)
+    rings = np.stack([corners, ahead, middle, behind], axis=2).reshape(-1, 4, 2)
+    return np.asarray(shapely.polygons(rings)), mesh.triangles.ravel()

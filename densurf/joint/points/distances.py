@@ -1,0 +1,79 @@
+"""A distance-sampling survey as a part of a joint model.
+
+The error of the detection function is carried to first order: each segment's
+log p moves along its gradient, by effects that are observed to be zero, with a standard error of one.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from densurf._support.errors import InputError, announce, source_of
+from densurf.distance.counts import Counts
+from densurf.distance.detection import Detection
+from densurf.distance.multipliers import Multipliers, as_multipliers, multiplier_cautions
+from densurf.joint.expressions import Column, Expression, as_expression
+from densurf.joint.parts import Effects, Likelihood
+from densurf.likelihoods.gaussian import Gaussian
+from densurf.survey.survey import Survey
+from densurf.tables.columns import find_column
+
+_NEGLIGIBLE = 1e-6
+"""An error in log p so small needs no effect."""
+
+
+def distance_sampling(
+    name: str,
+    survey: Survey,
+    predictor: Expression,
+    detection: Detection,
+    *,
+    family: Any = "poisson",
+    response: str = "individuals",
+    multipliers: Multipliers | None = None,
+) -> tuple[Likelihood, ...]:
+    """The likelihood of the counts on a survey's segments, with the uncertainty of their detection.
+
+    predictor: the log of the density, in the survey's unit of area, from the columns of the segments.
+    detection: from `fit_detection`, with any key, adjustments, bins and covariates of the segments.
+    response: "individuals" or "groups".
+    multipliers: as for `fit`. Their CVs are carried too.
+    """
+    if not (isinstance(survey, Survey) and isinstance(detection, Detection)):
+        raise InputError(f"{name}: give a survey from read_survey, and a detection from fit_detection.")
+    if response not in ("individuals", "groups"):
+        raise InputError(f'{name}: the response is {response!r}. Give "individuals" or "groups".')
+    detection.check_applies(survey)
+    counts = Counts(survey, detection, as_multipliers(multipliers), response)  # type: ignore[arg-type]
+    segments, batch = survey.segments, counts.batch
+    errors = _errors(name, counts)
+    added = pd.DataFrame({f"{name} count": batch.response[0], f"{name} offset": batch.offset[0]}).join(errors)
+    for column in (column for column in added if find_column(segments, column)):
+        raise InputError(f"{source_of(segments)}: its column '{column}' would be overwritten. Rename it.")
+    table = segments.assign(**{column: values.to_numpy() for column, values in added.items()})
+    predictor = as_expression(predictor) + Column(f"{name} offset")
+    announce([*detection.warnings, *multiplier_cautions(counts.multipliers, segments)])
+    if errors.empty:
+        return (Likelihood(name, table, f"{name} count", predictor, family),)
+    effects = Effects(f"{name} detection", " + ".join(["0", *errors]))
+    each_alone = pd.DataFrame(np.eye(errors.shape[1]), columns=errors.columns)
+    return (
+        Likelihood(name, table, f"{name} count", predictor + effects, family),
+        Likelihood(f"{name} detection", each_alone, 0.0, effects, Gaussian(sd=1.0)),
+    )
+
+
+def _errors(name: str, counts: Counts) -> pd.DataFrame:
+    """(segments, errors): the change in the log offset for one standard deviation of independent errors."""
+    loadings = np.vstack([offset for _, offset in counts.errors.values()]).T
+    if not np.isfinite(loadings).all():
+        raise InputError(
+            f"{name}: the variance of detection cannot be estimated, so the model would understate its own. "
+            "Attend to the warnings of the detection function, and fit a simpler one."
+        )
+    left, sizes, _ = np.linalg.svd(loadings, full_matrices=False)
+    columns = (left * sizes * np.where(left.sum(axis=0) < 0, -1, 1))[
+        :, sizes > _NEGLIGIBLE * len(left) ** 0.5
+    ]
+    return pd.DataFrame(columns, columns=[f"error_{at + 1}" for at in range(columns.shape[1])])

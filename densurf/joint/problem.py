@@ -1,0 +1,176 @@
+"""A joint model set on its data: all that a fit needs, on whichever path suits it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from densurf._support.errors import InputError, suggest
+from densurf.engine.backends import get_backend
+from densurf.engine.joint.model import PieceBatch, PieceModel
+from densurf.engine.joint.solver import PieceSolver
+from densurf.engine.model import Batch, LatentModel
+from densurf.engine.solver import Solver
+from densurf.joint.expressions import degree
+from densurf.joint.general import general_cells, general_model
+from densurf.joint.layout import Layout
+from densurf.joint.parts import Likelihood, Source, Values
+from densurf.joint.program import Program
+from densurf.joint.tables import Varied, columns_read, observed, refuse
+from densurf.joint.terms import uses
+from densurf.joint.tuned import Linear, exponent, multipliers, offset_of, tuned_cells, tuned_model
+
+RESPONSE = ""
+"""The key in `Changes` of a likelihood's response itself, whatever columns it is made from."""
+
+Changes: TypeAlias = Mapping[str, Varied]
+"""For some of the likelihoods, by name, the columns (batch, rows) in which the members of a batch differ."""
+
+
+@dataclass(frozen=True, eq=False)
+class JointProblem:
+    sources: tuple[Source, ...]
+    layout: Layout
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"sources": self.sources, "layout": self.layout}
+
+    @cached_property
+    def programs(self) -> dict[str, Program]:
+        return {each.name: Program(each.expression, each.table, self.layout) for each in self.sources}
+
+    @property
+    def likelihoods(self) -> list[Likelihood]:
+        return [source for source in self.sources if isinstance(source, Likelihood)]
+
+    @cached_property
+    def linear(self) -> dict[str, Linear]:
+        """The likelihoods whose predictors are linear in the unknowns."""
+        chosen = [each.name for each in self.likelihoods if degree(each.predictor) <= 1]
+        return {name: Linear.of(self.programs[name]) for name in chosen}
+
+    @property
+    def tuned(self) -> bool:
+        return len(self.linear) == len(self.sources) and not self.layout.effect_priors
+
+    @cached_property
+    def tuned_model(self) -> LatentModel:
+        return tuned_model(
+            self.likelihoods, Linear.joined(list(self.linear.values()), self.layout), self.layout
+        )
+
+    @cached_property
+    def general_model(self) -> PieceModel:
+        return general_model(self.sources, list(self.programs.values()), self.layout)
+
+    def takes_tuned_path(self, quantities: Sequence[Values], changes: Changes | None = None) -> bool:
+        built_in = (
+            multipliers(each.expression) & set((changes or {}).get(each.name, ())) for each in self.sources
+        )
+        return self.tuned and all(exponent(each) is not None for each in quantities) and not any(built_in)
+
+    def solver(
+        self, quantities: Sequence[Values] = (), changes: Changes | None = None, backend: str = "cpu"
+    ) -> Solver:
+        """The model, with the rows of the quantities for cells. `changes` shows which columns will vary."""
+        self.layout.require_known(uses((each.expression, each.table) for each in quantities))
+        if self.takes_tuned_path(quantities, changes):
+            return Solver(self.tuned_model, tuned_cells(quantities, self.layout), get_backend(backend))
+        if backend != "cpu":
+            raise InputError(
+                f"The backend is {backend!r}, but only a model that is linear in its unknowns can choose "
+                "one. Leave it out: JAX differentiates this one on its default device, and the CPU "
+                "factorises."
+            )
+        return PieceSolver(self.general_model, general_cells(quantities, self.layout))
+
+    def batch(self, solver: Solver, changes: Changes | None = None) -> Any:
+        """The data in the form that a solver of this problem takes."""
+        changes = changes or {}
+        size = max((len(values) for own in changes.values() for values in own.values()), default=1)
+        varied = [self._varied(each, changes.get(each.name, {})) for each in self.sources]
+        if isinstance(solver, PieceSolver):
+            return PieceBatch((*varied, *({} for _ in self.layout.effect_priors)), size)
+        parts = []
+        for each, own in zip(self.likelihoods, varied, strict=True):
+            response, weights = self._observed[each.name]
+            offset = offset_of(self.programs[each.name], own)
+            parts.append((own.get("response", response), offset, own.get("weights", weights)))
+        return Batch(*map(_side_by_side, zip(*parts, strict=True)))
+
+    def require_variable(self, changes: Changes) -> None:
+        """Refuse a change that would be ignored."""
+        for name, columns in changes.items():
+            if name not in self.programs:
+                raise InputError(f"The model has no likelihood '{name}'. {suggest(name, self.programs)}")
+            source, program = next(each for each in self.sources if each.name == name), self.programs[name]
+            own = [source.response, source.weights] if isinstance(source, Likelihood) else []
+            read = program.columns | {column for each in own for column in columns_read(each)}
+            for column in (column for column in columns if column != RESPONSE):
+                if column.casefold() in map(str.casefold, program.built_in):
+                    raise InputError(
+                        f"{name}: '{column}' is read by a formula or a basis, whose matrices all refits "
+                        "share. For "
+                        f'a covariate that varies, write Scalar("effect") * Column("{column}").'
+                    )
+                if column not in read:
+                    raise InputError(
+                        f"{name}: nothing reads a column '{column}'. {suggest(column, sorted(read))}"
+                    )
+
+    def begin_at_levels(self) -> None:
+        """Start the effects where each linear predictor is at the level of its responses.
+
+        Check that all are finite.
+        """
+        layout, linear = self.layout, Linear.joined(list(self.linear.values()), self.layout)
+        if self.linear:
+            own = [each for each in self.likelihoods if each.name in self.linear]
+            levels = np.concatenate([self._level(each) for each in own])
+            theta = np.array([parameter.start for parameter in layout.parameters[: layout.effects]])
+            free = [at for at in range(layout.effects) if _unbounded(layout.parameters[at])]
+            latent = layout.effect_positions
+            columns = np.hstack([linear.fixed[:, free], linear.design[:, latent].toarray()])
+            steps = np.linalg.lstsq(columns, levels - linear.fixed @ theta - linear.design @ layout.initial)[
+                0
+            ]
+            layout.initial[latent] += steps[len(free) :]
+            for at, step in zip(free, steps, strict=False):
+                layout.parameters[at] = replace(layout.parameters[at], start=float(theta[at] + step))
+        start = np.array([parameter.start for parameter in layout.parameters])
+        for name, program in self.programs.items():
+            remedy = (
+                "Look for the log of zero or an integral with no weight, or give the scalars other starts."
+            )
+            wrong = ~np.isfinite(program.values(start, layout.initial))
+            refuse(program.table, wrong, f"'{name}' is not finite at the starting values", remedy)
+
+    @cached_property
+    def _observed(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        return {each.name: observed(each) for each in self.likelihoods}
+
+    def _level(self, likelihood: Likelihood) -> np.ndarray:
+        (y, weights), offset = self._observed[likelihood.name], self.linear[likelihood.name].offset
+        if likelihood.family.support == "real":
+            return np.full(len(y), np.average(y - offset, weights=weights))
+        top = offset.max()
+        return np.full(len(y), np.log((weights @ y or 0.5) / (weights @ np.exp(offset - top))) - top)
+
+    def _varied(self, source: Source, columns: Varied) -> dict[str, np.ndarray]:
+        varied = self.programs[source.name].varied(columns)
+        if isinstance(source, Likelihood) and columns:
+            found = zip(("response", "weights"), observed(source, columns), strict=True)
+            varied |= {key: values for key, values in found if values.ndim == 2}
+        return varied | ({"response": columns[RESPONSE]} if RESPONSE in columns else {})
+
+
+def _unbounded(parameter: Any) -> bool:
+    return bool(np.isinf([parameter.lower, parameter.upper]).all())
+
+
+def _side_by_side(parts: Sequence[np.ndarray]) -> np.ndarray:
+    """Each (rows,) or (batch, rows)."""
+    size = max(len(np.atleast_2d(part)) for part in parts)
+    return np.hstack([np.broadcast_to(part, (size, part.shape[-1])) for part in parts])

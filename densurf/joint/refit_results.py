@@ -1,0 +1,94 @@
+"""The results of many fits of one joint model."""
+
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from densurf._support.state import State
+from densurf._support.storage import read_state, write_state
+from densurf.engine.optimiser import Status
+from densurf.joint.estimates import Quantities, index_of
+
+_KIND = "joint refits"
+
+
+@dataclass(frozen=True, eq=False)
+class Refits:
+    """Everything has a row for each replicate, which is NaN where the fit did not converge.
+
+    status: how each ended. 0 is converged.
+    totals, cells: each quantity's corrected totals, and its corrected values (replicates, rows), by its name.
+    coefficient_errors, total_errors: standard errors, if they were asked for.
+    """
+
+    status: np.ndarray
+    evaluations: np.ndarray
+    log_likelihood: np.ndarray
+    coefficients: pd.DataFrame
+    totals: dict[str, pd.DataFrame]
+    cells: dict[str, np.ndarray]
+    coefficient_errors: pd.DataFrame | None
+    total_errors: dict[str, pd.DataFrame] | None
+
+    @classmethod
+    def gathered(cls, rows: dict[str, np.ndarray], names: list[str], quantities: Quantities) -> "Refits":
+        def by_quantity(values: np.ndarray) -> dict[str, pd.DataFrame]:
+            return {
+                n: pd.DataFrame(values[:, own], columns=quantities.labels[n])
+                for n, own in quantities.totals.items()
+            }
+
+        errors = "total_errors" in rows
+        return cls(
+            rows["status"],
+            rows["evaluations"],
+            rows["log_likelihood"],
+            pd.DataFrame(rows["coefficients"], columns=names),
+            by_quantity(rows["totals"]),
+            {name: rows["cells"][:, own] for name, own in quantities.cells.items()},
+            pd.DataFrame(rows["coefficient_errors"], columns=names) if errors else None,
+            by_quantity(rows["total_errors"]) if errors else None,
+        )
+
+    @property
+    def converged(self) -> np.ndarray:
+        return np.asarray(self.status == Status.CONVERGED)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        failed = Counter(self.status[~self.converged].tolist())
+        return tuple(
+            f"{count:,} of {len(self.status):,} refits {Status(status).explanation}, and are NaN. The rest "
+            "may understate the spread."
+            for status, count in sorted(failed.items())
+        )
+
+    def save(self, path: str | Path) -> None:
+        write_state(path, self.to_state(), kind=_KIND)
+
+    @classmethod
+    def load(cls, path: str | Path) -> "Refits":
+        return cls.from_state(read_state(path, kind=_KIND))
+
+    def to_state(self) -> State:
+        errors = None if self.total_errors is None else {n: _stored(t) for n, t in self.total_errors.items()}
+        return vars(self) | {
+            "totals": {name: _stored(t) for name, t in self.totals.items()},
+            "total_errors": errors,
+        }
+
+    @classmethod
+    def from_state(cls, state: State) -> "Refits":
+        tables: State = {
+            key: state[key]
+            and {n: pd.DataFrame(t["values"], columns=index_of(t["labels"])) for n, t in state[key].items()}
+            for key in ("totals", "total_errors")
+        }
+        return cls(**(state | tables))
+
+
+def _stored(table: pd.DataFrame) -> State:
+    return {"labels": table.columns.to_frame(index=False), "values": table.to_numpy()}

@@ -1,0 +1,266 @@
+"""A fitted joint model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any, NamedTuple, Unpack
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from densurf._support.display import Displayed
+from densurf._support.errors import InputError, announce
+from densurf._support.reporting import number, shown, text_table
+from densurf._support.state import State
+from densurf._support.storage import read_state, write_state
+from densurf.engine.solver import Start
+from densurf.jobs.compute import Compute, ComputeOptions
+from densurf.joint.checks import check_quantities
+from densurf.joint.draws import NewResponses, deviance, mean_latent, posterior, require_count
+from densurf.joint.estimates import Estimates, Quantities
+from densurf.joint.parts import Total, Values
+from densurf.joint.problem import JointProblem
+from densurf.joint.program import Program
+from densurf.joint.refit_results import Refits
+from densurf.joint.refits import GivenColumns, RefitJob, Replicate
+from densurf.joint.terms import uses
+from densurf.joint.uncertainty import Peak
+from densurf.model.check import Check, checks_state, restore_checks
+
+_KIND = "joint fit"
+
+
+class Live(NamedTuple):
+    """What a fit holds in memory alone, since a model may hold the user's own code."""
+
+    problem: JointProblem
+    quantities: Quantities
+    peak: Peak
+
+
+class DIC(NamedTuple):
+    """The deviance information criterion: the mean deviance plus the effective number of parameters."""
+
+    dic: float
+    effective_parameters: float
+
+
+@dataclass(frozen=True, eq=False)
+class JointFit(Displayed):
+    """The estimates of a joint model.
+
+    coefficients: `estimate`, `se` and `fixed`, for every effect, scalar and parameter of a family or a basis.
+    covariance: theirs. What the data do not determine has NaN, and is named in `undetermined`.
+    parameters: those of each family, term and process on their natural scales, by its name.
+    quantities: the `Estimates` of each quantity, by its name.
+    log_likelihood: with the latent values integrated out, and without the priors of the outer parameters.
+    degrees_of_freedom: the number of outer parameters that were estimated.
+    path: "tuned" where every predictor is linear in the unknowns, and otherwise "jax".
+    """
+
+    coefficients: pd.DataFrame
+    covariance: pd.DataFrame
+    undetermined: tuple[str, ...]
+    parameters: dict[str, dict[str, float]]
+    quantities: dict[str, Estimates]
+    log_likelihood: float
+    degrees_of_freedom: int
+    latent: int
+    method: str
+    path: str
+    checks: tuple[Check, ...]
+    notes: tuple[str, ...]
+    _live: Live | None = field(default=None, repr=False)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return (*self.notes, *map(str, self.checks))
+
+    @property
+    def aic(self) -> float:
+        """Compare it only between fits to the same responses that integrate out the same effects."""
+        return 2 * self.degrees_of_freedom - 2 * self.log_likelihood
+
+    def predict(self, quantity: Values) -> Estimates:
+        """Another quantity. Several cost less when they are given to `fit` together."""
+        (problem, _, at), quantities = self.live(), Quantities({"the quantity": quantity})
+        with threadpool_limits(1, "blas"):
+            solver = problem.solver(quantities.each)
+            found = Peak(solver, problem.batch(solver), at.theta, at.latent, at.held).estimates(quantities)
+        announce(map(str, check_quantities(found)))
+        return found["the quantity"]
+
+    def draws(self, quantity: Values, draws: int = 1000, *, seed: int = 1) -> pd.DataFrame:
+        """A quantity under the Gaussian approximation of all unknowns: a row a draw, and a column a total or
+        a row.
+
+        One seed gives the same unknowns for every quantity. The mean is not the corrected estimate: see the
+        manual.
+        """
+        (problem, _, peak), quantities = self.live(), Quantities({"": quantity})
+        problem.layout.require_known(uses([(quantity.expression, quantity.table)]))
+        program = Program(quantity.expression, quantity.table, problem.layout)
+        found = (program.values(*each) for each in self._posterior(draws, seed))
+        if not isinstance(quantity, Total):
+            return pd.DataFrame(np.array(list(found)), columns=quantity.table.index)
+        regions = quantities.regions(peak.solver)
+        return pd.DataFrame(np.array([regions @ each for each in found]), columns=quantities.labels[""])
+
+    def dic(self, draws: int = 1000, *, seed: int = 1) -> DIC:
+        """From draws of the Gaussian approximation (Spiegelhalter, Best, Carlin and van der Linde 2002)."""
+        problem, _, peak = self.live()
+        centre = peak.theta, mean_latent(peak)
+        # Each draw's mirror image cancels the deviance's linear part, which is most of the noise.
+        pairs = [
+            deviance(problem, theta, latent)
+            + deviance(problem, peak.solver.model.bounds.clip(2 * centre[0] - theta), 2 * centre[1] - latent)
+            for theta, latent in self._posterior(draws, seed)
+        ]
+        effective = float(np.mean(pairs)) / 2 - (at_mean := deviance(problem, *centre))
+        return DIC(at_mean + 2 * effective, effective)
+
+    def refit(
+        self,
+        data: Mapping[str, Mapping[str, Any]] | Replicate,
+        replicates: int | None = None,
+        *,
+        standard_errors: bool = False,
+        **compute: Unpack[ComputeOptions],
+    ) -> Refits:
+        """Fit the model, and estimate its quantities, with other values of some columns.
+
+        data: `{likelihood: {column: (replicates, rows)}}`, or a function from a replicate's number to
+            `{likelihood: {column: (rows,)}}`, for which `replicates` says how many there are.
+        compute: `backend`, `threads`, `client`, `checkpoint` and `progress`.
+        """
+        if not callable(data):
+            data = GivenColumns.of(data)
+            if replicates not in (None, data.count):
+                raise InputError(
+                    f"replicates is {replicates!r}, but the data hold {data.count:,}. Leave it out."
+                )
+            replicates = data.count
+        found = self._refit(data, replicates, standard_errors, Compute(**compute))
+        announce(found.warnings)
+        return found
+
+    def bootstrap(
+        self,
+        replicates: int = 500,
+        *,
+        seed: int = 1,
+        new_field: bool = False,
+        standard_errors: bool = False,
+        **compute: Unpack[ComputeOptions],
+    ) -> Refits:
+        """Refit to responses drawn from the families, about the fitted terms or a `new_field` of each."""
+        problem, _, peak = self.live()
+        data = NewResponses(problem, peak.theta, peak.latent, seed, new_field)
+        found = self._refit(
+            data, replicates, standard_errors, Compute(**compute), seed=seed, new_field=new_field
+        )
+        announce(found.warnings)
+        return found
+
+    def live(self) -> Live:
+        if self._live is None:
+            raise InputError(
+                "This fit was loaded from a file, which holds its results but not its model. State the model "
+                "again, and fit it with `start=` this fit."
+            )
+        return self._live
+
+    def summary(self) -> State:
+        """Plain values for JSON."""
+        totals = {name: each.totals for name, each in self.quantities.items() if len(each.totals)}
+        return {
+            **{
+                key: getattr(self, key)
+                for key in ("path", "method", "latent", "log_likelihood", "aic", "parameters")
+            },
+            "coefficients": _by_label(self.coefficients[["estimate", "se"]]),
+            "totals": {name: _by_label(table) for name, table in totals.items()},
+            "checks": checks_state(self.checks),
+            "warnings": list(self.warnings),
+        }
+
+    def save(self, path: str | Path) -> None:
+        write_state(path, self.to_state(), kind=_KIND)
+
+    @classmethod
+    def load(cls, path: str | Path) -> "JointFit":
+        """The results of a fit. Loading runs no code from the file."""
+        return cls.from_state(read_state(path, kind=_KIND))
+
+    def to_state(self) -> State:
+        return {each.name: getattr(self, each.name) for each in fields(self) if each.name != "_live"} | {
+            "coefficients": self.coefficients.reset_index(),
+            "covariance": self.covariance.to_numpy(),
+            "quantities": {name: each.to_state() for name, each in self.quantities.items()},
+            "checks": checks_state(self.checks),
+            **{key: list(getattr(self, key)) for key in ("undetermined", "notes")},
+        }
+
+    @classmethod
+    def from_state(cls, state: State) -> "JointFit":
+        coefficients = state["coefficients"].set_index("name")
+        restored = {
+            "coefficients": coefficients,
+            "covariance": pd.DataFrame(state["covariance"], coefficients.index, coefficients.index),
+            "quantities": {name: Estimates.from_state(each) for name, each in state["quantities"].items()},
+            "checks": restore_checks(state["checks"]),
+            **{key: tuple(state[key]) for key in ("undetermined", "notes")},
+        }
+        return cls(**(state | restored))
+
+    def __str__(self) -> str:
+        lines = [
+            f"Joint model of {self.latent:,} latent values: log-likelihood {self.log_likelihood:.2f}, AIC "
+            f"{self.aic:.2f}"
+        ]
+        rows = self.coefficients.itertuples(name=None)
+        lines += text_table(
+            ("", "estimate", "se"), ((n, value, "fixed" if fixed else se) for n, value, se, fixed in rows)
+        )
+        for name, each in self.quantities.items():
+            if len(each.totals):
+                totals = each.totals[["estimate", "se", "cv"]].itertuples(name=None)
+                lines += [
+                    "",
+                    *text_table(
+                        (name, "estimate", "se", "cv"),
+                        ((_label(at), *map(shown, row)) for at, *row in totals),
+                    ),
+                ]
+        return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
+
+    def _posterior(self, draws: int, seed: int) -> Any:
+        if self.undetermined:
+            announce(
+                [
+                    f"The draws hold {', '.join(map(repr, self.undetermined))} where the search ended, and "
+                    "so understate their spread."
+                ]
+            )
+        return posterior(self.live().peak, draws, seed)
+
+    def _refit(
+        self, data: Replicate, count: Any, standard_errors: bool, compute: Compute, **stated: Any
+    ) -> Refits:
+        require_count(count, "replicates", 1)
+        problem, quantities, peak = self.live()
+        start = Start(peak.theta[None], peak.latent[None], peak.slopes.curvature[0])
+        return RefitJob(problem, quantities, start, data, standard_errors, compute.backend).run(
+            count, compute, stated
+        )
+
+
+def _label(label: Any) -> str:
+    return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+
+
+def _by_label(table: pd.DataFrame) -> State:
+    return {
+        _label(label): {key: number(value) for key, value in row.items()} for label, row in table.iterrows()
+    }

@@ -1,0 +1,1 @@
+"""One model on one survey: its statement, its fit, its prediction and its checks."""

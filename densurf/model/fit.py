@@ -1,0 +1,221 @@
+"""A fitted model."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from densurf._support.display import Displayed
+from densurf._support.errors import announce
+from densurf._support.reporting import number, shown, shown_by_name, text_table
+from densurf._support.state import State
+from densurf._support.transient import Portable, transient
+from densurf.distance.detection import Detection
+from densurf.engine.parameter import prior_loss
+from densurf.model.check import Check, checks_state, restore_checks
+from densurf.model.deviance import deviance, deviance_explained
+from densurf.model.estimate import Estimate
+from densurf.model.grid import Grid
+from densurf.model.optimum import Optimum
+from densurf.model.prediction import Prediction, covariances_of, predict_at, totals_summary
+from densurf.model.priors import priors_state
+from densurf.model.problem import Problem
+from densurf.model.terms import FittedTerms
+from densurf.survey.survey import Survey
+
+
+@dataclass(frozen=True, eq=False)
+class Fit(Displayed, Portable):
+    """A density surface fitted to a survey. Make one with `densurf.fit`."""
+
+    problem: Problem
+    optimum: Optimum
+    prediction: Prediction
+    backend: str
+    notes: tuple[str, ...]
+    model_checks: tuple[Check, ...] = ()
+
+    @property
+    def survey(self) -> Survey:
+        return self.problem.survey
+
+    @property
+    def detection(self) -> Detection | None:
+        return self.problem.counts.detection
+
+    @property
+    def checks(self) -> tuple[Check, ...]:
+        """The checks that failed: those of the model, then those of its surface."""
+        return self.model_checks + self.prediction.checks
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return (*self.notes, *map(str, self.checks))
+
+    def abundance(self, region: object = None, *, time: object = None) -> Estimate:
+        """The total of the survey's grid, of one region, or at one time.
+
+        Its CV takes in the detection function by the delta method. A bootstrap does so by refitting.
+        """
+        return self.prediction.abundance(region, time=time)
+
+    @property
+    def cells(self) -> pd.DataFrame:
+        """The grid, with each cell's `abundance`, `density`, `plug_in`, and `cv` from all sources."""
+        return self.prediction.cells
+
+    def predict(self, grid: Any, *, regions: str | None = None) -> Prediction:
+        """The surface on another grid: a file or a data frame, in the survey's units."""
+        table = self.survey.read_grid(grid)
+        problem = self.problem.on(
+            Grid.over(table, self.survey.segments, regions, self.problem.grid.time_column)
+        )
+        prediction = predict_at(problem, problem.solver(), self.optimum)
+        announce([*(note for note in problem.grid.notes if note not in self.notes), *prediction.warnings])
+        return prediction
+
+    def covariances(self, shares: sparse.csr_array) -> np.ndarray:
+        """The plug-in and corrected covariances (2, totals, totals) of any `shares` (totals, cells)."""
+        problem, solver = self.problem, self.problem.solver()
+        return covariances_of(problem, solver, self.optimum, self.optimum.slopes(problem, solver), shares)
+
+    @property
+    def observed(self) -> np.ndarray:
+        """Each segment's response."""
+        return np.asarray(self.problem.counts.batch.response[0])
+
+    @property
+    def fitted(self) -> np.ndarray:
+        """Each segment's expected response, at the mode of the terms."""
+        return self.optimum.fitted(self.problem)
+
+    @property
+    def log_likelihood(self) -> float:
+        """The Laplace approximation of the marginal, or under REML the restricted, log-likelihood.
+
+        It includes the log density of any priors.
+        """
+        reml = self.problem.predictor.method == "reml"
+        return -self.optimum.value + (
+            float(np.linalg.slogdet(self.problem.effect_transform)[1]) if reml else 0.0
+        )
+
+    @property
+    def aic(self) -> float:
+        """The marginal AIC, without any priors. Compare it with `densurf.rank_fits`, which knows when not to.
+
+        Under REML it counts no fixed effects, and takes their columns as orthonormal, so that their units
+        do not matter.
+        """
+        parameters = self.problem.model.parameters
+        prior = float(prior_loss(parameters, self.optimum.theta[None])[0][0])
+        return 2 * (self.optimum.value - prior) + 2 * sum(not each.fixed for each in parameters)
+
+    @property
+    def family_parameters(self) -> dict[str, float]:
+        return self.problem.family.describe(self.optimum.family_theta(self.problem))
+
+    @cached_property
+    def coefficients(self) -> pd.DataFrame:
+        """The `estimate` and `se` of each fixed effect, on the scale of log density."""
+        return self._effects.coefficients()
+
+    @cached_property
+    def terms(self) -> dict[str, dict[str, float]]:
+        """Each term's parameters, its `size`, and its effective degrees of freedom `edf`."""
+        return self._effects.describe()
+
+    def smooth(self, term: str, at: pd.DataFrame | None = None) -> pd.DataFrame:
+        """One of `terms` on the scale of log density: its `effect`, `se`, and 95% band `lower` to `upper`.
+
+        `at` holds the term's columns, and by default spans the segments' values.
+        """
+        return self._effects.smooth(term, at)
+
+    @property
+    def edf(self) -> float:
+        """The effective degrees of freedom of the terms and the formula together."""
+        formula = self.problem.parts * np.count_nonzero(self.problem.predictor.owners < 0)
+        return float(formula + sum(term["edf"] for term in self.terms.values()))
+
+    @property
+    def deviance(self) -> float:
+        return deviance(self.problem, self.optimum.eta(self.problem), self.optimum.family_theta(self.problem))
+
+    @cached_property
+    def deviance_explained(self) -> float:
+        """Against a model with an intercept alone, refitted. NaN if that fails, or leaves none to explain."""
+        return deviance_explained(self.problem, self.optimum)
+
+    def solve_latent(self, vectors: np.ndarray) -> np.ndarray:
+        """H^-1 b for each row b of `vectors` (count, latent). H^-1 is the latent covariance given theta."""
+        return self._effects.solve(vectors)
+
+    def summary(self) -> State:
+        """The model's section of `summary.json`, before any bootstrap."""
+        problem = self.problem
+        return {
+            "converged": True,
+            "latent": sum(precision.size for precision in problem.model.precisions),
+            "log_likelihood": number(self.log_likelihood),
+            "aic": number(self.aic),
+            "family": {"name": problem.family.name, **self.family_parameters},
+            "method": problem.predictor.method,
+            "backend": self.backend,
+            "deviance": number(self.deviance),
+            "deviance_explained": number(self.deviance_explained),
+            "edf": number(self.edf),
+            "coefficients": {
+                name: {k: number(v) for k, v in row.items()} for name, row in self.coefficients.iterrows()
+            },
+            "terms": {
+                label: {name: value if name == "size" else number(value) for name, value in values.items()}
+                for label, values in self.terms.items()
+            },
+            **({"priors": priors_state(problem.priors)} if problem.priors else {}),
+            "checks": checks_state(self.checks),
+            **totals_summary(problem.grid, self.abundance),
+        }
+
+    def to_state(self) -> State:
+        """All but the survey and the detection function, which a run's models share."""
+        return {
+            "problem": self.problem.to_state(),
+            "optimum": {field.name: getattr(self.optimum, field.name) for field in fields(Optimum)},
+            "prediction": self.prediction.to_state(),
+            "backend": self.backend,
+            "notes": list(self.notes),
+            "checks": checks_state(self.model_checks),
+        }
+
+    @classmethod
+    def from_state(cls, state: State, survey: Survey, detection: Detection | None) -> "Fit":
+        problem = Problem.from_state(state["problem"], survey, detection)
+        prediction = Prediction.from_state(state["prediction"], problem.grid)
+        notes, checks = tuple(state["notes"]), restore_checks(state["checks"])
+        return cls(problem, Optimum(**state["optimum"]), prediction, state["backend"], notes, checks)
+
+    def __str__(self) -> str:
+        problem, method = self.problem, self.problem.predictor.method.upper()
+        effects = [
+            [name, shown(row["estimate"]), shown(row["se"])] for name, row in self.coefficients.iterrows()
+        ]
+        lines = [
+            f"{problem.family.name} by {method} on {len(self.observed):,} segments. "
+            + shown_by_name({"log-likelihood": self.log_likelihood, **self.family_parameters}),
+            *text_table(["effect", "estimate", "se"], effects),
+            *(f"{label}: {shown_by_name(values)}" for label, values in self.terms.items()),
+            *([f"Abundance: {self.abundance()}"] if len(problem.grid.table) else []),
+            *(f"Warning: {warning}" for warning in self.warnings),
+        ]
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    @transient
+    def _effects(self) -> FittedTerms:
+        return FittedTerms(self.problem, self.optimum)

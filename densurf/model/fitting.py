@@ -1,0 +1,95 @@
+"""Fit one model to one survey."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from densurf._support.errors import ConvergenceError, announce
+from densurf.bases.protocol import Basis
+from densurf.distance.counts import Response
+from densurf.distance.detection import Detection
+from densurf.distance.multipliers import Multipliers
+from densurf.engine.backend import Backend
+from densurf.engine.model import Batch, LatentModel
+from densurf.engine.optimiser import Status
+from densurf.engine.solver import Solver, Start
+from densurf.engine.verification import Verified, verify
+from densurf.likelihoods.parts import AnyFamily
+from densurf.model.checks.model_checks import check_model
+from densurf.model.checks.separation import check_separation
+from densurf.model.fit import Fit
+from densurf.model.model import Method, Model
+from densurf.model.optimum import Optimum
+from densurf.model.prediction import predict_at
+from densurf.model.priors import Priors
+from densurf.model.problem import Problem
+from densurf.survey.survey import Survey
+
+
+def fit(
+    survey: Survey,
+    *terms: Basis,
+    family: AnyFamily | str = "tweedie",
+    formula: str = "1",
+    method: Method = "ml",
+    response: Response = "individuals",
+    time: str | None = None,
+    priors: Priors | None = None,
+    detection: Detection | None = None,
+    multipliers: Multipliers | None = None,
+    backend: str = "cpu",
+) -> Fit:
+    """Fit a density surface. `Model` describes the model's arguments.
+
+    `multipliers` are factors on the chance of counting an animal, such as {"availability": 0.5}.
+    Raises InputError for bad input, and ConvergenceError if no optimum is found.
+    """
+    model = Model(terms, family, formula, method, response, time, priors)
+    fitted = fit_problem(Problem.build(survey, model, detection, multipliers), backend)
+    announce(fitted.warnings)
+    return fitted
+
+
+def fit_problem(problem: Problem, backend: str | Backend = "cpu") -> Fit:
+    """Fit, with the warnings left in the result and not announced."""
+    notes = problem.counts.check(problem.family)
+    notes += [note for term in problem.predictor.terms for note in getattr(term, "warnings", ())]
+    notes += problem.grid.notes
+    # These matrices are too small for BLAS's threads to pay for themselves.
+    with threadpool_limits(1, "blas"):
+        solver, separation = problem.solver(backend), tuple(check_separation(problem))
+        found = verified(solver, problem.batch)
+        solution, slopes, _ = found
+        optimum = Optimum(
+            solution.theta[0],
+            solution.latent[0],
+            float(solution.value[0]),
+            slopes.curvature[0],
+            found.covariance()[0],
+            slopes.latent[0],
+        )
+        prediction = predict_at(problem, solver, optimum, slopes)
+        fitted = Fit(problem, optimum, prediction, solver.backend.name, tuple(notes))
+        return replace(fitted, model_checks=check_model(fitted, separation))
+
+
+def cold_starts(models: Sequence[LatentModel]) -> list[Start]:
+    """The starts of a batch whose members each begin just where a fit of their own model would."""
+    latent = np.array([model.initial for model in models])
+    return [Start(theta, latent) for theta in np.stack([model.starts for model in models], axis=1)]
+
+
+def verified(solver: Solver, batch: Batch) -> Verified:
+    """The minimum of a single fit, or a ConvergenceError."""
+    found = verify(solver, batch, solver.solve(batch))
+    solution, status = found.solution, Status(found.solution.status[0])
+    if status == Status.CONVERGED:
+        return found
+    steepest = solver.model.parameters[int(np.argmax(np.abs(solution.gradient[0])))].name
+    raise ConvergenceError(
+        f"The model did not converge: the search {status.explanation}, with the steepest slope in "
+        f"'{steepest}'. The data may not support so many parameters. Try fewer terms, a smaller basis or "
+        "another family, or hold that parameter fixed."
+    )

@@ -1,0 +1,58 @@
+"""A model as the user states it, apart from any data."""
+
+from dataclasses import dataclass
+from typing import Literal, TypeAlias, get_args
+
+from densurf._support.arguments import described, require_kind
+from densurf._support.errors import InputError, suggest
+from densurf.bases.protocol import Basis
+from densurf.distance.counts import Response
+from densurf.likelihoods.parts import AnyFamily, get_family
+from densurf.model.priors import Priors, as_priors
+
+Method: TypeAlias = Literal["ml", "reml"]
+
+
+@dataclass(frozen=True)
+class Model:
+    """log density = fixed effects + terms.
+
+    terms: bases, such as `SPDE(max_edge=60)`.
+    family: a family or its name.
+    formula: the fixed effects, such as "depth + factor(year)".
+    method: "ml" estimates the fixed effects with the variances, as TMB does; "reml" integrates them,
+        as mgcv does.
+    response: what a segment's sightings sum to. The Horvitz-Thompson totals divide each sighting by its own
+        chance of detection, for when that depends on the sighting, as with group size.
+    time: a column with a total for each of its values. A term over time supplies its own.
+    priors: by name, a `Normal` prior or a value to hold, such as {"depth": Normal(0, 1), "log_sd": 0.0}.
+        Effects are named as in `Fit.coefficients`. Other parameters are on the scale that their names state.
+    """
+
+    terms: tuple[Basis, ...] = ()
+    family: AnyFamily | str = "tweedie"
+    formula: str = "1"
+    method: Method = "ml"
+    response: Response = "individuals"
+    time: str | None = None
+    priors: Priors | None = None
+
+    def __post_init__(self) -> None:
+        require_kind("time", self.time, str | None)
+        terms = tuple(self.terms) if isinstance(self.terms, list | tuple) else (self.terms,)
+        object.__setattr__(self, "terms", terms)
+        object.__setattr__(self, "priors", as_priors(self.priors) or None)
+        for term in terms:
+            if isinstance(term, type) or not isinstance(term, Basis):
+                raise InputError(
+                    f"A term is {described(term)}, which is not a basis. Give each on its own, as in "
+                    "fit(survey, densurf.SPDE(max_edge=60), detection=detection)."
+                )
+        for key, choices in (("method", get_args(Method)), ("response", get_args(Response))):
+            if (value := getattr(self, key)) not in choices:
+                raise InputError(f"There is no {key} '{value}'. {suggest(str(value), choices)}")
+        if (family := get_family(self.family)).support == "real":
+            raise InputError(
+                f"The {family.name} family has no log link, so it gives no density. Use tweedie for amounts "
+                "with zeros, or gamma or lognormal for amounts without."
+            )

@@ -1,0 +1,151 @@
+"""A fitted surface on a grid: each cell's abundance, and totals with their covariances."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from densurf._support.display import Displayed
+from densurf._support.errors import InputError
+from densurf._support.state import State
+from densurf.engine.correction import CellAbundance
+from densurf.engine.solver import Solver
+from densurf.engine.uncertainty import Sensitivities, latent_covariances, outer_covariances
+from densurf.model.check import Check, checks_state, restore_checks
+from densurf.model.estimate import Estimate
+from densurf.model.grid import Grid
+from densurf.model.optimum import Optimum
+from densurf.model.problem import Problem
+from densurf.model.propagation import Propagation
+from densurf.model.surface_checks import check_surface
+
+_STORED = ("plug_in", "corrected", "log_variance", "covariances", "added")
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction(Displayed):
+    """`plug_in`, `corrected` and `log_variance` are (cells,).
+
+    `covariances` (2, totals, totals) are those of the grid's plug-in and corrected totals, given detection.
+    `added` has (errors, cells) for detection and for the multipliers: the change in each cell's log abundance
+    for one SD of each independent error. `checks` are those that the surface failed.
+    """
+
+    grid: Grid
+    plug_in: np.ndarray
+    corrected: np.ndarray
+    log_variance: np.ndarray
+    covariances: np.ndarray
+    added: dict[str, np.ndarray]
+    checks: tuple[Check, ...] = ()
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(map(str, self.checks))
+
+    def abundance(self, region: object = None, *, time: object = None) -> Estimate:
+        """The total of the whole grid, of one region, or at one time."""
+        if len(self.corrected) == 0:
+            raise InputError("The survey has no grid to sum over. Give one to read_survey, or to predict.")
+        at = self.grid.position(region, time)
+        return estimate_of(self.grid.shares[[at]], self, self.covariances[:, at, at])
+
+    @property
+    def components(self) -> dict[str, np.ndarray]:
+        """The CV that each source adds to each cell. The model's is log-normal."""
+        with np.errstate(over="ignore"):
+            model = np.sqrt(np.expm1(self.log_variance))
+        return {"model": model} | {
+            source: np.linalg.norm(each, axis=0) for source, each in self.added.items()
+        }
+
+    def changes(self, shares: sparse.csr_array) -> dict[str, np.ndarray]:
+        """`added`, as changes (totals, errors) in the totals with `shares` (totals, cells)."""
+        weighted = shares.multiply(self.corrected)
+        return {source: weighted @ each.T for source, each in self.added.items()}
+
+    @property
+    def cells(self) -> pd.DataFrame:
+        """The grid, with each cell's `abundance`, `density`, `plug_in`, and `cv` from all sources."""
+        area = self.grid.area
+        cv = np.hypot.reduce(list(self.components.values()))
+        density = np.divide(self.corrected, area, out=np.full(len(area), np.nan), where=area > 0)
+        return self.grid.table.assign(abundance=self.corrected, density=density, plug_in=self.plug_in, cv=cv)
+
+    def to_state(self) -> State:
+        return {**{key: getattr(self, key) for key in _STORED}, "checks": checks_state(self.checks)}
+
+    @classmethod
+    def from_state(cls, state: State, grid: Grid) -> "Prediction":
+        return cls(grid, **{key: state[key] for key in _STORED}, checks=restore_checks(state["checks"]))
+
+    def __repr__(self) -> str:
+        total = f": {self.abundance()}" if len(self.corrected) else ""
+        head = f"Prediction on {len(self.corrected):,} cells{total}"
+        return "\n".join([head, *(f"Warning: {warning}" for warning in self.warnings)])
+
+
+def estimate_of(shares: sparse.csr_array, prediction: Prediction, variances: np.ndarray) -> Estimate:
+    """The total with `shares` (1, cells), whose plug-in and corrected `variances` are known."""
+    plug_in, abundance = float((shares @ prediction.plug_in)[0]), float((shares @ prediction.corrected)[0])
+    se_plug_in, se = (math.sqrt(variance) if variance >= 0 else math.nan for variance in variances)
+    added = {source: float(np.linalg.norm(each)) for source, each in prediction.changes(shares).items()}
+    scale = abundance if abundance > 0 else math.nan
+    components = {source: error / scale for source, error in {"model": se, **added}.items()}
+    return Estimate(abundance, se, plug_in, se_plug_in, components)
+
+
+def log_variances(surface: CellAbundance, slopes: Sensitivities, covariance: np.ndarray) -> np.ndarray:
+    """The variance of each cell's log abundance (batch, cells), with that of the outer parameters."""
+    plug_in = surface.plug_in[:, None, :]
+    relative = np.divide(slopes.plug_in, plug_in, out=np.zeros_like(slopes.plug_in), where=plug_in > 0)
+    return np.asarray(surface.log_variance + np.sum(relative * (covariance @ relative), axis=1))
+
+
+def predict_at(
+    problem: Problem, solver: Solver, optimum: Optimum, slopes: Sensitivities | None = None
+) -> Prediction:
+    """The prediction on a problem's grid, checked."""
+    slopes = slopes or optimum.slopes(problem, solver)
+    surface = solver.correction(optimum.mode(problem, solver), 1)
+    prediction = Prediction(
+        problem.grid,
+        surface.plug_in[0],
+        surface.corrected[0],
+        log_variances(surface, slopes, optimum.covariance[None])[0],
+        covariances_of(problem, solver, optimum, slopes, problem.grid.shares),
+        added_at(problem, solver, optimum, slopes),
+    )
+    if len(prediction.corrected) == 0:
+        return prediction
+    return replace(prediction, checks=check_surface(problem, prediction.corrected, prediction.abundance()))
+
+
+def added_at(
+    problem: Problem, solver: Solver, optimum: Optimum, slopes: Sensitivities
+) -> dict[str, np.ndarray]:
+    """A `Prediction`'s `added`, for a problem's grid."""
+    point = optimum.theta, optimum.latent, optimum.covariance, slopes.corrected[0]
+    return Propagation(solver, problem.family, problem.counts, *point).added()
+
+
+def covariances_of(
+    problem: Problem, solver: Solver, optimum: Optimum, slopes: Sensitivities, shares: sparse.csr_array
+) -> np.ndarray:
+    """The plug-in and corrected covariances (2, totals, totals) of `shares` (totals, cells)."""
+    inner = latent_covariances(solver, problem.batch, optimum.theta[None], optimum.latent[None], shares)
+    return np.asarray(inner + outer_covariances(slopes, optimum.covariance[None], shares))[:, 0]
+
+
+def totals_summary(grid: Grid, abundance: Callable[..., Estimate]) -> State:
+    """The totals' part of a summary, from a function such as `Fit.abundance`."""
+    if len(grid.table) == 0:
+        return {}
+    groups = {
+        "regions": {region: abundance(region).summary() for region in grid.regions},
+        "times": {time: abundance(time=time).summary() for time in grid.times},
+    }
+    return {**abundance().summary(), **{key: group for key, group in groups.items() if group}}

@@ -1,0 +1,168 @@
+"""What a fit says of each part of its predictor: coefficients, degrees of freedom, and smooths."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from densurf._support.arguments import require_kind
+from densurf._support.errors import InputError, suggest
+from densurf._support.intervals import Z_95
+from densurf.bases.protocol import Term
+from densurf.engine.family import Derivatives
+from densurf.engine.laplace import Mode
+from densurf.engine.structure import as_dense
+from densurf.model.optimum import Optimum
+from densurf.model.problem import Problem
+from densurf.tables.columns import is_numeric, require_columns
+
+_CURVE_POINTS = 100
+_SURFACE_POINTS = 1000
+_ENTRIES_AT_ONCE = 2**21
+
+
+@dataclass(frozen=True, eq=False)
+class FittedTerms:
+    """The Gaussian approximation at an optimum, on the CPU."""
+
+    problem: Problem
+    optimum: Optimum
+
+    def solve(self, vectors: np.ndarray) -> np.ndarray:
+        """H^-1 b for each row b of `vectors` (count, latent)."""
+        return np.asarray(self.problem.solver().laplace.system.solve(self._mode.factor, vectors))
+
+    def coefficients(self) -> pd.DataFrame:
+        transform = self.problem.effect_transform
+        estimate, se = self._combine(transform, np.zeros((len(transform), self._penalised)))
+        return pd.DataFrame({"estimate": estimate, "se": se}, index=self.problem.effect_names)
+
+    def describe(self) -> dict[str, dict[str, float]]:
+        """Each term's parameters, `size` and `edf`, which is size - tr(F^-1 Q) (Wood 2017, section 6.1.2)."""
+        problem, model, predictor = self.problem, self.problem.model, self.problem.predictor
+        if not predictor.terms:
+            return {}
+        matrices = [len(precision.combination.matrices) for precision in model.precisions]
+        shrunk = np.split(self._shrinkage(), np.cumsum(matrices))
+        found = {}
+        for index, label in enumerate(problem.term_labels):
+            position = index % len(predictor.terms)
+            term = predictor.terms[position]
+            size = int(term.precision.size + np.count_nonzero(predictor.owners == position))
+            parameters = term.describe(self.optimum.theta[model.precision_parameters[index]])
+            found[label] = {**parameters, "size": size, "edf": max(float(size - shrunk[index].sum()), 0.0)}
+        return found
+
+    def smooth(self, label: str, at: pd.DataFrame | None) -> pd.DataFrame:
+        problem, predictor = self.problem, self.problem.predictor
+        require_kind("term", label, str)
+        require_kind("at", at, pd.DataFrame | None)
+        if label not in problem.term_labels:
+            raise InputError(f"The model has no term '{label}'. {suggest(label, problem.term_labels)}")
+        index = problem.term_labels.index(label)
+        part, position = divmod(index, len(predictor.terms))
+        term = predictor.terms[position]
+        table = _points_of(term, problem.survey.segments) if at is None else at
+        step = max(1, _ENTRIES_AT_ONCE // problem.model.latent)
+        pieces = [
+            self._combine(*self._columns(term.design(table.iloc[start : start + step]), part, position))
+            for start in range(0, len(table), step)
+        ]
+        effect, se = np.hstack([np.empty((2, 0)), *pieces])
+        reach = Z_95 * se
+        found = table.assign(effect=effect, se=se, lower=effect - reach, upper=effect + reach)
+        found.attrs = {"on": list(term.on)}
+        return found
+
+    @cached_property
+    def _mode(self) -> Mode:
+        return self.optimum.mode(self.problem, self.problem.solver())
+
+    @property
+    def _penalised(self) -> int:
+        return sum(precision.size for precision in self.problem.model.precisions)
+
+    def _columns(
+        self, design: np.ndarray | sparse.csr_array, part: int, position: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A term's design as weights on all the engine's fixed effects, and on all its penalised values."""
+        problem, predictor, design = self.problem, self.problem.predictor, as_dense(design)
+        size, effects = predictor.terms[position].precision.size, len(predictor.owners)
+        first = len(predictor.formula.names) + sum(term.unpenalised for term in predictor.terms[:position])
+        kept = predictor.kept[first : first + predictor.terms[position].unpenalised]
+        rows = problem.effect_transform[part * effects + np.flatnonzero(predictor.owners == position)]
+        penalised = np.zeros((len(design), self._penalised))
+        own = problem.model.precision_latent[part * len(predictor.terms) + position]
+        penalised[:, own] = design[:, :size]
+        return design[:, size:][:, kept] @ rows, penalised
+
+    def _combine(self, fixed: np.ndarray, penalised: np.ndarray) -> np.ndarray:
+        """The values and standard errors (2, rows) of linear combinations, with the variance of theta."""
+        optimum, outer, inner = self.optimum, fixed, penalised
+        if self.problem.predictor.method == "reml":
+            outer, inner = fixed[:, :0], np.hstack([penalised, fixed])
+        values = outer @ optimum.theta[: outer.shape[1]] + inner @ optimum.latent
+        return np.array([values, optimum.standard_errors(outer, inner, self.solve)])
+
+    def _shrinkage(self) -> np.ndarray:
+        """tr(F^-1 c_k S_k) for each matrix of Q, where F is H with the expected curvature of each loss.
+
+        F spans the fixed effects too, as H does under REML alone. Otherwise a term would be credited with
+        the patterns that it shares with them, such as its mean.
+        """
+        laplace, inputs = self.problem.solver().laplace, self._mode.inputs
+
+        def loss(response: np.ndarray) -> np.ndarray:
+            data = inputs.data._replace(response=response[None])
+            return np.array(laplace.loss(inputs._replace(data=data), self._mode.latent))
+
+        # The curvature is linear in the response, so its expectation is its value at the mean.
+        mean = np.exp(self.optimum.eta(self.problem))
+        if self.problem.family.support == "binary":
+            present = self.optimum.fitted(self.problem)
+            expected = present * loss(np.ones_like(mean)) + (1 - present) * loss(np.zeros_like(mean))
+        else:
+            expected = loss(mean)
+        system, curvature = laplace.system, Derivatives(*expected)
+        factor = system.factorise(laplace.hessian(inputs, curvature), 1)
+        traces = system.traces(system.invert(factor), 1)[0]
+        coefficients = inputs.coefficients[0, : laplace.prior.count]
+        fixed, design = self.problem.model.fixed, self.problem.model.design
+        if fixed.size:
+            # F^-1 adds B' C^-1 B, where B fits the fixed columns by the terms, and C is the Schur complement.
+            weights = curvature.second[0][:, None]
+            mimics = system.solve(factor, np.ascontiguousarray((design.T @ (weights * fixed)).T))
+            penalties = np.array([mimics @ (matrix @ mimics.T) for matrix in laplace.prior.matrices])
+            rest = fixed - design @ mimics.T
+            complement = rest.T @ (weights * rest) + np.tensordot(coefficients, penalties, 1)
+            traces = traces + np.tensordot(penalties, np.linalg.pinv(complement, hermitian=True), 2)
+        return np.asarray(traces * coefficients)
+
+
+def inputs_of(term: Term, table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """The columns that a term reads, and the names of those that it reads as numbers and not as labels."""
+    labels, inner = set(), term
+    while True:
+        if hasattr(inner, "levels") or hasattr(inner, "times"):
+            labels.add(getattr(inner, "column", inner.on[0]))
+        if not hasattr(inner, "term"):
+            break
+        inner = inner.term
+    columns = require_columns(table, term.on, "a term", factors=labels)
+    return columns, [name for name in term.on if name not in labels and is_numeric(columns[name])]
+
+
+def _points_of(term: Term, segments: pd.DataFrame) -> pd.DataFrame:
+    """Where to draw a term: along one variable at each level, or else at an even sample of the segments."""
+    columns, numeric = inputs_of(term, segments)
+    labels = [name for name in term.on if name not in numeric]
+    columns = columns.astype(dict.fromkeys(labels, "category"))
+    distinct = columns.drop_duplicates().sort_values(list(term.on), ignore_index=True)
+    if len(numeric) != 1:
+        step = -(-len(distinct) // _SURFACE_POINTS) if numeric else 1
+        return distinct.iloc[::step].reset_index(drop=True)
+    values = columns[numeric[0]]
+    curve = pd.DataFrame({numeric[0]: np.linspace(values.min(), values.max(), _CURVE_POINTS)})
+    return distinct[labels].drop_duplicates().merge(curve, how="cross")[list(term.on)] if labels else curve

@@ -1,0 +1,99 @@
+"""The parts of an analysis, from which its summary and its report are written."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import pandas as pd
+import shapely
+
+from densurf._support.arguments import require_kind
+from densurf._support.errors import InputError
+from densurf._support.state import State
+from densurf.distance.design_based import DesignBased
+from densurf.distance.detection import Detection
+from densurf.distance.multipliers import Multiplier, as_multipliers
+from densurf.inference.bootstrap.result import Bootstrap
+from densurf.inference.diagnostics.diagnose import Diagnostics
+from densurf.inference.ensemble import Ensemble, Member, fit_of
+from densurf.model.fit import Fit
+from densurf.results.provenance import provenance_of
+from densurf.survey.survey import Survey
+
+_KINDS: dict[str, Any] = {
+    **dict.fromkeys(("models", "failures", "diagnostics"), Mapping),
+    "survey": Survey,
+    "title": str,
+    "detection": Detection | None,
+    "ranking": pd.DataFrame | None,
+    "design_based": DesignBased | None,
+    "ensemble": Ensemble | None,
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Contents:
+    """The fields of `Results`, which explains them."""
+
+    survey: Survey
+    models: dict[str, Member] = field(default_factory=dict)
+    _: KW_ONLY
+    title: str = ""
+    detection: Detection | None = None
+    ranking: pd.DataFrame | None = None
+    multipliers: dict[str, Multiplier] = field(default_factory=dict)
+    design_based: DesignBased | None = None
+    ensemble: Ensemble | None = None
+    failures: dict[str, str] = field(default_factory=dict)
+    diagnostics: dict[str, Diagnostics] = field(default_factory=dict)
+    coast: shapely.Geometry | None = None
+    notes: tuple[str, ...] = ()
+    provenance: State = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for key, kind in _KINDS.items():
+            require_kind(key, getattr(self, key), kind)
+        for name, member in self.models.items():
+            if not isinstance(name, str) or not isinstance(member, Fit | Bootstrap):
+                raise InputError(f"The model {name!r} must be a fit or a bootstrap, with text for its name.")
+        first = next(iter(self.fits.values()), None)
+        filled = {
+            "detection": self.detection or (first and first.detection),
+            "multipliers": as_multipliers(
+                self.multipliers or (first.problem.counts.multipliers if first else None)
+            ),
+            "ranking": None
+            if self.ranking is None
+            else self.ranking.drop(columns="detection", errors="ignore"),
+            "coast": self.coast
+            if isinstance(self.coast, shapely.Geometry | None)
+            else self.survey.read_polygon(self.coast),
+            "provenance": provenance_of(self.survey, self.models) | self.provenance,
+        }
+        for key, value in filled.items():
+            object.__setattr__(self, key, value)
+        self._check_parts()
+
+    @property
+    def fits(self) -> dict[str, Fit]:
+        return {name: fit_of(member) for name, member in self.models.items()}
+
+    @property
+    def bootstraps(self) -> dict[str, Bootstrap]:
+        return {name: member for name, member in self.models.items() if isinstance(member, Bootstrap)}
+
+    def _check_parts(self) -> None:
+        """The file holds one survey and one detection function, so a part with others would load wrongly."""
+        for name, fit in self.fits.items():
+            if fit.survey is not self.survey or fit.detection is not self.detection:
+                raise InputError(
+                    f"The model '{name}' was fitted to another survey or detection function than the rest. "
+                    "Give it results of its own."
+                )
+        for name in self.diagnostics.keys() - self.models.keys():
+            raise InputError(f"There are diagnostics for '{name}', but no model of that name.")
+        for name, member in self.ensemble.members.items() if self.ensemble else ():
+            if self.models.get(name) is not member:
+                raise InputError(
+                    f"The ensemble's '{name}' is not the model of that name. Build it from `models`."
+                )

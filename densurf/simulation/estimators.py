@@ -1,0 +1,207 @@
+"""Every estimator of a study, applied to the same surveys."""
+
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from densurf._support.errors import InputError
+from densurf.distance.counts import Counts, Response
+from densurf.distance.design_based import design_based
+from densurf.distance.detection import Detection
+from densurf.engine.optimiser import Status
+from densurf.inference.ensemble import average
+from densurf.inference.small_sample import student_interval
+from densurf.model.estimate import Estimate
+from densurf.model.model import Model
+from densurf.model.problem import Problem
+from densurf.simulation.detections import fit_detections
+from densurf.simulation.fits import Pilot, Result, fit_together
+from densurf.simulation.scenario import Fieldwork, SimulatedSurvey
+from densurf.simulation.study import DESIGN_BASED, ENSEMBLE, PLUG_IN
+
+REFUSED = 100
+"""The status of a survey on whose layout a model cannot be built, beside the engine's own."""
+
+REASONS = {
+    Status.NOT_FINITE: "no finite likelihood or total",
+    Status.STALLED: "the search stalled",
+    Status.OUT_OF_STEPS: "the search ran out of steps",
+    Status.NO_DATA: "fewer than two segments had animals",
+    Status.DETECTION_FAILED: "detection could not be estimated",
+    REFUSED: "the model could not be built on the layout",
+}
+
+
+class Score(NamedTuple):
+    """One estimate, and the share of the true total by which its map is out, cell by cell."""
+
+    status: int
+    abundance: float = math.nan
+    cv: float = math.nan
+    low: float = math.nan
+    high: float = math.nan
+    map_error: float = math.nan
+    small_sample_low: float = math.nan
+    small_sample_high: float = math.nan
+
+
+@dataclass(frozen=True)
+class Panel:
+    """The names of a study's `models`, the `weights` of its ensemble, and whether `design_based` is run."""
+
+    models: tuple[str, ...]
+    weights: dict[str, float]
+    design_based: bool
+
+    @property
+    def names(self) -> list[str]:
+        names = [name + kind for name in self.models for kind in ("", PLUG_IN)]
+        return names + [ENSEMBLE] * bool(self.weights) + [DESIGN_BASED] * self.design_based
+
+
+class Analysed:
+    """A simulated survey with its detection function, which every estimator shares."""
+
+    def __init__(self, simulated: SimulatedSurvey, detection: Detection | None) -> None:
+        self.simulated, self.detection = simulated, detection
+        self._counts: dict[Response, Counts] = {}
+        self.occupied = 0
+
+    @property
+    def lacks_detection(self) -> bool:
+        return self.simulated.detection is not None and self.detection is None
+
+    def counts(self, response: Response) -> Counts:
+        if response not in self._counts:
+            simulated = self.simulated
+            self._counts[response] = Counts(simulated.survey, self.detection, simulated.multipliers, response)
+        return self._counts[response]
+
+    def obstacle(self, response: Response) -> int | None:
+        """The status of a survey that `densurf.fit` would refuse."""
+        if self.simulated.sightings < 2:
+            return Status.NO_DATA
+        if self.lacks_detection:
+            return Status.DETECTION_FAILED
+        try:
+            batch = self.counts(response).batch
+        except InputError:  # A level of a detection covariate had no sighting.
+            return Status.DETECTION_FAILED
+        if not np.isfinite(batch.offset + batch.response).all():
+            return Status.DETECTION_FAILED
+        self.occupied = int(np.count_nonzero(batch.response))
+        if self.occupied < 2:
+            return Status.NO_DATA
+        return None
+
+    def design_based(self) -> Score:
+        simulated = self.simulated
+        if simulated.sightings == 0:
+            return Score(Status.CONVERGED, 0.0)
+        if self.lacks_detection:
+            return Score(Status.DETECTION_FAILED)
+        total = design_based(
+            simulated.survey, self.detection, multipliers=simulated.multipliers, variance=simulated.variance
+        ).total
+        if not math.isfinite(total.abundance):
+            return Score(Status.DETECTION_FAILED)
+        interval = total.interval  # It is Student's already.
+        return Score(Status.CONVERGED, total.abundance, total.cv, *interval, math.nan, *interval)
+
+
+def problem_on(fieldwork: Fieldwork, model: Model) -> Problem:
+    """A model on a layout. Its counts only stand in for the replicates', which replace them."""
+    counts = 2.0 * (np.arange(len(fieldwork.survey.segments)) % 3)
+    return Problem.build(
+        fieldwork.counted(counts + (len(counts) < 3)), replace(model, response="individuals")
+    )
+
+
+class Scoring:
+    """A batch of surveys on its way through the estimators, each of which gets `scores` and `seconds`."""
+
+    def __init__(self, surveys: Sequence[SimulatedSurvey], backend: str) -> None:
+        self.backend, options = backend, surveys[0].detection
+        self.scores: dict[str, list[Score]] = {}
+        self.seconds: dict[str, float] = {}
+        self.results: dict[str, list[Result]] = {}
+        self._shared = 0.0
+        with self._timed("detection"):
+            tables = [each.survey for each in surveys]
+            detections = [None] * len(tables) if options is None else fit_detections(tables, options)
+        self.surveys = list(map(Analysed, surveys, detections))
+        self._shared = self.seconds.pop("detection")
+
+    def add_model(self, name: str, problem: Problem | None, response: Response, pilot: Pilot | None) -> None:
+        """`problem` is None where the model could not be set on this layout."""
+        results = [Result(REFUSED)] * len(self.surveys)
+        with self._timed(name):
+            if problem is not None:
+                obstacles = [survey.obstacle(response) for survey in self.surveys]
+                counts = [
+                    s.counts(response) for s, o in zip(self.surveys, obstacles, strict=True) if o is None
+                ]
+                fits = iter(fit_together(problem, counts, self.backend, pilot))
+                results = [next(fits) if obstacle is None else Result(obstacle) for obstacle in obstacles]
+        self.results[name], self.seconds[name + PLUG_IN] = results, self.seconds[name]
+        self._score(name, results)
+        self._score(name + PLUG_IN, [_plug_in(result) for result in results])
+
+    def add_ensemble(self, weights: dict[str, float]) -> None:
+        by_survey = zip(*(self.results[name] for name in weights), strict=True)
+        self._score(
+            ENSEMBLE, [_averaged(dict(zip(weights, each, strict=True)), weights) for each in by_survey]
+        )
+        self.seconds[ENSEMBLE] = self._shared + sum(self.seconds[name] - self._shared for name in weights)
+
+    def add_design_based(self) -> None:
+        with self._timed(DESIGN_BASED):
+            self.scores[DESIGN_BASED] = [survey.design_based() for survey in self.surveys]
+
+    def _score(self, name: str, results: list[Result]) -> None:
+        self.scores[name] = []
+        for survey, (status, estimate, cells, _) in zip(self.surveys, results, strict=True):
+            score, true = Score(status), survey.simulated.cells
+            if estimate is not None and cells is not None:
+                error = float(np.abs(cells[1] - true).sum() / true.sum())
+                wider = student_interval(estimate.abundance, estimate.cv, survey.occupied)
+                score = Score(status, estimate.abundance, estimate.cv, *estimate.interval, error, *wider)
+            self.scores[name].append(score)
+
+    @contextmanager
+    def _timed(self, name: str) -> Iterator[None]:
+        """Each estimator is charged for the detection function, which it would need if it ran alone."""
+        clock = clock_of(self.backend)
+        began = clock()
+        yield
+        self.seconds[name] = clock() - began + self._shared
+
+
+def clock_of(backend: str) -> Callable[[], float]:
+    """The CPU backend works on the calling thread, whose own time is blind to all other threads."""
+    return time.thread_time if backend == "cpu" else time.perf_counter
+
+
+def _plug_in(result: Result) -> Result:
+    """A result with its plug-in total and map in place of the corrected ones."""
+    if (estimate := result.estimate) is None or result.cells is None:
+        return result
+    total, se = estimate.plug_in, estimate.se_plug_in
+    components = estimate.components | {"model": se / total if total > 0 else math.nan}
+    return Result(result.status, Estimate(total, se, total, se, components), result.cells[[0, 0]])
+
+
+def _averaged(results: dict[str, Result], weights: dict[str, float]) -> Result:
+    """As in a run, the members that converged share the weight, if there are two."""
+    members = {name: result.estimate for name, result in results.items() if result.estimate is not None}
+    if len(members) < 2:
+        return Result(next(result.status for result in results.values() if result.estimate is None))
+    shares = np.array([weights[name] for name in members]) / sum(weights[name] for name in members)
+    cells = np.average(np.array([results[name].cells for name in members]), axis=0, weights=shares)
+    with np.errstate(all="ignore"):
+        return Result(Status.CONVERGED, average(shares, list(members.values())), cells)

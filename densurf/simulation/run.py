@@ -1,0 +1,117 @@
+"""Run a simulation study."""
+
+import time
+import warnings
+from typing import Unpack
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from densurf._support.errors import DensurfWarning, InputError, announce
+from densurf._support.state import State
+from densurf.engine.backends import get_backend
+from densurf.jobs.compute import Compute, ComputeOptions
+from densurf.jobs.runner import JobRunner
+from densurf.simulation.estimators import REASONS, Panel, Score
+from densurf.simulation.job import StudyJob
+from densurf.simulation.rehearsal import Rehearsal, blamed, check_layouts, rehearse
+from densurf.simulation.result import Simulation
+from densurf.simulation.study import ENSEMBLE, PLUG_IN, Study
+
+_MOST_ESTIMATES = 20_000_000
+
+
+def simulate(study: Study, **compute: Unpack[ComputeOptions]) -> Simulation:
+    """Survey every truth by every design, many times, and give each survey to every estimator.
+
+    compute: `backend`, `threads`, `client`, `checkpoint` and `progress`, which do not change the surveys.
+    An impossible study raises InputError before any model is fitted.
+    """
+    where, began = Compute(**compute), time.perf_counter()
+    backend = get_backend(where.backend).name
+    # What one survey's analysis would say is counted in the study's own warnings.
+    with warnings.catch_warnings(action="ignore", category=DensurfWarning), threadpool_limits(1, "blas"):
+        job, notes = _job_of(study, where.backend)
+        for scenario in job.scenarios:
+            check_layouts(scenario, study.replicates)
+        rehearsals = [rehearse(study, job, index) for index in range(len(job.scenarios))]
+        count = len(job.scenarios) * study.replicates
+        with JobRunner(
+            count, where, label="surveys", identity=lambda: _identity(study, job, rehearsals)
+        ) as runner:
+            for index in np.flatnonzero(~runner.done.reshape(len(rehearsals), -1).all(axis=1)):
+                job.run_pilot(int(index))
+            runner.run(job, [b for at, each in enumerate(rehearsals) for b in job.batches(at, each.pool)])
+    examples = {scenario.names: each.first for scenario, each in zip(job.scenarios, rehearsals, strict=True)}
+    notes += [note for each in rehearsals for note in each.notes]
+    rows = _tabulated(job, runner.rows)
+    result = Simulation(
+        study, rows, examples, tuple(notes), backend, time.perf_counter() - began, runner.resumed
+    )
+    announce(result.warnings)
+    return result
+
+
+def _job_of(study: Study, backend: str) -> tuple[StudyJob, list[str]]:
+    scenarios, models, notes = [], [], []
+    for truth in study.truths:
+        with blamed(f"Truth '{truth}'"):
+            own = [study.scenario(truth, design) for design in study.designs]
+            entrants, left_out = study.models_on(own[0].habitat.region)
+        scenarios += own
+        models += [entrants] * len(own)
+        notes += left_out
+    names = tuple(dict.fromkeys(name for each in models for name in each))
+    panel = Panel(names, study.weights_of(names), study.design_based)
+    if not panel.names:
+        raise InputError("The study has no estimator. Give it models, or keep the design-based estimate.")
+    if len(scenarios) * study.replicates * (1 + len(study.changes)) * len(panel.names) > _MOST_ESTIMATES:
+        raise InputError(
+            f"The study has over {_MOST_ESTIMATES:,} estimates, the limit. Use fewer replicates."
+        )
+    return StudyJob(scenarios, models, panel, tuple(study.changes), study.replicates, backend), notes
+
+
+def _identity(study: Study, job: StudyJob, rehearsals: list[Rehearsal]) -> State:
+    return {
+        **{key: int(getattr(study, key)) for key in ("seed", "replicates", "replicates_per_layout")},
+        "changes": [float(change) for change in study.changes],
+        "names": [list(scenario.names) for scenario in job.scenarios],
+        "estimators": [job.panel.names, [list(pair) for pair in job.panel.weights.items()]],
+        **{key: [each.identity[key] for each in rehearsals] for key in rehearsals[0].identity},
+    }
+
+
+def _tabulated(job: StudyJob, rows: dict[str, np.ndarray]) -> pd.DataFrame:
+    """A row for each item of the runner, each occasion, and each estimator."""
+    names, panel = job.panel.names, job.panel
+    item, occasion, estimator = (axis.ravel() for axis in np.indices(rows["status"].shape))
+    index, replicate = np.divmod(np.arange(len(rows["status"])), job.replicates)
+    layout = np.concatenate([scenario.layout_of(np.arange(job.replicates)) for scenario in job.scenarios])
+    fixed = np.array([scenario.design.fixed for scenario in job.scenarios])[index]
+    truths, designs = np.array([scenario.names for scenario in job.scenarios], dtype=object).T
+    # Which bases each estimator needs built: (models, estimators).
+    needs = [
+        [n in (m, m + PLUG_IN) or (n == ENSEMBLE and m in panel.weights) for n in names] for m in panel.models
+    ]
+    basis_seconds = rows["basis_seconds"] @ np.reshape(needs, (len(panel.models), len(names)))
+    return pd.DataFrame(
+        {
+            "truth": truths[index][item],
+            "design": designs[index][item],
+            "replicate": replicate[item],
+            "layout": layout[item],
+            "change": np.array([np.nan, *job.changes])[occasion],
+            "estimator": np.array(names, dtype=object)[estimator],
+            "true_abundance": rows["true_abundance"][item, occasion],
+            **{key: rows[key].ravel() for key in Score._fields[1:]},
+            "failure": pd.Series(rows["status"].ravel().astype(int)).map(REASONS).fillna("").astype(str),
+            "sightings": rows["sightings"][item, occasion],
+            **{key: rows[key][item] for key in ("segments", "effort")},
+            "seconds": rows["seconds"][item, estimator],
+            "basis_seconds": basis_seconds[item, estimator],
+            "cluster": np.where(fixed, replicate, layout)[item],
+            "batch": rows["batch"][item],
+        }
+    )

@@ -1,0 +1,226 @@
+"""One truth surveyed by one design: from a replicate's number to its survey tables."""
+
+import zlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from densurf._support.errors import InputError
+from densurf._support.streams import stream
+from densurf.distance.detection import Detection
+from densurf.distance.multipliers import Multiplier, as_multipliers, combined, level_rows
+from densurf.simulation.designs import Design, Placement
+from densurf.simulation.observer import Observer
+from densurf.simulation.truth import Habitat
+from densurf.survey.sightings import SIGHTING_COLUMNS
+from densurf.survey.survey import Survey
+
+COUNT = "count"
+"""The column of a simulated survey's counts, where it has no sightings."""
+
+_POPULATION, _LAYOUT, _SEARCH = range(3)
+_MOST_GROUPS = 5_000_000
+_MOST_ANIMALS = 1e15
+
+
+@dataclass(frozen=True, eq=False)
+class SimulatedSurvey:
+    """A `survey` like any other, with what its analyst knows and the truth behind it.
+
+    detection: the options to give `fit_detection`, or None where the survey has counts and no distances.
+    multipliers: the analyst's estimates of the design's multipliers.
+    variance: the design-based variance that the design asks for, or None for the default.
+    cells: the true abundance in each cell of the survey's grid.
+    """
+
+    survey: Survey
+    detection: dict[str, Any] | None
+    multipliers: dict[str, Multiplier]
+    variance: str | None
+    cells: np.ndarray
+
+    @property
+    def abundance(self) -> float:
+        """The true total: the integral of the density over the region."""
+        return float(self.cells.sum())
+
+    @property
+    def sightings(self) -> int:
+        """The groups seen or, where there are only counts, the segments that had any."""
+        if self.survey.observations is None:
+            return int(np.count_nonzero(self.survey.segments[COUNT]))
+        return len(self.survey.observations)
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """Streams are keyed by `names`, the truth's and the design's, so no other scenario can change a draw.
+
+    Every design meets the same populations, and every truth in a region the same layouts.
+    """
+
+    names: tuple[str, str]
+    habitat: Habitat
+    design: Design
+    seed: int
+    replicates_per_layout: int
+
+    def layout_of(self, replicate: Any) -> Any:
+        """The number of the layout that a replicate, or each of an array of them, is surveyed on."""
+        return replicate * 0 if self.design.fixed else replicate // self.replicates_per_layout
+
+    def fieldwork(self, layout: int) -> "Fieldwork":
+        rng = stream(self.seed, _LAYOUT, _key(self.names[1]), layout)
+        return Fieldwork(self, self.design.layout(self.habitat.region, rng))
+
+
+class Fieldwork:
+    """A scenario on one of its layouts."""
+
+    def __init__(self, scenario: Scenario, layout: Placement) -> None:
+        self.scenario, self.design, self.truth = scenario, scenario.design, scenario.habitat.truth
+        self.survey, self._read = layout.survey, scenario.habitat.at(layout.points)
+        self._noise, self._multipliers = self.truth.noise(), as_multipliers(self.design.multipliers)
+        observer, segments = self.design.observer, self.survey.segments
+        if isinstance(observer, Detection):
+            observer.check_applies(self.survey)
+        self._covered = self.survey.covered_area(
+            *(() if observer is None else (observer.left, observer.right))
+        )
+        if self._noise is not None and observer is not None:
+            self._covered = self._covered * self._known_probability(observer)
+        self._searched = self._covered * combined(self._multipliers, segments)
+        self._plots = segments.assign(area=self._covered, **{COUNT: 0.0})
+        self._shared = segments.drop(columns=["Effort", "Area", *SIGHTING_COLUMNS], errors="ignore")
+
+    def surveys(self, replicates: range, change: float | None = None) -> list[SimulatedSurvey]:
+        """Each replicate's survey or, with a `change`, a second one once density has changed by so much."""
+        scenario, keys = self.scenario, [_key(name) for name in self.scenario.names]
+        occasion = () if change is None else (_key(repr(float(change))),)
+        cells, densities = self.densities(replicates)
+        factor = 1 + (change or 0.0)
+        return [
+            self.search(
+                factor * each, factor * density, stream(scenario.seed, _SEARCH, *keys, number, *occasion)
+            )
+            for number, each, density in zip(replicates, cells, densities, strict=True)
+        ]
+
+    def densities(self, replicates: range) -> tuple[np.ndarray, np.ndarray]:
+        """The cells' true abundance (batch, cells), and the density on the segments (batch, segments)."""
+        scenario, habitat = self.scenario, self.scenario.habitat
+        numbers = replicates if habitat.new_field else [0] * len(replicates)
+        draws, scale, cells = habitat.populations(
+            [stream(scenario.seed, _POPULATION, _key(scenario.names[0]), number) for number in numbers]
+        )
+        return cells, (scale * self._read(draws)).reshape(len(replicates), len(self._covered), -1).mean(
+            axis=2
+        )
+
+    def groups_expected(self, density: np.ndarray) -> np.ndarray:
+        """The groups available to be seen in each segment."""
+        return np.asarray(density * self._searched / self.truth.mean_size)
+
+    def search(self, cells: np.ndarray, density: np.ndarray, rng: np.random.Generator) -> SimulatedSurvey:
+        """Survey a population that has this `density` (segments,)."""
+        expected, design = self.groups_expected(density), self.design
+        if expected.sum() > (_MOST_GROUPS if self._noise is None else _MOST_ANIMALS):
+            raise InputError(
+                f"About {expected.sum():.2g} groups lie in the area searched, too many to simulate. Check "
+                "the density, which is per unit of area, or give the truth an `abundance`."
+            )
+        options, variance = None, design.variance
+        if self._noise is not None:
+            survey = self.counted(self._noise.sample(rng, expected))
+            # Lines and points become plots here, and should keep their own variance.
+            variance = variance or {"line": "R2", "point": "P2"}.get(design.transect)
+        else:
+            segment = np.repeat(np.arange(len(expected)), rng.poisson(expected))
+            sizes = self.truth.sizes(rng, len(segment))
+            if design.observer is None:
+                survey = self.counted(np.bincount(segment, sizes, len(expected)))
+            else:
+                survey = replace(
+                    self.survey, observations=self._sighted(design.observer, segment, sizes, rng)
+                )
+                options = design.detection_options
+        survey, multipliers = self._estimated(survey, rng)
+        return SimulatedSurvey(survey, options, multipliers, variance, cells)
+
+    def counted(self, counts: np.ndarray) -> Survey:
+        """The segments as plots with these counts. Any known chance of detection is part of their area."""
+        segments = self._plots.assign(**{COUNT: counts.astype(float)})
+        return replace(self.survey, segments=segments, transect="plot", response=COUNT)
+
+    def _sighted(
+        self, observer: Observer | Detection, segment: np.ndarray, sizes: np.ndarray, rng: np.random.Generator
+    ) -> pd.DataFrame:
+        power = 2 if self.survey.transect == "point" else 1
+        distances = rng.uniform(observer.left**power, observer.right**power, len(segment)) ** (1 / power)
+        groups = self._shared.take(segment).assign(distance=distances, size=sizes, segment=segment)
+        seen = (
+            groups[rng.random(len(groups)) < observer.probability_at(distances, groups)]
+            if len(groups)
+            else groups
+        )
+        seen = seen.reset_index(drop=True).assign(object=np.arange(1, len(seen) + 1).astype(str))
+        seen.attrs = {"source": "the simulated sightings"}
+        return seen
+
+    def _known_probability(self, observer: Observer | Detection) -> np.ndarray:
+        probability: Callable[[pd.DataFrame], np.ndarray]
+        if isinstance(observer, Detection):
+            probability = observer.probability
+        else:
+            point = self.survey.transect == "point"
+            probability = lambda table: observer.mean_probability(table, point=point)  # noqa: E731
+        try:
+            return probability(self.survey.segments)
+        except InputError as error:
+            raise InputError(
+                *error.problems,
+                "Counts from a family have no groups. For sightings, give the truth a `group_size`.",
+            ) from None
+
+    def _estimated(self, survey: Survey, rng: np.random.Generator) -> tuple[Survey, dict[str, Multiplier]]:
+        """The multipliers as an analyst has them: unbiased, with log-normal errors of the stated CVs.
+
+        Levels with CVs of their own err apart. Any other multiplier has one error, which all segments share.
+        """
+        estimates, segments = {}, survey.segments
+        for name, true in self._multipliers.items():
+            if isinstance(true.cv, Mapping):
+                levels = {level: value * _error(cv, rng) for level, value, cv in level_rows(true)}
+                estimates[name] = replace(true, value=levels)
+                continue
+            cv = true.cv_of_total(segments, self._covered / self._covered.sum())
+            values = true.at(segments) * _error(cv, rng)
+            freedom = true.degrees_of_freedom
+            if true.variables:
+                column = f"{name}_estimate"
+                estimates[name] = Multiplier(cv=cv, column=column, degrees_of_freedom=freedom)
+                survey = _with_column(survey, column, values)
+            else:
+                estimates[name] = Multiplier(float(values[0]), cv, degrees_of_freedom=freedom)
+        return survey, estimates
+
+
+def _error(cv: float, rng: np.random.Generator) -> float:
+    """A log-normal factor with a mean of 1."""
+    spread = np.sqrt(np.log1p(cv**2))
+    return float(rng.lognormal(-(spread**2) / 2, spread))
+
+
+def _with_column(survey: Survey, name: str, values: np.ndarray) -> Survey:
+    """The survey with a further covariate of its segments, which their sightings share."""
+    seen = survey.observations
+    if seen is not None:
+        seen = seen.assign(**{name: values[seen["segment"].to_numpy()]})
+    return replace(survey, segments=survey.segments.assign(**{name: values}), observations=seen)
+
+
+def _key(name: str) -> int:
+    return zlib.crc32(name.encode())

@@ -1,0 +1,248 @@
+"""The shapes that a true density can take."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from densurf._support.arguments import require_count, require_number
+from densurf._support.errors import InputError
+from densurf._support.transient import Portable, transient
+from densurf.bases.barrier import Barrier
+from densurf.bases.field import Field
+from densurf.bases.protocol import Domain
+from densurf.bases.spde import SPDE
+from densurf.engine.sampling import GaussianSampler
+from densurf.model.fit import Fit
+from densurf.simulation.region import Region
+from densurf.survey.prepare.rasters import sample_raster
+from densurf.tables.formula import Formula
+from densurf.tables.read import read_numbers
+
+Reader: TypeAlias = Callable[[np.ndarray], np.ndarray]
+"""From a surface's draws (batch, size) to its densities at some points: (batch, points), or (1, points)."""
+
+_EDGES_IN_RANGE = 8
+_EDGES_ACROSS = (40, 200)
+_LAND_RANGE = 0.05
+_COASTAL_REACH = 2
+
+
+class Surface(Protocol):
+    """A density on a region, which may depend on a random draw."""
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        """(size,)."""
+
+    def at(self, table: pd.DataFrame) -> Reader: ...
+
+
+@dataclass(frozen=True, kw_only=True)
+class Matern:
+    """A log density that is a Matérn field of smoothness 1, with this `range` and `sd`.
+
+    anisotropy: how many times `range` the range is along `angle`, in degrees clockwise from north.
+    barrier: whether correlation goes round what lies outside the region, and not across it.
+    """
+
+    range: float
+    sd: float = 1.0
+    anisotropy: float = 1.0
+    angle: float = 0.0
+    barrier: bool = False
+
+    def __post_init__(self) -> None:
+        for name in ("range", "sd", "anisotropy"):
+            require_number(getattr(self, name), name, above=0)
+        require_number(self.angle, "angle")
+
+
+@dataclass(frozen=True, kw_only=True)
+class HotSpots:
+    """Gaussian bumps of sd `radius` on a level background, each `contrast` times as dense at its centre.
+
+    centres: their x and y, or how many to place at random.
+    """
+
+    centres: int | Sequence[Sequence[float]]
+    radius: float
+    contrast: float = 10.0
+
+    def __post_init__(self) -> None:
+        require_number(self.radius, "radius", above=0)
+        require_number(self.contrast, "contrast", least=1)
+        if not isinstance(self.centres, list | tuple | np.ndarray):
+            require_count(self.centres, "centres")
+        elif not len(self.centres) or any(np.shape(centre) != (2,) for centre in self.centres):
+            raise InputError(
+                "`centres` are pairs of x and y, as in [[10, 20], [40, 5]], or a number of them."
+            )
+
+
+@dataclass(frozen=True)
+class Raster:
+    """Densities from a GeoTIFF or NetCDF file. `variable` picks one of several bands or variables."""
+
+    path: str | Path
+    variable: str | int | None = None
+
+    def __call__(self, table: pd.DataFrame) -> np.ndarray:
+        sampled = sample_raster(table, self.path, "density", variable=self.variable, reach=_COASTAL_REACH)
+        return sampled["density"].to_numpy(float)
+
+
+def bearing_axes(angle: float) -> np.ndarray:
+    """(2, 2): as columns, the unit vectors across and along a bearing in degrees clockwise from north."""
+    sine, cosine = math.sin(math.radians(angle)), math.cos(math.radians(angle))
+    return np.array([[cosine, sine], [-sine, cosine]])
+
+
+def surface_of(density: Any, region: Region, new_field: bool) -> Surface:
+    if isinstance(density, Matern):
+        return _Field(density, region)
+    if isinstance(density, HotSpots):
+        return _Bumps(density, region)
+    if isinstance(density, Fit):
+        return _Fitted(density, region, new_field)
+    if isinstance(density, str):
+        return _Known(Formula.learn(f"0 + I({density})", region.grid).matrix)
+    return _Known(density)
+
+
+@dataclass(frozen=True)
+class _Known:
+    """One number, or a function of a table."""
+
+    density: Any
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        return np.empty(0)
+
+    def at(self, table: pd.DataFrame) -> Reader:
+        values = np.asarray(self.density(table) if callable(self.density) else self.density, dtype=float)
+        if values.size not in (1, len(table)):
+            raise InputError(
+                f"The density gave {values.size:,} values for {len(table):,} rows. Give one a row."
+            )
+        return lambda draws: np.broadcast_to(values.reshape(1, -1), (1, len(table)))
+
+
+class _Sampled(Portable):
+    """A surface with sparse factors, which cannot be pickled, so that a worker makes its own."""
+
+    def __init__(self, precisions: list[Any]) -> None:
+        self._precisions = precisions
+
+    def fields(self, rng: np.random.Generator) -> np.ndarray:
+        pairs = zip(self._samplers, self._precisions, strict=True)
+        return np.concatenate([[], *(draw(rng.standard_normal((1, q.shape[0])))[0] for draw, q in pairs)])
+
+    @transient
+    def _samplers(self) -> list[GaussianSampler]:
+        return [GaussianSampler(precision) for precision in self._precisions]
+
+
+class _Field(_Sampled):
+    """Finite elements on a fine mesh of its own, in coordinates that make the field isotropic."""
+
+    def __init__(self, matern: Matern, region: Region) -> None:
+        self._axes = bearing_axes(matern.angle) / [1.0, matern.anisotropy]
+        points = self._isotropic(region.patches)
+        extent = float(np.linalg.norm(np.ptp(points.to_numpy(), axis=0)))
+        longest, shortest = (extent / count for count in _EDGES_ACROSS)
+        edge = float(np.clip(matern.range / _EDGES_IN_RANGE, shortest, longest))
+        if matern.range < 2 * edge:
+            raise InputError(
+                f"A range of {matern.range:g} is too short to simulate in a region {extent:,.4g} across. "
+                f"It is in the unit of the coordinates; give {2 * edge:.2g} or more."
+            )
+        # The mesh reaches a range beyond the region, so that its rim does not raise the variance inside.
+        options: dict[str, Any] = {"max_edge": edge, "extension": min(1.5 * matern.range, 9 * extent)}
+        basis: SPDE | Barrier = SPDE(**options)
+        if matern.barrier:
+            habitat = shapely.transform(region.outline("A barrier field"), lambda each: each @ self._axes)
+            basis = Barrier(habitat=habitat, range_fraction=_LAND_RANGE, **options)
+        self._term: Field = basis.build(Domain(points, None, read_numbers, shapely.Polygon))
+        super().__init__([self._term.precision.combination.at(np.log([matern.range, matern.sd]))])
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        return self.fields(rng)
+
+    def at(self, table: pd.DataFrame) -> Reader:
+        design = self._term.design(self._isotropic(table))
+        return lambda draws: np.exp(design @ draws.T).T
+
+    def _isotropic(self, table: pd.DataFrame) -> pd.DataFrame:
+        points = pd.DataFrame(table[["x", "y"]].to_numpy(float) @ self._axes, table.index, ["x", "y"])
+        points.attrs = table.attrs
+        return points
+
+
+class _Bumps:
+    def __init__(self, spots: HotSpots, region: Region) -> None:
+        self._spots, self._places = spots, region.patches[["x", "y"]].to_numpy(float)
+        self._chances = region.patches["area"].to_numpy(float) / region.patches["area"].sum()
+        if np.ndim(spots.centres) and self.at(region.patches)(np.ravel(spots.centres)[None]).max() < min(
+            1.001, spots.contrast
+        ):
+            raise InputError("No hot spot reaches the region. Give `centres` in its coordinates.")
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        centres: Any = self._spots.centres
+        if np.ndim(centres) == 0:
+            centres = rng.choice(self._places, centres, p=self._chances)
+        return np.ravel(centres).astype(float)
+
+    def at(self, table: pd.DataFrame) -> Reader:
+        points, spots = table[["x", "y"]].to_numpy(float), self._spots
+
+        def read(draws: np.ndarray) -> np.ndarray:
+            bumps = np.zeros((len(draws), len(points)))
+            for centres in draws.reshape(len(draws), -1, 2).transpose(1, 0, 2):
+                bumps += np.exp(-np.sum((points - centres[:, None]) ** 2, axis=2) / (2 * spots.radius**2))
+            return 1 + (spots.contrast - 1) * bumps
+
+        return read
+
+
+class _Fitted(_Sampled):
+    """A fit's surface at the mode of its terms, or with new ones from their prior."""
+
+    def __init__(self, fit: Fit, region: Region, new_field: bool) -> None:
+        if len(fit.problem.grid.times) > 1:
+            raise InputError(
+                "The fit has a surface for each of several times. Fit one time to use as a truth."
+            )
+        ours, theirs = region.plane.units, fit.survey.units
+        if (ours.coordinates, ours.area, region.plane.crs) != (
+            theirs.coordinates,
+            theirs.area,
+            fit.survey.crs,
+        ):
+            raise InputError(
+                "The fit and the region differ in units or crs. Make the region like its survey."
+            )
+        self._problem, self._optimum, model = fit.problem, fit.optimum, fit.problem.model
+        terms = zip(model.precisions, model.precision_parameters, strict=True)
+        super().__init__([each.combination.at(fit.optimum.theta[own]) for each, own in terms if new_field])
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        fields = self.fields(rng)
+        return np.concatenate([fields, self._optimum.latent[len(fields) :]])
+
+    def at(self, table: pd.DataFrame) -> Reader:
+        problem, theta = self._problem, self._optimum.theta
+        designs = problem.designs(table)
+
+        def read(draws: np.ndarray) -> np.ndarray:
+            etas = [fixed @ theta[: fixed.shape[1]] + (design @ draws.T).T for fixed, design in designs]
+            if problem.parts == 1:  # The mean of a presence is its chance, and not the density.
+                return np.asarray(np.exp(etas[0]))
+            return problem.family.moments(np.hstack(etas), self._optimum.family_theta(problem))[0]
+
+        return read

@@ -1,0 +1,1 @@
+"""Run files and study files, and the analyses that they describe."""

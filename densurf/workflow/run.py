@@ -1,0 +1,146 @@
+"""The whole analysis that a run file describes."""
+
+import warnings
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from densurf._support.errors import ConvergenceError, DensurfWarning, InputError, announce
+from densurf._support.terminal import working
+from densurf.engine.backends import get_backend
+from densurf.inference.bootstrap.run import bootstrap
+from densurf.inference.diagnostics.diagnose import Diagnostics, diagnose
+from densurf.inference.ensemble import Member
+from densurf.jobs.compute import Compute
+from densurf.model.fitting import fit_problem
+from densurf.results.folder import OutputFolder, output_folder
+from densurf.results.record import FILES, STORE, Results, publish
+from densurf.workflow.plan import Plan
+from densurf.workflow.run_file import RunFile
+
+
+def run(
+    file: str | Path,
+    out: str | Path | None = None,
+    *,
+    models: Collection[str] | None = None,
+    replicates: int | None = None,
+    backend: str = "cpu",
+    threads: int | None = None,
+    client: Any = None,
+    progress: bool = False,
+) -> Results:
+    """Do all that a run file describes, as `densurf run` does.
+
+    out: a folder for the results and for checkpoints, from which the same call resumes.
+    models: only these of the file's models. One that does not converge is listed in the results' `failures`.
+    replicates: in place of the file's number. 0 skips the bootstrap.
+    backend, threads, client, progress: as for `bootstrap`.
+    """
+    compute = Compute(backend, threads, client, progress=progress)
+    get_backend(backend)
+    # One BLAS thread makes the bases, and so the results, the same on any number of cores.
+    with ExitStack() as stack, threadpool_limits(1, "blas"):
+        folder = None if out is None else stack.enter_context(output_folder(out, FILES))
+        with gathered_warnings() as heard:
+            plan = Plan.of(file, [models] if isinstance(models, str) else models, replicates)
+            if folder is not None:
+                _protect_inputs(plan.file, folder)
+            results = _carried_out(plan, compute, folder)
+        results = _with_notes(results, heard)
+        if folder is not None:
+            results = _saved(results, folder, progress)
+    announce(results.warnings)
+    return results
+
+
+@contextmanager
+def gathered_warnings() -> Iterator[list[str]]:
+    """Collect densurf's warnings in place of showing them. Any other is shown as usual."""
+    heard: list[str] = []
+    with warnings.catch_warnings():
+        show = warnings.showwarning
+
+        def hear(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
+            if issubclass(category, DensurfWarning):
+                heard.append(str(message))
+            else:
+                show(message, category, *where, **more)
+
+        warnings.simplefilter("always", DensurfWarning)
+        warnings.showwarning = hear
+        yield heard
+
+
+def _carried_out(plan: Plan, compute: Compute, folder: OutputFolder | None) -> Results:
+    file, members, failures = plan.file, dict[str, Member](), dict[str, str]()
+    diagnostics = {}
+    for name in plan.problems:
+        try:
+            own = replace(compute, checkpoint=folder.checkpoint(name) if folder else None)
+            members[name], diagnostics[name] = _one_model(plan, name, own)
+        except ConvergenceError as error:
+            failures[name] = str(error)
+        except InputError as error:
+            error.add_note(f"The run stopped at the model '{name}'.")
+            raise
+    if compute.client is not None and plan.bootstrap is None:
+        announce(["The cluster was not used, because there is no bootstrap."])
+    has_grid = file.survey.grid is not None
+    if members and not has_grid:
+        announce(["The models give no abundance, because [survey] has no `grid` to sum over."])
+    return Results(
+        file.survey,
+        members,
+        title=file.title,
+        detection=file.detection,
+        ranking=file.ranking,
+        multipliers=file.multipliers,
+        design_based=plan.design_based,
+        ensemble=plan.weights.applied(members) if has_grid else None,
+        failures=failures,
+        diagnostics={name: each for name, each in diagnostics.items() if each is not None},
+        coast=plan.coast,
+        provenance={"inputs": plan.checksums},
+    )
+
+
+def _one_model(plan: Plan, name: str, compute: Compute) -> tuple[Member, Diagnostics | None]:
+    with working(f"{name}: fit", compute.progress):
+        fit = fit_problem(plan.problems[name], compute.backend)
+    diagnostics = None
+    if plan.diagnostics is not None:
+        try:
+            with working(f"{name}: diagnostics", compute.progress):
+                diagnostics = diagnose(fit, **plan.diagnostics)
+        except ConvergenceError as error:
+            announce([f"{name}: There are no diagnostics. {error}"])
+    return fit if plan.bootstrap is None else bootstrap(fit, **plan.bootstrap, **vars(compute)), diagnostics
+
+
+def _with_notes(results: Results, heard: list[str]) -> Results:
+    """Keep the warnings that no part of the results holds."""
+    notes = [note for note in heard if not any(note in warning for warning in results.warnings)]
+    return replace(results, notes=(*results.notes, *dict.fromkeys(notes)))
+
+
+def _saved(results: Results, folder: OutputFolder, progress: bool) -> Results:
+    if results.failures and not results.models and (folder.path / STORE).exists():
+        note = f"No model converged, so the earlier results in {folder.path} are left as they were."
+        return replace(results, notes=(*results.notes, note))
+    with working(f"Saving to {folder.path}", progress):
+        publish(results, folder)
+    folder.discard_checkpoints(results.bootstraps)
+    return results
+
+
+def _protect_inputs(file: RunFile, folder: OutputFolder) -> None:
+    for output in (folder.path / name for name in FILES):
+        if output.exists() and any(output.samefile(source.path) for source in file.top.inputs):
+            raise InputError(
+                f"{output} is an input of this run, and the results would replace it. Choose another folder."
+            )

@@ -1,0 +1,196 @@
+"""A run file's sections, each read when it is asked for."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Literal
+
+import pandas as pd
+
+from densurf._support.errors import InputError, announce, suggest
+from densurf.distance.design_based import design_based
+from densurf.distance.detection import Detection, fit_detection, fit_double_observer, rank_detections
+from densurf.distance.multipliers import Multiplier
+from densurf.model.model import Model
+from densurf.survey.read import read_survey
+from densurf.survey.survey import Survey
+from densurf.tables.findings import Findings
+from densurf.tables.source import TableSource
+from densurf.workflow.run_file.models import read_model
+from densurf.workflow.run_file.section import Section
+
+SECTIONS = (
+    "title",
+    "survey",
+    "detection",
+    "multipliers",
+    "design_based",
+    "diagnostics",
+    "bootstrap",
+    "ensemble",
+    "models",
+)
+_UNUSED_OBSERVERS = (
+    "There are two observers but no multiplier is fitted to them, so the chance of missing an animal on the "
+    'trackline is not estimated. Add trackline = { double_observer = "distance" } under [multipliers].'
+)
+
+
+@dataclass(frozen=True)
+class RunFile:
+    """Each property raises an `InputError` with all of its own section's problems."""
+
+    top: Section
+
+    @classmethod
+    def read(cls, path: str | Path, *, beside: Collection[str] = ()) -> "RunFile":
+        """`beside` names other sections that the file may have, which the caller reads from `top`."""
+        top = Section.read(path)
+        top.allow([*SECTIONS, *beside])
+        return cls(top)
+
+    def check_keys(self) -> None:
+        """Raise the problems that the title and the sections on the data show without any data."""
+        findings = Findings()
+        with findings.gathering():
+            self.top.allow(SECTIONS)
+        for name in ("title", "coast", "stated_detection", "stated_multipliers", "stated_design_based"):
+            with findings.gathering():
+                getattr(self, name)
+        findings.settle()
+
+    @property
+    def checksums(self) -> dict[str, str]:
+        """The SHA-256 of the run file and of each file that the sections read so far have named."""
+        sources = {source.path: source for source in self.top.inputs}
+        folder = self.top.file.parent
+        return {
+            (path.relative_to(folder) if path.is_relative_to(folder) else path).as_posix(): source.checksum()
+            for path, source in sources.items()
+        }
+
+    @property
+    def title(self) -> str:
+        return str(self.top.get("title", str, self.top.file.stem))
+
+    @cached_property
+    def survey(self) -> Survey:
+        if "survey" not in self.top:
+            raise self.top.error("there is no [survey] section. `densurf init` writes one from your tables.")
+        # The reader reports a missing file beside the faults of the other tables.
+        section = replace(self.top.section("survey"), refuses_missing_files=False)
+        return read_survey(**section.keywords(read_survey, beside=("coast",)))
+
+    @property
+    def coast(self) -> TableSource | None:
+        """The file of a polygon to draw on the maps."""
+        return self.top.section("survey").get("coast", TableSource)
+
+    @property
+    def detection(self) -> Detection | None:
+        """The detection function, fitted. Of several candidates, it is the one with the lowest AIC."""
+        return self._detection[0]
+
+    @property
+    def ranking(self) -> pd.DataFrame | None:
+        """The candidate detection functions, best first, if the file gives any."""
+        return self._detection[1]
+
+    @cached_property
+    def multipliers(self) -> dict[str, Multiplier]:
+        multipliers = {}
+        for name, given in self.stated_multipliers.items():
+            if isinstance(given, str):
+                survey, detection = self.survey, self.detection
+                with self.top.section("multipliers").blamed(name):
+                    if detection is None:
+                        raise InputError("`double_observer` needs a [detection] section with `observers`.")
+                    given = fit_double_observer(survey, detection, formula=given)
+            multipliers[name] = given
+        if "observers" in self.top.section("detection") and not any(m.model for m in multipliers.values()):
+            announce([_UNUSED_OBSERVERS])
+        return multipliers
+
+    @cached_property
+    def stated_multipliers(self) -> dict[str, Multiplier | str]:
+        """Each multiplier, or the formula of one that is to be fitted to double observers."""
+        section, findings, found = self.top.section("multipliers"), Findings(), {}
+        for name in section.values:
+            with findings.gathering():
+                found[name] = _read_multiplier(section, name)
+        findings.settle()
+        return found
+
+    @cached_property
+    def stated_detection(self) -> tuple[dict[str, Any], list[dict[str, Any]] | str | None]:
+        """The keywords of `fit_detection`, and those of each candidate."""
+        section = self.top.section("detection")
+        shared = section.keywords(fit_detection, without=("survey",), beside=("candidates",))
+        candidates = section.get("candidates", Literal["usual"] | list[dict[str, Any]])
+        if isinstance(candidates, list):
+            candidates = [
+                each.keywords(fit_detection, without=("survey",)) for each in section.sections("candidates")
+            ]
+        return shared, candidates
+
+    @property
+    def stated_design_based(self) -> dict[str, Any]:
+        given = ("survey", "detection", "multipliers")
+        return self.top.section("design_based").keywords(design_based, without=given)
+
+    def model_names(self, chosen: Collection[str] | None = None) -> list[str]:
+        """The file's models in its own order, or those of them that are `chosen`."""
+        names = list(self.top.section("models").values)
+        if unknown := [name for name in chosen or () if name not in names]:
+            raise InputError(
+                *(f"{self.top.file.name} has no model '{n}'. {suggest(n, names)}" for n in unknown)
+            )
+        return [name for name in names if chosen is None or name in chosen]
+
+    def model(self, name: str) -> Model:
+        section = self.top.section("models")
+        if not isinstance(section.values[name], dict):
+            raise section.error("each model has a section with its name, such as [models.first].", name)
+        return read_model(section.section(name))
+
+    def models(self, chosen: Collection[str] | None = None) -> dict[str, Model]:
+        findings, found = Findings(), {}
+        for name in self.model_names(chosen):
+            with findings.gathering():
+                found[name] = self.model(name)
+        findings.settle()
+        return found
+
+    @cached_property
+    def _detection(self) -> tuple[Detection | None, pd.DataFrame | None]:
+        (shared, candidates), survey = self.stated_detection, self.survey
+        if "detection" not in self.top:
+            if survey.transect == "plot":
+                return None, None
+            raise self.top.error(
+                f"a {survey.transect} survey needs a [detection] section, with a `key` and a `truncation`. "
+                'If all in each segment was seen, set transect = "plot" and give the segments an `area`.'
+            )
+        with self.top.blamed("detection"):
+            if candidates is None:
+                return fit_detection(survey, **shared), None
+            listed = [] if isinstance(candidates, str) else [candidates]
+            ranking = rank_detections(survey, *listed, **shared)
+        announce(ranking["detection"][0].warnings)
+        return ranking["detection"][0], ranking.drop(columns="detection")
+
+
+def _read_multiplier(section: Section, name: str) -> Multiplier | str:
+    given = section.get(name, float | dict[str, Any])
+    if not isinstance(given, dict):
+        with section.blamed(name):
+            return Multiplier(given)
+    own = section.section(name)
+    if "double_observer" in own:
+        own.allow(["double_observer"])
+        return str(own.get("double_observer", str))
+    for key in ("value", "cv"):
+        if isinstance(own.values.get(key), dict):
+            own.section(key).each(float)
+    return own.build(Multiplier, without=("model", "warnings"), beside=("double_observer",))

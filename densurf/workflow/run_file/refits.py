@@ -1,0 +1,72 @@
+"""A run file's `[bootstrap]` and `[diagnostics]`, checked now so that no fit is wasted on them."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from densurf._support.errors import InputError
+from densurf._support.streams import require_seed
+from densurf.distance.detection import Detection
+from densurf.inference.bootstrap.run import MOST_REPLICATES, bootstrap
+from densurf.inference.bootstrap.schemes import read_draws
+from densurf.inference.diagnostics.diagnose import diagnose
+from densurf.survey.survey import Survey
+from densurf.tables.source import TableSource
+from densurf.workflow.run_file.section import Section
+
+_REPLICATES, _SIMULATIONS = range(2, MOST_REPLICATES + 1), range(19, 100_001)
+
+
+def read_bootstrap(section: Section, replicates: int | None, stated: bool) -> dict[str, Any] | None:
+    """The keywords of `bootstrap`, with `replicates` in place of the file's. None if that is 0."""
+    readers = {"draws": lambda own, key: own.get(key, TableSource)}
+    options = section.keywords(bootstrap, without=("fit",), readers=readers)
+    if replicates is None:
+        replicates = options.get("replicates", _default(bootstrap, "replicates") if stated else 0)
+    with section.blamed():
+        require_seed(options.get("seed", 0))
+        _require_count("replicates", replicates, _REPLICATES)
+    return options | {"replicates": replicates} if replicates else None
+
+
+def read_diagnostics(section: Section) -> dict[str, Any] | None:
+    """The keywords of `diagnose`. None if `simulations` is 0."""
+    options = section.keywords(diagnose, without=("fit",))
+    count = options.get("simulations", _default(diagnose, "simulations"))
+    with section.blamed():
+        require_seed(options.get("seed", 0))
+        _require_count("simulations", count, _SIMULATIONS)
+    return options if count else None
+
+
+def check_against_data(options: dict[str, Any], survey: Survey, detection: Detection | None) -> None:
+    names = () if detection is None else detection.names
+    kind = options.get("kind") or ("detection" if names else "parametric")
+    if kind == "detection" and not names:
+        raise InputError(
+            'there are no detection parameters to draw. Use kind = "parametric" or "nonparametric".'
+        )
+    transects = survey.segments.groupby("Region.Label", observed=True)["Transect.Label"]
+    if kind == "nonparametric" and transects.nunique().max() < 2:
+        raise InputError(
+            "no stratum has more than one transect, so there is nothing to resample. Give the transects in "
+            '`Transect.Label`, or use kind = "parametric".'
+        )
+    for key, owner in (("draws", "detection"), ("new_field", "parametric")):
+        if options.get(key) and kind != owner:
+            raise InputError(
+                f'`{key}` goes with kind = "{owner}", and the kind here is "{kind}". Change one.'
+            )
+    if "draws" in options and (count := len(read_draws(options["draws"], names))) < options["replicates"]:
+        raise InputError(
+            f"there are {count:,} draws for {options['replicates']:,} replicates. Ask for fewer."
+        )
+
+
+def _default(function: Callable[..., Any], keyword: str) -> Any:
+    return inspect.signature(function).parameters[keyword].default
+
+
+def _require_count(key: str, count: int, allowed: range) -> None:
+    if count != 0 and not allowed.start <= count < allowed.stop:
+        raise InputError(f"{key} is {count:,}. Give from {allowed[0]} to {allowed[-1]:,}, or 0 for none.")
