@@ -35,7 +35,7 @@ def shares(fit):
             "solve": (4 * entries, quickest(lambda: system.solve(mode.factor, mode.latent))),
         }
     else:
-        guide = solver.guide(fit.problem.batch, fit.optimum.theta, fit.optimum.latent)
+        preconditioner = solver.preconditioner(fit.problem.batch, fit.optimum.theta, fit.optimum.latent)
         kernels = {
             "A'WA": (model.rows * size**2, quickest(lambda: laplace.hessian(mode.inputs, loss))),
             "factorise": (size**3 / 3, factorise()),
@@ -43,7 +43,7 @@ def shares(fit):
                 model.rows * size**2,
                 quickest(lambda: system.leverages(mode.inverse, laplace.rows, batch)),
             ),
-            "solve": (2 * size**2, quickest(lambda: system.solve(guide, mode.latent))),
+            "solve": (2 * size**2, quickest(lambda: system.solve(preconditioner, mode.latent))),
         }
     rate = 2e9 / quickest(lambda: square @ square)
     found = {"BLAS Gflop/s": rate / 1e9}

@@ -77,7 +77,7 @@ class Laplace:
         self._fixed = backend.send(model.fixed)
         self._find_mode = ModeFinder(backend, self.system)
         self._step = backend.compile(self._evaluate)
-        self._no_guide = backend.compile(self._blank_factor)
+        self._no_preconditioner = backend.compile(self._blank_factor)
         self.width = 1
         flat = model.latent - sum(precision.size for precision in model.precisions)
         self._constant = -flat * math.log(2 * math.pi) / 2
@@ -117,7 +117,7 @@ class Laplace:
         theta: np.ndarray,
         latent: Array,
         *,
-        guide: Factor | None = None,
+        preconditioner: Factor | None = None,
         tolerance: float = TOLERANCE,
     ) -> Evaluation:
         """Evaluate `members` (rows,) of `data` at `theta` (rows, parameters).
@@ -125,15 +125,15 @@ class Laplace:
         The search for the mode starts from `latent`, which has a row for each padded row.
         """
         request = self.pad(self.request(members, theta, tolerance), latent.shape[0])
-        return self.answer(data, self.backend.send(request), theta, latent, guide)
+        return self.answer(data, self.backend.send(request), theta, latent, preconditioner)
 
     def answer(
-        self, data: Data, request: Array, theta: np.ndarray, latent: Array, guide: Factor | None
+        self, data: Data, request: Array, theta: np.ndarray, latent: Array, preconditioner: Factor | None
     ) -> Evaluation:
         """As `evaluate`, for a padded `request` at `theta` that is already on the device."""
-        if guide is None and self.backend.fixed_shapes:
-            guide = self._no_guide(latent)
-        results, mode = self._step(data, request, latent, guide)
+        if preconditioner is None and self.backend.fixed_shapes:
+            preconditioner = self._no_preconditioner(latent)
+        results, mode = self._step(data, request, latent, preconditioner)
         results, count = self.backend.fetch(results)[: len(theta)], self.model.block_parameters[-1].stop
         with np.errstate(all="ignore"):
             value, gradient = prior_loss(self.model.parameters, theta)
@@ -150,7 +150,7 @@ class Laplace:
         return self.system.add(prior, self.rows, loss.second)
 
     def _blank_factor(self, latent: Array) -> Factor:
-        """The factor of a zero matrix: a guide that no step follows, in the shape of a real one."""
+        """The factor of a zero matrix: a preconditioner that no step follows, in the shape of a real one."""
         batch = latent.shape[0]
         zeros = self.xp.broadcast_to(self.xp.sum(latent[:, :0], axis=1)[:, None], (batch, self.prior.count))
         return self.system.factorise(self.system.assemble(zeros), batch)
@@ -173,7 +173,7 @@ class Laplace:
         return Joint(at, factorise, among)
 
     def _evaluate(
-        self, data: Data, request: Array, latent: Array, guide: Factor | None
+        self, data: Data, request: Array, latent: Array, preconditioner: Factor | None
     ) -> tuple[Array, Mode]:
         xp, system, batch = self.xp, self.system, request.shape[0]
         end = _LEADING + len(self.model.parameters)
@@ -183,7 +183,7 @@ class Laplace:
         )
         offset = data.offset + theta[:, : len(self.model.effects)] @ self._fixed.T
         inputs = Inputs(data, theta, request[:, end:], offset)
-        at = self._find_mode(self._joint(inputs), latent, guide, request[:, 1])
+        at = self._find_mode(self._joint(inputs), latent, preconditioner, request[:, 1])
 
         point, loss = at.point, at.point.local
         eta = offset + self.design.apply(point.latent)

@@ -73,8 +73,10 @@ class ModeFinder:
         self.chord_steps = min(2 * (system.solves_a_factorisation // CHEAP), 20.0)
         self.reach = 10 ** (self.chord_steps - 2)
 
-    def __call__(self, joint: Joint, latent: Array, guide: Factor | None, tolerance: Array) -> Expansion:
-        """`guide` is the factor of a nearby Hessian. With a good one, only the mode is factorised."""
+    def __call__(
+        self, joint: Joint, latent: Array, preconditioner: Factor | None, tolerance: Array
+    ) -> Expansion:
+        """`preconditioner` is the factor of a nearby Hessian."""
         xp = self.xp
 
         def expand(point: Point, before: Array, steps: Array, going: Array, found: Array) -> Expansion:
@@ -94,10 +96,10 @@ class ModeFinder:
         point = joint.at(latent)
         zero = xp.zeros_like(point.value)
         everyone = zero == 0
-        if guide is not None:
-            step, decrement = self._step(guide, point)
+        if preconditioner is not None:
+            step, decrement = self._step(preconditioner, point)
             guided = (decrement > tolerance / 10) & (decrement < self.reach)
-            near = Expansion(point, guide, step, decrement, guided, ~everyone, zero)
+            near = Expansion(point, preconditioner, step, decrement, guided, ~everyone, zero)
             point = self._descend(joint, near, tolerance, guided=True)[0]
         return self.backend.repeat(
             lambda at: at.going, newton, expand(point, zero + xp.inf, zero, everyone, ~everyone)

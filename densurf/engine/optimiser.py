@@ -27,7 +27,7 @@ TOLERANCE = 1e-8
 """The Newton decrement at convergence: a point within 1e-4 standard errors of the optimum."""
 
 FLAT = 1e-3
-"""The curvature below which a direction counts as flat: a standard error above 30 on the working scale."""
+"""The hessian below which a direction counts as flat: a standard error above 30 on the working scale."""
 
 _RADIUS = 2.0
 _ARMIJO = 1e-4
@@ -80,12 +80,12 @@ class Bounds:
 
 @dataclass(frozen=True)
 class Minimum:
-    """Where each member ended. `curvature` (batch, parameters, parameters) is the quasi-Newton estimate."""
+    """Where each member ended. `hessian` (batch, parameters, parameters) is the quasi-Newton estimate."""
 
     point: np.ndarray
     value: np.ndarray
     gradient: np.ndarray
-    curvature: np.ndarray
+    hessian: np.ndarray
     status: np.ndarray
     evaluations: np.ndarray
 
@@ -99,7 +99,7 @@ def minimise(
     start: np.ndarray,
     bounds: Bounds,
     *,
-    curvature: np.ndarray | None = None,
+    hessian: np.ndarray | None = None,
     accept: Accept | None = None,
     max_rounds: int = 400,
     width: int | None = None,
@@ -107,16 +107,16 @@ def minimise(
 ) -> Minimum:
     """Minimise each member from `start` (batch, parameters).
 
-    Scale the parameters so that a change of 1 is large but not absurd. `curvature` is a Hessian to begin
+    Scale the parameters so that a change of 1 is large but not absurd. `hessian` is a Hessian to begin
     with, shared or one a member; without it, one is taken by differences. At most `width` members are
     evaluated together, and they are those at a like distance from their minima, which take like work.
     `rough` serves for steps far from the minimum. Only the exact objective can end a search.
     """
     search = _Search(objective, bounds, bounds.clip(np.array(start, dtype=float)), accept, rough)
     width = width or max(len(start), 1)
-    if curvature is not None:
-        search.curvature[:], search.age[:] = (
-            _positive(curvature if curvature.ndim == 3 else curvature[None]),
+    if hessian is not None:
+        search.hessian[:], search.age[:] = (
+            _positive(hessian if hessian.ndim == 3 else hessian[None]),
             1,
         )
     for at in range(0, len(start), width):
@@ -131,15 +131,13 @@ def minimise(
             search.advance(members[at : at + width])
     search.status[search.status == Status.RUNNING] = Status.OUT_OF_STEPS
     return Minimum(
-        search.point, search.value, search.gradient, search.curvature, search.status, search.evaluations
+        search.point, search.value, search.gradient, search.hessian, search.status, search.evaluations
     )
 
 
-def newton_step(
-    curvature: np.ndarray, gradient: np.ndarray, held: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def newton_step(hessian: np.ndarray, gradient: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A descent step in the parameters not held, and the decrement that `TOLERANCE` tests."""
-    values, vectors = np.linalg.eigh(restricted(curvature, held))
+    values, vectors = np.linalg.eigh(restricted(hessian, held))
     slope = np.einsum("bij,bi->bj", vectors, np.where(held, 0.0, gradient))
     # Limiting each eigendirection on its own stops a flat one from shrinking the step in all the others.
     stiffness = np.maximum(np.abs(values), np.abs(slope) / _RADIUS + 1e-300)
@@ -147,26 +145,26 @@ def newton_step(
     return np.where(held, 0.0, step), np.sum(slope**2 / np.maximum(np.abs(values), FLAT), axis=1)
 
 
-def restricted(curvature: np.ndarray, held: np.ndarray) -> np.ndarray:
+def restricted(hessian: np.ndarray, held: np.ndarray) -> np.ndarray:
     """The Hessian with the identity in the rows and columns of the held parameters."""
-    return np.where(held[:, :, None] | held[:, None, :], np.eye(held.shape[1]), curvature)
+    return np.where(held[:, :, None] | held[:, None, :], np.eye(held.shape[1]), hessian)
 
 
-def _positive(curvature: np.ndarray) -> np.ndarray:
-    values, vectors = np.linalg.eigh(curvature)
+def _positive(hessian: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(hessian)
     return np.einsum("bij,bj,bkj->bik", vectors, np.maximum(np.abs(values), 1e-8), vectors)
 
 
-def _updated(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
+def _updated(hessian: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
     """The BFGS update with Powell's damping, which keeps it positive definite."""
-    pushed = np.einsum("bij,bj->bi", curvature, step)
+    pushed = np.einsum("bij,bj->bi", hessian, step)
     expected, seen = np.sum(step * pushed, axis=1), np.sum(step * change, axis=1)
     with np.errstate(all="ignore"):
         blend = np.where(seen >= 0.2 * expected, 1.0, 0.8 * expected / (expected - seen))[:, None]
         change = blend * change + (1 - blend) * pushed
         added = change[:, :, None] * change[:, None, :] / np.sum(step * change, axis=1)[:, None, None]
-        updated = curvature + added - pushed[:, :, None] * pushed[:, None, :] / expected[:, None, None]
-    return np.where(np.isfinite(updated).all(axis=(1, 2))[:, None, None], updated, curvature)
+        updated = hessian + added - pushed[:, :, None] * pushed[:, None, :] / expected[:, None, None]
+    return np.where(np.isfinite(updated).all(axis=(1, 2))[:, None, None], updated, hessian)
 
 
 class _Search:
@@ -186,7 +184,7 @@ class _Search:
         self.point = start
         self.value = np.full(batch, np.nan)
         self.gradient = np.zeros((batch, count))
-        self.curvature = np.tile(np.eye(count), (batch, 1, 1))
+        self.hessian = np.tile(np.eye(count), (batch, 1, 1))
         self.step = np.zeros((batch, count))
         self.decrement, self.slack = np.zeros((2, batch))
         self.contraction = np.full(batch, _FIRST_CONTRACTION)
@@ -215,11 +213,11 @@ class _Search:
         accepted = value <= before + _ARMIJO * np.minimum(slope, 0) + error
 
         moved, stuck = members[accepted], members[~accepted]
-        # A step shorter than the error of the gradient before it says nothing of the curvature.
+        # A step shorter than the error of the gradient before it says nothing of the hessian.
         clear = accepted & (self.decrement[members] >= self.slack[members])
         learning = members[clear]
         change = gradient[clear] - self.gradient[learning]
-        self.curvature[learning] = _updated(self.curvature[learning], step[clear], change)
+        self.hessian[learning] = _updated(self.hessian[learning], step[clear], change)
         self.point[moved], self.value[moved] = trial[accepted], value[accepted]
         self.gradient[moved], self.slack[moved] = gradient[accepted], slack[accepted]
         self.age[moved] += 1
@@ -259,12 +257,12 @@ class _Search:
         """Choose the next step, and mark the members that need none."""
         gradient = self.gradient[members]
         held = self.bounds.held(self.point[members], gradient)
-        self.step[members], decrement = newton_step(self.curvature[members], gradient, held)
+        self.step[members], decrement = newton_step(self.hessian[members], gradient, held)
         self.decrement[members], self.backtracks[members] = decrement, 0
         self.status[members[(decrement < TOLERANCE) & (self.slack[members] == 0)]] = Status.CONVERGED
 
     def _refresh(self, members: np.ndarray) -> None:
-        """Replace the curvature by forward differences of the gradient, stepping away from the limits."""
+        """Replace the hessian by forward differences of the gradient, stepping away from the limits."""
         if members.size == 0:
             return
         if (rough := members[self.slack[members] > 0]).size:
@@ -280,9 +278,9 @@ class _Search:
             value, gradient = self._evaluate(np.repeat(members, free.size), probes.reshape(-1, count))
             slopes = (gradient.reshape(probes.shape) - self.gradient[members, None, :]) / size
             usable = np.isfinite(value).reshape(len(members), free.size).all(axis=1)
-            curvature = self.curvature[members]
+            hessian = self.hessian[members]
             block = slopes[:, :, free]
-            curvature[np.ix_(usable, free, free)] = ((block + block.transpose(0, 2, 1)) / 2)[usable]
-            self.curvature[members] = _positive(curvature)
+            hessian[np.ix_(usable, free, free)] = ((block + block.transpose(0, 2, 1)) / 2)[usable]
+            self.hessian[members] = _positive(hessian)
         self.age[members] = 0
         self._plan(members)

@@ -30,23 +30,24 @@ Part = TypeVar("Part")
 class Start:
     """Where fits begin. `theta` and `latent` have one row, or one a member.
 
-    `curvature` is an outer Hessian to begin with, `guide` the factor from `Solver.guide`, and `slopes`
+    `hessian` is an outer Hessian to begin with, `preconditioner` the factor from `Solver.preconditioner`, and
+    `latent_jacobian`
     (parameters, latent) how a nearby fit's mode moves with theta. A `near` start may be the optimum already.
     """
 
     theta: np.ndarray
     latent: np.ndarray
-    curvature: np.ndarray | None = None
-    guide: Factor | None = None
-    slopes: np.ndarray | None = None
+    hessian: np.ndarray | None = None
+    preconditioner: Factor | None = None
+    latent_jacobian: np.ndarray | None = None
     near: bool = False
 
     def __getitem__(self, members: slice) -> "Start":
         theta, latent = (a if a.ndim == 1 or len(a) == 1 else a[members] for a in (self.theta, self.latent))
-        curvature = self.curvature
-        if curvature is not None and curvature.ndim == 3 and len(curvature) > 1:
-            curvature = curvature[members]
-        return replace(self, theta=theta, latent=latent, curvature=curvature)
+        hessian = self.hessian
+        if hessian is not None and hessian.ndim == 3 and len(hessian) > 1:
+            hessian = hessian[members]
+        return replace(self, theta=theta, latent=latent, hessian=hessian)
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +122,7 @@ class Solver:
         start = self.backend.send(laplace.pad(np.broadcast_to(latent, (len(theta), self.model.latent))))
         return laplace.evaluate(laplace.load(batch), members, theta, start)
 
-    def guide(self, batch: Batch, theta: np.ndarray, latent: np.ndarray) -> Factor:
+    def preconditioner(self, batch: Batch, theta: np.ndarray, latent: np.ndarray) -> Factor:
         """The factor of one fit's inner Hessian, with which the modes of fits near it need no other."""
         return self.in_parts(1, lambda _: self.evaluate(batch, theta[None], latent[None]).mode.factor)[0]
 
@@ -205,10 +206,10 @@ class _Run:
         self.start = replace(start, theta=np.broadcast_to(start.theta, (self.size, start.theta.shape[1])))
         self.data = self.laplace.load(batch)
         latent = np.broadcast_to(start.latent, (self.size, solver.model.latent))
-        self.latent, self.guide = self.backend.send(self.laplace.pad(latent)), start.guide
+        self.latent, self.preconditioner = self.backend.send(self.laplace.pad(latent)), start.preconditioner
         self.found, self.sources = self.latent, np.arange(self.latent.shape[0], dtype=float)
         self.surface = CellAbundance(*np.full((3, self.size, len(solver.cells.area)), np.nan))
-        self.rough = solver.rough and start.curvature is not None and not start.near
+        self.rough = solver.rough and start.hessian is not None and not start.near
         self.anchors = np.array(self.start.theta)
         self.begun, self.corrected = np.zeros((2, self.size), dtype=bool)
 
@@ -218,12 +219,12 @@ class _Run:
             self._objective,
             start.theta,
             bounds,
-            curvature=start.curvature,
+            hessian=start.hessian,
             accept=self._accept,
             width=width,
             rough=self._rough if self.rough else None,
         )
-        left, self.guide = np.flatnonzero(optimum.converged & ~self.corrected), None
+        left, self.preconditioner = np.flatnonzero(optimum.converged & ~self.corrected), None
         for waiting in (left[at : at + width] for at in range(0, left.size, width)):
             found = np.isfinite(self._evaluate(waiting, optimum.point[waiting]).value)
             optimum.status[waiting[~found]] = Status.NOT_FINITE
@@ -261,13 +262,15 @@ class _Run:
         sent = self.backend.send(np.concatenate([self.sources, request.ravel()]))
         self.latent, request, latent = self.solver.stage(self.latent, self.found, sent)
         self.members, self.theta, self.sources = members, theta, np.arange(len(self.sources), dtype=float)
-        if self.solver.rough and self.start.slopes is not None:
+        if self.solver.rough and self.start.latent_jacobian is not None:
             moved = theta - self.anchors[members]
             small = np.abs(moved).max(axis=1, keepdims=True) < _LINEAR
-            latent = latent + (moved * small) @ self.start.slopes
+            latent = latent + (moved * small) @ self.start.latent_jacobian
         # Where factorisations are cheap, another fit's factor is worth its steps only at the start.
         stale = self.size > 1 and self.solver.light and self.begun[members].all()
-        self.latest = self.laplace.answer(self.data, request, theta, latent, None if stale else self.guide)
+        self.latest = self.laplace.answer(
+            self.data, request, theta, latent, None if stale else self.preconditioner
+        )
         self.begun[members] = True
         return self.latest
 
@@ -277,7 +280,7 @@ class _Run:
         self.found, self.anchors[self.members[accepted]] = mode.latent, self.theta[accepted]
         self.sources[self.members[accepted]] = len(self.sources) + np.flatnonzero(accepted)
         if self.size == 1 and accepted[0]:
-            self.guide = mode.factor
+            self.preconditioner = mode.factor
         # The factors in hand serve the correction, unless so few need it that a later batch costs less.
         if (12 if self.solver.light else 3) * np.count_nonzero(finished) >= len(finished):
             self._correct(finished)

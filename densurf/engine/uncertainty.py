@@ -24,17 +24,17 @@ _MODE_TOLERANCE = 1e-20
 class Sensitivities:
     """Derivatives in the outer parameters at an optimum, each (batch, parameters, ...).
 
-    `curvature` is the outer Hessian. `latent` is the mode's, and `plug_in` and `corrected` are the cells'.
+    `hessian` is the outer Hessian. `latent` is the mode's, and `plug_in` and `corrected` are the cells'.
     """
 
-    curvature: np.ndarray
+    hessian: np.ndarray
     latent: np.ndarray
     plug_in: np.ndarray
     corrected: np.ndarray
 
 
 def sensitivities(
-    solver: Solver, batch: Batch, theta: np.ndarray, latent: np.ndarray, guide: Factor | None = None
+    solver: Solver, batch: Batch, theta: np.ndarray, latent: np.ndarray, preconditioner: Factor | None = None
 ) -> Sensitivities:
     """Differentiate at `theta` (batch, parameters), whose modes are `latent`. Fixed parameters get zeros."""
     size, count = theta.shape
@@ -47,7 +47,7 @@ def sensitivities(
     slopes = [np.zeros((size, count, width)) for width in (count, latent.shape[1], cells, cells)]
 
     def add_differences(rows: slice) -> None:
-        evaluation = _evaluate(solver, batch, members[rows], probes[rows], latent, guide)
+        evaluation = _evaluate(solver, batch, members[rows], probes[rows], latent, preconditioner)
         taken = len(evaluation.value)
         surface = solver.correction(evaluation.mode, taken)
         found = (evaluation.gradient, solver.backend.fetch(evaluation.mode.latent)[:taken], *surface[:2])
@@ -62,13 +62,13 @@ def sensitivities(
     return Sensitivities((slopes[0] + slopes[0].transpose(0, 2, 1)) / 2, *slopes[1:])
 
 
-def parameter_covariance(curvature: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def parameter_covariance(hessian: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """V (batch, parameters, parameters), and the Hessian's least eigenvalue (batch,).
 
     A parameter `held` at a bound has no variance. A flat direction gets a standard error of 30, not infinity.
     """
-    finite = np.isfinite(curvature).all(axis=(1, 2))
-    values, vectors = np.linalg.eigh(restricted(np.where(finite[:, None, None], curvature, 0.0), held))
+    finite = np.isfinite(hessian).all(axis=(1, 2))
+    values, vectors = np.linalg.eigh(restricted(np.where(finite[:, None, None], hessian, 0.0), held))
     covariance = np.einsum("bij,bj,bkj->bik", vectors, 1 / np.maximum(values, FLAT), vectors)
     covariance[held[:, :, None] | held[:, None, :]] = 0.0
     covariance[~finite] = np.nan
@@ -111,8 +111,10 @@ def _evaluate(
     members: np.ndarray,
     theta: np.ndarray,
     latent: np.ndarray,
-    guide: Factor | None,
+    preconditioner: Factor | None,
 ) -> Evaluation:
     laplace = solver.laplace
     data, start = laplace.load(batch[members]), solver.backend.send(laplace.pad(latent[members]))
-    return laplace.evaluate(data, np.arange(len(theta)), theta, start, guide=guide, tolerance=_MODE_TOLERANCE)
+    return laplace.evaluate(
+        data, np.arange(len(theta)), theta, start, preconditioner=preconditioner, tolerance=_MODE_TOLERANCE
+    )

@@ -28,7 +28,7 @@ class Verified(NamedTuple):
 
     def covariance(self) -> np.ndarray:
         """That of theta (batch, parameters, parameters), which is NaN at a saddle."""
-        covariance, least = parameter_covariance(self.slopes.curvature, self.held)
+        covariance, least = parameter_covariance(self.slopes.hessian, self.held)
         covariance[least < -FLAT] = np.nan
         return covariance
 
@@ -61,10 +61,10 @@ def _differentiate(
     if rows.size == 0:
         return rows
     own, theta, latent = batch[rows], solution.theta[rows], solution.latent[rows]
-    guide = solver.guide(own, theta[0], latent[0]) if rows.size == 1 else None
-    for name, values in vars(sensitivities(solver, own, theta, latent, guide)).items():
+    preconditioner = solver.preconditioner(own, theta[0], latent[0]) if rows.size == 1 else None
+    for name, values in vars(sensitivities(solver, own, theta, latent, preconditioner)).items():
         getattr(slopes, name)[rows] = values
-    finite = np.isfinite(slopes.curvature[rows]).all(axis=(1, 2))
+    finite = np.isfinite(slopes.hessian[rows]).all(axis=(1, 2))
     solution.status[rows[~finite]] = Status.NOT_FINITE
     return rows[finite]
 
@@ -73,15 +73,15 @@ def _unfinished(
     solver: Solver, solution: Solution, slopes: Sensitivities, rows: np.ndarray, *, accept_saddles: bool
 ) -> tuple[np.ndarray, Start | None]:
     """Those of the `rows` that are at no minimum, and where they go on from."""
-    theta, gradient, curvature = solution.theta[rows], solution.gradient[rows], slopes.curvature[rows]
+    theta, gradient, hessian = solution.theta[rows], solution.gradient[rows], slopes.hessian[rows]
     held = solver.model.bounds.held(theta, gradient)
-    values, vectors = np.linalg.eigh(restricted(curvature, held))
-    stationary = newton_step(curvature, gradient, held)[1] < TOLERANCE
+    values, vectors = np.linalg.eigh(restricted(hessian, held))
+    stationary = newton_step(hessian, gradient, held)[1] < TOLERANCE
     again = ~(stationary & (np.all(values >= -FLAT, axis=1) | accept_saddles))
     if not again.any():
         return rows[again], None
     theta = theta + _STEP_OFF_SADDLE * vectors[:, :, 0] * stationary[:, None]
-    return rows[again], Start(theta[again], solution.latent[rows[again]], curvature[again], near=True)
+    return rows[again], Start(theta[again], solution.latent[rows[again]], hessian[again], near=True)
 
 
 def _copied(solution: Solution, members: slice) -> Solution:

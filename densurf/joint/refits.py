@@ -91,15 +91,19 @@ class RefitJob:
                     self.problem.solver(self.quantities.each, self._changes(range(1)), self.backend),
                     self.start,
                 )
-                guide = solver.guide(self.problem.batch(solver), start.theta[0], start.latent[0])
-                self._prepared.append((solver, Start(start.theta, start.latent, start.curvature, guide)))
+                preconditioner = solver.preconditioner(
+                    self.problem.batch(solver), start.theta[0], start.latent[0]
+                )
+                self._prepared.append(
+                    (solver, Start(start.theta, start.latent, start.hessian, preconditioner))
+                )
         return self._prepared[0]
 
     def __call__(self, replicates: range) -> Outcome:
         (solver, start), count = self.prepared(), len(replicates)
         batch = self.problem.batch(solver, self._changes(replicates))
         solution = solver.solve(
-            batch, Start(start.theta.repeat(count, axis=0), start.latent, start.curvature, start.guide)
+            batch, Start(start.theta.repeat(count, axis=0), start.latent, start.hessian, start.preconditioner)
         )
         rows = {
             "log_likelihood": prior_loss(solver.model.parameters, solution.theta)[0] - solution.value,

@@ -250,7 +250,7 @@ class JointFit(Displayed):
     ) -> Refits:
         require_count(count, "replicates", 1)
         problem, quantities, peak = self.live()
-        start = Start(peak.theta[None], peak.latent[None], peak.slopes.curvature[0])
+        start = Start(peak.theta[None], peak.latent[None], peak.slopes.hessian[0])
         return RefitJob(problem, quantities, start, data, standard_errors, compute.backend).run(
             count, compute, stated
         )

@@ -41,7 +41,7 @@ class Peak:
 
     @cached_property
     def information(self) -> Information:
-        return Information.of(self.slopes.curvature[0], self.held)
+        return Information.of(self.slopes.hessian[0], self.held)
 
     def covariance(self, coefficients: Coefficients) -> tuple[np.ndarray, np.ndarray]:
         """That of the coefficients, and which of them the data do not determine. Those have NaN."""

@@ -66,7 +66,7 @@ def fit_problem(problem: Problem, backend: str | Backend = "cpu") -> Fit:
             solution.theta[0],
             solution.latent[0],
             float(solution.value[0]),
-            slopes.curvature[0],
+            slopes.hessian[0],
             found.covariance()[0],
             slopes.latent[0],
         )

@@ -58,5 +58,5 @@ class Optimum:
         return solver.evaluate(problem.batch, self.theta[None], self.latent).mode
 
     def slopes(self, problem: Problem, solver: Solver) -> Sensitivities:
-        guide = solver.guide(problem.batch, self.theta, self.latent)
-        return sensitivities(solver, problem.batch, self.theta[None], self.latent[None], guide)
+        preconditioner = solver.preconditioner(problem.batch, self.theta, self.latent)
+        return sensitivities(solver, problem.batch, self.theta[None], self.latent[None], preconditioner)

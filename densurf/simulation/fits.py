@@ -124,7 +124,7 @@ class _Fits:
             added = Propagation(self.solver, self.problem.family, self.counts[members[row]], *point).added()
             result = _result(found, row, variances[:, row, 0, 0], added)
             self.results[members[row]] = result._replace(
-                firm=Pilot(found.theta[row], slopes.curvature[row]) if firm[row] else None
+                firm=Pilot(found.theta[row], slopes.hessian[row]) if firm[row] else None
             )
 
 

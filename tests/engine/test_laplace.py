@@ -112,8 +112,8 @@ def test_members_of_a_batch_are_their_own_cold_fits_and_a_bad_one_harms_no_other
     offsets = batch.offset + rng.normal(0, 0.3, (11, 150))
     offsets[4, 7] = np.nan
     many = Batch(batch.response, offsets, batch.weights)
-    guide = solver.guide(batch, base.theta[0], base.latent[0])
-    found = solver.solve(many, Start(base.theta, base.latent, guide=guide))
+    preconditioner = solver.preconditioner(batch, base.theta[0], base.latent[0])
+    found = solver.solve(many, Start(base.theta, base.latent, preconditioner=preconditioner))
     assert found.status[4] == Status.NOT_FINITE
     assert np.isnan(found.surface.corrected[4]).all()
     for member in (0, 3, 5, 10):

@@ -264,7 +264,7 @@ def test_a_change_that_refits_would_ignore_is_refused(fit, data, message):
 
 def test_a_job_survives_the_journey_to_a_worker(fit):
     problem, quantities, peak = fit.live()
-    start = Start(peak.theta[None], peak.latent[None], peak.slopes.curvature[0])
+    start = Start(peak.theta[None], peak.latent[None], peak.slopes.hessian[0])
     job = RefitJob(
         problem, quantities, start, NewResponses(problem, peak.theta, peak.latent, 1, True), False, "cpu"
     )

@@ -100,9 +100,9 @@ class PieceLaplace:
         request: np.ndarray,
         theta: np.ndarray,
         latent: np.ndarray,
-        guide: Factor | None,
+        preconditioner: Factor | None,
     ) -> Evaluation:
-        return self.evaluate(data, request[:, 0].astype(int), theta, latent, guide=guide)
+        return self.evaluate(data, request[:, 0].astype(int), theta, latent, preconditioner=preconditioner)
 
     def evaluate(
         self,
@@ -111,14 +111,14 @@ class PieceLaplace:
         theta: np.ndarray,
         latent: np.ndarray,
         *,
-        guide: Factor | None = None,
+        preconditioner: Factor | None = None,
         tolerance: float = TOLERANCE,
     ) -> Evaluation:
         """Evaluate `members` (rows,) of `data` at `theta` (rows, parameters), searching from `latent`."""
         with np.errstate(all="ignore"):
             own = [data.member(self._shared, member) for member in members]
             inputs = Inputs(own, np.array(theta), self.prior.coefficients(theta))
-            at = self._find_mode(self._joint(inputs), latent, guide, np.full(len(theta), tolerance))
+            at = self._find_mode(self._joint(inputs), latent, preconditioner, np.full(len(theta), tolerance))
             point, inverse = at.point, self.base.invert(at.factor.values.base)
             skew, gradient = self.skew(inputs, point.latent, at.factor, inverse)
             mode = Mode(inputs, point.latent, at.factor, inverse, self.system.solve(at.factor, skew) / 2)

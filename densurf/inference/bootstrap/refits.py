@@ -33,8 +33,10 @@ class BootstrapJob(Portable):
         return self.fit.problem.solver(self.backend)
 
     @transient
-    def guide(self) -> Factor:
-        return self.solver.guide(self.fit.problem.batch, self.fit.optimum.theta, self.fit.optimum.latent)
+    def preconditioner(self) -> Factor:
+        return self.solver.preconditioner(
+            self.fit.problem.batch, self.fit.optimum.theta, self.fit.optimum.latent
+        )
 
     def __call__(self, replicates: range) -> Outcome:
         problem, count = self.fit.problem, len(replicates)
@@ -77,7 +79,7 @@ class BootstrapJob(Portable):
 
     def varied(self, **changes: Any) -> "BootstrapJob":
         other = replace(self, **changes)
-        vars(other)["guide"] = self.guide
+        vars(other)["preconditioner"] = self.preconditioner
         return other
 
     def _blank(self, status: np.ndarray) -> dict[str, np.ndarray]:
@@ -97,7 +99,7 @@ class BootstrapJob(Portable):
         theta, latent = np.split(start, [len(optimum.theta)], axis=1)
         latent = latent if fields is None else fields[members]
         near = self.forecast is not None
-        return Start(theta, latent, optimum.curvature, self.guide, optimum.latent_slopes, near)
+        return Start(theta, latent, optimum.curvature, self.preconditioner, optimum.latent_slopes, near)
 
     def _change(self, solution: Solution) -> np.ndarray:
         """Each solution less the base's, with the Newton step that was too small for the search to take."""

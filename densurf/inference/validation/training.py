@@ -102,9 +102,9 @@ class Training(Portable):
         batch = stacked(self.problem.family, data)
         models = [self.problem.model_for(data[member : member + 1]) for member in range(len(folds))]
         best, slopes, held = verify(solver, batch, solver.best_from(batch, cold_starts(models)))
-        covariance = parameter_covariance(slopes.curvature, held)[0]
+        covariance = parameter_covariance(slopes.hessian, held)[0]
         found = {name: getattr(best, name) for name in ("status", "theta", "latent", "value")}
-        return found | {"curvature": slopes.curvature, "covariance": covariance}
+        return found | {"curvature": slopes.hessian, "covariance": covariance}
 
     @transient
     def _solvers(self) -> dict[str, Solver]:

@@ -54,7 +54,7 @@ def _curvature(likelihood: DistanceLikelihood, point: np.ndarray) -> np.ndarray 
     if likelihood.count == 0 or likelihood.curve.adjustments.orders:
         return None
     counts = likelihood.case_weights(np.ones((1, len(likelihood.case))))
-    return minimise(_objective(likelihood, counts), point[None], likelihood.bounds, max_rounds=0).curvature
+    return minimise(_objective(likelihood, counts), point[None], likelihood.bounds, max_rounds=0).hessian
 
 
 def _objective(likelihood: DistanceLikelihood, counts: np.ndarray) -> Objective:
@@ -106,7 +106,7 @@ def solve(
         return Fits(starts, likelihood.objective(starts, counts)[0], np.ones(len(starts), dtype=bool))
     if likelihood.curve.adjustments.orders:
         return _solve_monotone(likelihood, starts, counts)
-    optimum = minimise(_objective(likelihood, counts), starts, likelihood.bounds, curvature=curvature)
+    optimum = minimise(_objective(likelihood, counts), starts, likelihood.bounds, hessian=curvature)
     return Fits(optimum.point, optimum.value, optimum.converged)
 
 

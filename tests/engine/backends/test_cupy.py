@@ -117,8 +117,8 @@ def test_launches_and_transfers_do_not_grow_with_the_batch(dense, steps, monkeyp
     counted, runs = steps(device.counts), []
     for count in (2, 33):
         offsets = np.repeat(batch.offset + 0.1, count, axis=0)
-        guide = solver.guide(batch, base.theta[0], base.latent[0])
-        start = Start(base.theta, base.latent, 10 * np.eye(base.theta.shape[1]), guide)
+        preconditioner = solver.preconditioner(batch, base.theta[0], base.latent[0])
+        start = Start(base.theta, base.latent, 10 * np.eye(base.theta.shape[1]), preconditioner)
         counted.clear()
         solver.solve(Batch(batch.response, offsets, batch.weights), start)
         runs.append(counted[:3])

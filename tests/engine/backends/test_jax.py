@@ -87,8 +87,8 @@ def test_a_model_compiles_once_whatever_the_batch(fitted):
     rng = np.random.default_rng(0)
     varied = Batch(rng.poisson(2.0, (4, 150)) * 1.0, batch.offset, rng.poisson(1.0, (4, 150)) * 1.0)
     with compilations() as seen:
-        guide = solver.guide(batch, base.theta[0], base.latent[0])
-        found = solver.solve(many, Start(start.theta, start.latent, guide=guide))
+        preconditioner = solver.preconditioner(batch, base.theta[0], base.latent[0])
+        found = solver.solve(many, Start(start.theta, start.latent, preconditioner=preconditioner))
         solver.solve(varied)
     assert found.surface.corrected == pytest.approx(fitted.cpu.solve(many, start).surface.corrected, rel=1e-4)
     assert seen == []
@@ -99,10 +99,10 @@ def test_a_model_compiles_once_whatever_the_batch(fitted):
 def test_a_step_is_two_programs_and_one_transfer_each_way(fitted, count, steps):
     solver, base = fitted.solver, fitted.solution
     many, start = replicates(fitted.cpu, fitted.batch, count)
-    guide = solver.guide(fitted.batch, base.theta[0], base.latent[0])
+    preconditioner = solver.preconditioner(fitted.batch, base.theta[0], base.latent[0])
     counted = steps(solver.backend.counts)
     with jax.transfer_guard("disallow"):
-        solver.solve(many, Start(start.theta, start.latent, guide=guide))
+        solver.solve(many, Start(start.theta, start.latent, preconditioner=preconditioner))
     assert len(counted) > 2
     assert all(step == {"launches": 2, "uploads": 1, "downloads": 1} for step in counted)
 
