@@ -68,6 +68,7 @@ def check_responses(likelihoods: Sequence[Likelihood], layout: Layout) -> Iterat
                 f"The response of '{each.name}' is not a whole number in {rows_of(each.table, broken)}.",
                 f"So the {each.family.name} likelihood is only a quasi-likelihood.",
                 "The tweedie family suits such data.",
+                "note",
             )
 
 

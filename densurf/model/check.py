@@ -1,37 +1,74 @@
-"""What a check found."""
+"""What a check found, how much it matters, and the list of all checks."""
 
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
+from typing import Literal, NamedTuple, get_args
 
+from densurf._support.errors import InputError
 from densurf._support.state import State
 
+Severity = Literal["note", "caution", "grave"]
+SEVERITIES: tuple[Severity, ...] = get_args(Severity)
+"""From the least to the worst."""
+
+
+class CheckKind(NamedTuple):
+    """What it means to pass a check, and the severity of a failure that does not state its own.
+
+    The report lists a check that is made on `every_fit` even where it passes, and any other where it fails.
+    """
+
+    passes: str
+    severity: Severity = "caution"
+    every_fit: bool = False
+
+
 CHECKS = {
-    "few_sightings": "Enough segments have animals for the interval to hold",
-    "hessian": "The optimum is a true minimum, and the data determine every parameter",
-    "bound": "No parameter is at a bound",
-    "separation": "Every fixed effect has a finite estimate",
-    "variance": "No field's variance has gone to zero",
-    "short_range": "The mesh is fine enough for the field's range",
-    "long_range": "The area is large enough for the field's range",
-    "basis_size": "Each basis is large enough",
-    "absent_term": "No random intercept that matters is left out of the total",
-    "family": "The family allows for the counts that were seen",
-    "correction": "The bias correction is small enough to trust",
-    "precision": "The total has a usable CV",
-    "concentration": "The total does not rest on a few cells",
-    "extrapolation": "The total does not rest on extrapolation",
+    "few_sightings": CheckKind("Enough segments have animals for the interval to hold", "caution", True),
+    "hessian": CheckKind(
+        "The optimum is a true minimum, and the data determine every parameter", "caution", True
+    ),
+    "bound": CheckKind("No parameter is at a bound", "note", True),
+    "separation": CheckKind("Every fixed effect has a finite estimate", "caution", True),
+    "variance": CheckKind("No field's variance has gone to zero", "note", True),
+    "short_range": CheckKind("The mesh is fine enough for the field's range", "caution", True),
+    "long_range": CheckKind("The area is large enough for the field's range", "note", True),
+    "basis_size": CheckKind("Each basis is large enough", "caution", True),
+    "absent_term": CheckKind("No random intercept that matters is left out of the total", "caution", True),
+    "family": CheckKind("The family allows for the counts that were seen", "grave", True),
+    "correction": CheckKind("The bias correction is small enough to trust", "grave", True),
+    "precision": CheckKind("The total has a usable CV", "grave", True),
+    "concentration": CheckKind("The total does not rest on a few cells", "caution", True),
+    "extrapolation": CheckKind("The total does not rest on extrapolation", "caution", True),
 }
-"""The checks made on every fit, by name, each with what it means to pass."""
+"""The checks by name. A new check adds its line here. One that has none, as a plugin's, is a caution."""
 
 
 @dataclass(frozen=True)
 class Check:
-    """A check that failed. Its `name` is a stable key, and the other three are whole sentences."""
+    """A check that failed. Its `name` is a stable key, and the next three are whole sentences.
+
+    severity: "note" if the total and its interval can be used as they are, "caution" if they need a second
+        look, and "grave" if they should not be reported. Left out, it is the usual one for the name.
+    """
 
     name: str
     symptom: str
     cause: str
     remedy: str
+    severity: Severity | Literal[""] = ""
+
+    def __post_init__(self) -> None:
+        if not self.severity:
+            usual = CHECKS[self.name].severity if self.name in CHECKS else "caution"
+            object.__setattr__(self, "severity", usual)
+        if self.severity not in SEVERITIES:
+            raise InputError(f"A check's severity is {self.severity!r}. Give one of {', '.join(SEVERITIES)}.")
+
+    @property
+    def grave(self) -> bool:
+        """Whether the fit's total and interval should not be reported."""
+        return self.severity == "grave"
 
     def __str__(self) -> str:
         return f"{self.symptom} {self.cause} {self.remedy}"
@@ -43,4 +80,5 @@ def checks_state(checks: Iterable[Check]) -> list[State]:
 
 
 def restore_checks(state: Iterable[State]) -> tuple[Check, ...]:
-    return tuple(Check(**each) for each in state)
+    """Those that 0.1.0 stored have no severity, and take the usual one for their name."""
+    return tuple(Check(**stored) for stored in state)

@@ -118,7 +118,9 @@ def _unsampled(reach: Extrapolation) -> Iterator[Check]:
     remedy = f"Trim the grid to the surveyed area, or try {_BETTER_TERMS}."
     if abundance[reach.beyond_survey].sum() > abundance.sum() / 2:
         symptom = f"{_holding(reach, reach.beyond_survey)} lie well outside the surveyed area."
-        yield Check("extrapolation", symptom, "Most of the total is an extrapolation in space.", remedy)
+        yield Check(
+            "extrapolation", symptom, "Most of the total is an extrapolation in space.", remedy, "grave"
+        )
         return
     if not area[sampled].any():
         return

@@ -11,7 +11,7 @@ from densurf._support.reporting import shown
 from densurf.bases.protocol import Term
 from densurf.engine.optimiser import FLAT
 from densurf.engine.parameter import Parameter
-from densurf.model.check import Check
+from densurf.model.check import Check, Severity
 from densurf.model.fit import Fit
 
 _NEAR_BOUND = 0.05
@@ -79,6 +79,7 @@ def _hessian(fit: Fit, names: list[str], settled: set[int]) -> Iterator[Check]:
             "standard errors or CVs.",
             "The search ended at a saddle point: the data do not determine all the parameters.",
             remedy,
+            "grave",
         )
     elif flat := [names[at] for at in np.flatnonzero(np.diag(covariance) > 0.2 / FLAT) if at not in settled]:
         yield Check(
@@ -103,7 +104,9 @@ def _family(fit: Fit, each: _Value) -> Iterator[Check]:
             )
         )
         symptom = f"The Tweedie power is {natural['power']:.2f}, at its bound."
-        yield Check("bound", symptom, cause, f"Use {remedy}, or hold `power` fixed.")
+        false_peak = natural["power"] < 1.5 and not (fit.observed % 1).any()
+        severity: Severity = "grave" if false_peak else "note"
+        yield Check("bound", symptom, cause, f"Use {remedy}, or hold `power` fixed.", severity)
     elif name == "negative_binomial" and (
         each.side == "upper" or fit.fitted.max() < _POISSON_EXCESS * natural["theta"]
     ):
@@ -154,6 +157,7 @@ def _range(fit: Fit, label: str, term: Term, each: _Value) -> Iterator[Check]:
             f"The mesh is too coarse for the range, so {_OVERSHOOTS if rough else _BLURS}.",
             f"Refit with a `max_edge` of {length / 4:.2g} or less. If the range shrinks with the mesh, "
             "the counts are overdispersed: use the negative_binomial or tweedie family.",
+            "grave" if rough else "caution",
         )
     elif not each.parameter.fixed and (length > extent or each.side == "upper"):
         yield Check(

@@ -74,10 +74,12 @@ def _model_row(name: str, fit: Fit) -> list[Cell]:
 
 def _write_checks(page: Page, fits: dict[str, Fit]) -> None:
     rows, failed = list[list[str]](), list[int]()
-    for check, meaning in CHECKS.items():
+    for check, kind in CHECKS.items():
         names = [name for name, fit in fits.items() if any(each.name == check for each in fit.checks)]
+        if not names and not kind.every_fit:
+            continue
         failed += [len(rows)] if names else []
-        rows.append([meaning, f"Warning for {', '.join(names)}" if names else "No warning"])
+        rows.append([kind.passes, f"Warning for {', '.join(names)}" if names else "No warning"])
     caption = (
         "The checks made on every model, where they apply. The warnings at the top give causes and remedies."
     )
