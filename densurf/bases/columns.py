@@ -6,29 +6,18 @@ from typing import Any, TypeGuard
 import numpy as np
 import pandas as pd
 
-from densurf._support.errors import InputError, listed, rows_of, source_of, suggest
+from densurf._support.errors import InputError, listed, rows_of, source_of
 from densurf.bases.protocol import Domain
+from densurf.tables.columns import find_column, header_of
 
 
 def has_columns(table: pd.DataFrame | None, names: tuple[str, ...]) -> TypeGuard[pd.DataFrame]:
-    return table is not None and all(_header(table, name) is not None for name in names)
-
-
-def _header(table: pd.DataFrame, name: str) -> str | None:
-    """The table's own spelling of a name, which may differ in letter case."""
-    matches = [header for header in table.columns if str(header).casefold() == name.casefold()]
-    return name if name in matches else matches[0] if len(matches) == 1 else None
+    return table is not None and all(find_column(table, name) is not None for name in names)
 
 
 def complete_column(table: pd.DataFrame, name: str) -> pd.Series:
     """A column that must exist and have no missing value."""
-    header = _header(table, name)
-    if header is None:
-        raise InputError(
-            f"{source_of(table)}: there is no column '{name}', which a term of the model needs. "
-            f"{suggest(name, table.columns)}"
-        )
-    column = table[header]
+    column = table[header_of(table, name, "a term of the model")]
     missing = column.isna().to_numpy()
     if missing.any():
         raise InputError(

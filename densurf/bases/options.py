@@ -11,8 +11,9 @@ import pandas as pd
 import shapely
 
 from densurf._support.errors import InputError, source_of, suggest
-from densurf.bases.columns import numbers
+from densurf.bases.columns import has_columns, numbers
 from densurf.bases.protocol import Domain
+from densurf.tables.columns import folded
 
 Names: TypeAlias = tuple[str, ...] | list[str] | str
 TableSource: TypeAlias = Path | str | pd.DataFrame | np.ndarray
@@ -85,11 +86,10 @@ def load_table(source: TableSource, domain: Domain, role: str) -> pd.DataFrame:
 
 def plane_points(table: pd.DataFrame, on: tuple[str, ...]) -> np.ndarray:
     """Points (rows, 2) from the columns named `on`, or x and y, or else the only two there are."""
-    folded = {name.strip().casefold(): name for name in table.columns}
     for pair in (on, ("x", "y")):
-        if all(name.casefold() in folded for name in pair):
-            return numbers(table, tuple(folded[name.casefold()] for name in pair))
-    if any(name.startswith(("lon", "lat")) for name in folded):
+        if has_columns(table, pair):
+            return numbers(table, pair)
+    if any(folded(name).startswith(("lon", "lat")) for name in table):
         raise InputError(
             f"{source_of(table)}: these points are in degrees, but the term is on {' and '.join(on)}. "
             "Project them as the survey is projected."

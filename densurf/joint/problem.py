@@ -21,6 +21,7 @@ from densurf.joint.program import Program
 from densurf.joint.tables import Varied, columns_read, observed, refuse
 from densurf.joint.terms import uses
 from densurf.joint.tuned import Linear, exponent, multipliers, offset_of, tuned_cells, tuned_model
+from densurf.tables.columns import spellings_of
 
 RESPONSE = ""
 """The key in `Changes` of a likelihood's response itself, whatever columns it is made from."""
@@ -109,7 +110,7 @@ class JointProblem:
             own = [source.response, source.weights] if isinstance(source, Likelihood) else []
             read = program.columns | {column for each in own for column in columns_read(each)}
             for column in (column for column in columns if column != RESPONSE):
-                if column.casefold() in map(str.casefold, program.built_in):
+                if spellings_of(column, program.built_in):
                     raise InputError(
                         f"{name}: '{column}' is read by a formula or a basis, whose matrices all refits "
                         "share. For "

@@ -19,6 +19,7 @@ from densurf.joint.expressions import (
     leaves,
 )
 from densurf.joint.parts import Integral, Likelihood
+from densurf.tables.columns import spellings_of
 
 Varied: TypeAlias = Mapping[str, np.ndarray]
 """Columns (batch, rows) that take the place of a table's own."""
@@ -130,11 +131,16 @@ def integration_weights(integral: Integral, table: pd.DataFrame) -> sparse.csr_a
 
 
 def together(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """The rows of several tables, in the columns that all of them have."""
+    """The rows of several tables, in the columns that all of them have, spelled as in the first."""
     if len(tables) == 1:
         return tables[0]
-    shared = [name for name in tables[0].columns if all(name in table for table in tables)]
-    joined = pd.concat([table[shared] for table in tables])
+    headers = {name: [spellings_of(name, table) for table in tables] for name in tables[0].columns}
+    shared = [name for name, matches in headers.items() if all(len(match) == 1 for match in matches)]
+    pieces = [
+        table[[headers[name][position][0] for name in shared]].set_axis(shared, axis=1)
+        for position, table in enumerate(tables)
+    ]
+    joined = pd.concat(pieces)
     texts = [name for name in shared if not pd.api.types.is_numeric_dtype(joined[name])]
     for name in (name for name in texts if not isinstance(joined[name].dtype, pd.CategoricalDtype)):
         values = joined[name].astype(object)

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from densurf.model.grid import Grid
 from densurf.survey.survey import Survey
-from densurf.tables.columns import as_labels, require_columns
+from densurf.tables.columns import as_labels, find_column, require_columns
 
 PLANE = ["x", "y"]
 _MOST_POINTS_A_SEGMENT = 25
@@ -69,7 +69,7 @@ def sampled_cells(survey: Survey, grid: Grid) -> np.ndarray:
 
 
 def _times(table: pd.DataFrame, column: str | None) -> np.ndarray:
-    if column is None or column.casefold() not in map(str.casefold, table.columns):
+    if column is None or find_column(table, column) is None:
         return np.zeros(len(table))
     return as_labels(require_columns(table, [column], "`time`", factors=[column])[column]).to_numpy(str)
 

@@ -5,14 +5,9 @@ import pandas as pd
 
 from densurf.engine.structure import as_dense
 from densurf.model.fit import Fit
-from densurf.tables.columns import is_numeric
+from densurf.tables.columns import header_of, is_numeric
 
 _BLOCK = 20_000
-
-
-def column_of(table: pd.DataFrame, name: str) -> str:
-    """A covariate's header, which may differ from the model's name for it in case."""
-    return name if name in table else next(each for each in table if each.casefold() == name.casefold())
 
 
 def typical_segment(fit: Fit) -> pd.DataFrame:
@@ -20,7 +15,7 @@ def typical_segment(fit: Fit) -> pd.DataFrame:
     segments = fit.survey.segments
     apart = np.zeros(len(segments))
     for name in fit.problem.predictor.variables:
-        column = segments[column_of(segments, name)]
+        column = segments[header_of(segments, name, "the model")]
         if is_numeric(column):
             apart += (column.rank(pct=True).to_numpy() - 0.5) ** 2
         else:

@@ -25,14 +25,36 @@ def folded(name: Any) -> str:
     return re.sub(r"[\s._]+", "", unicodedata.normalize("NFKC", str(name))).casefold()
 
 
+def spellings_of(name: str, known: Iterable[str]) -> list[str]:
+    """The known names that could be `name`: itself if it is there, and otherwise those that fold to it."""
+    known = list(known)
+    if name in known:
+        return [name]
+    wanted = folded(name)
+    return [other for other in known if folded(other) == wanted]
+
+
 def find_column(table: pd.DataFrame, name: str) -> str | None:
-    """The table's own spelling of a column's name, or None where it has no such column."""
-    matches = [name] if name in table else [other for other in table if folded(other) == folded(name)]
+    """The table's own spelling of a column's name, or None where it has no such column.
+
+    Every name that a user gives for a column is looked up here, so that all accept the same spellings.
+    """
+    if name in table:
+        return name
+    matches = spellings_of(name, table.columns)
     if len(matches) > 1:
         raise InputError(
             f"{source_of(table)}: the columns {quoted(matches)} could each be '{name}'. Rename all but one."
         )
     return matches[0] if matches else None
+
+
+def header_of(table: pd.DataFrame, name: str, purpose: str) -> str:
+    """As `find_column`, for a column that must be there. `purpose` completes "which ... needs"."""
+    header = find_column(table, name)
+    if header is None:
+        raise InputError(absent(table, name, purpose))
+    return header
 
 
 def remove(table: pd.DataFrame, *names: str) -> None:

@@ -10,7 +10,7 @@ from densurf.distance.detection import Detection
 from densurf.distance.detection.goodness import goodness_of_fit
 from densurf.results.plots import canvas
 from densurf.survey.survey import Survey
-from densurf.tables.columns import as_labels, is_numeric
+from densurf.tables.columns import as_labels, header_of, is_numeric, spellings_of
 
 _STEPS = 200
 
@@ -43,7 +43,7 @@ def detection_by(
     """
     require_kind("detection", detection, Detection)
     require_kind("survey", survey, Survey)
-    if covariate not in detection.variables:
+    if not spellings_of(covariate, detection.variables):
         advice = suggest(covariate, detection.variables)
         raise InputError(f"The detection function has no covariate '{covariate}'. {advice}")
     if survey.observations is None or len(survey.observations) != len(detection.used):
@@ -51,11 +51,7 @@ def detection_by(
             "The detection function was fitted to other sightings. Give the survey that has them."
         )
     seen = survey.observations[detection.used]
-    name = next(
-        column
-        for column in (covariate, *seen)
-        if column in seen and column.casefold() == covariate.casefold()
-    )
+    name = header_of(seen, covariate, "the detection function")
     ax, distances = canvas.axes_for(ax), np.linspace(detection.left, detection.right, _STEPS)
     rows = seen.iloc[:: max(len(seen) // 500, 1)]
     weights = 1 / detection.probability(rows)

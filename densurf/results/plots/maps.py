@@ -12,6 +12,7 @@ from densurf.results.plots import canvas
 from densurf.results.plots.backdrop import Backdrop, points_of
 from densurf.results.plots.scale import Scale
 from densurf.survey.tiling import Tiling
+from densurf.tables.columns import find_column
 
 _MOST_OUTLINES = 4000
 _PIXELS = 640
@@ -60,6 +61,8 @@ def points(
 
 
 def _values(table: pd.DataFrame, values: str | ArrayLike, label: str | None) -> tuple[np.ndarray, str]:
+    if isinstance(values, str):
+        values = find_column(table, values) or values
     for name in ("x", "y", *([values] if isinstance(values, str) else [])):
         if name not in table:
             raise InputError(f"{source_of(table)}: it has no column '{name}' to map. {suggest(name, table)}")

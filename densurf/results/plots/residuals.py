@@ -16,7 +16,7 @@ from densurf.results.plots import atlas, canvas
 from densurf.results.plots.backdrop import located, points_of
 from densurf.results.plots.maps import draw_points, fill_cells
 from densurf.results.plots.scale import Scale
-from densurf.tables.columns import as_labels, is_numeric
+from densurf.tables.columns import as_labels, is_numeric, spellings_of
 
 _SIZE = (canvas.PANEL[0], 2.3)
 _RESIDUAL = "Quantile residual"
@@ -57,8 +57,10 @@ def residuals(
         **dict(diagnostics.covariates.items()),
         **{name: table[name] for name in _AXES if name in table},
     }
-    if against not in columns:
+    matches = spellings_of(against, columns)
+    if len(matches) != 1:
         raise InputError(f"There is no '{against}' to plot residuals against. {suggest(against, columns)}")
+    against = matches[0]
     ax, values = canvas.axes_for(ax, _SIZE), table["quantile"].to_numpy()
     column = columns[against].rank(pct=True, method="first") if against == "fitted" else columns[against]
     if is_numeric(column) and column.nunique() > _BINS:

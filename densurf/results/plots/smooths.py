@@ -11,12 +11,12 @@ from densurf._support.errors import InputError, suggest
 from densurf._support.intervals import Z_95
 from densurf.inference.ensemble import Member
 from densurf.model.fit import Fit
-from densurf.results.effects import column_of, effect, effect_errors
+from densurf.results.effects import effect, effect_errors
 from densurf.results.plots import atlas, canvas
 from densurf.results.plots.backdrop import located
 from densurf.results.plots.maps import draw_cells
 from densurf.results.plots.scale import Scale
-from densurf.tables.columns import as_labels, is_numeric
+from densurf.tables.columns import as_labels, header_of, is_numeric, spellings_of
 
 _STEPS, _SIDE, _FEW_VALUES = 100, 40, 5
 _LABEL = "Effect on log density"
@@ -38,9 +38,10 @@ def smooth(
     fit, names = atlas.first_fit(fit), [on] if isinstance(on, str) else list(on)
     variables, segments = fit.problem.predictor.variables, fit.survey.segments
     for name in names:
-        if name not in variables:
+        if not spellings_of(name, variables):
             raise InputError(f"The model has no covariate '{name}'. {suggest(name, variables)}")
-    names = sorted((column_of(segments, name) for name in names), key=lambda n: _has_levels(fit, n))
+    names = [header_of(segments, name, "the model") for name in names]
+    names.sort(key=lambda name: _has_levels(fit, name))
     if len(set(names)) != len(names) or len(names) not in (1, 2):
         raise InputError(f"A smooth is drawn on one covariate or two, and not on {names}.")
     if len(names) == 1 or _has_levels(fit, names[1]):
