@@ -14,6 +14,7 @@ from densurf._support.state import State
 from densurf.bases.columns import complete_column, is_factor, level_codes, levels_of, numbers
 from densurf.bases.footprint import Footprint, require_room
 from densurf.bases.protocol import Basis, Domain
+from densurf.bases.traits import traits
 from densurf.bases.wrapper import (
     Wrapper,
     constant,
@@ -137,7 +138,7 @@ class By:
         if raw.nunique() < 2:
             raise InputError(f"{source_of(data)}: '{column}' has only one value. Leave out `by`.")
         term = self.term.build(domain)
-        warnings = tuple(getattr(term, "warnings", ()))
+        warnings = traits(term).warnings
         if as_factor or is_factor(raw):
             if len(levels := levels_of(data, column)) > _MOST_LEVELS:
                 raise InputError(

@@ -43,6 +43,7 @@ class _Sites:
     neighbours: int | None
     settings: State
     unpenalised: ClassVar[int] = 0
+    truncated: ClassVar[bool] = False
 
     @cached_property
     def precision(self) -> Precision:

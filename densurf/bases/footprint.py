@@ -13,6 +13,7 @@ import pandas as pd
 from densurf._support.errors import InputError
 from densurf._support.memory import require_memory
 from densurf.bases.protocol import Term
+from densurf.bases.traits import traits
 
 MOST_LATENT = 5_000_000
 _CELLS_AT_ONCE = 8192
@@ -50,7 +51,7 @@ class Footprint:
         """A term that wraps another gives its own, since even its precision may be too large to make."""
         if hasattr(term, "footprint"):
             return term.footprint(data)
-        if (mesh := getattr(term, "mesh", None)) is not None:
+        if (mesh := traits(term).mesh) is not None:
             return cls.of_mesh(len(mesh.nodes))
         precision, design = term.precision, term.design(data.iloc[:_SAMPLED_ROWS])
         parameters, matrices = len(precision.parameters), precision.combination.matrices

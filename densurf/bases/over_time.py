@@ -15,6 +15,7 @@ from densurf.bases.columns import has_columns, labels_of, level_codes, levels_of
 from densurf.bases.footprint import Footprint, require_room
 from densurf.bases.options import require_choice
 from densurf.bases.protocol import Basis, Domain
+from densurf.bases.traits import traits
 from densurf.bases.wrapper import (
     Wrapper,
     constant,
@@ -177,7 +178,7 @@ class OverTime:
                 f"'{self.time}', and there are {len(surveyed if len(surveyed) < 2 else times):,}. {remedy}."
             )
         term = self.term.build(domain)
-        warnings = tuple(getattr(term, "warnings", ()))
+        warnings = traits(term).warnings
         if len(times) > len(surveyed):
             warnings += (
                 f"over_time: {len(times) - len(surveyed)} of the grid's values of '{self.time}' have no "

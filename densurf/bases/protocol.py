@@ -32,7 +32,8 @@ class Domain:
 class Term(Protocol):
     """A basis built on data: the term A u of the predictor, with u ~ N(0, Q(theta)^-1).
 
-    It may also have `warnings`, a tuple of text that the fit passes on, and the `mesh` that it stands on.
+    `densurf.bases.traits.Traits` states the members that it may have besides these. One that wraps another
+    holds it as `term`, and may give its `footprint(data)`.
     """
 
     @property

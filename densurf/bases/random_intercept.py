@@ -25,6 +25,7 @@ class _Intercepts:
     settings: State
     optional: bool
     unpenalised: ClassVar[int] = 0
+    truncated: ClassVar[bool] = False
 
     @cached_property
     def precision(self) -> Precision:

@@ -1,6 +1,6 @@
 """A random walk over the values of an ordered covariate, such as the year."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -77,9 +77,11 @@ class RandomWalk:
         gaps = np.diff(knots) / np.ptp(knots)
         spans = gaps if self.order == 1 else (gaps[:-1] + gaps[1:]) / 2
         penalty = np.diag(np.concatenate([np.zeros(self.order), 1 / spans]))
-        return centred_smooth(_Steps(on, knots, self.order), domain.data, {"lambda": penalty})
+        smooth = centred_smooth(_Steps(on, knots, self.order), domain.data, {"lambda": penalty})
+        return replace(smooth, truncated=False)
 
     @classmethod
     def restore(cls, state: State) -> Smooth:
         steps = state["functions"]
-        return Smooth.from_state(state, _Steps(tuple(steps["on"]), steps["knots"], int(steps["order"])))
+        smooth = Smooth.from_state(state, _Steps(tuple(steps["on"]), steps["knots"], int(steps["order"])))
+        return replace(smooth, truncated=False)

@@ -46,6 +46,7 @@ class Smooth:
     penalties: dict[str, sparse.csr_array]
     variance: float
     warnings: tuple[str, ...] = ()
+    truncated: bool = True
 
     @property
     def on(self) -> tuple[str, ...]:

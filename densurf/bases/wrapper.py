@@ -13,6 +13,7 @@ from densurf._support.state import State
 from densurf.bases.footprint import Footprint
 from densurf.bases.mesh import Mesh
 from densurf.bases.protocol import Basis, Term
+from densurf.bases.traits import traits
 from densurf.engine.precision import Combination
 
 
@@ -31,7 +32,7 @@ class Wrapper:
 
     @property
     def mesh(self) -> Mesh | None:
-        return getattr(self.term, "mesh", None)
+        return traits(self.term).mesh
 
     def footprint(self, data: pd.DataFrame) -> Footprint:
         return Footprint.of(self.term, data)

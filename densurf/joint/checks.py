@@ -7,6 +7,7 @@ import numpy as np
 
 from densurf._support.errors import listed, rows_of
 from densurf._support.reporting import shown
+from densurf.bases.traits import traits
 from densurf.joint.estimates import Estimates
 from densurf.joint.layout import Layout
 from densurf.joint.parts import Likelihood
@@ -42,7 +43,7 @@ def check_parameters(layout: Layout, theta: np.ndarray) -> Iterator[Check]:
                 "Use the simpler model that this implies, or hold the parameter fixed.",
             )
     for name, term in layout.terms.items():
-        mesh = getattr(term, "mesh", None)
+        mesh = traits(term).mesh
         own = zip(term.precision.parameters, theta[layout.own[name]], strict=True)
         length = min(
             (math.exp(value) for each, value in own if each.name.startswith("log_range")), default=math.inf

@@ -9,6 +9,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from densurf._support.errors import InputError, announce, suggest
+from densurf.bases.traits import traits
 from densurf.engine.parameter import prior_loss
 from densurf.joint.checks import (
     check_identified,
@@ -116,9 +117,7 @@ def _fitted(problem: JointProblem, quantities: Quantities, method: str) -> Joint
         method,
         "tuned" if problem.tuned else "jax",
         (*checks, *check_responses(problem.likelihoods, layout), *check_quantities(estimates)),
-        tuple(
-            f"{name}: {note}" for name, term in layout.terms.items() for note in getattr(term, "warnings", ())
-        ),
+        tuple(f"{name}: {note}" for name, term in layout.terms.items() for note in traits(term).warnings),
         Live(problem, quantities, peak),
     )
 

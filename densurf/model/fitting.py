@@ -8,6 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from densurf._support.errors import ConvergenceError, announce
 from densurf.bases.protocol import Basis
+from densurf.bases.traits import warnings_of
 from densurf.distance.counts import Response
 from densurf.distance.detection import Detection
 from densurf.distance.multipliers import Multipliers
@@ -55,7 +56,7 @@ def fit(
 def fit_problem(problem: Problem, backend: str | Backend = "cpu") -> Fit:
     """Fit, with the warnings left in the result and not announced."""
     notes = problem.counts.check(problem.family)
-    notes += [note for term in problem.predictor.terms for note in getattr(term, "warnings", ())]
+    notes += warnings_of(problem.predictor.terms)
     notes += problem.grid.notes
     # These matrices are too small for BLAS's threads to pay for themselves.
     with threadpool_limits(1, "blas"):

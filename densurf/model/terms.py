@@ -11,6 +11,7 @@ from densurf._support.arguments import require_kind
 from densurf._support.errors import InputError, suggest
 from densurf._support.intervals import Z_95
 from densurf.bases.protocol import Term
+from densurf.bases.traits import traits
 from densurf.engine.family import Derivatives
 from densurf.engine.laplace import Mode
 from densurf.engine.structure import as_dense
@@ -143,13 +144,7 @@ class FittedTerms:
 
 def inputs_of(term: Term, table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
     """The columns that a term reads, and the names of those that it reads as numbers and not as labels."""
-    labels, inner = set(), term
-    while True:
-        if hasattr(inner, "levels") or hasattr(inner, "times"):
-            labels.add(getattr(inner, "column", inner.on[0]))
-        if not hasattr(inner, "term"):
-            break
-        inner = inner.term
+    labels = traits(term).factors
     columns = require_columns(table, term.on, "a term", factors=labels)
     return columns, [name for name in term.on if name not in labels and is_numeric(columns[name])]
 

@@ -10,6 +10,7 @@ import pandas as pd
 from densurf._support.errors import ConvergenceError, InputError
 from densurf._support.state import State
 from densurf._support.streams import stream
+from densurf.bases.traits import warnings_of
 from densurf.distance.counts import Counts
 from densurf.distance.design_based import design_based
 from densurf.distance.detection.fit import fit_quietly
@@ -75,7 +76,7 @@ def rehearse(study: Study, job: StudyJob, index: int) -> Rehearsal:
         if problem.grid.time_column is not None:
             raise InputError(f"The model '{name}' is over time, and a study has one survey. Use `changes`.")
         terms = problem.predictor.terms
-        notes += [f"{place}, {name}: {note}" for term in terms for note in getattr(term, "warnings", ())]
+        notes += [f"{place}, {name}: {note}" for note in warnings_of(terms)]
         _warm_up(problem, job.backend)
     pools = [problem.solver(job.backend).pool for problem in prepared.problems.values()]
     stated = {name: problem_identity(problem) for name, problem in prepared.problems.items()}

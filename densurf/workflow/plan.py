@@ -9,6 +9,7 @@ import pandas as pd
 import shapely
 
 from densurf._support.errors import InputError, announce
+from densurf.bases.traits import innermost
 from densurf.distance.design_based import DesignBased, design_based
 from densurf.model.model import Model
 from densurf.model.predictor import Predictor
@@ -157,8 +158,6 @@ def _coast(file: RunFile, models: dict[str, Model]) -> shapely.Geometry | None:
     if file.coast is not None:
         return file.survey.read_polygon(file.coast)
     for term in (term for model in models.values() for term in model.terms):
-        while hasattr(term, "term"):
-            term = term.term
-        if (habitat := getattr(term, "habitat", None)) is not None:
+        if (habitat := getattr(innermost(term), "habitat", None)) is not None:
             return file.survey.read_polygon(habitat)
     return None

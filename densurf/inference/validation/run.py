@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 from densurf._support.arguments import require_kind
 from densurf._support.errors import ConvergenceError, InputError, announce, listed
 from densurf._support.streams import require_seed
+from densurf.bases.traits import warnings_of
 from densurf.distance.detection import Detection
 from densurf.distance.multipliers import Multipliers
 from densurf.engine.optimiser import Status
@@ -95,7 +96,7 @@ def _prepared(
         try:
             problem = Problem.build(survey, model, detection, multipliers)
             own = problem.counts.check(problem.family)
-            own += [note for term in problem.predictor.terms for note in getattr(term, "warnings", ())]
+            own += warnings_of(problem.predictor.terms)
             trainings[name] = Training(problem, folds, detections)
             trainings[name].check()
             notes += [f"{name}: {note}" for note in own]

@@ -19,6 +19,7 @@ import shapely
 
 from densurf._support.errors import InputError, announce, listed, source_of
 from densurf._support.reporting import shown
+from densurf.bases.traits import traits
 from densurf.engine.backend import Array, Mathematics
 from densurf.engine.family import Derivatives
 from densurf.joint.expressions import Column, Expression, as_expression, log
@@ -111,11 +112,10 @@ class WithinCell(Poisson):
     def checks(self, likelihood: Likelihood, layout: Layout) -> Iterator[Check]:
         for unknown in uses([(likelihood.predictor, likelihood.table)]):
             term = layout.terms.get(unknown.name)
-            read = set(getattr(term, "on", ()))
-            while hasattr(term, "term"):
-                term = term.term  # type: ignore[union-attr]
-            mesh = getattr(term, "mesh", None)
-            moves = any(_of_cell(column) in likelihood.table for column in read)
+            if term is None:
+                continue
+            mesh = traits(term).mesh
+            moves = any(_of_cell(column) in likelihood.table for column in term.on)
             if mesh is not None and moves and self.side > _WIDEST_CELL * mesh.spacing:
                 yield Check(
                     "integration",

@@ -8,6 +8,7 @@ from scipy import special
 from scipy.spatial import KDTree
 
 from densurf.bases.protocol import Term
+from densurf.bases.traits import traits
 from densurf.model.check import Check
 from densurf.model.checks.scores import TINY, correlation
 from densurf.model.fit import Fit
@@ -17,7 +18,6 @@ _NEIGHBOURS = 3
 _MOST_USED = 0.8
 _LOW_INDEX = 0.78
 _RARE = 1e-3
-_WITHOUT_K = ("random_walk", "random_intercept")
 
 
 def basis_table(fit: Fit, scores: np.ndarray) -> pd.DataFrame:
@@ -33,8 +33,7 @@ def basis_table(fit: Fit, scores: np.ndarray) -> pd.DataFrame:
 
 
 def check_bases(fit: Fit, scores: np.ndarray) -> Iterator[Check]:
-    predictor = fit.problem.predictor
-    sized = [_has_k(basis, term) for basis, term in zip(predictor.bases, predictor.terms, strict=True)]
+    sized = [traits(term).truncated for term in fit.problem.predictor.terms]
     if not any(sized):
         return
     for label, row in basis_table(fit, scores)[sized * fit.problem.parts].iterrows():
@@ -48,12 +47,6 @@ def check_bases(fit: Fit, scores: np.ndarray) -> Iterator[Check]:
                 "The basis is probably too small for the pattern in the data.",
                 "Double `k` (and add knots to a soap film) until the total stops changing.",
             )
-
-
-def _has_k(basis: str, term: Term) -> bool:
-    if hasattr(term, "basis") and hasattr(term, "term"):
-        return _has_k(term.basis, term.term)
-    return basis not in _WITHOUT_K and getattr(term, "mesh", None) is None
 
 
 def _neighbours(term: Term, segments: pd.DataFrame) -> np.ndarray:

@@ -7,6 +7,7 @@ from scipy import special
 
 from densurf._support.errors import rows_of, source_of
 from densurf.bases.columns import has_columns
+from densurf.bases.traits import innermost, traits
 from densurf.model.check import Check
 from densurf.model.checks.basis_size import check_bases
 from densurf.model.checks.parameters import check_parameters
@@ -57,9 +58,7 @@ def _absent_terms(fit: Fit) -> Iterator[Check]:
     terms = problem.predictor.terms
     # The last labels are those of the part with a log link.
     for label, term in zip(problem.term_labels[::-1], terms[::-1], strict=False):
-        while hasattr(term, "term"):
-            term = term.term
-        if not getattr(term, "optional", False) or has_columns(problem.grid.table, term.on):
+        if not traits(term).optional or has_columns(problem.grid.table, innermost(term).on):
             continue
         sd = max(value for name, value in fit.terms[label].items() if name.split("[")[0] == "sd")
         if len(problem.grid.table) and sd**2 / 2 > np.log(_LEFT_OUT):

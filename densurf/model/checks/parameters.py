@@ -9,6 +9,7 @@ import numpy as np
 from densurf._support.errors import listed
 from densurf._support.reporting import shown
 from densurf.bases.protocol import Term
+from densurf.bases.traits import traits
 from densurf.engine.optimiser import FLAT
 from densurf.engine.parameter import Parameter
 from densurf.model.check import Check, Severity
@@ -139,15 +140,11 @@ def _term(fit: Fit, label: str, term: Term, values: list[_Value]) -> Iterator[Ch
 
 
 def _range(fit: Fit, label: str, term: Term, each: _Value) -> Iterator[Check]:
-    while hasattr(term, "term"):
-        term = term.term
-    if (mesh := getattr(term, "mesh", None)) is None:
+    if (mesh := traits(term).mesh) is None:
         return
-    length, unit, extent = (
-        math.exp(each.value),
-        fit.survey.units.coordinates,
-        getattr(term, "extent", math.inf),
-    )
+    length = math.exp(each.value)
+    unit = fit.survey.units.coordinates
+    extent = traits(term).extent
     rough = fit.prediction.corrected.sum() > _ROUGH_CORRECTION * fit.prediction.plug_in.sum()
     if length < mesh.spacing * (_EDGES_IN_ROUGH_RANGE if rough else _EDGES_IN_RANGE):
         yield Check(

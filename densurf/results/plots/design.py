@@ -12,6 +12,7 @@ from densurf._support.arguments import require_kind
 from densurf._support.errors import InputError, suggest
 from densurf.bases.field import Field
 from densurf.bases.mesh import Mesh
+from densurf.bases.traits import innermost, traits
 from densurf.distance.counts import Counts
 from densurf.distance.detection import Detection
 from densurf.inference.ensemble import Member
@@ -109,11 +110,10 @@ def meshes_of(fit: Fit) -> dict[str, tuple[Mesh, np.ndarray]]:
     """Each term's mesh in space, and which of its triangles (triangles,) are a barrier."""
     found, predictor = {}, fit.problem.predictor
     for label, term in zip(predictor.labels, predictor.terms, strict=True):
-        if (own := getattr(term, "mesh", None)) is None or [n.casefold() for n in term.on[:2]] != ["x", "y"]:
+        if (own := traits(term).mesh) is None or [n.casefold() for n in term.on[:2]] != ["x", "y"]:
             continue
-        while hasattr(term, "term"):
-            term = term.term
-        ranges = term.relative_range if isinstance(term, Field) else None
+        field = innermost(term)
+        ranges = field.relative_range if isinstance(field, Field) else None
         found[label] = own, np.zeros(len(own.triangles), dtype=bool) if ranges is None else ranges < 1
     return found
 
