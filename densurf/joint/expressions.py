@@ -1,8 +1,9 @@
 """Expressions: a value for each row of a table, from its columns, the parameters and the latent terms."""
 
 import math
+import uuid
 from collections.abc import Callable, Iterator
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from numbers import Real
 from typing import Any, TypeAlias
@@ -90,9 +91,14 @@ class Unknown(Expression):
     """Something that the fit estimates. Use the same object wherever it is shared."""
 
     name: str
+    _token: uuid.UUID = field(default_factory=uuid.uuid4, init=False, repr=False)
 
     def __post_init__(self) -> None:
         require_name(self)
+
+    def same_as(self, other: "Unknown | None") -> bool:
+        """Whether `other` is this very object, or a copy of it that was pickled."""
+        return other is not None and other._token == self._token
 
 
 @dataclass(frozen=True, eq=False)

@@ -98,7 +98,7 @@ class Layout:
 
     def require_known(self, unknowns: Any) -> None:
         for unknown in unknowns:
-            if self.unknowns.get(unknown.name) is not unknown:
+            if not unknown.same_as(self.unknowns.get(unknown.name)):
                 raise InputError(
                     f"A quantity uses '{unknown.name}', which is not a part of any likelihood, so nothing "
                     "estimates it. Use the very objects that the likelihoods do."

@@ -14,6 +14,7 @@ from densurf._support.errors import InputError, announce
 from densurf._support.reporting import number, shown, text_table
 from densurf._support.state import State
 from densurf._support.storage import read_state, write_state
+from densurf._support.transient import Portable
 from densurf.engine.solver import Start
 from densurf.jobs.compute import Compute, ComputeOptions
 from densurf.joint.checks import check_quantities
@@ -38,6 +39,16 @@ class Live(NamedTuple):
     quantities: Quantities
     peak: Peak
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A solver stays in its own process, so the one that unpickles this makes another."""
+        peak = self.peak
+        return _revived, (self.problem, self.quantities, peak.theta, peak.latent, peak.held)
+
+
+def _revived(problem: JointProblem, quantities: Quantities, *optimum: np.ndarray) -> Live:
+    solver = problem.solver(quantities.each)
+    return Live(problem, quantities, Peak(solver, problem.batch(solver), *optimum))
+
 
 class DIC(NamedTuple):
     """The deviance information criterion: the mean deviance plus the effective number of parameters."""
@@ -47,7 +58,7 @@ class DIC(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class JointFit(Displayed):
+class JointFit(Displayed, Portable):
     """The estimates of a joint model.
 
     coefficients: `estimate`, `se` and `fixed`, for every effect, scalar and parameter of a family or a basis.
@@ -72,6 +83,8 @@ class JointFit(Displayed):
     checks: tuple[Check, ...]
     notes: tuple[str, ...]
     _live: Live | None = field(default=None, repr=False)
+
+    _holding_functions = ("_live",)
 
     @property
     def warnings(self) -> tuple[str, ...]:

@@ -11,6 +11,7 @@ from scipy import linalg, sparse
 from densurf._support.errors import InputError, listed, rows_of, source_of
 from densurf._support.plugins import load_plugin
 from densurf._support.state import State
+from densurf._support.transient import Portable
 from densurf.bases.footprint import Footprint, require_room
 from densurf.bases.protocol import Domain, Term
 from densurf.engine.backend import Matrix
@@ -23,7 +24,7 @@ _ALIASED = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Predictor:
+class Predictor(Portable):
     """The fixed effects are the formula's columns, then the terms' unpenalised ones.
 
     bases: the registered name of each term's basis.
@@ -39,6 +40,8 @@ class Predictor:
     kept: np.ndarray
     aliases: np.ndarray
     transform: np.ndarray
+
+    _holding_functions = ("terms",)
 
     @classmethod
     def build(cls, model: Model, domain: Domain) -> "Predictor":

@@ -12,6 +12,7 @@ from densurf._support.errors import InputError
 from densurf._support.state import State
 from densurf._support.transient import Portable, transient
 from densurf.bases.protocol import Domain
+from densurf.bases.traits import traits
 from densurf.distance.counts import Counts
 from densurf.distance.detection import Detection
 from densurf.distance.multipliers import Multiplier, Multipliers, as_multipliers
@@ -59,9 +60,8 @@ class Problem(Portable):
         counts = Counts(survey, detection, as_multipliers(multipliers), model.response)
         domain = Domain(survey.segments, survey.grid, read_numbers, survey.read_polygon)
         predictor = Predictor.build(model, domain)
-        time = model.time or next(
-            (getattr(t, "column", None) for t in predictor.terms if hasattr(t, "times")), None
-        )
+        time_columns = [model.time, *(traits(term).time_column for term in predictor.terms)]
+        time = next(filter(None, time_columns), None)
         grid = Grid.over(survey.grid, survey.segments, survey.regions, time)
         problem = cls(counts, parts.get_family(model.family), predictor, grid)
         grid.require_room(len(problem.parameter_names))
@@ -80,7 +80,7 @@ class Problem(Portable):
         """The survey as it was observed, in the engine's rows."""
         return parts.stacked(self.family, self.counts.batch)
 
-    @cached_property
+    @transient
     def model(self) -> LatentModel:
         return self.model_for(self.counts.batch)
 
@@ -189,7 +189,7 @@ class Problem(Portable):
     def _solvers(self) -> dict[str | Backend, Solver]:
         return {}
 
-    @cached_property
+    @transient
     def _named(self) -> dict[str, Parameter]:
         """The family's and the terms' parameters, by their full names."""
         # A family names its parameters alike for any responses, and the survey's may yet be replaced.

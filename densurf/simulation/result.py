@@ -11,6 +11,7 @@ from densurf._support.display import Displayed, printable
 from densurf._support.errors import InputError, suggest
 from densurf._support.reporting import number, shown, text_table
 from densurf._support.state import State
+from densurf._support.transient import Portable
 from densurf.simulation import measures
 from densurf.simulation.measures import Measure
 from densurf.simulation.scenario import SimulatedSurvey
@@ -36,7 +37,7 @@ _WILD = 10.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Simulation(Displayed):
+class Simulation(Displayed, Portable):
     """What `simulate` found. Errors of estimates are relative to each replicate's true abundance.
 
     In each table, the Monte Carlo error of a measure is in the column of its name with `_error`.
@@ -51,6 +52,8 @@ class Simulation(Displayed):
     backend: str
     seconds: float
     resumed: int
+
+    _holding_functions = ("study", "examples")
 
     @property
     def replicates(self) -> pd.DataFrame:
