@@ -51,7 +51,7 @@ class _Sites:
         spacing = float(np.median(gaps))
         limits = math.log(spacing / 10), math.log(20 * extent)
         log_range = constrained(
-            Parameter("log_range", math.log(spacing * extent) / 2, *limits), self.settings
+            Parameter("log_range", math.log(spacing * extent) / 2, *limits, role="range"), self.settings
         )
         centre = (log_range.upper + log_range.lower) / 2
         half = (log_range.upper - log_range.lower) / 2 * _MARGIN

@@ -126,7 +126,8 @@ class Field:
         extent = max(self.extent, spacing)
         longest = np.clip(_LONGEST_IN_EDGES * shortest_edge, 2 * extent, 20 * extent)
         start = min(max(math.sqrt(2 * spacing * extent / 3), 2 * spacing), extent)
-        log_range = Parameter("log_range", math.log(start), math.log(spacing / 10), math.log(longest))
+        limits = math.log(spacing / 10), math.log(longest)
+        log_range = Parameter("log_range", math.log(start), *limits, role="range")
         return constrained(log_range, self.settings), constrained(LOG_SD, self.settings)
 
 

@@ -11,7 +11,7 @@ from densurf._support.state import State
 from densurf.bases.options import require_positive
 from densurf.engine.parameter import Parameter
 
-LOG_SD = Parameter("log_sd", 0.0, math.log(1e-3), math.log(1e3))
+LOG_SD = Parameter("log_sd", 0.0, math.log(1e-3), math.log(1e3), role="sd")
 
 
 def require_scale(basis: Any, key: str) -> None:
@@ -40,8 +40,8 @@ def scale_settings(basis: Any, *keys: str) -> State:
 
 
 def constrained(parameter: Parameter, settings: State) -> Parameter:
-    """Fix log_range or log_sd, or give it the prior under which 1 / range or sd is exponential."""
-    key = parameter.name.removeprefix("log_")
+    """Fix a range or an sd, or give it the prior under which 1 / range or sd is exponential."""
+    key = str(parameter.role)
     if settings[key] is not None:
         return parameter.fixed_at(math.log(settings[key]))
     if settings[f"{key}_prior"] is None:

@@ -58,7 +58,7 @@ class Smooth:
         return Precision(
             # Second peaks are common, at a linear trend or at none, so the search comes from both sides too.
             tuple(
-                Parameter(f"log_{name}", 0.0, lower, upper, other_starts=(-8.0, 8.0))
+                Parameter(f"log_{name}", 0.0, lower, upper, other_starts=(-8.0, 8.0), role="smoothing")
                 for name in self.penalties
             ),
             Combination(tuple(self.penalties.values()), lambda xp, theta: xp.exp(theta)),

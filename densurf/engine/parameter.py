@@ -4,12 +4,17 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
+from typing import Literal, get_args
 
 import numpy as np
 
-from densurf._support.errors import InputError
+from densurf._support.errors import InputError, suggest
 
 COMPLEX_STEP = 1e-30
+
+Role = Literal["range", "sd", "smoothing", "power", "inverse_dispersion"]
+_ROLES_BY_NAME: dict[str, Role] = {"log_range": "range", "log_sd": "sd", "log_lambda": "smoothing"}
+"""Plugins written for 0.1.0 state no roles, and were checked by these names."""
 
 
 @dataclass(frozen=True)
@@ -38,10 +43,31 @@ class Normal:
 class Parameter:
     """One outer parameter on its working scale, where a change of 1 is large but not absurd.
 
-    Equal bounds hold it fixed. `prior` maps values (batch,) to their negative log density on the working
-    scale. It is differentiated by a complex step, so it must be analytic: no `abs`, and no comparisons.
-    Where the likelihood may have several peaks, a cold fit also tries `other_starts`, and keeps the best.
-    With `loadings`, the prior is that of their product with the model's first parameters instead.
+    Parameters
+    ----------
+    name : str
+        Its name in messages and in `priors`. Let it state the scale, as "log_sd" does.
+    start : float
+        Where the search begins.
+    lower, upper : float
+        Its bounds. Equal ones hold it fixed.
+    prior : callable, optional
+        Maps values (batch,) to their negative log density on the working scale. It is differentiated by a
+        complex step, so it must be analytic: no `abs`, and no comparisons.
+    other_starts : tuple of float
+        Where the likelihood may have several peaks, a cold fit also tries these, and keeps the best.
+    loadings : tuple of float
+        With these, the prior is that of their product with the model's first parameters instead.
+    role : str, optional
+        What it means, so that a fit can check it. A term's may be the log of a "range" in the units of the
+        coordinates, of an "sd" on the predictor's scale, or of the "smoothing" weight on a penalty. A
+        family's may be "power", the logit of p - 1 for a variance that goes as mean^p, or
+        "inverse_dispersion", the log of theta for a variance of mean + mean^2 / theta.
+
+    Examples
+    --------
+    >>> Parameter("log_spread", start=0.0, lower=-7.0, upper=4.0, role="sd").fixed_at(1.0).fixed
+    True
     """
 
     name: str
@@ -51,6 +77,17 @@ class Parameter:
     prior: Callable[[np.ndarray], np.ndarray] | None = None
     other_starts: tuple[float, ...] = ()
     loadings: tuple[float, ...] = ()
+    role: Role | None = None
+
+    def __post_init__(self) -> None:
+        if self.role is None:
+            stem = "log_lambda" if self.name.startswith("log_lambda") else self.name.split("[")[0]
+            object.__setattr__(self, "role", _ROLES_BY_NAME.get(stem))
+        elif self.role not in get_args(Role):
+            raise InputError(
+                f"The parameter '{self.name}' cannot have the role {self.role!r}. "
+                + suggest(str(self.role), get_args(Role))
+            )
 
     @property
     def fixed(self) -> bool:

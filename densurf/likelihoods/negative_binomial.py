@@ -1,6 +1,6 @@
 """Negative binomial counts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -26,7 +26,8 @@ class NegativeBinomial:
 
     def parameters(self, y: np.ndarray) -> tuple[Parameter, ...]:
         excess = max(float(y.var() - y.mean()), 0.2 * float(y.mean()) ** 2, 1e-12)
-        return (positive("theta", self.theta, 2 * float(y.mean()) ** 2 / excess, (1e-5, 1e5)),)
+        log_theta = positive("theta", self.theta, 2 * float(y.mean()) ** 2 / excess, (1e-5, 1e5))
+        return (replace(log_theta, role="inverse_dispersion"),)
 
     def describe(self, theta: np.ndarray) -> dict[str, float]:
         return {"theta": float(np.exp(theta[0]))}

@@ -43,7 +43,7 @@ class Tweedie:
         if 0 < zeros < 1:
             phi = min(phi, mean ** (2 - power) / (-np.log(zeros) * (2 - power)))
         start, lower, upper = (float(special.logit(p - 1)) for p in (power, *_POWERS))
-        logit = Parameter("logit_power", start, lower, upper)
+        logit = Parameter("logit_power", start, lower, upper, role="power")
         return (
             positive("phi", self.phi, 0.7 * phi, (1e-9 * phi, 1e9 * phi)),
             logit if self.power is None else logit.fixed_at(logit.start),
