@@ -1,6 +1,6 @@
 """A fitted model."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -23,6 +23,7 @@ from densurf.model.optimum import Optimum
 from densurf.model.prediction import Prediction, covariances_of, predict_at, totals_summary
 from densurf.model.priors import priors_state
 from densurf.model.problem import Problem
+from densurf.model.specification import Specification
 from densurf.model.terms import FittedTerms
 from densurf.survey.survey import Survey
 
@@ -184,6 +185,7 @@ class Fit(Displayed, Portable):
         """All but the survey and the detection function, which a run's models share."""
         return {
             "problem": self.problem.to_state(),
+            "specification": self.problem.stated and self.problem.stated.to_state(),
             "optimum": {field.name: getattr(self.optimum, field.name) for field in fields(Optimum)},
             "prediction": self.prediction.to_state(),
             "backend": self.backend,
@@ -194,6 +196,8 @@ class Fit(Displayed, Portable):
     @classmethod
     def from_state(cls, state: State, survey: Survey, detection: Detection | None) -> "Fit":
         problem = Problem.from_state(state["problem"], survey, detection)
+        if stated := state.get("specification"):
+            problem = replace(problem, stated=Specification.from_state(stated, problem.specification))
         prediction = Prediction.from_state(state["prediction"], problem.grid)
         notes, checks = tuple(state["notes"]), restore_checks(state["checks"])
         return cls(problem, Optimum(**state["optimum"]), prediction, state["backend"], notes, checks)

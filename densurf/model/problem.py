@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from densurf._support.arguments import require_kind
 from densurf._support.errors import InputError
 from densurf._support.state import State
 from densurf._support.transient import Portable, transient
-from densurf.bases.protocol import Domain
+from densurf.bases.protocol import Basis
 from densurf.bases.traits import traits
 from densurf.distance.counts import Counts
 from densurf.distance.detection import Detection
@@ -28,8 +29,8 @@ from densurf.model.grid import Grid
 from densurf.model.model import Model
 from densurf.model.predictor import Predictor, side_by_side
 from densurf.model.priors import Priors, constrain, in_full, priors_state, restore_priors, with_priors
+from densurf.model.specification import Specification, built
 from densurf.survey.survey import Survey
-from densurf.tables.read import read_numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +38,8 @@ class Problem(Portable):
     """The latent values are each part's terms in turn, then under REML each part's fixed effects.
 
     A family has one part, and a delta family two, each with its own copy of the predictor.
-    `priors` go by the full names of `parameter_names`.
+    `priors` go by the full names of `parameter_names`. `stated` is the model as the user gave it, which a
+    fit stored by 0.1.0 lacks.
     """
 
     counts: Counts
@@ -45,6 +47,9 @@ class Problem(Portable):
     predictor: Predictor
     grid: Grid
     priors: Priors = field(default_factory=dict)
+    stated: Specification | None = None
+
+    _holding_functions = ("stated",)
 
     @classmethod
     def build(
@@ -58,14 +63,58 @@ class Problem(Portable):
         require_kind("survey", survey, Survey)
         require_kind("detection", detection, Detection | None)
         counts = Counts(survey, detection, as_multipliers(multipliers), model.response)
-        domain = Domain(survey.segments, survey.grid, read_numbers, survey.read_polygon)
-        predictor = Predictor.build(model, domain)
-        time_columns = [model.time, *(traits(term).time_column for term in predictor.terms)]
-        time = next(filter(None, time_columns), None)
-        grid = Grid.over(survey.grid, survey.segments, survey.regions, time)
-        problem = cls(counts, parts.get_family(model.family), predictor, grid)
-        grid.require_room(len(problem.parameter_names))
-        return problem._given(model.priors) if model.priors else problem
+        stated = Specification(model)
+        predictor = Predictor.build(model, stated.domain(survey))
+        grid = Grid.over(survey.grid, survey.segments, survey.regions, _time_column(model, predictor))
+        return cls(counts, parts.get_family(model.family), predictor, grid, stated=stated)._given(
+            model.priors
+        )
+
+    def with_model(self, **changes: Any) -> "Problem":
+        """The same survey, detection and grid, under a model with some of `Model`'s fields changed.
+
+        A basis that is one of `bases` keeps its built term. Unless `priors` are among the changes, those on
+        parameters that the new model lacks are left out.
+        """
+        old, survey = self.specification, self.survey
+        model = replace(old.model, **changes)
+        stated = Specification(model, dict(old.tables), dict(old.polygons))
+        unused = list(zip(old.model.terms, self.predictor.terms, strict=True))
+        terms = []
+        for basis in model.terms:
+            same = [at for at, (known, _) in enumerate(unused) if known is basis]
+            terms.append(built(basis.name, unused.pop(same[0])[1]) if same else basis)
+        predictor = Predictor.build(replace(model, terms=tuple(terms)), stated.domain(survey))
+        counts, grid = self.counts, self.grid
+        if model.response != counts.response:
+            counts = replace(counts, response=model.response)
+        if (time := _time_column(model, predictor)) and time != grid.time_column:
+            grid = Grid.over(survey.grid, survey.segments, survey.regions, time)
+        problem = Problem(counts, parts.get_family(model.family), predictor, grid, stated=stated)
+        if "priors" in changes:
+            return problem._given(model.priors)
+        names = problem.parameter_names
+        return problem._given({name: prior for name, prior in self.priors.items() if name in names})
+
+    @transient
+    def specification(self) -> Specification:
+        """The model. Where the user's bases are not known, each is a `Built` that gives its term."""
+        predictor = self.predictor
+        if self.stated is None:
+            terms = tuple(map(built, predictor.bases, predictor.terms))
+            time = self.grid.time_column
+            stated = Specification(
+                Model(terms, self.family, predictor.formula.text, predictor.method, time=time)
+            )
+        else:
+            stated = self.stated
+        model = replace(stated.model, family=self.family, response=self.counts.response, priors=self.priors)
+        return replace(stated, model=model)
+
+    @property
+    def bases(self) -> tuple[Basis, ...]:
+        """The basis of each of the predictor's terms."""
+        return self.specification.model.terms
 
     @property
     def survey(self) -> Survey:
@@ -200,7 +249,11 @@ class Problem(Portable):
         ]
         return {f"{label} {each.name}": each for label, group in groups for each in group}
 
-    def _given(self, priors: Priors) -> "Problem":
+    def _given(self, priors: Priors | None) -> "Problem":
+        """With these priors checked, and once it is known that the grid fits in memory."""
+        self.grid.require_room(len(self.parameter_names))
+        if not priors:
+            return self
         if self.predictor.method == "reml" and (named := [n for n in priors if n in self.effect_names]):
             raise InputError(
                 f"priors: under REML the fixed effects have a flat prior, so '{named[0]}' cannot have "
@@ -228,6 +281,11 @@ class Problem(Portable):
             return [np.log((y.sum() or 1.0) / exposure.sum())]
         caught = np.count_nonzero(y)
         return [np.log((caught + 0.5) / (len(y) - caught + 0.5)), np.log(y.sum() / exposure[y > 0].sum())]
+
+
+def _time_column(model: Model, predictor: Predictor) -> str | None:
+    columns = [model.time, *(traits(term).time_column for term in predictor.terms)]
+    return next(filter(None, columns), None)
 
 
 def _zeros_like(matrix: Matrix) -> Matrix:
