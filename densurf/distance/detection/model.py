@@ -86,8 +86,8 @@ class Detection(Displayed):
         return self.likelihood.parameters(self.point[None])[0]
 
     @cached_property
-    def spread(self) -> sampling.Spread:
-        return sampling.Spread.of(self.likelihood, self.point)
+    def spread(self) -> sampling.Covariance:
+        return sampling.Covariance.of(self.likelihood, self.point)
 
     @property
     def covariance(self) -> np.ndarray:

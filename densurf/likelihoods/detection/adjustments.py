@@ -24,7 +24,7 @@ class Adjustments:
         """f_j(u) - f_j(0): (*u.shape, orders)."""
         return self._functions(u) - self._at_zero
 
-    def slopes(self, u: np.ndarray) -> np.ndarray:
+    def derivatives(self, u: np.ndarray) -> np.ndarray:
         """The derivatives of `terms` in u."""
         if self.series == "cosine":
             frequencies = np.pi * np.array(self.orders)

@@ -11,10 +11,12 @@ from densurf.likelihoods.detection.keys import KEYS, Key, hazard_rate_integral
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
 _NODES, _WEIGHTS = (_NODES[:, None] + 1) / 2, _WEIGHTS[:, None] / 2
-_CHUNK = 2048
-_SERIES_CHUNK = 32_768
+_CURVES_AT_ONCE = 2048
+_SERIES_AT_ONCE = 32_768
+"""Both keep their working arrays in the cache."""
 _CHECKED_AT = np.linspace(0.0, 1.0, 101)[1:]
 _SHARPNESS = 200.0
+"""That of the smooth maximum over log scales, which is then within 0.4% of the true one at a tie."""
 _POSITIVITY = 10.0
 """The weight of g(right) >= 0. It is heavy because the likelihood has no maximum once g may be negative."""
 
@@ -31,7 +33,7 @@ class Settings(NamedTuple):
 class Curve:
     """The form of g(x) on [left, right]. Animals lie at x with density 1 beside a line and x round a point.
 
-    Slopes are derivatives of a logarithm, on a last axis of log shape, log scale and then the weights.
+    Derivatives are those of a logarithm, on a last axis of log shape, log scale and then the weights.
     """
 
     key: str
@@ -48,7 +50,7 @@ class Curve:
         """From parameters (batch, [log shape], columns, coefficients) and a design (rows, columns)."""
         first = int(self.key_function.has_shape)
         last = first + design.shape[1]
-        # einsum, unlike BLAS, rounds a member the same way in a batch of any size.
+        # einsum, unlike BLAS, rounds a replicate the same way in a batch of any size.
         log_scale = np.einsum("bk,rk->br", parameters[:, first:last], design)
         shape = np.exp(parameters[:, :1]) if first else np.ones((len(parameters), 1))
         return Settings(log_scale, shape, self.adjustments.weights(parameters[:, last:]))
@@ -61,15 +63,15 @@ class Curve:
 
     @np.errstate(all="ignore")
     def log_value(self, x: np.ndarray, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
-        """log g at one distance a row (batch, rows), and its slopes."""
-        log_key, by_scale, by_shape = self.key_function.log_slopes(
+        """log g at one distance a row (batch, rows), and its derivatives."""
+        log_key, by_scale, by_shape = self.key_function.log_derivatives(
             np.log(x), settings.log_scale, settings.shape
         )
-        slopes = np.stack([by_shape, by_scale], axis=-1)
+        derivatives = np.stack([by_shape, by_scale], axis=-1)
         if not self.adjustments.orders:
-            return log_key, slopes
+            return log_key, derivatives
         series, terms = self._series(x, settings.weights)
-        return log_key + np.log(series), np.concatenate([slopes, terms / series[..., None]], axis=-1)
+        return log_key + np.log(series), np.concatenate([derivatives, terms / series[..., None]], axis=-1)
 
     @np.errstate(all="ignore")
     def probability(self, settings: Settings) -> np.ndarray:
@@ -79,7 +81,7 @@ class Curve:
             return self.integral(self.left, self.right, settings) / area
         # A bootstrap asks for this many times over, and the series is several times quicker than quadrature.
         probability = np.empty(settings.log_scale.shape)
-        size = max(1, _SERIES_CHUNK // max(1, probability[:1].size))
+        size = max(1, _SERIES_AT_ONCE // max(1, probability[:1].size))
         for chunk in (slice(start, start + size) for start in range(0, len(probability), size)):
             near, far = (
                 hazard_rate_integral(x, 1 + self.point, settings.log_scale[chunk], settings.shape[chunk])
@@ -100,14 +102,14 @@ class Curve:
         self, lower: np.ndarray | float, upper: np.ndarray | float, settings: Settings
     ) -> np.ndarray:
         """The integral of g(x), or of x g(x) round a point, between limits (rows,): (batch, rows)."""
-        return self._integrate(lower, upper, settings, slopes=False)[..., 0]
+        return self._integrate(lower, upper, settings, derivatives=False)[..., 0]
 
     @np.errstate(all="ignore")
     def log_integral(
         self, lower: np.ndarray | float, upper: np.ndarray | float, settings: Settings
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The log of `integral`, and its slopes."""
-        sums = self._integrate(lower, upper, settings, slopes=True)
+        """The log of `integral`, and its derivatives."""
+        sums = self._integrate(lower, upper, settings, derivatives=True)
         return np.log(sums[..., 0]), sums[..., 1:] / sums[..., :1]
 
     @np.errstate(all="ignore")
@@ -121,9 +123,9 @@ class Curve:
         nearness = np.exp(_SHARPNESS * (settings.log_scale - widest))
         widest = widest + np.log(nearness.sum(axis=1, keepdims=True)) / _SHARPNESS
         u = _CHECKED_AT
-        fall = self.key_function.log_slopes(np.log(u * self.right), widest, settings.shape)[1]
+        fall = self.key_function.log_derivatives(np.log(u * self.right), widest, settings.shape)[1]
         series = self._series(u * self.right, settings.weights)[0]
-        rise = u * np.einsum("bj,uj->bu", settings.weights, self.adjustments.slopes(u))
+        rise = u * np.einsum("bj,uj->bu", settings.weights, self.adjustments.derivatives(u))
         return np.concatenate([(rise - fall * series) / (u**2 + fall), -_POSITIVITY * series[:, -1:]], axis=1)
 
     def _series(self, x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -132,7 +134,7 @@ class Curve:
 
     @np.errstate(all="ignore")
     def _integrate(
-        self, lower: np.ndarray | float, upper: np.ndarray | float, settings: Settings, *, slopes: bool
+        self, lower: np.ndarray | float, upper: np.ndarray | float, settings: Settings, *, derivatives: bool
     ) -> np.ndarray:
         batch, rows = np.broadcast(lower, upper, settings.log_scale).shape
         flat = [
@@ -140,28 +142,36 @@ class Curve:
             for part in (lower, upper, settings.log_scale, settings.shape)
         ]
         weights = np.repeat(settings.weights, rows, axis=0)
-        sums = np.zeros((3 + weights.shape[1] if slopes else 1, batch * rows))
-        for start in range(0, batch * rows, _CHUNK):
-            chunk = slice(start, start + _CHUNK)
+        sums = np.zeros((3 + weights.shape[1] if derivatives else 1, batch * rows))
+        for start in range(0, batch * rows, _CURVES_AT_ONCE):
+            chunk = slice(start, start + _CURVES_AT_ONCE)
             low, high, log_scale, shape = (part[chunk] for part in flat)
-            for at, x, log_x, rule in self._panels(low, high, log_scale, shape):
-                here = Settings(log_scale[at], shape[at], weights[chunk][at])
-                for total, integrand in zip(sums, self._integrands(x, log_x, here, slopes), strict=True):
+            for curves, x, log_x, rule in self._panels(low, high, log_scale, shape):
+                on_panel = Settings(log_scale[curves], shape[curves], weights[chunk][curves])
+                for total, integrand in zip(
+                    sums, self._integrands(x, log_x, on_panel, derivatives), strict=True
+                ):
                     # A running sum adds in the same order however many curves there are.
-                    total[chunk][at] += sum(integrand * rule)
+                    total[chunk][curves] += sum(integrand * rule)
         return np.where(np.isnan(flat[2] + flat[3]), np.nan, sums).T.reshape(batch, rows, len(sums))
 
-    def _integrands(self, x: np.ndarray, log_x: np.ndarray, here: Settings, slopes: bool) -> list[np.ndarray]:
-        if slopes:
-            log_key, by_scale, by_shape = self.key_function.log_slopes(log_x, here.log_scale, here.shape)
+    def _integrands(
+        self, x: np.ndarray, log_x: np.ndarray, settings: Settings, derivatives: bool
+    ) -> list[np.ndarray]:
+        if derivatives:
+            log_key, by_scale, by_shape = self.key_function.log_derivatives(
+                log_x, settings.log_scale, settings.shape
+            )
             key = np.exp(log_key)
         else:
-            key = self.key_function.value(log_x, here.log_scale, here.shape)
+            key = self.key_function.value(log_x, settings.log_scale, settings.shape)
         value, terms = key, []
         if self.adjustments.orders:
             terms = list(np.moveaxis(self.adjustments.terms(x / self.right), -1, 0))
-            value = key * (1 + sum(term * weight for term, weight in zip(terms, here.weights.T, strict=True)))
-        if not slopes:
+            value = key * (
+                1 + sum(term * weight for term, weight in zip(terms, settings.weights.T, strict=True))
+            )
+        if not derivatives:
             return [value]
         return [value, value * by_shape, value * by_scale, *(key * term for term in terms)]
 
@@ -176,10 +186,10 @@ class Curve:
             edges += [np.clip(self.right * piece / pieces, lower, upper) for piece in range(1, pieces)]
             edges = list(np.sort(edges, axis=0))
         for index in range(len(edges) - 1):
-            at = np.flatnonzero(edges[index + 1] > edges[index])
-            if at.size == 0:
+            curves = np.flatnonzero(edges[index + 1] > edges[index])
+            if curves.size == 0:
                 continue
-            start, end = edges[index][at], edges[index + 1][at]
+            start, end = edges[index][curves], edges[index + 1][curves]
             if key.logarithmic and index > 0:
                 span = np.log(end / start)
                 log_x = np.log(start) + span * _NODES
@@ -188,4 +198,4 @@ class Curve:
             else:
                 x = start + (end - start) * _NODES
                 log_x, rule = np.log(x), (end - start) * _WEIGHTS
-            yield at, x, log_x, rule * x if self.point else rule
+            yield curves, x, log_x, rule * x if self.point else rule

@@ -1,6 +1,7 @@
 """Maximum likelihood for a batch of starts or of weights, with adjusted curves held monotone."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,13 +9,19 @@ import numpy as np
 
 from densurf.engine.optimiser import Objective, minimise
 from densurf.likelihoods.detection.adjustments import Adjustments
+from densurf.likelihoods.detection.cases import Cases, padded
 from densurf.likelihoods.detection.likelihood import DistanceLikelihood, jacobian
 
 FEASIBLE = 1e-6
+"""A constraint broken by less than this moves g by less than the search's own tolerance."""
 _OUTER_ROUNDS = 20
+"""Each round cuts the violation tenfold or raises the penalty fivefold, so needing more is failure."""
 _INNER_ROUNDS = 60
+"""An inner search that has not ended by then does better with fresh multipliers."""
 _BORROWED = 1e-3
-_ENTRIES = 2_000_000
+"""The weight of a sighting lent to a resample: enough to fix one coefficient, too little to move others."""
+_WEIGHTS_AT_ONCE = 2_000_000
+"""About 16 MB of weights."""
 
 
 class Fits(NamedTuple):
@@ -34,22 +41,38 @@ def fit(likelihood: DistanceLikelihood) -> Fits:
     return Fits(fits.point[best], fits.value[best], fits.converged[best])
 
 
+def fit_each(likelihoods: Sequence[DistanceLikelihood]) -> Fits:
+    """`fit` of many surveys' exact distances under one unadjusted curve, all in one search."""
+    cases = Cases.stacked([likelihood.arrays for likelihood in likelihoods])
+    counts = padded([np.bincount(likelihood.case) for likelihood in likelihoods], repeat=False)
+    starts = np.array([cold_starts(likelihood) for likelihood in likelihoods])
+    surveys, tries, parameters = starts.shape
+
+    def objective(rows: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return cases.of(rows // tries).objective(points, counts[rows // tries])
+
+    optimum = minimise(objective, starts.reshape(-1, parameters), likelihoods[0].bounds)
+    values = np.where(optimum.converged, optimum.value, np.inf).reshape(surveys, tries)
+    best = tries * np.arange(surveys) + values.argmin(axis=1)
+    return Fits(optimum.point[best], optimum.value[best], optimum.converged[best])
+
+
 def refit(likelihood: DistanceLikelihood, point: np.ndarray, weights: np.ndarray) -> Fits:
     """Fit each row of weights (batch, sightings), starting from the fit to all the sightings."""
     batch = len(weights)
     fits = Fits(np.tile(point, (batch, 1)), np.full(batch, np.nan), np.zeros(batch, dtype=bool))
-    members = np.flatnonzero(weights.any(axis=1))
-    size = max(1, _ENTRIES // weights.shape[1])
-    curvature = _curvature(likelihood, point)
-    for start in range(0, len(members), size):
-        chunk = members[start : start + size]
+    replicates = np.flatnonzero(weights.any(axis=1))
+    size = max(1, _WEIGHTS_AT_ONCE // weights.shape[1])
+    hessian = _hessian(likelihood, point)
+    for start in range(0, len(replicates), size):
+        chunk = replicates[start : start + size]
         counts = _with_every_level(likelihood, likelihood.case_weights(weights[chunk]))
-        for whole, part in zip(fits, solve(likelihood, fits.point[chunk], counts, curvature), strict=True):
-            whole[chunk] = part
+        solved = solve(likelihood, fits.point[chunk], counts, hessian)
+        fits.point[chunk], fits.value[chunk], fits.converged[chunk] = solved
     return fits
 
 
-def _curvature(likelihood: DistanceLikelihood, point: np.ndarray) -> np.ndarray | None:
+def _hessian(likelihood: DistanceLikelihood, point: np.ndarray) -> np.ndarray | None:
     """The Hessian for all the sightings, which spares each resample the differences for its own."""
     if likelihood.count == 0 or likelihood.curve.adjustments.orders:
         return None
@@ -58,7 +81,7 @@ def _curvature(likelihood: DistanceLikelihood, point: np.ndarray) -> np.ndarray 
 
 
 def _objective(likelihood: DistanceLikelihood, counts: np.ndarray) -> Objective:
-    return lambda members, points: likelihood.objective(points, counts[members])
+    return lambda replicates, points: likelihood.objective(points, counts[replicates])
 
 
 def _with_every_level(likelihood: DistanceLikelihood, counts: np.ndarray) -> np.ndarray:
@@ -69,13 +92,14 @@ def _with_every_level(likelihood: DistanceLikelihood, counts: np.ndarray) -> np.
     design = likelihood.whitened[likelihood.row]
     original = np.bincount(likelihood.case)
     values, vectors = np.linalg.eigh(np.einsum("bc,cj,ck->bjk", counts > 0, design, design))
-    for member in np.flatnonzero((values < 1e-9).any(axis=1)):
-        outside = np.abs(design @ vectors[member][:, values[member] < 1e-9]).max(axis=1) > 1e-6
-        counts[member] += _BORROWED * original * (outside & (counts[member] == 0))
+    for replicate in np.flatnonzero((values < 1e-9).any(axis=1)):
+        outside = np.abs(design @ vectors[replicate][:, values[replicate] < 1e-9]).max(axis=1) > 1e-6
+        counts[replicate] += _BORROWED * original * (outside & (counts[replicate] == 0))
     return counts
 
 
 def cold_starts(likelihood: DistanceLikelihood) -> np.ndarray:
+    """Working points (starts, parameters): narrow to wide scales, by spiked to square shapes."""
     curve = likelihood.curve
     middle = (likelihood.lower + likelihood.upper) / 2
     typical = max(np.sqrt(np.mean(middle**2) / (1 + curve.point)), 1e-3 * curve.right)
@@ -99,49 +123,53 @@ def solve(
     likelihood: DistanceLikelihood,
     starts: np.ndarray,
     counts: np.ndarray,
-    curvature: np.ndarray | None = None,
+    hessian: np.ndarray | None = None,
 ) -> Fits:
-    """Fit each member from its start, with its own weights (batch, cases)."""
+    """Fit each replicate from its start, with its own weights (batch, cases)."""
     if likelihood.count == 0:
         return Fits(starts, likelihood.objective(starts, counts)[0], np.ones(len(starts), dtype=bool))
     if likelihood.curve.adjustments.orders:
         return _solve_monotone(likelihood, starts, counts)
-    optimum = minimise(_objective(likelihood, counts), starts, likelihood.bounds, hessian=curvature)
+    optimum = minimise(_objective(likelihood, counts), starts, likelihood.bounds, hessian=hessian)
     return Fits(optimum.point, optimum.value, optimum.converged)
 
 
 def _solve_monotone(likelihood: DistanceLikelihood, starts: np.ndarray, counts: np.ndarray) -> Fits:
-    """The augmented Lagrangian method. Each member has its own multipliers and its own penalty."""
-    points, batch = starts.copy(), len(starts)
+    """The augmented Lagrangian method. Each replicate has its own multipliers and its own penalty."""
+    points = starts.copy()
+    batch = len(starts)
     multipliers = np.zeros(likelihood.constraints(points).shape)
-    penalty, violation = counts.sum(axis=1), np.full(batch, np.inf)
-    converged, running = np.zeros(batch, dtype=bool), np.arange(batch)
+    penalty = counts.sum(axis=1)
+    violation = np.full(batch, np.inf)
+    converged = np.zeros(batch, dtype=bool)
+    running = np.arange(batch)
     failures = np.zeros(batch, dtype=np.int64)
 
-    def pressure(members: np.ndarray, trials: np.ndarray) -> np.ndarray:
-        return np.maximum(multipliers[members] + penalty[members, None] * likelihood.constraints(trials), 0)
+    def updated_multipliers(replicates: np.ndarray, trials: np.ndarray) -> np.ndarray:
+        step = penalty[replicates, None] * likelihood.constraints(trials)
+        return np.maximum(multipliers[replicates] + step, 0)
 
     @np.errstate(all="ignore")
     def objective(rows: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        members = running[rows]
-        value, gradient = likelihood.objective(trials, counts[members])
-        force = pressure(members, trials)
-        value += np.sum(force**2 - multipliers[members] ** 2, axis=1) / (2 * penalty[members])
-        pressed = force.any(axis=1)
-        normals = jacobian(likelihood.constraints, trials[pressed])
-        gradient[pressed] += np.einsum("bc,bcj->bj", force[pressed], normals)
+        replicates = running[rows]
+        value, gradient = likelihood.objective(trials, counts[replicates])
+        updated = updated_multipliers(replicates, trials)
+        value += np.sum(updated**2 - multipliers[replicates] ** 2, axis=1) / (2 * penalty[replicates])
+        active = updated.any(axis=1)
+        gradients = jacobian(likelihood.constraints, trials[active])
+        gradient[active] += np.einsum("bc,bcj->bj", updated[active], gradients)
         return value, gradient
 
     for _ in range(_OUTER_ROUNDS):
         optimum = minimise(objective, points[running], likelihood.bounds, max_rounds=_INNER_ROUNDS)
         points[running] = optimum.point
-        force = pressure(running, optimum.point)
-        gap = np.abs(force - multipliers[running]).max(axis=1) / penalty[running]
-        multipliers[running] = force
+        updated = updated_multipliers(running, optimum.point)
+        gap = np.abs(updated - multipliers[running]).max(axis=1) / penalty[running]
+        multipliers[running] = updated
         penalty[running] *= np.where(gap > violation[running] / 10, 5.0, 1.0)
         violation[running] = gap
         converged[running] = optimum.converged & (gap < FEASIBLE)
-        # A member that keeps failing to settle inside the constraints is running away.
+        # A replicate that keeps failing to settle inside the constraints is running away.
         failures[running] += ~optimum.converged & (gap < FEASIBLE)
         running = running[~converged[running] & np.isfinite(optimum.value) & (failures[running] < 3)]
         if running.size == 0:

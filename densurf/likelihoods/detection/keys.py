@@ -1,6 +1,6 @@
-"""Key functions: the chance of detection at a distance x, given a scale sigma and perhaps a shape b.
+"""Key functions: the probability of detection at a distance x, given a scale sigma and perhaps a shape b.
 
-Arguments broadcast. `log_slopes` is analytic, so that it can be differentiated by a complex step.
+Arguments broadcast. `log_derivatives` is analytic, so that it can be differentiated by a complex step.
 """
 
 import math
@@ -10,8 +10,11 @@ import numpy as np
 from scipy import special
 
 _SATURATED = 6.0
+"""Past this log hazard, exp(-hazard) is under 1e-175: g is 1, and the hazard itself could overflow."""
 _SERIES_LIMIT = 16.0
+"""Past this hazard at the truncation, g is within 1e-7 of 1, and the alternating series loses as much."""
 _SERIES_TERMS = 60
+"""16^60 / 60! is 2e-10."""
 
 
 class Key(Protocol):
@@ -22,7 +25,7 @@ class Key(Protocol):
 
     def value(self, log_x: np.ndarray, log_scale: np.ndarray, shape: np.ndarray) -> np.ndarray: ...
 
-    def log_slopes(
+    def log_derivatives(
         self, log_x: np.ndarray, log_scale: np.ndarray, shape: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The log of the key, and its derivatives in log sigma and log b."""
@@ -39,7 +42,7 @@ class Uniform:
     def value(self, log_x: np.ndarray, log_scale: np.ndarray, shape: np.ndarray) -> np.ndarray:
         return np.ones(np.broadcast(log_x, log_scale).shape)
 
-    def log_slopes(
+    def log_derivatives(
         self, log_x: np.ndarray, log_scale: np.ndarray, shape: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         zero = np.zeros(np.broadcast(log_x, log_scale).shape)
@@ -57,7 +60,7 @@ class HalfNormal:
     def value(self, log_x: np.ndarray, log_scale: np.ndarray, shape: np.ndarray) -> np.ndarray:
         return np.exp(-0.5 * np.exp(2 * (log_x - log_scale)))
 
-    def log_slopes(
+    def log_derivatives(
         self, log_x: np.ndarray, log_scale: np.ndarray, shape: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         square = np.exp(2 * (log_x - log_scale))
@@ -75,7 +78,7 @@ class HazardRate:
     def value(self, log_x: np.ndarray, log_scale: np.ndarray, shape: np.ndarray) -> np.ndarray:
         return -np.expm1(-np.exp(shape * (log_scale - log_x)))
 
-    def log_slopes(
+    def log_derivatives(
         self, log_x: np.ndarray, log_scale: np.ndarray, shape: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         log_hazard = shape * (log_scale - log_x)

@@ -8,10 +8,11 @@ import numpy as np
 
 from densurf.engine.optimiser import Bounds
 from densurf.engine.parameter import COMPLEX_STEP
+from densurf.likelihoods.detection.cases import Cases
 from densurf.likelihoods.detection.curve import Curve, Settings
 
 LARGEST_SHAPE = 50.0
-_ENTRIES = 100_000
+"""A hazard-rate of this shape is a step to any survey's eye, and the likelihood is flat beyond it."""
 
 
 def distinct_rows(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -92,6 +93,14 @@ class DistanceLikelihood:
     def whitened(self) -> np.ndarray:
         return self.rows @ self._bases[0]
 
+    @cached_property
+    def arrays(self) -> Cases:
+        binned, _, lower, upper = self._distinct[1].T
+        exact = int(np.sum(binned == 0))
+        return Cases(
+            self.curve, self.whitened[None], self.row[None], lower[None], upper[None], exact, self._bases[1]
+        )
+
     @property
     def bounds(self) -> Bounds:
         lower, upper = np.full(self.count, -np.inf), np.full(self.count, np.inf)
@@ -103,14 +112,12 @@ class DistanceLikelihood:
         """The reported parameters at working points (batch, parameters)."""
         columns = self.scale_columns
         coefficients = np.einsum("jk,bk->bj", self._bases[0], points[:, columns])
-        adjusting = self.curve.adjustments.coefficients(self._weights(points))
+        adjusting = self.curve.adjustments.coefficients(self.settings(points).weights)
         return np.concatenate([points[:, : columns.start], coefficients, adjusting], axis=1)
 
     def settings(self, points: np.ndarray) -> Settings:
         """The curves of the distinct rows at working points."""
-        log_scale = np.einsum("bk,rk->br", points[:, self.scale_columns], self.whitened)
-        shape = np.exp(points[:, :1]) if self.scale_columns.start else np.ones((len(points), 1))
-        return Settings(log_scale, shape, self._weights(points))
+        return self.arrays.settings(points)
 
     def constraints(self, points: np.ndarray) -> np.ndarray:
         return self.curve.constraints(self.settings(points))
@@ -121,67 +128,32 @@ class DistanceLikelihood:
         starts = np.searchsorted(self.case[order], np.arange(len(self.row)))
         return np.add.reduceat(weights[:, order], starts, axis=1)
 
-    @np.errstate(all="ignore")
     def objective(self, points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The negative log-likelihood (batch,) and its gradient, for weights (batch, cases)."""
-        value, gradient = np.empty(len(points)), np.empty(points.shape)
-        size = max(1, _ENTRIES // len(self.row))
-        for start in range(0, len(points), size):
-            chunk = slice(start, start + size)
-            log_density, slopes = self._slopes(points[chunk])
-            if not np.isfinite(log_density.sum() + slopes.sum()):
-                left_out = weights[chunk] == 0
-                log_density[left_out], slopes[left_out] = 0.0, 0.0
-            value[chunk] = -np.sum(weights[chunk] * log_density, axis=1)
-            gradient[chunk] = -self._summed(np.multiply(weights[chunk, None], slopes.mT, order="C"))
-        return value, gradient
-
-    def _summed(self, slopes: np.ndarray) -> np.ndarray:
-        """The sum of `chain` over the cases, for slopes (batch, slopes, cases)."""
-        totals, design = slopes.sum(axis=2), np.ascontiguousarray(self.whitened[self.row].T)
-        by_weights = np.einsum("bj,jk->bk", totals[:, 2:], self._bases[1])
-        by_scale = np.einsum("bc,jc->bj", slopes[:, 1], design)
-        return np.concatenate([totals[:, : self.scale_columns.start], by_scale, by_weights], axis=1)
+        return self.arrays.objective(points, weights)
 
     @np.errstate(all="ignore")
     def cases(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Log densities (batch, cases) without `constant`, and scores (batch, parameters, cases)."""
-        log_density, slopes = self._slopes(points)
-        return log_density, self.chain(slopes, self.whitened[self.row])
+        log_density, derivatives = self.arrays.log_densities(points)
+        return log_density, self._chain(derivatives, self.whitened[self.row])
 
-    def _slopes(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        curve, settings = self.curve, self.settings(points)
-        binned, _, lower, upper = self._distinct[1].T
-        exact, rest = slice(0, np.sum(binned == 0)), slice(np.sum(binned == 0), None)
-        scales = settings.log_scale[:, self.row]
-        parts = [curve.log_value(lower[exact], settings._replace(log_scale=scales[:, exact]))]
-        if binned.any():
-            parts.append(
-                curve.log_integral(lower[rest], upper[rest], settings._replace(log_scale=scales[:, rest]))
-            )
-        log_total, total_slopes = curve.log_integral(curve.left, curve.right, settings)
-        log_density = np.concatenate([part[0] for part in parts], axis=1) - log_total[:, self.row]
-        slopes = np.concatenate([part[1] for part in parts], axis=1) - total_slopes[:, self.row]
-        return np.ascontiguousarray(log_density), slopes
-
-    def chain(self, slopes: np.ndarray, whitened: np.ndarray) -> np.ndarray:
-        """A curve's slopes (batch, rows, slopes) as derivatives in the point: (batch, parameters, rows)."""
-        by_shape = slopes[:, None, :, 0][:, : self.scale_columns.start]
-        by_weights = np.einsum("brj,jk->bkr", slopes[..., 2:], self._bases[1])
-        return np.concatenate([by_shape, slopes[:, None, :, 1] * whitened.T, by_weights], axis=1)
+    def _chain(self, derivatives: np.ndarray, whitened: np.ndarray) -> np.ndarray:
+        """A curve's derivatives (batch, rows, kinds) in the working point: (batch, parameters, rows)."""
+        by_shape = derivatives[:, None, :, 0][:, : self.scale_columns.start]
+        by_scale = derivatives[:, None, :, 1] * whitened.T
+        by_weights = np.einsum("brj,jk->bkr", derivatives[..., 2:], self._bases[1])
+        return np.concatenate([by_shape, by_scale, by_weights], axis=1)
 
     def log_probability_gradient(self, point: np.ndarray, design: np.ndarray) -> np.ndarray:
         """The derivatives of log p in the working point, for any design: (rows, parameters)."""
         rows, row = distinct_rows(design)
         settings = self.curve.settings(self.parameters(point[None]), rows)
-        slopes = self.curve.log_integral(self.curve.left, self.curve.right, settings)[1]
-        return self.chain(slopes, rows @ self._bases[0])[0].T[row]
+        derivatives = self.curve.log_integral(self.curve.left, self.curve.right, settings)[1]
+        return self._chain(derivatives, rows @ self._bases[0])[0].T[row]
 
     @property
     def constant(self) -> float:
         """The part of the log-likelihood that no parameter moves: log x for each exact radial distance."""
         radii = self.lower[(self.lower == self.upper) & (self.lower > 0)]
         return float(np.log(radii).sum()) if self.curve.point else 0.0
-
-    def _weights(self, points: np.ndarray) -> np.ndarray:
-        return np.einsum("jk,bk->bj", self._bases[1], points[:, self.scale_columns.stop :])
