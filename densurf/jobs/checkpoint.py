@@ -8,10 +8,12 @@ import densurf
 from densurf._support.errors import InputError, announce
 from densurf._support.state import State
 from densurf._support.storage import read_state, write_state
-from densurf.jobs.outline import differences, outline
+from densurf.jobs.first_release import VERSION_ENTRY, as_first_released
+from densurf.jobs.outline import ESTIMATES, differences, outline, without_defaults
 from densurf.jobs.tally import Tally
 
 SAVE_SECONDS = 4.0
+"""With the time that a save takes, a kill then loses under five seconds of work."""
 _KIND = "checkpoint"
 
 
@@ -20,8 +22,9 @@ class Checkpoint:
 
     def __init__(self, path: str | Path, count: int, identity: State) -> None:
         self.path = Path(path).absolute()
-        self._outline = outline({"densurf version": densurf.__version__, "replicates": count, **identity})
-        self.tally = self._resume() if self.path.exists() else Tally(count)
+        identity = {"replicates": count, **identity}
+        self._outline = outline(without_defaults(identity))
+        self.tally = self._resume(identity) if self.path.exists() else Tally(count)
         self._saved: int | None = None
         self._failure: Exception | None = None
         self._stop = threading.Event()
@@ -52,10 +55,13 @@ class Checkpoint:
         if self._failure is not None:
             raise self._failure
 
-    def _resume(self) -> Tally:
+    def _resume(self, identity: State) -> Tally:
         stored = read_state(self.path, kind=_KIND)
-        if changed := list(differences(stored["identity"], self._outline)):
-            causes = [each for each in changed if each != "estimates"] or ["fitted model"]
+        theirs, ours = stored["identity"], self._outline
+        if theirs.pop(VERSION_ENTRY, None) is not None:
+            ours = outline(as_first_released(identity, list(theirs)))
+        if changed := list(differences(theirs, ours)):
+            causes = [entry for entry in changed if entry != ESTIMATES] or ["fitted model"]
             raise InputError(
                 f"{self.path} is the checkpoint of another run, which differs in its {', '.join(causes)}. "
                 f"To go on from its {stored['done'].sum():,} finished replicates, run what was run before. "
@@ -76,5 +82,6 @@ class Checkpoint:
     def _save(self) -> None:
         state = self.tally.to_state()
         if (finished := int(state["done"].sum())) != self._saved:
-            write_state(self.path, {"identity": self._outline, **state}, kind=_KIND, compress=False)
+            heading = {"identity": self._outline, "version": densurf.__version__}
+            write_state(self.path, heading | state, kind=_KIND, compress=False)
             self._saved = finished

@@ -18,12 +18,15 @@ from distributed import Client, KilledWorker
 
 from densurf._support.errors import BackendError, InputError
 from densurf.jobs.job import Job, Outcome, Outcomes, as_finished
-from densurf.jobs.worker import PREFIX, Parcel, abandoned, mismatch, run_batch
+from densurf.jobs.worker import PREFIX, JobPlugin, abandoned, mismatch, run_batch
 
 _TIMEOUT = "distributed.comm.timeouts.connect"
 _TASKS_A_THREAD = 3
+"""One running, one waiting at the worker and one on its way, so that no thread waits on the network."""
 _ATTEMPTS = 3
+"""A batch whose workers all die this often is taken to be the cause."""
 _LONGER_FOR_REPLACEMENTS = 10
+"""Workers that were there and left may be back in a queue, so they get this many of Dask's timeouts."""
 
 
 class Cluster:
@@ -35,7 +38,9 @@ class Cluster:
         if self.client.status != "running":
             raise BackendError("The Dask client is closed, or has lost its scheduler. Connect a new one.")
         self.address = self.client.scheduler.address
-        self._threads, self._counted, self._manned = 0, -math.inf, time.monotonic()
+        self._threads = 0
+        self._counted_at = -math.inf
+        self._had_workers_at = time.monotonic()
         self._patience = 0.0
 
     def __enter__(self) -> "Cluster":
@@ -47,7 +52,8 @@ class Cluster:
 
     def run(self, job: Job, batches: Sequence[range]) -> Outcomes:
         """Each batch as it ends. Dask runs a dead worker's batches again on another."""
-        self._manned, self._patience = time.monotonic(), _timeout()
+        self._had_workers_at = time.monotonic()
+        self._patience = _timeout()
         with self._connected():
             self._check_versions()
         with self._delivered(job) as name:
@@ -76,24 +82,26 @@ class Cluster:
                 ) from future.exception()
 
     def _check_versions(self) -> None:
-        found: Any = self.client.get_versions(packages=["densurf"])
+        versions: Any = self.client.get_versions(packages=["densurf"])
         ours = version("densurf")
-        places = {f"The Dask worker at {address}": each for address, each in found["workers"].items()}
-        for where, each in {**places, f"The Dask scheduler at {self.address}": found["scheduler"]}.items():
-            if (theirs := each["packages"]["densurf"]) != ours:
+        places = {f"The Dask worker at {address}": worker for address, worker in versions["workers"].items()}
+        places[f"The Dask scheduler at {self.address}"] = versions["scheduler"]
+        for where, installed in places.items():
+            if (theirs := installed["packages"]["densurf"]) != ours:
                 raise mismatch(where, theirs, ours)
 
     @contextmanager
     def _delivered(self, job: Job) -> Iterator[str]:
-        name, parcel = f"{PREFIX}{self.client.id}/{uuid.uuid4().hex}", Parcel(cloudpickle.dumps(job))
+        name = f"{PREFIX}{self.client.id}/{uuid.uuid4().hex}"
+        plugin = JobPlugin(cloudpickle.dumps(job))
         try:
             with self._connected():
                 for stale in self.client.run_on_scheduler(abandoned):
                     self._withdraw(stale)
                 try:
-                    self.client.register_plugin(parcel, name)
-                except OSError:  # A worker died as it was being handed the parcel.
-                    self.client.register_plugin(parcel, name)
+                    self.client.register_plugin(plugin, name)
+                except OSError:  # A worker died as it was being handed the job.
+                    self.client.register_plugin(plugin, name)
             yield name
         finally:
             self._withdraw(name)
@@ -105,13 +113,14 @@ class Cluster:
 
     def _room(self) -> int:
         """Enough tasks to keep today's workers busy, and a few to make an adaptive cluster start."""
-        if time.monotonic() - self._counted > 1.0:
+        if time.monotonic() - self._counted_at > 1.0:
             with self._connected():
                 self._threads = sum(self.client.nthreads().values())
-            self._counted = time.monotonic()
+            self._counted_at = time.monotonic()
             if self._threads:
-                self._manned, self._patience = self._counted, _LONGER_FOR_REPLACEMENTS * _timeout()
-            elif self._counted - self._manned > self._patience:
+                self._had_workers_at = self._counted_at
+                self._patience = _LONGER_FOR_REPLACEMENTS * _timeout()
+            elif self._counted_at - self._had_workers_at > self._patience:
                 raise BackendError(
                     f"The Dask scheduler at {self.address} has had no workers for {self._patience:g} s. "
                     f"Start some with `dask worker {self.address}`. If they are in a queue, wait for them "

@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 _POLL_SECONDS = 0.5
+"""How soon a cluster that has grown is given more batches."""
 
 
 class Outcome(NamedTuple):
@@ -37,8 +38,12 @@ def as_finished(
         if not running:
             return
         finished = wait(running, _POLL_SECONDS, FIRST_COMPLETED).done
-        for future in sorted(finished, key=lambda each: each.cancelled() or each.exception() is not None):
+        for future in sorted(finished, key=_failed):
             yield running.pop(future), future
+
+
+def _failed(future: Future[Outcome]) -> bool:
+    return future.cancelled() or future.exception() is not None
 
 
 def on_threads(job: Job, batches: Iterable[range], threads: int) -> Outcomes:

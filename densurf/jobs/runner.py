@@ -23,7 +23,7 @@ __all__ = ["Job", "JobRunner", "Outcome", "split"]
 
 
 def split(replicates: range, size: int) -> list[range]:
-    return [replicates[at : at + size] for at in range(0, len(replicates), size)]
+    return [replicates[start : start + size] for start in range(0, len(replicates), size)]
 
 
 class JobRunner:
@@ -34,7 +34,10 @@ class JobRunner:
     """
 
     def __init__(self, count: int, compute: Compute, *, label: str, identity: Callable[[], Any]) -> None:
-        self.count, self.compute, self.label, self.identity = count, compute, label, identity
+        self.count = count
+        self.compute = compute
+        self.label = label
+        self.identity = identity
         self.resumed = 0
         self._tally = Tally(count)
         self._checkpoint: Checkpoint | None = None
@@ -62,7 +65,8 @@ class JobRunner:
                 from densurf.jobs.checkpoint import Checkpoint
 
                 checkpoint = Checkpoint(self.compute.checkpoint, self.count, self.identity())
-                self._checkpoint, self._tally = stack.enter_context(checkpoint), checkpoint.tally
+                self._checkpoint = stack.enter_context(checkpoint)
+                self._tally = checkpoint.tally
                 self.resumed = int(self.done.sum())
             if self.compute.progress:
                 self._advance = stack.enter_context(progress_bar(self.label, self.count, self.resumed))
@@ -72,18 +76,19 @@ class JobRunner:
     def __exit__(self, *raised: Any) -> None:
         self._stack.__exit__(*raised)
 
-    def run(self, job: Job, batches: Sequence[range], *, helped: bool = False) -> None:
+    def run(self, job: Job, batches: Sequence[range], *, processes: bool = False) -> None:
         """Run and record the replicates that are not done yet. A batch that is partly done runs in pieces.
 
-        A `helped` job may go on in other processes. Its outcomes must repeat to the last bit.
+        With `processes`, a long job may go on in helper processes. Its outcomes must repeat to the last bit.
         """
         waiting = [piece for piece in self._pieces(batches) if not self.done[piece.start]]
         if not waiting:
             return
-        threads, cluster = self.compute.thread_count, self._cluster
+        threads = self.compute.thread_count
+        cluster = self._cluster
         with ExitStack() as stack:
-            if helped and threads > 1 and cluster is None:
-                job = stack.enter_context(closing(ProcessPool(job, sum(map(len, waiting)), threads - 1)))
+            if processes and threads > 1 and cluster is None:
+                job = stack.enter_context(ProcessPool(job, sum(map(len, waiting)), threads - 1))
             outcomes = on_threads(job, waiting, threads) if cluster is None else cluster.run(job, waiting)
             for batch, outcome in stack.enter_context(closing(outcomes)):
                 self.record(batch, outcome)

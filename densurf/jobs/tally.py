@@ -29,7 +29,8 @@ class Tally:
     def __init__(self, count: int) -> None:
         self.done = np.zeros(count, dtype=bool)
         self.rows: dict[str, np.ndarray] = {}
-        self._totals, self._lock = _Totals({}, {}), threading.RLock()
+        self._totals = _Totals({}, {})
+        self._lock = threading.RLock()
 
     @property
     def sums(self) -> dict[str, np.ndarray]:
@@ -52,9 +53,10 @@ class Tally:
         with self._lock:
             for name, values in outcome.rows.items():
                 if name not in self.rows:
-                    self.rows[name] = np.zeros((len(self.done), *values.shape[1:]), values.dtype)
+                    self.rows[name] = _blank(len(self.done), values)
                 self.rows[name][span] = values
-            sums, residues = dict(self.sums), dict(self._totals.residues)
+            sums = dict(self.sums)
+            residues = dict(self._totals.residues)
             for name, values in outcome.sums.items():
                 sums[name], residues[name] = _add(sums.get(name, 0), residues.get(name, 0), values)
             self._totals = _Totals(sums, residues, span)  # From this one step on, the batch counts.
@@ -63,7 +65,8 @@ class Tally:
 
     def to_state(self) -> State:
         with self._lock:
-            done, totals = self.done.copy(), self._totals
+            done = self.done.copy()
+            totals = self._totals
             done[totals.latest] = True
             rows = {name: values[done] for name, values in self.rows.items()}
         return {"done": done, "rows": rows, "sums": totals.sums, "residues": totals.residues}
@@ -71,9 +74,10 @@ class Tally:
     @classmethod
     def from_state(cls, state: State) -> "Tally":
         tally = cls(len(state["done"]))
-        tally.done, tally._totals = state["done"], _Totals(state["sums"], state["residues"])
+        tally.done = state["done"]
+        tally._totals = _Totals(state["sums"], state["residues"])
         for name, values in state["rows"].items():
-            tally.rows[name] = np.zeros((len(tally.done), *values.shape[1:]), values.dtype)
+            tally.rows[name] = _blank(len(tally.done), values)
             tally.rows[name][tally.done] = values
         return tally
 
@@ -85,6 +89,11 @@ def require_rows(samples: Iterable[np.ndarray], count: int) -> None:
         f"The results of {count:,} replicates",
         "Ask for fewer replicates, or fewer regions and times.",
     )
+
+
+def _blank(count: int, sample: np.ndarray) -> np.ndarray:
+    """Rows like the sample's. They stay NaN for replicates finished by a version that did not keep them."""
+    return np.full((count, *sample.shape[1:]), np.nan if sample.dtype.kind == "f" else 0, sample.dtype)
 
 
 def _add(

@@ -14,11 +14,12 @@ from densurf.jobs.job import Job, Outcome
 PREFIX = "densurf-job/"
 
 
-class Parcel(WorkerPlugin):
+class JobPlugin(WorkerPlugin):
     """A pickled job. The scheduler hands a plugin once to each worker, however late it joins."""
 
     def __init__(self, pickled: bytes) -> None:
-        self.pickled, self.version = pickled, version("densurf")
+        self.pickled = pickled
+        self.version = version("densurf")
 
     def setup(self, worker: Any) -> None:
         self._job: Job | None = None
@@ -30,7 +31,8 @@ class Parcel(WorkerPlugin):
                 job = self._unpack()
                 # The first call prepares the solver, so the worker's other threads wait for one replicate.
                 first = job(batch[:1])
-                self._job, self.pickled = job, b""
+                self._job = job
+                self.pickled = b""
                 if len(batch) == 1:
                     return first
         return self._job(batch)
@@ -51,12 +53,12 @@ class Parcel(WorkerPlugin):
 
 
 def run_batch(name: str, batch: range) -> Outcome:
-    parcel: Any = get_worker().plugins[name]
-    return parcel.run(batch)
+    plugin: Any = get_worker().plugins[name]
+    return plugin.run(batch)
 
 
 def abandoned(dask_scheduler: Any) -> list[str]:
-    """The parcels of clients that were killed before they could take them back."""
+    """The plugins of clients that were killed before they could take them back."""
     names = [name for name in dask_scheduler.worker_plugins if name.startswith(PREFIX)]
     return [name for name in names if name.split("/")[1] not in dask_scheduler.clients]
 

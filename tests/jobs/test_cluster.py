@@ -133,9 +133,9 @@ def test_a_batch_that_dask_blames_for_deaths_is_tried_three_times(client, tmp_pa
 
 
 def test_the_job_of_a_killed_client_is_cleared_away(client):
-    from densurf.jobs.worker import PREFIX, Parcel
+    from densurf.jobs.worker import PREFIX, JobPlugin
 
-    client.register_plugin(Parcel(b""), f"{PREFIX}Client-gone/1")
+    client.register_plugin(JobPlugin(b""), f"{PREFIX}Client-gone/1")
     assert held(client)[0] == 1
     assert_complete(finish(Squares(4), 2, client=client))
     assert held(client)[0] == 0

@@ -1,7 +1,7 @@
 import os
 import threading
 import time
-from contextlib import closing
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -24,7 +24,9 @@ class Whose:
         away = os.getpid() != self.home
         print("noise")
         if away and self.trouble == "dies" and batch.start > 1:
-            os._exit(1)
+            os._exit(3)
+        if away and self.trouble == "raises":
+            raise ImportError("no such plugin")
         return Outcome(
             {"away": np.array([away and (at > 0 or self.trouble == "differs") for at in batch])}, {}
         )
@@ -37,29 +39,38 @@ def eager(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("trouble", "away"),
+    ("trouble", "away", "reported"),
     [
-        (None, [True, True]),
-        ("dies", [True, False]),
-        ("differs", [False, False]),
-        (threading.Lock(), [False, False]),
+        (None, [True, True], None),
+        ("dies", [True, False], "stopped with exit status 3"),
+        ("raises", [False, False], "ImportError: no such plugin"),
+        ("differs", [False, False], "another answer"),
+        (threading.Lock(), [False, False], "could not be started.*pickle"),
     ],
-    ids=["sound", "dies", "differs", "no pickle"],
+    ids=["sound", "dies", "raises", "differs", "no pickle"],
 )
-def test_only_a_sound_helper_gets_batches_and_none_is_lost(trouble, away):
-    with closing(pool.ProcessPool(Whose(trouble), 1000, 1)) as job:
+def test_a_failed_helper_is_reported_and_no_batch_is_lost(trouble, away, reported):
+    told = pytest.warns(densurf.DensurfWarning, match=reported) if reported else nullcontext()
+    with told, pool.ProcessPool(Whose(trouble), 1000, 1) as job:
         assert not job(range(1)).rows["away"].any()
-        for greeting in job._started.values():
-            greeting.join(120)
+        for trial in job._trials.values():
+            trial.join(120)
         assert [job(range(at, at + 1)).rows["away"].item() for at in (1, 2)] == away
-    assert all(helper.process.poll() is not None for helper in job._started)
+    assert all(helper.process.poll() is not None for helper in job._trials)
+
+
+def test_a_helper_that_is_still_starting_at_the_end_has_not_failed(recwarn):
+    with pool.ProcessPool(Whose(), 1000, 1) as job:
+        job(range(1))
+    assert len(job._trials) == 1
+    assert not recwarn
 
 
 def test_a_short_job_starts_no_helper(monkeypatch):
     monkeypatch.setattr(pool, "WORTH_SECONDS", 1e6)
-    with closing(pool.ProcessPool(Whose(), 1000, 1)) as job:
+    with pool.ProcessPool(Whose(), 1000, 1) as job:
         job(range(1))
-    assert not job._started
+    assert not job._trials
 
 
 def test_a_bootstrap_is_the_same_to_the_last_bit(monkeypatch):

@@ -70,7 +70,7 @@ def bootstrap(
         rest = range(replicates)
         if kind == "detection":
             job, rest = _piloted(job, runner), rest[_PILOT_STAGES[-1].stop :]
-        runner.run(job, split(rest, _batch_size(job.solver, len(rest))), helped=job.solver.light)
+        runner.run(job, split(rest, _batch_size(job.solver, len(rest))), processes=job.solver.light)
     settings = {
         "kind": kind,
         "seed": int(seed),
