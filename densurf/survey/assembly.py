@@ -43,6 +43,7 @@ class Counting:
     select: Mapping[str, Any]
     drop_unmatched: bool
     drop_blank: bool
+    several_platforms: bool = False
 
 
 def assemble(tables: dict[str, pd.DataFrame], counting: Counting, findings: Findings) -> None:
@@ -70,8 +71,13 @@ def assemble(tables: dict[str, pd.DataFrame], counting: Counting, findings: Find
             tables["observations"] = join_distances(links, tables.pop("distances"), findings)
             linked = links["object"]
     if "observations" in tables:
-        sightings = check_sightings(tables["observations"], counting.transect, counting.drop_blank, findings)
-        tables["observations"] = sightings
+        tables["observations"] = check_sightings(
+            tables["observations"],
+            counting.transect,
+            counting.drop_blank,
+            findings,
+            mixed=counting.several_platforms,
+        )
     if "segments" in tables:
         _count(tables, counting, linked, findings)
 

@@ -11,7 +11,7 @@ from densurf.survey.assembly import Counting, assemble
 from densurf.survey.coordinates import POSITIONS, place
 from densurf.survey.grid import GRID_COLUMNS, check_grid, label_regions
 from densurf.survey.scales import check_scales
-from densurf.survey.segments import match_strata, measure_of
+from densurf.survey.segments import check_platforms, match_strata, measure_of
 from densurf.survey.shapes import absorb_geometry
 from densurf.survey.sightings import SIGHTING_COLUMNS
 from densurf.survey.survey import Survey, Transect
@@ -36,6 +36,7 @@ def read_survey(
     crs: Any = None,
     response: str | None = None,
     regions: str | None = None,
+    platform: str | None = None,
     select: Mapping[str, Any] | None = None,
     unmatched: Literal["refuse", "drop"] = "refuse",
     missing_distance: Literal["refuse", "drop"] = "refuse",
@@ -57,6 +58,7 @@ def read_survey(
         it to an equal-area plane centred on the data.
     response: the column of `segments` that holds counts or catches, in place of sightings.
     regions: a column of `grid`, with one total for each of its values.
+    platform: a column of `segments` that names each one's platform, for `fit_platforms`.
     select: the sightings counted, as `{column: value or values}`. All inform the detection function.
     unmatched: with "drop", a sighting on no known segment is left out of the counts, with a warning.
     missing_distance: with "drop", a sighting with no distance is left out altogether, with a warning.
@@ -68,8 +70,16 @@ def read_survey(
     given |= {"flatfile": flatfile, "strata": strata, "grid": grid}
     sources = {role: source for role, source in given.items() if source is not None}
     choices = {"transect": transect, "unmatched": unmatched, "missing_distance": missing_distance}
-    _check_options(set(sources), choices, {"response": response, "regions": regions}, select)
-    counting = Counting(transect, response, select or {}, unmatched == "drop", missing_distance == "drop")
+    names = {"response": response, "regions": regions, "platform": platform}
+    _check_options(set(sources), choices, names, select)
+    counting = Counting(
+        transect,
+        response,
+        select or {},
+        unmatched == "drop",
+        missing_distance == "drop",
+        platform is not None,
+    )
 
     tables = _read_all(sources, counting, findings, columns=columns, encoding=encoding, decimal=decimal)
     checksums = _checksums(tables)
@@ -82,6 +92,8 @@ def read_survey(
             absorb_geometry(table, measure, declared)
 
     assemble(tables, counting, findings)
+    if platform is not None and "segments" in tables:
+        platform = check_platforms(tables["segments"], platform, findings)
     if "grid" in tables:
         covariates = tables.get("segments", pd.DataFrame())
         tables["grid"] = check_grid(tables["grid"], covariates, findings)
@@ -117,6 +129,7 @@ def read_survey(
         regions,
         checksums,
         tuple(dict.fromkeys(findings.warnings)),
+        platform,
     )
     announce(survey.warnings)
     return survey

@@ -66,6 +66,18 @@ def check_segments(
     return table
 
 
+def check_platforms(segments: pd.DataFrame, name: str, findings: Findings) -> str:
+    """The table's own spelling of the column of platforms, in which every segment must have one."""
+    column = find_column(segments, name)
+    if column is None:
+        findings.problems.append(absent(segments, name, "`platform`"))
+        return name
+    blank = segments[column].isna()
+    cause = f"a segment ({quoted(segments['Sample.Label'][blank])}) is on no platform, as '{column}' is empty"
+    findings.refuse(segments, blank, cause, "Give every segment its platform.")
+    return column
+
+
 def _check_spelling(table: pd.DataFrame, findings: Findings) -> None:
     """A slip in a label makes a new stratum or transect."""
     if "Region.Label" in table:

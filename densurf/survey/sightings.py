@@ -67,8 +67,13 @@ def join_distances(links: pd.DataFrame, distances: pd.DataFrame, findings: Findi
     return joined
 
 
-def check_sightings(table: pd.DataFrame, transect: str, drop_blank: bool, findings: Findings) -> pd.DataFrame:
-    """The sightings with `object` and `size`, and their distances as numbers."""
+def check_sightings(
+    table: pd.DataFrame, transect: str, drop_blank: bool, findings: Findings, *, mixed: bool = False
+) -> pd.DataFrame:
+    """The sightings with `object` and `size`, and their distances as numbers.
+
+    A table that is `mixed` has several platforms' sightings. Some may have no distances or one observer.
+    """
     table = table.rename(columns={"segment": "segment.original"})
     table = table.drop(
         columns=[
@@ -79,7 +84,9 @@ def check_sightings(table: pd.DataFrame, transect: str, drop_blank: bool, findin
         missed = flags_in(table, "detected", Findings()) == 0
         findings.warn(table, missed, "'detected' is 0", "Those objects were not seen, and are left out.")
         table = table[~missed].copy()
-    if transect != "plot":
+    if mixed:
+        table = _check_mixed(table, drop_blank, findings)
+    elif transect != "plot":
         table = _check_distances(table, drop_blank, findings)
     if "object" not in table:
         if is_double_observer(table):
@@ -128,6 +135,15 @@ def _warn_of_unread_sizes(table: pd.DataFrame, findings: Findings) -> None:
     )
 
 
+def _check_mixed(table: pd.DataFrame, drop_blank: bool, findings: Findings) -> pd.DataFrame:
+    if is_double_observer(table) and (alone := table["observer"].isna() & table["detected"].isna()).any():
+        table["observer"] = pd.to_numeric(as_labels(table["observer"]).mask(alone, "1"), errors="coerce")
+        table["detected"] = as_labels(table["detected"]).mask(alone, "1")
+    if drop_blank:
+        table = _without_blanks(table, drop_blank, findings)
+    return _distances_as_numbers(table, findings, complete=())
+
+
 def _check_distances(table: pd.DataFrame, drop_blank: bool, findings: Findings) -> pd.DataFrame:
     binned = "distbegin" in table and "distend" in table
     if "distance" not in table and not binned:
@@ -137,6 +153,11 @@ def _check_distances(table: pd.DataFrame, drop_blank: bool, findings: Findings) 
             'transect = "plot".'
         )
         return table
+    table = _without_blanks(table, drop_blank, findings)
+    return _distances_as_numbers(table, findings, complete=DISTANCES[1:] if binned else DISTANCES[:1])
+
+
+def _without_blanks(table: pd.DataFrame, drop_blank: bool, findings: Findings) -> pd.DataFrame:
     blank, cause = lacks_distance(table), "a sighting has no distance"
     if drop_blank:
         findings.warn(table, blank, cause, "They are left out, which lowers the estimate.")
@@ -144,12 +165,15 @@ def _check_distances(table: pd.DataFrame, drop_blank: bool, findings: Findings) 
         findings.refuse(
             table, blank, cause, 'Fill it in, or set missing_distance = "drop" to leave them out.'
         )
-    table = table[~blank].copy()
+    return table[~blank].copy()
+
+
+def _distances_as_numbers(table: pd.DataFrame, findings: Findings, complete: tuple[str, ...]) -> pd.DataFrame:
     for name in (name for name in DISTANCES if name in table):
-        table[name] = numbers_in(table, name, findings, complete=(name != "distance") == binned)
+        table[name] = numbers_in(table, name, findings, complete=name in complete)
         remedy = "If the sign gives the side of the line, take the absolute value."
         findings.refuse(table, table[name] < 0, f"'{name}' is negative", remedy)
-    if binned:
+    if "distbegin" in table and "distend" in table:
         reversed_bins = table["distend"] <= table["distbegin"]
         findings.refuse(table, reversed_bins, "'distend' is not beyond 'distbegin'", "Correct the bin.")
     return table

@@ -36,6 +36,8 @@ class Survey:
     response: the column of `segments` that holds the counts or catches, where there are no sightings.
     regions: the column of `grid` with one total for each of its values.
     checksums: the SHA-256 of each file read, by name.
+    platform: the column of `segments` that names each one's platform. Distances may then be blank, since
+        each platform judges its own.
     """
 
     segments: pd.DataFrame
@@ -49,6 +51,7 @@ class Survey:
     regions: str | None
     checksums: dict[str, str]
     warnings: tuple[str, ...]
+    platform: str | None = None
 
     def covered_area(self, left: float = 0.0, right: float | None = None) -> np.ndarray:
         """The area searched in each segment between two distances, in the unit of area: (segments,)."""

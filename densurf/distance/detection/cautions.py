@@ -8,6 +8,7 @@ from scipy import special
 
 from densurf._support.errors import listed, rows_of, source_of
 from densurf.distance.detection.model import Detection
+from densurf.likelihoods.detection.keys import Gamma
 from densurf.likelihoods.detection.likelihood import LARGEST_SHAPE
 from densurf.tables.columns import find_column, label_of
 
@@ -167,6 +168,8 @@ def _heaps(detection: Detection) -> list[str]:
 
 def _shape(detection: Detection) -> list[str]:
     messages, likelihood = [], detection.likelihood
+    if detection.key == "gamma":
+        return _gamma_shape(detection)
     if likelihood.curve.key_function.has_shape and detection.point[0] <= 1e-6:
         messages.append(
             "The hazard-rate shape is on its lower limit of 1: the distances have a spike and no shoulder. "
@@ -184,6 +187,21 @@ def _shape(detection: Detection) -> list[str]:
             "constrained. The CV does not allow for the constraint. Compare a model with fewer terms."
         )
     return messages
+
+
+def _gamma_shape(detection: Detection) -> list[str]:
+    likelihood = detection.likelihood
+    log_scale, shape, _ = likelihood.settings(detection.point[None])
+    apex = np.exp(Gamma().log_apex(log_scale, shape))
+    if detection.point[0] <= likelihood.bounds.lower[0] + 1e-6:
+        return ["The gamma key peaks on the line, with a spike and no shoulder. Compare the other keys."]
+    if apex.min() < detection.left or apex.max() > detection.right:
+        return [
+            "The gamma key's apex, where everything is taken to be seen, lies outside the distances that "
+            "were fitted, so the detection probability is an extrapolation. Widen the truncation, or use "
+            "another key."
+        ]
+    return []
 
 
 def _held_monotone(detection: Detection) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from densurf._support.arguments import require_kind
-from densurf._support.errors import ConvergenceError, InputError, announce, source_of, suggest
+from densurf._support.errors import ConvergenceError, InputError, announce, rows_of, source_of, suggest
 from densurf.distance.detection.cautions import with_cautions
 from densurf.distance.detection.model import Detection
 from densurf.distance.detection.window import Observers, Window, sighting_table
@@ -37,7 +37,7 @@ def fit_detection(
 ) -> Detection:
     """Fit a detection function to all of a survey's sightings, by maximum likelihood.
 
-    key: "half_normal", "hazard_rate" or "uniform".
+    key: "half_normal", "hazard_rate", "uniform", or "gamma", which peaks away from the line.
     formula: the covariates of the log of the key's scale.
     truncation, left_truncation: distances in the survey's unit, or the share of sightings to leave out,
         such as "5%". By default nothing is left out.
@@ -83,6 +83,8 @@ def fit_quietly(survey: Survey, **options: Any) -> Detection:
     used = window.within(table)
     sightings = table[used]
     _check_enough(sightings, table, window, survey.units.distance, needed=2 if KEYS[key].has_scale else 1)
+    if key == "gamma":
+        _check_gamma(sightings, window, adjusted=options["adjustments"] is not None)
     formula = Formula.learn(options["formula"], sightings)
     design = formula.matrix(sightings)
     if not KEYS[key].has_scale:
@@ -170,6 +172,16 @@ def _check_enough(
         f"{source_of(table)}: {found} between {window.left:g} and {window.right:g} {unit}, so no detection "
         f"function can be fitted. {remedy}"
     )
+
+
+def _check_gamma(sightings: pd.DataFrame, window: Window, *, adjusted: bool) -> None:
+    if adjusted:
+        raise InputError("The gamma key takes no adjustments, which are held monotone. Leave them out.")
+    if (on_line := window.limits(sightings)[1] == 0).any():
+        raise InputError(
+            f"{source_of(sightings)}: the distance is 0 in {rows_of(sightings, on_line)}, where the gamma "
+            "key sees nothing. Give `bins` or a small `left_truncation`, or use another key."
+        )
 
 
 def _not_identified(likelihood: DistanceLikelihood) -> str | None:

@@ -26,9 +26,9 @@ from densurf.tables.formula import Formula
 
 @dataclass(frozen=True, eq=False)
 class Detection(Displayed):
-    """A detection function g(x), with g(0) = 1, fitted by maximum likelihood. `fit_detection` makes one.
+    """A detection function g(x), at most 1, fitted by maximum likelihood. `fit_detection` makes one.
 
-    Distances are in `unit`. Parameters come in the order of `names`: the log of a hazard-rate's shape, the
+    Distances are in `unit`. Parameters come in the order of `names`: the log of the key's shape, the
     coefficients of the log scale, then those of the adjustments. `used` marks the rows of the survey's
     sightings that were fitted, `point` is the optimum on the likelihood's working scale, and `uncertain`
     names the coefficients that have too few sightings behind them for a standard error.

@@ -22,6 +22,7 @@ class Key(Protocol):
     has_shape: bool
     logarithmic: bool
     """Whether panels after the first are integrated in log x."""
+    least_shape: float
 
     def value(self, log_x: np.ndarray, log_scale: np.ndarray, shape: np.ndarray) -> np.ndarray: ...
 
@@ -38,6 +39,7 @@ class Uniform:
     """g(x) = 1."""
 
     has_scale, has_shape, logarithmic = False, False, False
+    least_shape = 1.0
 
     def value(self, log_x: np.ndarray, log_scale: np.ndarray, shape: np.ndarray) -> np.ndarray:
         return np.ones(np.broadcast(log_x, log_scale).shape)
@@ -56,6 +58,7 @@ class HalfNormal:
     """g(x) = exp(-x^2 / (2 sigma^2))."""
 
     has_scale, has_shape, logarithmic = True, False, False
+    least_shape = 1.0
 
     def value(self, log_x: np.ndarray, log_scale: np.ndarray, shape: np.ndarray) -> np.ndarray:
         return np.exp(-0.5 * np.exp(2 * (log_x - log_scale)))
@@ -74,6 +77,8 @@ class HazardRate:
     """g(x) = 1 - exp(-(x / sigma)^-b)."""
 
     has_scale, has_shape, logarithmic = True, True, True
+    least_shape = 1.0
+    """Below it, g has an infinite slope at 0."""
 
     def value(self, log_x: np.ndarray, log_scale: np.ndarray, shape: np.ndarray) -> np.ndarray:
         return -np.expm1(-np.exp(shape * (log_scale - log_x)))
@@ -92,6 +97,42 @@ class HazardRate:
         # In t = b log(x / sigma) the key is 1 below -3.2, a shoulder around 0, and then exp(-t).
         start = np.maximum(log_scale, np.log(lower))
         return [np.exp(start + t / shape) for t in (-3.2, -0.9, 2.6, 8.0, 16.0, 28.0)]
+
+
+class Gamma:
+    """g(x) = (r exp(1 - r))^b, for r = x / apex. It is 0 on the line, and 1 at the apex.
+
+    The apex is sigma b^(b + 1) exp(-b) / Gamma(b + 1), which makes sigma the integral of g over all
+    distances, as in mrds. It takes no adjustments, so nothing differentiates it by a complex step.
+    """
+
+    has_scale, has_shape, logarithmic = True, True, True
+    least_shape = 0.01
+    """By then the curve is an exponential one that peaks on the line."""
+
+    def log_apex(self, log_scale: np.ndarray, shape: np.ndarray) -> np.ndarray:
+        return np.asarray(log_scale + (shape + 1) * np.log(shape) - shape - special.gammaln(shape + 1))
+
+    def value(self, log_x: np.ndarray, log_scale: np.ndarray, shape: np.ndarray) -> np.ndarray:
+        log_ratio = log_x - self.log_apex(log_scale, shape)
+        return np.exp(shape * (log_ratio - np.expm1(log_ratio)))
+
+    def log_derivatives(
+        self, log_x: np.ndarray, log_scale: np.ndarray, shape: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        log_ratio = log_x - self.log_apex(log_scale, shape)
+        by_scale = shape * np.expm1(log_ratio)
+        log_key = shape * log_ratio - by_scale
+        apex_by_shape = 1 + shape * (np.log(shape) - special.digamma(shape + 1))
+        return log_key, by_scale, log_key + by_scale * apex_by_shape
+
+    def breaks(self, lower: np.ndarray, log_scale: np.ndarray, shape: np.ndarray) -> list[np.ndarray]:
+        # In u = log(x / mode), the log of x g(x) falls by (b + 1) (exp(u) - 1 - u) on either side.
+        log_mode = self.log_apex(log_scale, shape) + np.log1p(1 / shape)
+        falls = [fall / (shape + 1) for fall in (2.0, 6.0, 14.0, 28.0)]
+        steps = [fall + np.sqrt(2 * fall) for fall in falls]
+        sides = [*(-step for step in reversed(steps)), 0.0, *(np.log1p(step) for step in steps)]
+        return [np.exp(log_mode + side) for side in sides]
 
 
 def hazard_rate_integral(x: float, power: int, log_scale: np.ndarray, shape: np.ndarray) -> np.ndarray:
@@ -113,4 +154,9 @@ def hazard_rate_integral(x: float, power: int, log_scale: np.ndarray, shape: np.
     return np.where(np.abs(c - np.maximum(np.round(c), 1)) < 1e-2, np.nan, mean * x**power / power).T
 
 
-KEYS: dict[str, Key] = {"half_normal": HalfNormal(), "hazard_rate": HazardRate(), "uniform": Uniform()}
+KEYS: dict[str, Key] = {
+    "half_normal": HalfNormal(),
+    "hazard_rate": HazardRate(),
+    "uniform": Uniform(),
+    "gamma": Gamma(),
+}

@@ -105,7 +105,8 @@ class DistanceLikelihood:
     def bounds(self) -> Bounds:
         lower, upper = np.full(self.count, -np.inf), np.full(self.count, np.inf)
         if self.curve.key_function.has_shape:
-            lower[0], upper[0] = 0.0, np.log(LARGEST_SHAPE)
+            lower[0] = np.log(self.curve.key_function.least_shape)
+            upper[0] = np.log(LARGEST_SHAPE)
         return Bounds(lower, upper)
 
     def parameters(self, points: np.ndarray) -> np.ndarray:
