@@ -55,16 +55,23 @@ class Structure:
     pattern: sparse.csr_array | None
 
 
-class System(Protocol):
+class Solves(Protocol):
+    """What the search for a mode needs of the linear algebra."""
+
+    @property
+    def solves_a_factorisation(self) -> float:
+        """About how many solves cost as many operations as one factorisation."""
+
+    def solve(self, factor: Factor, vectors: Array) -> Array:
+        """H^-1 b, for (batch, size). A factor of another number of members serves all with its first."""
+
+
+class System(Solves, Protocol):
     """The kernels for one Structure. A matrix or an inverse is in the backend's own layout."""
 
     @property
     def member_bytes(self) -> int:
         """The memory that one member's matrix takes."""
-
-    @property
-    def solves_a_factorisation(self) -> float:
-        """About how many solves cost as many operations as one factorisation."""
 
     def rows(self, design: Matrix) -> Any:
         """A design A (rows, size), prepared for `add` and `leverages`."""
@@ -77,9 +84,6 @@ class System(Protocol):
 
     def factorise(self, matrix: Any, batch: int) -> Factor:
         """It may overwrite `matrix`."""
-
-    def solve(self, factor: Factor, vectors: Array) -> Array:
-        """H^-1 b, for (batch, size). A factor of another number of members serves all with its first."""
 
     def invert(self, factor: Factor) -> Any:
         """As much of H^-1 as `traces` and `leverages` need."""

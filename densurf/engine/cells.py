@@ -9,35 +9,36 @@ import numpy as np
 from densurf.engine.backend import Array, Matrix
 
 _BLOCK = 8192
+"""The cells whose designs are made at once: 32 MB for a dense basis of 500 columns."""
 
 
-class Local(NamedTuple):
+class LinkDerivatives(NamedTuple):
     """A cell's density m as a function of predictors eta_j = x_j'beta + a_j'u, each (batch, cells).
 
-    Its gradient in u is m sum_j slopes[j] a_j, and its Hessian m sum_j bends[j] a_j a_j'.
-    The derivative of m bends[j] along a_k is m twists[k][j].
+    Its gradient in u is m sum_j first[j] a_j, and its Hessian m sum_j second[j] a_j a_j'.
+    The derivative of m second[j] along a_k is m third[k][j].
     """
 
     density: Array
-    slopes: Sequence[Array | float]
-    bends: Sequence[Array | float]
-    twists: Sequence[Sequence[Array | float]]
+    first: Sequence[Array | float]
+    second: Sequence[Array | float]
+    third: Sequence[Sequence[Array | float]]
 
 
 class Link(Protocol):
-    def __call__(self, xp: Any, etas: Sequence[Array]) -> Local: ...
+    def __call__(self, xp: Any, etas: Sequence[Array]) -> LinkDerivatives: ...
 
-    def log_variance(self, local: Local, leverages: Sequence[Array]) -> Array:
+    def log_variance(self, derivatives: LinkDerivatives, leverages: Sequence[Array]) -> Array:
         """The variance of log m, to first order."""
 
 
 class LogLink:
     """m = exp(eta)."""
 
-    def __call__(self, xp: Any, etas: Sequence[Array]) -> Local:
-        return Local(xp.exp(etas[0]), [1.0], [1.0], [[1.0]])
+    def __call__(self, xp: Any, etas: Sequence[Array]) -> LinkDerivatives:
+        return LinkDerivatives(xp.exp(etas[0]), [1.0], [1.0], [[1.0]])
 
-    def log_variance(self, local: Local, leverages: Sequence[Array]) -> Array:
+    def log_variance(self, derivatives: LinkDerivatives, leverages: Sequence[Array]) -> Array:
         return leverages[0]
 
 
@@ -47,17 +48,19 @@ class HurdleLink:
     A third predictor, the sum of the two, carries the mixed term: ab' + ba' = (a + b)(a + b)' - aa' - bb'.
     """
 
-    def __call__(self, xp: Any, etas: Sequence[Array]) -> Local:
+    def __call__(self, xp: Any, etas: Sequence[Array]) -> LinkDerivatives:
         present = 1 / (1 + xp.exp(-etas[0]))
         absent = 1 / (1 + xp.exp(etas[0]))
-        bends = [-2 * present * absent, present, absent]
-        changes = [bends[0] * (absent - present), present * absent, -present * absent]
-        along = [absent * bend + change for bend, change in zip(bends, changes, strict=True)]
-        return Local(present * xp.exp(etas[1]), [absent, 1.0, 0.0], bends, [along, bends, [0.0] * 3])
+        second = [-2 * present * absent, present, absent]
+        changes = [second[0] * (absent - present), present * absent, -present * absent]
+        along_encounter = [absent * value + change for value, change in zip(second, changes, strict=True)]
+        third = [along_encounter, second, [0.0] * 3]
+        return LinkDerivatives(present * xp.exp(etas[1]), [absent, 1.0, 0.0], second, third)
 
-    def log_variance(self, local: Local, leverages: Sequence[Array]) -> Array:
-        slope, (first, second, both) = local.slopes[0], leverages
-        return slope**2 * first + second + slope * (both - first - second)
+    def log_variance(self, derivatives: LinkDerivatives, leverages: Sequence[Array]) -> Array:
+        absent = derivatives.first[0]
+        encounter, amount, both = leverages
+        return absent**2 * encounter + amount + absent * (both - encounter - amount)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,19 +10,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from densurf.engine.backend import Array, Matrix, Operator
-from densurf.engine.cells import Cells, Local
+from densurf.engine.cells import Cells, LinkDerivatives
+from densurf.engine.contracts import CellAbundance
 from densurf.engine.laplace import Laplace, Mode
 from densurf.engine.spill import Spill
 
+__all__ = ["CellAbundance", "CellBlock", "Correction", "combine"]
+
 _CACHE_BYTES = 256 * 2**20
+"""The prepared designs that are kept: those of about a million cells under one field."""
 
-
-class CellAbundance(NamedTuple):
-    """Values for each cell, (batch, cells). `log_variance` is that of log abundance, given theta."""
-
-    plug_in: np.ndarray
-    corrected: np.ndarray
-    log_variance: np.ndarray
+_ARRAYS_A_CELL = 4
+"""The three of a surface, and one in passing."""
 
 
 class CellBlock(NamedTuple):
@@ -33,18 +32,24 @@ class CellBlock(NamedTuple):
     designs: tuple[Operator, ...]
     rows: tuple[Any, ...]
 
-    def pull_back(self, values: Sequence[Array]) -> Array:
+    def adjoint(self, values: Sequence[Array]) -> Array:
         """sum_j A*_j' values[j]."""
-        return sum(design.adjoint(each) for design, each in zip(self.designs, values, strict=True))
+        return sum(design.adjoint(weights) for design, weights in zip(self.designs, values, strict=True))
 
 
 class Correction:
     """A grid on a backend. Blocks are kept on the device while they fit, and otherwise sent again."""
 
     def __init__(self, laplace: Laplace, cells: Cells) -> None:
-        self.laplace, self.cells, self.backend, self.xp = laplace, cells, laplace.backend, laplace.xp
+        self.laplace = laplace
+        self.cells = cells
+        self.backend = laplace.backend
+        self.xp = laplace.xp
+        self.cell_count = len(cells.area)
+        self.member_bytes = 8 * _ARRAYS_A_CELL * self.cell_count
         self._kept: list[CellBlock] = []
-        self._spill, held = Spill(), 0
+        self._spill = Spill()
+        held = 0
         for span in cells.blocks:
             if held < _CACHE_BYTES:
                 predictors = cells.predictors(span)
@@ -60,17 +65,18 @@ class Correction:
     def surface(self, theta: Array, latent: Array, inverse: Any, shift: Array, rows: int) -> CellAbundance:
         values = np.empty((3, rows, len(self.cells.area)))
         for span, block in self.blocks():
-            found = self._values(block, theta, latent, inverse, shift)
-            values[:, :, span] = self.backend.fetch(found)[:, :rows]
+            on_device = self._values(block, theta, latent, inverse, shift)
+            values[:, :, span] = self.backend.fetch(on_device)[:, :rows]
         return CellAbundance(*values)
 
     def plug_in(self, theta: np.ndarray, latent: np.ndarray) -> np.ndarray:
         """Each cell's abundance (rows, cells) at any `latent` (rows, latent), and one `theta` or one each."""
-        rows, padded = len(latent), self.laplace.pad(latent)
+        rows = len(latent)
+        padded = self.laplace.pad(latent)
         theta = self.laplace.pad(np.broadcast_to(theta, (rows, theta.shape[-1])), len(padded))
         given = self.backend.send(theta), self.backend.send(padded)
-        found = [self.backend.fetch(self._plug_in(block, *given))[:rows] for _, block in self.blocks()]
-        return np.hstack([np.empty((rows, 0)), *found])
+        blocks = [self.backend.fetch(self._plug_in(block, *given))[:rows] for _, block in self.blocks()]
+        return np.hstack([np.empty((rows, 0)), *blocks])
 
     def blocks(self) -> Iterator[tuple[slice, CellBlock]]:
         for index, span in enumerate(self.cells.blocks):
@@ -79,22 +85,22 @@ class Correction:
 
     def _predictors(self, span: slice) -> Sequence[tuple[np.ndarray, Matrix]]:
         """A spline's design takes far longer to make than to read, and a fit passes over it a dozen times."""
-        if (found := self._spill.get(span.start)) is not None:
-            return list(zip(found[::2], found[1::2], strict=True))
+        if (stored := self._spill.get(span.start)) is not None:
+            return list(zip(stored[::2], stored[1::2], strict=True))
         predictors = self.cells.predictors(span)
-        arrays = [each for pair in predictors for each in pair if isinstance(each, np.ndarray)]
+        arrays = [matrix for pair in predictors for matrix in pair if isinstance(matrix, np.ndarray)]
         if len(arrays) == 2 * len(predictors):
             self._spill.put(span.start, arrays)
         return predictors
 
-    def local(self, block: CellBlock, theta: Array, latent: Array) -> tuple[Array, Local]:
+    def abundance(self, block: CellBlock, theta: Array, latent: Array) -> tuple[Array, LinkDerivatives]:
         """The cells' abundance (batch, cells), and how it changes with their predictors."""
         etas = [
             theta[:, : fixed.shape[1]] @ fixed.T + design.apply(latent)
             for fixed, design in zip(block.fixed, block.designs, strict=True)
         ]
-        local = self.cells.link(self.xp, etas)
-        return block.area * local.density, local
+        derivatives = self.cells.link(self.xp, etas)
+        return block.area * derivatives.density, derivatives
 
     def leverages(self, block: CellBlock, inverse: Any, batch: int) -> list[Array]:
         return [self.laplace.system.leverages(inverse, rows, batch) for rows in block.rows]
@@ -108,17 +114,17 @@ class Correction:
         )
 
     def _block_plug_in(self, block: CellBlock, theta: Array, latent: Array) -> Array:
-        return self.local(block, theta, latent)[0]
+        return self.abundance(block, theta, latent)[0]
 
     def _block_values(
         self, block: CellBlock, theta: Array, latent: Array, inverse: Any, shift: Array
     ) -> Array:
-        abundance, local = self.local(block, theta, latent)
+        abundance, derivatives = self.abundance(block, theta, latent)
         leverages = self.leverages(block, inverse, latent.shape[0])
         shifts = [design.apply(shift) for design in block.designs]
-        lift = combine(local.bends, leverages) / 2 - combine(local.slopes, shifts)
-        log_variance = self.cells.link.log_variance(local, leverages)
-        return self.xp.stack([abundance, abundance * (1 + lift), log_variance])
+        relative_bias = combine(derivatives.second, leverages) / 2 - combine(derivatives.first, shifts)
+        log_variance = self.cells.link.log_variance(derivatives, leverages)
+        return self.xp.stack([abundance, abundance * (1 + relative_bias), log_variance])
 
 
 def combine(factors: Sequence[Array | float], values: Sequence[Array]) -> Array:

@@ -17,9 +17,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from densurf.engine.backend import Array, Backend, Factor, Matrix
+from densurf.engine.backend import Array, Backend, Factor, Matrix, System
+from densurf.engine.contracts import Evaluation
 from densurf.engine.family import Derivatives
-from densurf.engine.mode import TOLERANCE, Joint, ModeFinder, Point
+from densurf.engine.mode import TOLERANCE, JointDensity, ModeFinder, NewtonState, Point
 from densurf.engine.model import Batch, LatentModel
 from densurf.engine.observations import Data, Observations
 from densurf.engine.parameter import prior_loss
@@ -27,7 +28,10 @@ from densurf.engine.prior import Prior
 from densurf.engine.structure import hessian_structure
 
 _ARRAYS_A_ROW = 24
+"""About how many arrays of an observation or a latent value are alive at once in an evaluation."""
+
 _LEADING = 2
+"""A request's columns before theta: the member, and the tolerance of its mode."""
 
 
 class Inputs(NamedTuple):
@@ -50,25 +54,18 @@ class Mode(NamedTuple):
     shift: Array
 
 
-class Evaluation(NamedTuple):
-    """L (rows,) and its gradient (rows, parameters) on the host. L is NaN where no mode was found.
-
-    `mode` may hold more rows than were asked for, where the backend pads its batches.
-    """
-
-    value: np.ndarray
-    gradient: np.ndarray
-    mode: Mode
-
-
 class Laplace:
     """A model on a backend. `others` are further designs whose leverages will be asked for.
 
     Batches are padded to a multiple of `width` rows.
     """
 
+    holds_short_of_mode = True
+
     def __init__(self, model: LatentModel, backend: Backend, others: Iterable[Matrix] = ()) -> None:
-        self.model, self.backend, self.xp = model, backend, backend.xp
+        self.model = model
+        self.backend = backend
+        self.xp = backend.xp
         self.observations = Observations(model, backend)
         self.prior = Prior(model, backend)
         self.system = backend.system(hessian_structure(self.prior.matrices, model.design, others))
@@ -99,7 +96,8 @@ class Laplace:
         if self.backend.fixed_shapes:
             # Even what members share is spread out, so that every kind of batch has the one shape.
             rows = len(self.pad(np.arange(len(batch))))
-            batch = Batch(*(self.pad(a, rows) for a in (batch.response, batch.offset, batch.weights)))
+            arrays = (batch.response, batch.offset, batch.weights)
+            batch = Batch(*(self.pad(values, rows) for values in arrays))
         return self.observations.load(batch)
 
     def request(
@@ -119,7 +117,7 @@ class Laplace:
         *,
         preconditioner: Factor | None = None,
         tolerance: float = TOLERANCE,
-    ) -> Evaluation:
+    ) -> Evaluation[Mode]:
         """Evaluate `members` (rows,) of `data` at `theta` (rows, parameters).
 
         The search for the mode starts from `latent`, which has a row for each padded row.
@@ -129,12 +127,13 @@ class Laplace:
 
     def answer(
         self, data: Data, request: Array, theta: np.ndarray, latent: Array, preconditioner: Factor | None
-    ) -> Evaluation:
+    ) -> Evaluation[Mode]:
         """As `evaluate`, for a padded `request` at `theta` that is already on the device."""
         if preconditioner is None and self.backend.fixed_shapes:
             preconditioner = self._no_preconditioner(latent)
         results, mode = self._step(data, request, latent, preconditioner)
-        results, count = self.backend.fetch(results)[: len(theta)], self.model.block_parameters[-1].stop
+        results = self.backend.fetch(results)[: len(theta)]
+        count = self.model.block_parameters[-1].stop
         with np.errstate(all="ignore"):
             value, gradient = prior_loss(self.model.parameters, theta)
             gradient += self.prior.chain(theta, results[:, 1 + count :])
@@ -155,63 +154,72 @@ class Laplace:
         zeros = self.xp.broadcast_to(self.xp.sum(latent[:, :0], axis=1)[:, None], (batch, self.prior.count))
         return self.system.factorise(self.system.assemble(zeros), batch)
 
-    def _joint(self, inputs: Inputs) -> Joint:
+    def _joint(self, inputs: Inputs) -> JointDensity:
         xp = self.xp
 
-        def at(latent: Array) -> Point:
-            loss, pull = self.loss(inputs, latent), self.prior.times(inputs.coefficients, latent)
-            value = xp.sum(loss.value, axis=1) + xp.vecdot(latent, pull, axis=-1) / 2
-            return Point(latent, value, self.design.adjoint(loss.first) + pull, loss)
+        def evaluate(latent: Array) -> Point:
+            loss = self.loss(inputs, latent)
+            prior_gradient = self.prior.times(inputs.coefficients, latent)
+            value = xp.sum(loss.value, axis=1) + xp.vecdot(latent, prior_gradient, axis=-1) / 2
+            return Point(latent, value, self.design.adjoint(loss.first) + prior_gradient, loss)
 
         def factorise(point: Point) -> Factor:
             return self.system.factorise(self.hessian(inputs, point.local), point.latent.shape[0])
 
-        def among(rows: Array) -> Joint:
+        def among(rows: Array) -> JointDensity:
             data = self.observations.select(inputs.data, rows)
             return self._joint(Inputs(data, *(xp.take(values, rows, axis=0) for values in inputs[1:])))
 
-        return Joint(at, factorise, among)
+        return JointDensity(evaluate, factorise, among)
 
     def _evaluate(
         self, data: Data, request: Array, latent: Array, preconditioner: Factor | None
     ) -> tuple[Array, Mode]:
-        xp, system, batch = self.xp, self.system, request.shape[0]
-        end = _LEADING + len(self.model.parameters)
-        data, theta = (
-            self.observations.select(data, xp.astype(request[:, 0], xp.int64)),
-            request[:, _LEADING:end],
-        )
-        offset = data.offset + theta[:, : len(self.model.effects)] @ self._fixed.T
-        inputs = Inputs(data, theta, request[:, end:], offset)
-        at = self._find_mode(self._joint(inputs), latent, preconditioner, request[:, 1])
+        inputs = self._inputs(data, request)
+        newton = self._find_mode(self._joint(inputs), latent, preconditioner, request[:, 1])
+        return self._at_mode(inputs, newton, self.system)
 
-        point, loss = at.point, at.point.local
-        eta = offset + self.design.apply(point.latent)
-        inverse = system.invert(at.factor)
+    def _inputs(self, data: Data, request: Array) -> Inputs:
+        end = _LEADING + len(self.model.parameters)
+        data = self.observations.select(data, self.xp.astype(request[:, 0], self.xp.int64))
+        theta = request[:, _LEADING:end]
+        offset = data.offset + theta[:, : len(self.model.effects)] @ self._fixed.T
+        return Inputs(data, theta, request[:, end:], offset)
+
+    def _at_mode(self, inputs: Inputs, newton: NewtonState, system: System) -> tuple[Array, Mode]:
+        """L, then its gradient in beta, the families' parameters and the coefficients: (batch, columns)."""
+        xp = self.xp
+        point = newton.point
+        loss = point.local
+        batch = point.latent.shape[0]
+
+        # 1. The leverages h, and the shift r + s.
+        inverse = system.invert(newton.factor)
         leverage = system.leverages(inverse, self.rows, batch)
-        skew = system.solve(at.factor, self.design.adjoint(leverage * loss.third)) / 2
-        shift = skew + at.step
+        skew = system.solve(newton.factor, self.design.adjoint(leverage * loss.third)) / 2
+        shift = skew + newton.step
         eta_shift = self.design.apply(shift)
 
-        normaliser, family_slopes = self.observations.finish(data, eta, theta, leverage, eta_shift)
-        log_prior_determinant, determinant_slopes = self.prior.log_determinant(inputs.coefficients)
-        value = (
-            point.value
-            + normaliser
-            + self._constant
-            + (at.factor.log_determinant - log_prior_determinant) / 2
+        # 2. The value.
+        eta = inputs.offset + self.design.apply(point.latent)
+        normaliser, family_gradient = self.observations.finish(
+            inputs.data, eta, inputs.theta, leverage, eta_shift
         )
-        value = value - xp.sum(shift * point.gradient, axis=1) + at.decrement / 2
-        quadratic = xp.vecdot(
-            self.prior.products(point.latent), (point.latent / 2 - shift)[:, None, :], axis=-1
-        )
+        log_prior_determinant, determinant_gradients = self.prior.log_determinant(inputs.coefficients)
+        log_determinants = newton.factor.log_determinant - log_prior_determinant
+        value = point.value + normaliser + self._constant + log_determinants / 2
+        value = value - xp.sum(shift * point.gradient, axis=1) + newton.decrement / 2
+
+        # 3. The gradient.
+        eta_gradient = loss.first + leverage * loss.third / 2 - eta_shift * loss.second
+        products = self.prior.products(point.latent)
+        quadratic = xp.vecdot(products, (point.latent / 2 - shift)[:, None, :], axis=-1)
         results = [
-            xp.where(at.found, value, xp.nan)[:, None],
-            (loss.first + leverage * loss.third / 2 - eta_shift * loss.second) @ self._fixed,
-            *(slope[:, None] for slope in family_slopes),
+            xp.where(newton.converged, value, xp.nan)[:, None],
+            eta_gradient @ self._fixed,
+            *(derivative[:, None] for derivative in family_gradient),
             quadratic + system.traces(inverse, batch) / 2,
-            *(-slope / 2 for slope in determinant_slopes),
+            *(-gradient / 2 for gradient in determinant_gradients),
         ]
-        return xp.concat(results, axis=1), Mode(
-            inputs, point.latent - at.step, at.factor, inverse, leverage, skew
-        )
+        mode = Mode(inputs, point.latent - newton.step, newton.factor, inverse, leverage, skew)
+        return xp.concat(results, axis=1), mode

@@ -23,12 +23,14 @@ class Observations:
     """The likelihood of a model's observations, given the predictor."""
 
     def __init__(self, model: LatentModel, backend: Backend) -> None:
-        self.backend, self.xp = backend, backend.xp
+        self.backend = backend
+        self.xp = backend.xp
         densities = [block.density for block in model.blocks]
         self.blocks = list(zip(densities, model.block_rows, model.block_parameters, strict=True))
 
     def load(self, batch: Batch) -> Data:
-        response, send = batch.response, self.backend.send
+        response = batch.response
+        send = self.backend.send
         tallied = [self._tally(response[:, rows], batch.weights[:, rows]) for _, rows, _ in self.blocks]
         return Data(
             send(response),
@@ -42,7 +44,8 @@ class Observations:
         def take(values: Array) -> Array:
             return values if values.shape[0] == 1 else self.xp.take(values, members, axis=0)
 
-        distinct, tallies = tuple(map(take, data.distinct)), tuple(map(take, data.tallies))
+        distinct = tuple(map(take, data.distinct))
+        tallies = tuple(map(take, data.tallies))
         return Data(take(data.response), take(data.offset), take(data.weights), distinct, tallies)
 
     def loss(self, data: Data, eta: Array, theta: Array) -> Derivatives:
@@ -54,39 +57,47 @@ class Observations:
 
     def _weighted(self, data: Data, eta: Array, theta: Array) -> Derivatives:
         return Derivatives(
-            *(data.weights * part for part in self._loss(data, self._counted(data, eta), theta))
+            *(data.weights * values for values in self._loss(data, self._counted(data, eta), theta))
         )
 
     def _loss(self, data: Data, eta: Array, theta: Array) -> Derivatives:
-        parts = [
-            density.loss(self.backend, data.response[:, rows], eta[:, rows], theta[:, own])
-            for density, rows, own in self.blocks
+        losses = [
+            density.loss(self.backend, data.response[:, rows], eta[:, rows], theta[:, parameters])
+            for density, rows, parameters in self.blocks
         ]
-        if len(parts) == 1:
-            return parts[0]
-        return Derivatives(*(self.xp.concat(each, axis=1) for each in zip(*parts, strict=True)))
+        if len(losses) == 1:
+            return losses[0]
+        return Derivatives(*(self.xp.concat(alike, axis=1) for alike in zip(*losses, strict=True)))
 
     def finish(
         self, data: Data, eta: Array, theta: Array, leverage: Array, shift: Array
     ) -> tuple[Array, list[Array]]:
-        """The summed normaliser (batch,), and the Laplace objective's slope in each family parameter.
+        """The summed normaliser (batch,), and the derivative of L in each family parameter.
 
         `shift` is A r: the mode moves with the parameter, and log|H| with the mode.
         """
-        xp, eta = self.xp, self._counted(data, eta)
-        total, slopes = xp.zeros_like(eta[:, 0]), []
-        for (density, rows, own), values, tallies in zip(
+        xp = self.xp
+        eta = self._counted(data, eta)
+        total = xp.zeros_like(eta[:, 0])
+        gradient = []
+        for (density, rows, parameters), values, tallies in zip(
             self.blocks, data.distinct, data.tallies, strict=True
         ):
-            constant, changes = density.normaliser(self.backend, values, theta[:, own])
+            constant, changes = density.normaliser(self.backend, values, theta[:, parameters])
             total = total + xp.sum(tallies * constant, axis=1)
-            moved = density.sensitivities(self.backend, data.response[:, rows], eta[:, rows], theta[:, own])
-            for change, each in zip(changes, moved, strict=True):
-                local = each.value + leverage[:, rows] * each.second / 2 - shift[:, rows] * each.first
-                slopes.append(
-                    xp.sum(data.weights[:, rows] * local, axis=1) + xp.sum(tallies * change, axis=1)
+            sensitivities = density.sensitivities(
+                self.backend, data.response[:, rows], eta[:, rows], theta[:, parameters]
+            )
+            for change, sensitivity in zip(changes, sensitivities, strict=True):
+                by_row = (
+                    sensitivity.value
+                    + leverage[:, rows] * sensitivity.second / 2
+                    - shift[:, rows] * sensitivity.first
                 )
-        return total, slopes
+                gradient.append(
+                    xp.sum(data.weights[:, rows] * by_row, axis=1) + xp.sum(tallies * change, axis=1)
+                )
+        return total, gradient
 
     def _counted(self, data: Data, eta: Array) -> Array:
         """Nothing bounds the predictor of a held-out row, and zero times its overflow would be NaN."""

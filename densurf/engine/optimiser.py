@@ -17,7 +17,7 @@ Objective: TypeAlias = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.n
 A member may stand in several rows. A value that is not finite marks a point that cannot be evaluated.
 """
 
-Rough: TypeAlias = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+Approximate: TypeAlias = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 """The objective at less cost, given each row's slack: how far its value, and its decrement, may err."""
 
 Accept: TypeAlias = Callable[[np.ndarray, np.ndarray], None]
@@ -27,16 +27,36 @@ TOLERANCE = 1e-8
 """The Newton decrement at convergence: a point within 1e-4 standard errors of the optimum."""
 
 FLAT = 1e-3
-"""The hessian below which a direction counts as flat: a standard error above 30 on the working scale."""
+"""The eigenvalue below which a direction is flat: a standard error above 30 on the working scale."""
 
 _RADIUS = 2.0
+"""The longest step along any eigenvector, on a working scale where 1 is large but not absurd."""
+
 _ARMIJO = 1e-4
+"""The usual share of the expected fall that a step must achieve."""
+
 _ROUNDING = 1e-12
+"""The relative error of an objective that sums many thousands of terms."""
+
 _BACKTRACKS = 12
+"""Each at least halves the step. After so many, the direction is at fault, and the Hessian is taken anew."""
+
 _REFRESH_EVERY = 40
+"""The steps after which a quasi-Newton Hessian is replaced. Most searches have ended by then."""
+
 _DIFFERENCE = 1e-4
+"""The step of a forward difference: about the square root of the gradient's relative error."""
+
 _SLACK = 2e-2
+"""The error allowed in an approximate evaluation, as a share of the decrement."""
+
 _FIRST_CONTRACTION = 1e-4
+_SLOWEST_CONTRACTION = 1e-2
+"""What a step is assumed to do to the decrement. Erring low makes a step exact that need not have been."""
+
+_LEAST_EIGENVALUE = 1e-8
+_POWELL = 0.2
+"""Powell's choice: an update keeps at least this share of the second derivative along its step."""
 
 
 class Status(IntEnum):
@@ -103,32 +123,34 @@ def minimise(
     accept: Accept | None = None,
     max_rounds: int = 400,
     width: int | None = None,
-    rough: Rough | None = None,
+    approximate: Approximate | None = None,
 ) -> Minimum:
     """Minimise each member from `start` (batch, parameters).
 
     Scale the parameters so that a change of 1 is large but not absurd. `hessian` is a Hessian to begin
     with, shared or one a member; without it, one is taken by differences. At most `width` members are
     evaluated together, and they are those at a like distance from their minima, which take like work.
-    `rough` serves for steps far from the minimum. Only the exact objective can end a search.
+    `approximate` serves for steps far from the minimum. Only the exact objective can end a search.
     """
-    search = _Search(objective, bounds, bounds.clip(np.array(start, dtype=float)), accept, rough)
+    search = _Search(objective, bounds, bounds.clip(np.array(start, dtype=float)), accept, approximate)
     width = width or max(len(start), 1)
     if hessian is not None:
-        search.hessian[:], search.age[:] = (
-            _positive(hessian if hessian.ndim == 3 else hessian[None]),
-            1,
-        )
-    for at in range(0, len(start), width):
-        search.begin(np.arange(at, min(at + width, len(start))))
+        search.hessian[:] = _positive(hessian if hessian.ndim == 3 else hessian[None])
+        search.age[:] = 1
+
+    # 1. Evaluate each start, and plan its first step.
+    for first in range(0, len(start), width):
+        search.begin(np.arange(first, min(first + width, len(start))))
+
+    # 2. In each round, every member that is still running tries one step.
     for _ in range(max_rounds):
         members = np.flatnonzero(search.status == Status.RUNNING)
         if members.size == 0:
             break
         if members.size > width:
             members = members[np.argsort(search.decrement[members], kind="stable")]
-        for at in range(0, members.size, width):
-            search.advance(members[at : at + width])
+        for first in range(0, members.size, width):
+            search.advance(members[first : first + width])
     search.status[search.status == Status.RUNNING] = Status.OUT_OF_STEPS
     return Minimum(
         search.point, search.value, search.gradient, search.hessian, search.status, search.evaluations
@@ -140,8 +162,8 @@ def newton_step(hessian: np.ndarray, gradient: np.ndarray, held: np.ndarray) -> 
     values, vectors = np.linalg.eigh(restricted(hessian, held))
     slope = np.einsum("bij,bi->bj", vectors, np.where(held, 0.0, gradient))
     # Limiting each eigendirection on its own stops a flat one from shrinking the step in all the others.
-    stiffness = np.maximum(np.abs(values), np.abs(slope) / _RADIUS + 1e-300)
-    step = -np.einsum("bij,bj->bi", vectors, slope / stiffness)
+    divisor = np.maximum(np.abs(values), np.abs(slope) / _RADIUS + 1e-300)
+    step = -np.einsum("bij,bj->bi", vectors, slope / divisor)
     return np.where(held, 0.0, step), np.sum(slope**2 / np.maximum(np.abs(values), FLAT), axis=1)
 
 
@@ -152,18 +174,21 @@ def restricted(hessian: np.ndarray, held: np.ndarray) -> np.ndarray:
 
 def _positive(hessian: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh(hessian)
-    return np.einsum("bij,bj,bkj->bik", vectors, np.maximum(np.abs(values), 1e-8), vectors)
+    return np.einsum("bij,bj,bkj->bik", vectors, np.maximum(np.abs(values), _LEAST_EIGENVALUE), vectors)
 
 
-def _updated(hessian: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
+def _bfgs_update(hessian: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
     """The BFGS update with Powell's damping, which keeps it positive definite."""
-    pushed = np.einsum("bij,bj->bi", hessian, step)
-    expected, seen = np.sum(step * pushed, axis=1), np.sum(step * change, axis=1)
+    predicted = np.einsum("bij,bj->bi", hessian, step)
+    expected = np.sum(step * predicted, axis=1)
+    seen = np.sum(step * change, axis=1)
     with np.errstate(all="ignore"):
-        blend = np.where(seen >= 0.2 * expected, 1.0, 0.8 * expected / (expected - seen))[:, None]
-        change = blend * change + (1 - blend) * pushed
+        blend = np.where(seen >= _POWELL * expected, 1.0, (1 - _POWELL) * expected / (expected - seen))[
+            :, None
+        ]
+        change = blend * change + (1 - blend) * predicted
         added = change[:, :, None] * change[:, None, :] / np.sum(step * change, axis=1)[:, None, None]
-        updated = hessian + added - pushed[:, :, None] * pushed[:, None, :] / expected[:, None, None]
+        updated = hessian + added - predicted[:, :, None] * predicted[:, None, :] / expected[:, None, None]
     return np.where(np.isfinite(updated).all(axis=(1, 2))[:, None, None], updated, hessian)
 
 
@@ -176,17 +201,20 @@ class _Search:
         bounds: Bounds,
         start: np.ndarray,
         accept: Accept | None,
-        rough: Rough | None,
+        approximate: Approximate | None,
     ) -> None:
         batch, count = start.shape
-        self.objective, self.rough, self.bounds = objective, rough, bounds
+        self.objective = objective
+        self.approximate = approximate
+        self.bounds = bounds
         self.accept: Accept = accept or (lambda accepted, finished: None)
         self.point = start
         self.value = np.full(batch, np.nan)
         self.gradient = np.zeros((batch, count))
         self.hessian = np.tile(np.eye(count), (batch, 1, 1))
         self.step = np.zeros((batch, count))
-        self.decrement, self.slack = np.zeros((2, batch))
+        self.decrement = np.zeros(batch)
+        self.slack = np.zeros(batch)
         self.contraction = np.full(batch, _FIRST_CONTRACTION)
         self.status = np.full(batch, Status.RUNNING, dtype=np.int8)
         self.evaluations = np.zeros(batch, dtype=np.int64)
@@ -194,42 +222,53 @@ class _Search:
         self.age = np.zeros(batch, dtype=np.int64)
 
     def begin(self, members: np.ndarray) -> None:
-        guided = self.age[members] > 0
-        slack = self.slack[members] = np.where(guided & (self.rough is not None), _SLACK, 0.0)
+        has_hessian = self.age[members] > 0
+        slack = np.where(has_hessian & (self.approximate is not None), _SLACK, 0.0)
+        self.slack[members] = slack
         self.value[members], self.gradient[members] = self._evaluate(members, self.point[members], slack)
         usable = np.isfinite(self.value[members])
         self.status[members[~usable]] = Status.NOT_FINITE
-        self._plan(members[usable & guided])
+        self._plan(members[usable & has_hessian])
         self.accept(usable, self.status[members] == Status.CONVERGED)
-        self._refresh(members[usable & ~guided])
+        self._refresh(members[usable & ~has_hessian])
 
     def advance(self, members: np.ndarray) -> None:
+        # 1. Evaluate the trial points, and accept those that fell enough.
         trial = self.bounds.clip(self.point[members] + self.step[members])
         slack = self._slack(members)
         value, gradient = self._evaluate(members, trial, slack)
-        step, before = trial - self.point[members], self.value[members]
+        step = trial - self.point[members]
+        before = self.value[members]
         slope = np.sum(step * self.gradient[members], axis=1)
         error = _ROUNDING * (1 + np.abs(before)) + self.slack[members]
         accepted = value <= before + _ARMIJO * np.minimum(slope, 0) + error
+        moved = members[accepted]
+        stuck = members[~accepted]
 
-        moved, stuck = members[accepted], members[~accepted]
-        # A step shorter than the error of the gradient before it says nothing of the hessian.
+        # 2. Update the Hessians. A step shorter than the error of the gradient before it says nothing.
         clear = accepted & (self.decrement[members] >= self.slack[members])
         learning = members[clear]
         change = gradient[clear] - self.gradient[learning]
-        self.hessian[learning] = _updated(self.hessian[learning], step[clear], change)
-        self.point[moved], self.value[moved] = trial[accepted], value[accepted]
-        self.gradient[moved], self.slack[moved] = gradient[accepted], slack[accepted]
+        self.hessian[learning] = _bfgs_update(self.hessian[learning], step[clear], change)
+
+        # 3. Move, plan the next steps, and test for convergence.
+        self.point[moved] = trial[accepted]
+        self.value[moved] = value[accepted]
+        self.gradient[moved] = gradient[accepted]
+        self.slack[moved] = slack[accepted]
         self.age[moved] += 1
         earlier = self.decrement[moved]
         self._plan(moved)
         self.contraction[moved] = self.decrement[moved] / np.maximum(earlier, TOLERANCE)
         self.accept(accepted, self.status[members] == Status.CONVERGED)
 
+        # 4. Shorten each rejected step to the minimum of a parabola, by a factor of 2 to 10.
         with np.errstate(all="ignore"):
             parabola = -slope / (2 * (value - before - slope))
         self.step[stuck] *= np.clip(np.nan_to_num(parabola[~accepted], nan=0.1), 0.1, 0.5)[:, None]
         self.backtracks[stuck] += 1
+
+        # 5. Replace the Hessians that are old or have failed. If a new one fails, the member has stalled.
         lost = stuck[self.backtracks[stuck] >= _BACKTRACKS]
         self.status[lost[self.age[lost] == 0]] = Status.STALLED
         stale = np.union1d(lost, moved[self.age[moved] >= _REFRESH_EVERY])
@@ -238,17 +277,17 @@ class _Search:
     def _slack(self, members: np.ndarray) -> np.ndarray:
         """None for a step that may be the last, is being retried, or comes before differences are taken."""
         decrement = self.decrement[members]
-        far = decrement * np.minimum(self.contraction[members], 0.01) > 10 * TOLERANCE
+        far = decrement * np.minimum(self.contraction[members], _SLOWEST_CONTRACTION) > 10 * TOLERANCE
         far &= (self.backtracks[members] == 0) & (self.age[members] + 1 < _REFRESH_EVERY)
-        return np.where(far & (self.rough is not None), _SLACK * np.minimum(decrement, 1.0), 0.0)
+        return np.where(far & (self.approximate is not None), _SLACK * np.minimum(decrement, 1.0), 0.0)
 
     def _evaluate(
         self, members: np.ndarray, points: np.ndarray, slack: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        if self.rough is None or slack is None:
+        if self.approximate is None or slack is None:
             value, gradient = self.objective(members, points)
         else:
-            value, gradient = self.rough(members, points, slack)
+            value, gradient = self.approximate(members, points, slack)
         np.add.at(self.evaluations, members, 1)
         finite = np.isfinite(value) & np.isfinite(gradient).all(axis=1)
         return np.where(finite, value, np.inf), np.where(finite[:, None], gradient, 0.0)
@@ -258,28 +297,30 @@ class _Search:
         gradient = self.gradient[members]
         held = self.bounds.held(self.point[members], gradient)
         self.step[members], decrement = newton_step(self.hessian[members], gradient, held)
-        self.decrement[members], self.backtracks[members] = decrement, 0
+        self.decrement[members] = decrement
+        self.backtracks[members] = 0
         self.status[members[(decrement < TOLERANCE) & (self.slack[members] == 0)]] = Status.CONVERGED
 
     def _refresh(self, members: np.ndarray) -> None:
-        """Replace the hessian by forward differences of the gradient, stepping away from the limits."""
+        """Replace the Hessian by forward differences of the gradient, stepping away from the limits."""
         if members.size == 0:
             return
-        if (rough := members[self.slack[members] > 0]).size:
-            self.value[rough], self.gradient[rough] = self._evaluate(rough, self.point[rough])
-            self.slack[rough] = 0.0
-            self.status[rough[~np.isfinite(self.value[rough])]] = Status.STALLED
+        if (inexact := members[self.slack[members] > 0]).size:
+            self.value[inexact], self.gradient[inexact] = self._evaluate(inexact, self.point[inexact])
+            self.slack[inexact] = 0.0
+            self.status[inexact[~np.isfinite(self.value[inexact])]] = Status.STALLED
             members = members[self.status[members] == Status.RUNNING]
-        point, count = self.point[members], self.point.shape[1]
+        point = self.point[members]
+        count = point.shape[1]
         free = np.flatnonzero(self.bounds.lower < self.bounds.upper)
         if free.size and members.size:
             size = np.where(point + _DIFFERENCE > self.bounds.upper, -_DIFFERENCE, _DIFFERENCE)[:, free, None]
             probes = point[:, None, :] + size * np.eye(count)[free]
             value, gradient = self._evaluate(np.repeat(members, free.size), probes.reshape(-1, count))
-            slopes = (gradient.reshape(probes.shape) - self.gradient[members, None, :]) / size
+            jacobian = (gradient.reshape(probes.shape) - self.gradient[members, None, :]) / size
             usable = np.isfinite(value).reshape(len(members), free.size).all(axis=1)
             hessian = self.hessian[members]
-            block = slopes[:, :, free]
+            block = jacobian[:, :, free]
             hessian[np.ix_(usable, free, free)] = ((block + block.transpose(0, 2, 1)) / 2)[usable]
             self.hessian[members] = _positive(hessian)
         self.age[members] = 0

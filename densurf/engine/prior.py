@@ -12,6 +12,7 @@ from densurf.engine.precision import Combination
 from densurf.engine.structure import penalty_structure
 
 _LARGEST_PENCIL = 800
+"""The size up to which one dense eigendecomposition costs less than the factorisations of a fit."""
 
 
 class Prior:
@@ -21,7 +22,9 @@ class Prior:
     """
 
     def __init__(self, model: LatentModel, backend: Backend) -> None:
-        self.backend, self.xp, self.size = backend, backend.xp, model.latent
+        self.backend = backend
+        self.xp = backend.xp
+        self.size = model.latent
         terms = list(zip(model.precisions, model.precision_parameters, strict=True))
         self.matrices = [
             _placed(matrix, latent.start, model.latent)
@@ -30,29 +33,35 @@ class Prior:
         ]
         self.count = len(self.matrices)
         self._stacked = backend.operator(sparse.vstack(self.matrices, format="csr")) if terms else None
-        factors = [(power, factor, own) for precision, own in terms for power, factor in precision.factors]
-        self._sources = [(precision.combination, own) for precision, own in terms]
-        self._sources += [(factor, own) for _, factor, own in factors]
+        factors = [(power, factor, span) for precision, span in terms for power, factor in precision.factors]
+        self._sources = [(precision.combination, span) for precision, span in terms]
+        self._sources += [(factor, span) for _, factor, span in factors]
         self._spans = spans([len(source.matrices) for source, _ in self._sources])
         self.columns = sum(len(source.matrices) for source, _ in self._sources)
         self._factors = [
-            (power, _determinant(factor, model.start[own], backend), columns)
-            for (power, factor, own), columns in zip(factors, self._spans[len(terms) :], strict=True)
+            (power, _determinant(factor, model.start[span], backend), columns)
+            for (power, factor, span), columns in zip(factors, self._spans[len(terms) :], strict=True)
         ]
 
     def coefficients(self, theta: np.ndarray) -> np.ndarray:
         """(batch, parameters) to (batch, coefficients), on the host."""
         return np.hstack(
-            [theta[:, :0], *(source.coefficients(np, theta[:, own]) for source, own in self._sources)]
+            [theta[:, :0], *(source.coefficients(np, theta[:, span]) for source, span in self._sources)]
         )
 
-    def chain(self, theta: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    def matrix(self, theta: np.ndarray) -> sparse.csr_array:
+        """Q on the host, at one vector of parameters."""
+        terms = zip(self.coefficients(theta[None])[0, : self.count], self.matrices, strict=True)
+        zero = sparse.csr_array((self.size, self.size))
+        return sparse.csr_array(sum((coefficient * matrix for coefficient, matrix in terms), zero))
+
+    def chain(self, theta: np.ndarray, in_coefficients: np.ndarray) -> np.ndarray:
         """A gradient in the coefficients as one in theta, on the host."""
         gradient = np.zeros_like(theta)
-        for (source, own), columns in zip(self._sources, self._spans, strict=True):
-            if own.stop > own.start:
-                gradient[:, own] += np.einsum(
-                    "bk,bkp->bp", slopes[:, columns], source.jacobian(theta[:, own])
+        for (source, span), columns in zip(self._sources, self._spans, strict=True):
+            if span.stop > span.start:
+                gradient[:, span] += np.einsum(
+                    "bk,bkp->bp", in_coefficients[:, columns], source.jacobian(theta[:, span])
                 )
         return gradient
 
@@ -69,19 +78,22 @@ class Prior:
 
     def log_determinant(self, coefficients: Array) -> tuple[Array, list[Array]]:
         """log|Q| (batch,), and its gradient in each factor's coefficients."""
-        total, slopes = self.xp.sum(coefficients[:, :0], axis=1), []
+        total = self.xp.sum(coefficients[:, :0], axis=1)
+        gradients = []
         for power, determinant, columns in self._factors:
-            value, slope = determinant(coefficients[:, columns])
+            value, gradient = determinant(coefficients[:, columns])
             total = total + power * value
-            slopes.append(power * slope)
-        return total, slopes
+            gradients.append(power * gradient)
+        return total, gradients
 
 
 class _Spectrum:
     """log|sum_k c_k S_k| for matrices that one change of basis makes diagonal."""
 
     def __init__(self, diagonals: np.ndarray, constant: float, backend: Backend) -> None:
-        self.xp, self.constant, self.diagonals = backend.xp, constant, backend.send(diagonals)
+        self.xp = backend.xp
+        self.constant = constant
+        self.diagonals = backend.send(diagonals)
 
     def __call__(self, coefficients: Array) -> tuple[Array, Array]:
         values = coefficients @ self.diagonals

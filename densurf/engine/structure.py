@@ -9,6 +9,7 @@ from scipy import sparse
 from densurf.engine.backend import Matrix, Structure
 
 _DENSE_SHARE = 0.25
+"""Sparse products run at about a quarter of the dense rate."""
 
 
 def is_dense(matrix: Matrix) -> bool:
@@ -19,6 +20,11 @@ def is_dense(matrix: Matrix) -> bool:
 
 def as_dense(matrix: Matrix) -> np.ndarray:
     return np.ascontiguousarray(matrix if isinstance(matrix, np.ndarray) else matrix.toarray(), dtype=float)
+
+
+def host_hessian(precision: sparse.csr_array, design: Matrix, weights: np.ndarray) -> Matrix:
+    """Q + A' diag(w) A as a matrix on the host. It is dense if the design is."""
+    return precision + design.T @ (sparse.diags_array(weights) @ design)
 
 
 def penalty_structure(matrices: Sequence[sparse.csr_array]) -> Structure:
@@ -44,15 +50,17 @@ def lower_triangles(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The values, columns and row starts of a row for each matrix. `locate` places its (rows, columns)."""
     lower = [sparse.tril(matrix, format="coo") for matrix in matrices]
-    values = np.concatenate([np.empty(0), *(each.data for each in lower)])
-    positions = np.concatenate([np.empty(0, np.int64), *(locate(each.row, each.col) for each in lower)])
-    return values, positions, np.cumsum([0, *(each.nnz for each in lower)])
+    values = np.concatenate([np.empty(0), *(triangle.data for triangle in lower)])
+    positions = np.concatenate(
+        [np.empty(0, np.int64), *(locate(triangle.row, triangle.col) for triangle in lower)]
+    )
+    return values, positions, np.cumsum([0, *(triangle.nnz for triangle in lower)])
 
 
 def _marks(matrix: Matrix) -> sparse.csr_array:
     """Ones at the stored entries, so that no sum can cancel one away."""
-    held = sparse.csr_array(matrix)
-    return sparse.csr_array((np.ones(held.nnz), held.indices, held.indptr), shape=held.shape)
+    stored = sparse.csr_array(matrix)
+    return sparse.csr_array((np.ones(stored.nnz), stored.indices, stored.indptr), shape=stored.shape)
 
 
 def _union(size: int, patterns: Iterable[sparse.csr_array]) -> sparse.csr_array:

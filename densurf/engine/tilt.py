@@ -13,6 +13,7 @@ from densurf.engine.correction import CellAbundance, CellBlock, Correction, comb
 from densurf.engine.laplace import Mode
 
 _TILT = 1e-4
+"""The tilt, in units of the total's spread. Truncation then errs by 1e-8, and rounding by less."""
 
 
 class _Tilted(NamedTuple):
@@ -25,25 +26,33 @@ class _Tilted(NamedTuple):
 
 class Tilt:
     def __init__(self, correction: Correction) -> None:
-        self.correction, self.laplace, self.backend = correction, correction.laplace, correction.backend
-        self.xp, self.system = self.backend.xp, self.laplace.system
-        compiled = self.backend.compile
-        self.pull, self.move, self.bend = compiled(self._pull), compiled(self._move), compiled(self._bend)
-        self.factorise, self.twist = compiled(self._factorise), compiled(self._twist)
-        self.shift = compiled(self._shift)
+        self.correction = correction
+        self.laplace = correction.laplace
+        self.backend = correction.backend
+        self.xp = self.backend.xp
+        self.system = self.laplace.system
+        self.add_gradient = self.backend.compile(self._add_gradient)
+        self.move = self.backend.compile(self._move)
+        self.add_hessian = self.backend.compile(self._add_hessian)
+        self.factorise = self.backend.compile(self._factorise)
+        self.add_skew = self.backend.compile(self._add_skew)
+        self.shift = self.backend.compile(self._shift)
 
     def covariances(self, mode: Mode, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Plug-in and corrected, each (rows, cells). Member i's total has `shares[i]` of each cell."""
-        rows, (batch, size) = len(shares), mode.latent.shape
-        shares, send = self.laplace.pad(shares, batch), self.backend.send
+        rows = len(shares)
+        batch, size = mode.latent.shape
+        shares = self.laplace.pad(shares, batch)
+        send = self.backend.send
         sums = send(np.zeros((batch, size))), send(np.zeros(batch))
         for span, block in self.correction.blocks():
-            sums = self.pull(block, send(shares[:, span]), mode, *sums)
+            sums = self.add_gradient(block, send(shares[:, span]), mode, *sums)
         surfaces = []
         for sign in (-1.0, 1.0):
             tilted, hessian, third = self.move(mode, *sums, sign)
             surfaces.append(self._surface(tilted, hessian, third, shares, rows))
-        (down, up), step = surfaces, 2 * self.backend.fetch(tilted.size)[:rows]
+        down, up = surfaces
+        step = 2 * self.backend.fetch(tilted.size)[:rows]
         return (down.plug_in - up.plug_in) / step, (down.corrected - up.corrected) / step
 
     def _surface(
@@ -51,37 +60,38 @@ class Tilt:
     ) -> CellAbundance:
         send = self.backend.send
         for span, block in self.correction.blocks():
-            hessian = self.bend(block, send(shares[:, span]), tilted, hessian)
+            hessian = self.add_hessian(block, send(shares[:, span]), tilted, hessian)
         factor, inverse, skew = self.factorise(hessian, third)
         for span, block in self.correction.blocks():
-            skew = self.twist(block, send(shares[:, span]), tilted, inverse, skew)
+            skew = self.add_skew(block, send(shares[:, span]), tilted, inverse, skew)
         return self.correction.surface(tilted.theta, tilted.latent, inverse, self.shift(factor, skew), rows)
 
-    def _pull(
+    def _add_gradient(
         self, block: CellBlock, shares: Array, mode: Mode, gradient: Array, spread: Array
     ) -> tuple[Array, Array]:
         """Add a block's part of the total's gradient in u, and of its leverage."""
-        abundance, local = self.correction.local(block, mode.inputs.theta, mode.latent)
+        abundance, derivatives = self.correction.abundance(block, mode.inputs.theta, mode.latent)
         counted = shares * abundance
         leverage = self.system.leverages(mode.inverse, block.rows[0], shares.shape[0])
         return (
-            gradient + block.pull_back([counted * slope for slope in local.slopes]),
+            gradient + block.adjoint([counted * first for first in derivatives.first]),
             spread + self.xp.sum(self.xp.abs(counted) * leverage, axis=1),
         )
 
     def _move(self, mode: Mode, gradient: Array, spread: Array, sign: float) -> tuple[_Tilted, Any, Array]:
         """A tilt small beside the total's spread, with the observations' own H and l3 at its mode."""
-        xp, path = self.xp, self.system.solve(mode.factor, gradient)
+        xp = self.xp
+        path = self.system.solve(mode.factor, gradient)
         scale = spread + xp.sqrt(xp.abs(xp.sum(gradient * path, axis=1)))
         size = (sign * _TILT / xp.where(scale > 0, scale, 1.0))[:, None]
         latent = mode.latent - size * path
         loss = self.laplace.loss(mode.inputs, latent)
         return _Tilted(mode.inputs.theta, size, latent), self.laplace.hessian(mode.inputs, loss), loss.third
 
-    def _bend(self, block: CellBlock, shares: Array, tilted: _Tilted, hessian: Any) -> Any:
-        abundance, local = self.correction.local(block, tilted.theta, tilted.latent)
-        for rows, bend in zip(block.rows, local.bends, strict=True):
-            hessian = self.system.add(hessian, rows, tilted.size * shares * abundance * bend)
+    def _add_hessian(self, block: CellBlock, shares: Array, tilted: _Tilted, hessian: Any) -> Any:
+        abundance, derivatives = self.correction.abundance(block, tilted.theta, tilted.latent)
+        for rows, second in zip(block.rows, derivatives.second, strict=True):
+            hessian = self.system.add(hessian, rows, tilted.size * shares * abundance * second)
         return hessian
 
     def _factorise(self, hessian: Any, third: Array) -> tuple[Factor, Any, Array]:
@@ -90,11 +100,11 @@ class Tilt:
         leverage = self.system.leverages(inverse, self.laplace.rows, third.shape[0])
         return factor, inverse, self.laplace.design.adjoint(leverage * third)
 
-    def _twist(self, block: CellBlock, shares: Array, tilted: _Tilted, inverse: Any, skew: Array) -> Array:
-        abundance, local = self.correction.local(block, tilted.theta, tilted.latent)
+    def _add_skew(self, block: CellBlock, shares: Array, tilted: _Tilted, inverse: Any, skew: Array) -> Array:
+        abundance, derivatives = self.correction.abundance(block, tilted.theta, tilted.latent)
         leverages = self.correction.leverages(block, inverse, shares.shape[0])
         counted = tilted.size * shares * abundance
-        return skew + block.pull_back([counted * combine(twists, leverages) for twists in local.twists])
+        return skew + block.adjoint([counted * combine(third, leverages) for third in derivatives.third])
 
     def _shift(self, factor: Factor, skew: Array) -> Array:
         return self.system.solve(factor, skew) / 2

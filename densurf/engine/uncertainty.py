@@ -11,10 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from densurf.engine.backend import Factor
-from densurf.engine.laplace import Evaluation
-from densurf.engine.model import Batch
+from densurf.engine.contracts import BatchT, Evaluation, ModeT
 from densurf.engine.optimiser import FLAT, restricted
-from densurf.engine.solver import Solver
+from densurf.engine.solver import BaseSolver
 
 _DIFFERENCE = 1e-3
 _MODE_TOLERANCE = 1e-20
@@ -34,7 +33,11 @@ class Sensitivities:
 
 
 def sensitivities(
-    solver: Solver, batch: Batch, theta: np.ndarray, latent: np.ndarray, preconditioner: Factor | None = None
+    solver: BaseSolver[BatchT, ModeT],
+    batch: BatchT,
+    theta: np.ndarray,
+    latent: np.ndarray,
+    preconditioner: Factor | None = None,
 ) -> Sensitivities:
     """Differentiate at `theta` (batch, parameters), whose modes are `latent`. Fixed parameters get zeros."""
     size, count = theta.shape
@@ -43,7 +46,7 @@ def sensitivities(
         a.ravel() for a in np.meshgrid(np.arange(size), free, [-1.0, 1.0], indexing="ij")
     )
     probes = theta[members] + _DIFFERENCE * signs[:, None] * np.eye(count)[moved]
-    cells = len(solver.cells.area)
+    cells = solver.correction.cell_count
     slopes = [np.zeros((size, count, width)) for width in (count, latent.shape[1], cells, cells)]
 
     def add_differences(rows: slice) -> None:
@@ -76,7 +79,11 @@ def parameter_covariance(hessian: np.ndarray, held: np.ndarray) -> tuple[np.ndar
 
 
 def latent_covariances(
-    solver: Solver, batch: Batch, theta: np.ndarray, latent: np.ndarray, regions: sparse.csr_array
+    solver: BaseSolver[BatchT, ModeT],
+    batch: BatchT,
+    theta: np.ndarray,
+    latent: np.ndarray,
+    regions: sparse.csr_array,
 ) -> np.ndarray:
     """The covariances of totals given theta, plug-in and corrected: (2, batch, regions, regions).
 
@@ -106,13 +113,13 @@ def outer_covariances(slopes: Sensitivities, covariance: np.ndarray, regions: sp
 
 
 def _evaluate(
-    solver: Solver,
-    batch: Batch,
+    solver: BaseSolver[BatchT, ModeT],
+    batch: BatchT,
     members: np.ndarray,
     theta: np.ndarray,
     latent: np.ndarray,
     preconditioner: Factor | None,
-) -> Evaluation:
+) -> Evaluation[ModeT]:
     laplace = solver.laplace
     data, start = laplace.load(batch[members]), solver.backend.send(laplace.pad(latent[members]))
     return laplace.evaluate(

@@ -1,19 +1,19 @@
 """Test where searches ended with the true outer Hessian, and go on from any end that is no minimum."""
 
-from dataclasses import fields
 from typing import NamedTuple
 
 import numpy as np
 
-from densurf.engine.correction import CellAbundance
-from densurf.engine.model import Batch
+from densurf.engine.contracts import BatchT, ModeT
 from densurf.engine.optimiser import FLAT, TOLERANCE, Status, newton_step, restricted
-from densurf.engine.solver import Solution, Solver, Start
+from densurf.engine.solver import BaseSolver, Solution, Start
 from densurf.engine.uncertainty import Sensitivities, parameter_covariance, sensitivities
 
 _ATTEMPTS = 6
+"""Three to step off a saddle, and three more to settle where the search keeps returning."""
+
 _STEP_OFF_SADDLE = 0.5
-_ARRAYS = [field.name for field in fields(Solution) if field.name != "surface"]
+"""On the working scale: far enough for the gradient to lead away."""
 
 
 class Verified(NamedTuple):
@@ -33,13 +33,17 @@ class Verified(NamedTuple):
         return covariance
 
 
-def verify(solver: Solver, batch: Batch, found: Solution, members: slice = slice(None)) -> Verified:
-    """Verify some `members` of a batch whose searches ended at `found`.
+def verify(
+    solver: BaseSolver[BatchT, ModeT], batch: BatchT, ends: Solution, members: slice = slice(None)
+) -> Verified:
+    """Verify some `members` of a batch whose searches ended at `ends`.
 
     A saddle is stepped off. One that the search keeps coming back to is accepted, and its Hessian shows it.
     """
-    batch, solution = batch[members], _copied(found, members)
-    (size, count), cells = solution.theta.shape, len(solver.cells.area)
+    batch = batch[members]
+    solution = ends.copy(members)
+    size, count = solution.theta.shape
+    cells = solver.correction.cell_count
     widths = (count, solution.latent.shape[1], cells, cells)
     slopes = Sensitivities(*(np.full((size, count, width), np.nan) for width in widths))
     rows = np.arange(size)
@@ -50,19 +54,25 @@ def verify(solver: Solver, batch: Batch, found: Solution, members: slice = slice
             break
         solution.status[rows] = Status.STALLED
         if attempt < _ATTEMPTS:
-            _overwrite(solution, rows, solver.solve(batch[rows], start))
+            solution.overwrite(rows, solver.solve(batch[rows], start))
     return Verified(solution, slopes, solver.model.bounds.held(solution.theta, solution.gradient))
 
 
 def _differentiate(
-    solver: Solver, batch: Batch, solution: Solution, slopes: Sensitivities, rows: np.ndarray
+    solver: BaseSolver[BatchT, ModeT],
+    batch: BatchT,
+    solution: Solution,
+    slopes: Sensitivities,
+    rows: np.ndarray,
 ) -> np.ndarray:
     """Fill in those `rows` of `slopes`. Return the rows whose Hessian is finite, and fail the others."""
     if rows.size == 0:
         return rows
-    own, theta, latent = batch[rows], solution.theta[rows], solution.latent[rows]
-    preconditioner = solver.preconditioner(own, theta[0], latent[0]) if rows.size == 1 else None
-    for name, values in vars(sensitivities(solver, own, theta, latent, preconditioner)).items():
+    batch = batch[rows]
+    theta = solution.theta[rows]
+    latent = solution.latent[rows]
+    preconditioner = solver.preconditioner(batch, theta[0], latent[0]) if rows.size == 1 else None
+    for name, values in vars(sensitivities(solver, batch, theta, latent, preconditioner)).items():
         getattr(slopes, name)[rows] = values
     finite = np.isfinite(slopes.hessian[rows]).all(axis=(1, 2))
     solution.status[rows[~finite]] = Status.NOT_FINITE
@@ -70,10 +80,17 @@ def _differentiate(
 
 
 def _unfinished(
-    solver: Solver, solution: Solution, slopes: Sensitivities, rows: np.ndarray, *, accept_saddles: bool
+    solver: BaseSolver[BatchT, ModeT],
+    solution: Solution,
+    slopes: Sensitivities,
+    rows: np.ndarray,
+    *,
+    accept_saddles: bool,
 ) -> tuple[np.ndarray, Start | None]:
     """Those of the `rows` that are at no minimum, and where they go on from."""
-    theta, gradient, hessian = solution.theta[rows], solution.gradient[rows], slopes.hessian[rows]
+    theta = solution.theta[rows]
+    gradient = solution.gradient[rows]
+    hessian = slopes.hessian[rows]
     held = solver.model.bounds.held(theta, gradient)
     values, vectors = np.linalg.eigh(restricted(hessian, held))
     stationary = newton_step(hessian, gradient, held)[1] < TOLERANCE
@@ -82,15 +99,3 @@ def _unfinished(
         return rows[again], None
     theta = theta + _STEP_OFF_SADDLE * vectors[:, :, 0] * stationary[:, None]
     return rows[again], Start(theta[again], solution.latent[rows[again]], hessian[again], near=True)
-
-
-def _copied(solution: Solution, members: slice) -> Solution:
-    surface = CellAbundance(*(values[members].copy() for values in solution.surface))
-    return Solution(surface=surface, **{name: getattr(solution, name)[members].copy() for name in _ARRAYS})
-
-
-def _overwrite(solution: Solution, rows: np.ndarray, again: Solution) -> None:
-    for name in _ARRAYS:
-        getattr(solution, name)[rows] = getattr(again, name)
-    for values, found in zip(solution.surface, again.surface, strict=True):
-        values[rows] = found

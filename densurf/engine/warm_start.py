@@ -2,7 +2,7 @@
 
 Replicates that differ only through a few detection parameters lie on a smooth, low-dimensional surface.
 Interpolating it puts a new replicate's start within the convergence test, so that one evaluation confirms it.
-The test itself does not change: a poor forecast costs steps, never accuracy.
+The test itself does not change: a poor prediction costs steps, never accuracy.
 """
 
 from dataclasses import dataclass
@@ -11,8 +11,11 @@ import numpy as np
 
 from densurf.engine.model import Batch
 
-_BEND = 2.0
+_KERNEL_SCALE = 2.0
+"""Weighs each order of the polynomial against the last. The features are changes of well under 1."""
+
 _NUGGET = 1e-11
+"""The ridge, relative to the largest eigenvalue: about the squared error of the solutions learned from."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,4 +54,4 @@ def _features(base: Batch, batch: Batch) -> np.ndarray:
 
 def _kernel(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     # Far from the base a polynomial says nothing, and the cap keeps a wild draw from overflowing.
-    return np.asarray(np.expm1(np.minimum(_BEND * left @ right.T, 20.0)))
+    return np.asarray(np.expm1(np.minimum(_KERNEL_SCALE * left @ right.T, 20.0)))

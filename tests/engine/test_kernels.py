@@ -6,7 +6,7 @@ from scipy import sparse
 
 from densurf.engine.backend import Structure
 from densurf.engine.cpu.backend import CpuBackend
-from densurf.engine.cpu.dense import DenseSystem
+from densurf.engine.cpu.dense import LapackSystem
 from densurf.engine.cpu.sparse import LaneSystem, PanelSystem
 from densurf.engine.cpu.tiled import TiledSystem
 from densurf.engine.structure import hessian_structure
@@ -30,7 +30,7 @@ def prepared(layout, side, rng):
     return layout(Structure(size, matrices, None)), matrices, rng.normal(size=(601, size))
 
 
-@pytest.mark.parametrize("layout", [LaneSystem, PanelSystem, DenseSystem, TiledSystem])
+@pytest.mark.parametrize("layout", [LaneSystem, PanelSystem, LapackSystem, TiledSystem])
 @pytest.mark.parametrize(("side", "batch"), [(5, 1), (7, 3), (13, 11)])
 def test_a_system_is_dense_algebra_and_flags_a_member_that_is_not_positive(layout, side, batch):
     rng = np.random.default_rng(side)

@@ -56,7 +56,7 @@ def test_a_rough_objective_saves_exact_evaluations_but_never_ends_a_search(error
         value, gradient = exact(members, points)
         return value + slack / 2, gradient + error * np.sqrt(slack)[:, None] * rng.normal(size=points.shape)
 
-    found = minimise(exact, np.tile([-1.2, 1.0], (20, 1)), FREE, rough=rough)
+    found = minimise(exact, np.tile([-1.2, 1.0], (20, 1)), FREE, approximate=rough)
     assert found.converged.all()
     assert np.mean(np.array(slacks) > 0) > 0.3
     assert found.point == pytest.approx(np.column_stack([centres, centres**2]), abs=1e-3)

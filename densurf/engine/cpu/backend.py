@@ -10,9 +10,9 @@ from scipy import sparse
 
 from densurf.engine.backend import Carry, Function, Matrix, Operator, Structure, System
 from densurf.engine.cpu import special
-from densurf.engine.cpu.dense import DenseOperator, DenseSystem
+from densurf.engine.cpu.dense import BlasOperator, LapackSystem
 from densurf.engine.cpu.products import AVX_512
-from densurf.engine.cpu.sparse import LaneSystem, PanelSystem, SparseOperator
+from densurf.engine.cpu.sparse import CsrOperator, LaneSystem, PanelSystem
 from densurf.engine.cpu.tiled import TiledSystem
 from densurf.engine.cpu.vector import LANES
 from densurf.engine.structure import is_dense
@@ -65,11 +65,11 @@ class CpuBackend:
         return values
 
     def operator(self, matrix: Matrix) -> Operator:
-        return DenseOperator(matrix) if is_dense(matrix) else SparseOperator(sparse.csr_array(matrix))
+        return BlasOperator(matrix) if is_dense(matrix) else CsrOperator(sparse.csr_array(matrix))
 
     def system(self, structure: Structure) -> System:
         if structure.pattern is None:
-            return (TiledSystem if TiledSystem.suits(structure) else DenseSystem)(structure)
+            return (TiledSystem if TiledSystem.suits(structure) else LapackSystem)(structure)
         symbolic = Symbolic(structure.pattern)
         layout = LaneSystem if symbolic.entries <= _MOST_ENTRIES_FOR_LANES else PanelSystem
         return layout(structure, symbolic)

@@ -28,7 +28,7 @@ from densurf.engine.structure import as_dense
 _ROWS_AT_ONCE = 512
 
 
-class DenseOperator:
+class BlasOperator:
     def __init__(self, matrix: Matrix) -> None:
         self._matrix = as_dense(matrix)
 
@@ -39,7 +39,7 @@ class DenseOperator:
         return vectors @ self._matrix
 
 
-class DenseSystem:
+class LapackSystem:
     def __init__(self, structure: Structure) -> None:
         self.size = size = structure.size
         self.member_bytes = 8 * size * size

@@ -26,7 +26,7 @@ def _work(count: int) -> np.ndarray:
     return blocks(1, count)[0]
 
 
-class SparseOperator:
+class CsrOperator:
     def __init__(self, matrix: sparse.csr_array) -> None:
         self._rows, self._columns = by_rows(matrix), by_rows(sparse.csr_array(matrix.T))
 

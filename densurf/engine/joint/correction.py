@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from densurf.engine.backend import Array
-from densurf.engine.correction import CellAbundance
+from densurf.engine.contracts import CellAbundance
 from densurf.engine.joint.density import Density, on_host
-from densurf.engine.joint.laplace import Mode, PieceLaplace
+from densurf.engine.joint.laplace import PieceLaplace, PieceMode
 from densurf.engine.joint.pieces import Curvature, Data, Rows, local_piece
 from densurf.engine.model import spans
 
@@ -55,6 +55,8 @@ class PieceCorrection:
 
     def __init__(self, laplace: PieceLaplace, cells: PieceCells) -> None:
         self.laplace, self.cells, self.density = laplace, cells, cells.density
+        self.cell_count = len(cells.area)
+        self.member_bytes = 32 * len(cells.entry_cell)
         self.design, self.rows = (
             laplace.backend.operator(cells.density.design),
             laplace.base.rows(cells.density.probes),
@@ -64,12 +66,12 @@ class PieceCorrection:
             for own in (cells.slot_cell, cells.entry_cell)
         )
 
-    def __call__(self, mode: Mode, rows: int) -> CellAbundance:
+    def __call__(self, mode: PieceMode, rows: int) -> CellAbundance:
         with np.errstate(all="ignore"):
             values, corrected, variance = self.moments(mode)
             return CellAbundance(values, corrected, variance / values**2)
 
-    def moments(self, mode: Mode) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def moments(self, mode: PieceMode) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each cell's plug-in value, its corrected value, and its variance given theta to first order."""
         at, covariances = (
             self._expand(mode.inputs.theta, mode.latent),
@@ -81,7 +83,7 @@ class PieceCorrection:
         variance = (at.slopes[:, first] * at.slopes[:, second] * covariances) @ self._over_entries
         return at.values, at.values + lift - drift, variance
 
-    def covariances(self, mode: Mode, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def covariances(self, mode: PieceMode, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The covariance, given theta, of each cell with member i's total, which has `shares[i]` of each
         cell.
 
@@ -101,7 +103,7 @@ class PieceCorrection:
             )
             return (down[0] - up[0]) / (2 * tilt), (down[1] - up[1]) / (2 * tilt)
 
-    def _tilted(self, mode: Mode, latent: np.ndarray, tilts: np.ndarray) -> Mode:
+    def _tilted(self, mode: PieceMode, latent: np.ndarray, tilts: np.ndarray) -> PieceMode:
         """The tilt is one more piece, which adds to both H and r."""
         laplace, inputs, tilts = self.laplace, mode.inputs, tilts[:, self.cells.entry_cell]
         hessian = laplace.hessian(inputs, latent)
@@ -117,7 +119,7 @@ class PieceCorrection:
             for eta, theta, each in members
         ]
         skew = laplace.skew(inputs, latent, factor, inverse)[0] + self.design.adjoint(np.array(own))
-        return Mode(inputs, latent, factor, inverse, laplace.system.solve(factor, skew) / 2)
+        return PieceMode(inputs, latent, factor, inverse, laplace.system.solve(factor, skew) / 2)
 
     def _expand(self, theta: np.ndarray, latent: np.ndarray) -> _Expansion:
         members = zip(self.design.apply(latent), theta, strict=True)

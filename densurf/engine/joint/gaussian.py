@@ -4,23 +4,23 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from densurf.engine.backend import Matrix
 from densurf.engine.joint.laplace import PieceLaplace
 from densurf.engine.joint.updates import gram_root
 from densurf.engine.sampling import GaussianSampler
+from densurf.engine.structure import host_hessian
 
 
 def latent_sampler(laplace: Any, mode: Any) -> Callable[[np.ndarray], np.ndarray]:
     """Turns standard normals (draws, latent) into draws of N(0, H^-1), for one member's mode on the CPU."""
     if laplace.model.latent == 0:
         return lambda normals: normals
+    precision = laplace.prior.matrix(mode.inputs.theta[0])
     if not isinstance(laplace, PieceLaplace):
         weights = laplace.loss(mode.inputs, mode.latent).second[0]
-        return GaussianSampler(_precision(laplace, mode, laplace.model.design, weights))
+        return GaussianSampler(host_hessian(precision, laplace.model.design, weights))
     weights = laplace.hessian(mode.inputs, mode.latent).weights[0]
-    sampler = GaussianSampler(_precision(laplace, mode, laplace.probes, weights))
+    sampler = GaussianSampler(host_hessian(precision, laplace.probes, weights))
     if not mode.factor.values.updates:
         return sampler
     # With J H0^-1 J' = R R', the update changes the covariance of R^-1 J x from I to (I + R'DR)^-1.
@@ -36,9 +36,3 @@ def latent_sampler(laplace: Any, mode: Any) -> Callable[[np.ndarray], np.ndarray
         return np.asarray(sparse_draws - sparse_draws @ update.rows.T @ shrink @ update.solved)
 
     return draw
-
-
-def _precision(laplace: Any, mode: Any, design: Matrix, weights: np.ndarray) -> Matrix:
-    """Q + A' diag(w) A."""
-    terms = zip(mode.inputs.coefficients[0], laplace.prior.matrices, strict=False)
-    return sum((c * matrix for c, matrix in terms), design.T @ (sparse.diags_array(weights) @ design))

@@ -18,12 +18,12 @@ from scipy import linalg, sparse
 
 from densurf.engine.backend import Factor, Matrix
 from densurf.engine.backends import get_backend
+from densurf.engine.contracts import Evaluation
 from densurf.engine.joint.density import Member
 from densurf.engine.joint.model import PieceBatch, PieceModel
 from densurf.engine.joint.pieces import Curvature, stacked
 from densurf.engine.joint.updates import Update, UpdatedSystem
-from densurf.engine.laplace import Evaluation
-from densurf.engine.mode import TOLERANCE, Joint, ModeFinder, Point
+from densurf.engine.mode import TOLERANCE, JointDensity, ModeFinder, Point
 from densurf.engine.parameter import prior_loss
 from densurf.engine.prior import Prior
 from densurf.engine.structure import hessian_structure
@@ -32,7 +32,7 @@ _DAMPING = (0.01, 0.15, 1.0, 2.0)
 """Shares of the curvature's absolute value to add to an indefinite Hessian. From 1 on, the sum is convex."""
 
 
-class Inputs(NamedTuple):
+class PieceInputs(NamedTuple):
     """One evaluation's members: their data, `theta` (batch, parameters) and the coefficients of Q."""
 
     data: Sequence[Member]
@@ -40,10 +40,10 @@ class Inputs(NamedTuple):
     coefficients: np.ndarray
 
 
-class Mode(NamedTuple):
+class PieceMode(NamedTuple):
     """The Gaussian approximation at `latent`. `shift` is r: the mean is u - r."""
 
-    inputs: Inputs
+    inputs: PieceInputs
     latent: np.ndarray
     factor: Factor
     inverse: Any
@@ -61,6 +61,7 @@ class PieceLaplace:
     """`engine.laplace.Laplace` for a PieceModel. JAX differentiates, and the CPU's kernels factorise."""
 
     width = 1
+    holds_short_of_mode = False
 
     def __init__(self, model: PieceModel, others: Iterable[Matrix] = ()) -> None:
         self.model, self.density, self.backend = model, model.density, get_backend("cpu")
@@ -72,7 +73,7 @@ class PieceLaplace:
         self.base = self.backend.system(hessian_structure(self.prior.matrices, self.probes, others))
         self.system = UpdatedSystem(self.base, self.density.rank)
         self.design, self.rows = self.backend.operator(self.density.design), self.base.rows(self.probes)
-        self._find_mode = ModeFinder(self.backend, self.system)  # type: ignore[arg-type]
+        self._find_mode = ModeFinder(self.backend, self.system)
         flat = model.latent - sum(precision.size for precision in model.precisions)
         self._constant = -flat * math.log(2 * math.pi) / 2
 
@@ -91,7 +92,7 @@ class PieceLaplace:
     def load(self, batch: PieceBatch) -> PieceBatch:
         return batch
 
-    def request(self, members: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    def request(self, members: np.ndarray, theta: np.ndarray, tolerance: float | np.ndarray) -> np.ndarray:
         return members[:, None]
 
     def answer(
@@ -101,7 +102,7 @@ class PieceLaplace:
         theta: np.ndarray,
         latent: np.ndarray,
         preconditioner: Factor | None,
-    ) -> Evaluation:
+    ) -> Evaluation[PieceMode]:
         return self.evaluate(data, request[:, 0].astype(int), theta, latent, preconditioner=preconditioner)
 
     def evaluate(
@@ -113,15 +114,15 @@ class PieceLaplace:
         *,
         preconditioner: Factor | None = None,
         tolerance: float = TOLERANCE,
-    ) -> Evaluation:
+    ) -> Evaluation[PieceMode]:
         """Evaluate `members` (rows,) of `data` at `theta` (rows, parameters), searching from `latent`."""
         with np.errstate(all="ignore"):
             own = [data.member(self._shared, member) for member in members]
-            inputs = Inputs(own, np.array(theta), self.prior.coefficients(theta))
+            inputs = PieceInputs(own, np.array(theta), self.prior.coefficients(theta))
             at = self._find_mode(self._joint(inputs), latent, preconditioner, np.full(len(theta), tolerance))
             point, inverse = at.point, self.base.invert(at.factor.values.base)
             skew, gradient = self.skew(inputs, point.latent, at.factor, inverse)
-            mode = Mode(inputs, point.latent, at.factor, inverse, self.system.solve(at.factor, skew) / 2)
+            mode = PieceMode(inputs, point.latent, at.factor, inverse, self.system.solve(at.factor, skew) / 2)
             slots = zip(point.local, inputs.theta, own, self.design.apply(mode.shift), strict=True)
             constant, direct = map(
                 np.array, zip(*(self.density.finish(*each) for each in slots), strict=True)
@@ -132,10 +133,10 @@ class PieceLaplace:
             value += (at.factor.log_determinant - log_prior_determinant) / 2
             value -= np.sum(mode.shift * point.gradient, axis=1)
             gradient = gradient / 2 + direct + from_priors + self.prior.chain(theta, slopes)
-        found = at.found & at.factor.values.exact
-        return Evaluation(np.where(found, value, np.nan), gradient, mode)  # type: ignore[arg-type]
+        found = at.converged & at.factor.values.exact
+        return Evaluation(np.where(found, value, np.nan), gradient, mode)
 
-    def hessian(self, inputs: Inputs, latent: np.ndarray) -> Hessian:
+    def hessian(self, inputs: PieceInputs, latent: np.ndarray) -> Hessian:
         slots = zip(self.design.apply(latent), inputs.theta, inputs.data, strict=True)
         found = [self.density.curvature(*each) for each in slots]
         weights = np.array([self.density.fold @ each.entries for each in found])
@@ -152,14 +153,14 @@ class PieceLaplace:
         ]
         return Hessian(np.hstack([weights, held]), low_rank)
 
-    def assemble(self, inputs: Inputs, weights: np.ndarray) -> Any:
+    def assemble(self, inputs: PieceInputs, weights: np.ndarray) -> Any:
         """The sparse part of H, in the kernels' layout."""
         return self.base.add(
             self.base.assemble(inputs.coefficients[:, : self.prior.count]), self.rows, weights
         )
 
     def skew(
-        self, inputs: Inputs, latent: np.ndarray, factor: Factor, inverse: Any
+        self, inputs: PieceInputs, latent: np.ndarray, factor: Factor, inverse: Any
     ) -> tuple[np.ndarray, np.ndarray]:
         """The gradients of tr(Sigma H) with Sigma held: in u (batch, latent), and in theta but for Q."""
         density, updates = self.density, factor.values.updates
@@ -179,7 +180,7 @@ class PieceLaplace:
         spread = solved[:rank] - rows @ solved.T @ update.middle @ solved
         return 2 * self.design.apply(update.bends[:rank, :rank] @ spread)[row, slot], spread @ rows.T
 
-    def _prior_terms(self, mode: Mode) -> tuple[np.ndarray, np.ndarray]:
+    def _prior_terms(self, mode: PieceMode) -> tuple[np.ndarray, np.ndarray]:
         """log|Q|, and the gradient of L in the prior's coefficients."""
         log_determinant, slopes = self.prior.log_determinant(mode.inputs.coefficients)
         traces = self.base.traces(mode.inverse, len(mode.latent))
@@ -189,7 +190,7 @@ class PieceLaplace:
         quadratic = np.einsum("bkn,bn->bk", self.prior.products(mode.latent), mode.latent / 2 - mode.shift)
         return log_determinant, np.hstack([quadratic + traces / 2, *(-slope / 2 for slope in slopes)])
 
-    def _joint(self, inputs: Inputs) -> Joint:
+    def _joint(self, inputs: PieceInputs) -> JointDensity:
         batch = len(inputs.theta)
         seen, losses = np.full((batch, self.model.latent), np.nan), np.zeros(batch)
         slopes = np.zeros((batch, self.density.design.shape[0]))
@@ -204,9 +205,9 @@ class PieceLaplace:
                 latent, losses + np.sum(latent * pull, axis=1) / 2, self.design.adjoint(slopes) + pull, eta
             )
 
-        return Joint(at, lambda point: self._safeguarded(inputs, self.hessian(inputs, point.latent)))
+        return JointDensity(at, lambda point: self._safeguarded(inputs, self.hessian(inputs, point.latent)))
 
-    def _safeguarded(self, inputs: Inputs, hessian: Hessian) -> Factor:
+    def _safeguarded(self, inputs: PieceInputs, hessian: Hessian) -> Factor:
         """The factor of H, or where that is indefinite, of the least damped H that gives a step downhill."""
         weights, batch = hessian.weights, len(hessian.weights)
         factor = self.system.factorise(self.assemble(inputs, weights), batch, hessian.low_rank)

@@ -1,26 +1,23 @@
-"""The tuned path's solver, on a joint density: the same search, restarts, statuses and uncertainty."""
+"""The solver of a joint density: the search, restarts, statuses and uncertainty of any other model."""
 
-from typing import Any
+from typing import TypeAlias
 
 from densurf.engine.joint.correction import PieceCells, PieceCorrection
-from densurf.engine.joint.laplace import PieceLaplace
-from densurf.engine.joint.model import PieceModel
-from densurf.engine.solver import Solver
+from densurf.engine.joint.laplace import PieceLaplace, PieceMode
+from densurf.engine.joint.model import PieceBatch, PieceModel
+from densurf.engine.solver import BaseSolver, Solver
 
 
-class PieceSolver(Solver):
-    """It takes a `PieceBatch` wherever a Solver takes a Batch."""
+class PieceSolver(BaseSolver[PieceBatch, PieceMode]):
+    laplace: PieceLaplace
+    correction: PieceCorrection
 
     def __init__(self, model: PieceModel, cells: PieceCells) -> None:
+        self.cells = cells
         laplace = PieceLaplace(model, [cells.density.probes])
         correction = PieceCorrection(laplace, cells)
-        parts: tuple[Any, ...] = cells, laplace, correction, correction
-        self.cells, self.laplace, self.correction, self.tilt = parts
-        self.model, self.backend = model, laplace.backend
-        self.keep, self.stage = self._keep, self._stage
-        self._resize(self.backend.capacity(laplace.member_bytes + 32 * len(cells.entry_cell)))
+        super().__init__(laplace, correction, correction)
 
-    @property
-    def rough(self) -> bool:
-        """A joint density's gradient holds only at the mode."""
-        return False
+
+JointSolver: TypeAlias = Solver | PieceSolver
+"""A joint model's solver: the first where it is linear in its unknowns, and otherwise the second."""

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import sparse
 
 from densurf.engine.model import Batch
 from densurf.engine.sampling import GaussianSampler
+from densurf.engine.structure import host_hessian
 from densurf.likelihoods import parts
 from densurf.model.fit import Fit
 
@@ -24,12 +24,9 @@ class NearbySurfaces:
         if not self.model.latent:
             return
         self.laplace, mode = fit.problem.solver().laplace, fit.optimum.mode(fit.problem, fit.problem.solver())
-        terms = zip(self.model.precisions, self.model.precision_parameters, strict=True)
-        blocks = [precision.combination.at(fit.optimum.theta[own]) for precision, own in terms]
-        flat = self.model.latent - sum(block.shape[0] for block in blocks)
-        self.prior = sparse.block_diag([*blocks, sparse.csr_array((flat, flat))], format="csr")
-        weights = sparse.diags_array(self.laplace.loss(mode.inputs, mode.latent).second[0])
-        self.sampler = GaussianSampler(self.prior + self.model.design.T @ (weights @ self.model.design))
+        self.prior = self.laplace.prior.matrix(fit.optimum.theta)
+        weights = self.laplace.loss(mode.inputs, mode.latent).second[0]
+        self.sampler = GaussianSampler(host_hessian(self.prior, self.model.design, weights))
         self.shift = mode.shift
 
     def drawn(self, streams: Sequence[np.random.Generator]) -> np.ndarray:

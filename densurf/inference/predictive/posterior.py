@@ -19,6 +19,7 @@ from densurf.engine.cpu.whitening import Whitening
 from densurf.engine.model import Batch
 from densurf.engine.parameter import prior_loss
 from densurf.engine.solver import Solver
+from densurf.engine.structure import host_hessian
 from densurf.inference.predictive.hamiltonian import Chains, Metric
 from densurf.inference.predictive.hyperparameters import hyperparameter_points
 from densurf.model.optimum import Optimum
@@ -143,8 +144,6 @@ class _Conditional:
         eta = self.data.offset + design @ self.centre
         weights = self.laplace.observations.loss(self.data, eta, theta[None]).second[0]
         slopes = self._effects_prior(np.eye(self.effects + 1, self.effects))[1]  # The priors are quadratic.
-        terms = zip(prior.coefficients(theta[None])[0], prior.matrices, strict=False)
-        precision = sum((c * matrix for c, matrix in terms), sparse.csr_array((model.latent, model.latent)))
-        hessian = sparse.csr_array(design.T @ (sparse.diags_array(weights) @ design))
-        hessian = sparse.csr_array(hessian + sparse.block_diag([slopes[:-1] - slopes[-1], precision]))
+        precision = sparse.block_diag([slopes[:-1] - slopes[-1], prior.matrix(theta)], format="csr")
+        hessian = sparse.csr_array(host_hessian(sparse.csr_array(precision), design, weights))
         return sparse.csr_array(hessian[self.free][:, self.free])

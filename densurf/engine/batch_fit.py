@@ -1,0 +1,181 @@
+"""One batch on its way through the optimiser. Each member's latest mode stays on the device."""
+
+from typing import Any, Generic
+
+import numpy as np
+
+from densurf.engine.backend import Array
+from densurf.engine.contracts import (
+    BatchT,
+    CellAbundance,
+    CellCorrection,
+    Evaluation,
+    LaplaceObjective,
+    ModeT,
+)
+from densurf.engine.mode import TOLERANCE
+from densurf.engine.optimiser import Status, minimise
+from densurf.engine.solution import Solution, Start
+
+_LINEAR_REACH = 2.0
+"""The move in any parameter up to which the mode is extrapolated along its Jacobian: one whole step."""
+
+_CORRECT_AT_ONE_IN = {True: 12, False: 3}
+"""Members are corrected with the factors in hand once one in so many has finished, by whether the model is
+light. Fewer wait for a batch of their own, which costs another evaluation."""
+
+
+class Staging:
+    """Compiled functions that keep each member's mode on the device, so that a step makes one transfer."""
+
+    def __init__(self, laplace: LaplaceObjective[Any, Any]) -> None:
+        self._xp = laplace.backend.xp
+        self._request_columns = laplace.request_columns
+        self.keep = laplace.backend.compile(self._keep)
+        self.stage = laplace.backend.compile(self._stage)
+
+    def _keep(self, kept: Array, latest: Array, sources: Array) -> Array:
+        """The modes to keep: the rows `sources` of those kept so far, followed by the latest."""
+        xp = self._xp
+        return xp.take(xp.concat([kept, latest], axis=0), xp.astype(sources, xp.int64), axis=0)
+
+    def _stage(self, kept: Array, latest: Array, sent: Array) -> tuple[Array, Array, Array]:
+        """Unpack a step's one transfer: the modes to keep, the request, and where its searches start."""
+        xp = self._xp
+        count = kept.shape[0]
+        kept = self._keep(kept, latest, sent[:count])
+        request = xp.reshape(sent[count:], (-1, self._request_columns))
+        return kept, request, xp.take(kept, xp.astype(request[:, 0], xp.int64), axis=0)
+
+
+class BatchFit(Generic[BatchT, ModeT]):
+    """At most `width` members are evaluated together. `light` is as in `BaseSolver`."""
+
+    def __init__(
+        self,
+        laplace: LaplaceObjective[BatchT, ModeT],
+        correction: CellCorrection[ModeT],
+        staging: Staging,
+        batch: BatchT,
+        start: Start,
+        *,
+        width: int,
+        light: bool,
+    ) -> None:
+        self.laplace = laplace
+        self.backend = laplace.backend
+        self.correction = correction
+        self.staging = staging
+        self.start = start
+        self.width = width
+        self.light = light
+        self.size = max(len(batch), len(start.theta))
+        self.data = laplace.load(batch)
+        self.preconditioner = start.preconditioner
+        # A dear factor serves many steps as it is, so only light fits gain by stopping short of the mode.
+        self.stops_short = light and laplace.holds_short_of_mode
+
+        # Each member's mode is row `sources` of the kept modes followed by the latest, at `mode_theta`.
+        latent = np.broadcast_to(start.latent, (self.size, laplace.model.latent))
+        self.kept_modes = self.backend.send(laplace.pad(latent))
+        self.latest_modes = self.kept_modes
+        self.sources = np.arange(self.kept_modes.shape[0], dtype=float)
+        self.mode_theta = np.array(np.broadcast_to(start.theta, (self.size, start.theta.shape[1])))
+
+        self.surface = CellAbundance(*np.full((3, self.size, correction.cell_count), np.nan))
+        self.begun = np.zeros(self.size, dtype=bool)
+        self.corrected = np.zeros(self.size, dtype=bool)
+
+    def solve(self) -> Solution:
+        # 1. Minimise L. Most members are corrected as they finish, with the factors then in hand.
+        start = self.start
+        is_refit = start.hessian is not None and not start.near
+        minimum = minimise(
+            self._objective,
+            self.mode_theta,
+            self.laplace.model.bounds,
+            hessian=start.hessian,
+            accept=self._accept,
+            width=self.width,
+            approximate=self._approximate if self.stops_short and is_refit else None,
+        )
+
+        # 2. Evaluate the other converged members once more, and correct them.
+        self.preconditioner = None
+        uncorrected = np.flatnonzero(minimum.converged & ~self.corrected)
+        for first in range(0, uncorrected.size, self.width):
+            members = uncorrected[first : first + self.width]
+            finite = np.isfinite(self._evaluate(members, minimum.point[members]).value)
+            minimum.status[members[~finite]] = Status.NOT_FINITE
+            self._correct(finite)
+
+        # 3. Fetch each member's mode.
+        modes = self.staging.keep(self.kept_modes, self.latest_modes, self.backend.send(self.sources))
+        latent = np.array(self.backend.fetch(modes)[: self.size])
+        return Solution(
+            minimum.point,
+            latent,
+            minimum.value,
+            minimum.gradient,
+            minimum.status,
+            minimum.evaluations,
+            self.surface,
+        )
+
+    def _objective(self, members: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Differences for a Hessian multiply the rows, so they may take several evaluations."""
+        values = np.empty(len(theta))
+        gradients = np.empty(theta.shape)
+        for first in range(0, len(theta), self.width):
+            rows = slice(first, first + self.width)
+            values[rows], gradients[rows] = self._evaluate(members[rows], theta[rows])[:2]
+        return values, gradients
+
+    def _approximate(
+        self, members: np.ndarray, theta: np.ndarray, slack: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return self._evaluate(members, theta, slack + TOLERANCE)[:2]
+
+    def _evaluate(
+        self, members: np.ndarray, theta: np.ndarray, tolerance: float | np.ndarray = TOLERANCE
+    ) -> Evaluation[ModeT]:
+        # 1. Send which modes were accepted, and the request, in one transfer.
+        request = self.laplace.pad(self.laplace.request(members, theta, tolerance))
+        sent = self.backend.send(np.concatenate([self.sources, request.ravel()]))
+        self.kept_modes, request, latent = self.staging.stage(self.kept_modes, self.latest_modes, sent)
+        self.sources = np.arange(len(self.sources), dtype=float)
+
+        # 2. Move each mode to where it should be at the new parameters.
+        if self.stops_short and self.start.latent_jacobian is not None:
+            moves = theta - self.mode_theta[members]
+            small = np.abs(moves).max(axis=1, keepdims=True) < _LINEAR_REACH
+            latent = latent + (moves * small) @ self.start.latent_jacobian
+
+        # 3. Evaluate. Where factorisations are cheap, another fit's factor is worth its steps only at first.
+        stale = self.size > 1 and self.light and self.begun[members].all()
+        preconditioner = None if stale else self.preconditioner
+        self.latest = self.laplace.answer(self.data, request, theta, latent, preconditioner)
+        self.latest_members = members
+        self.latest_theta = theta
+        self.begun[members] = True
+        return self.latest
+
+    def _accept(self, accepted: np.ndarray, finished: np.ndarray) -> None:
+        """The accepted modes replace their members' own when the next step is staged."""
+        mode = self.latest.mode
+        members = self.latest_members[accepted]
+        self.latest_modes = mode.latent
+        self.mode_theta[members] = self.latest_theta[accepted]
+        self.sources[members] = len(self.sources) + np.flatnonzero(accepted)
+        if self.size == 1 and accepted[0]:
+            self.preconditioner = mode.factor
+        if _CORRECT_AT_ONE_IN[self.light] * np.count_nonzero(finished) >= len(finished):
+            self._correct(finished)
+
+    def _correct(self, rows: np.ndarray) -> None:
+        """Keep the surfaces of the `rows` (a mask) of the latest evaluation."""
+        members = self.latest_members[rows]
+        surface = self.correction(self.latest.mode, len(rows))
+        for kept, latest in zip(self.surface, surface, strict=True):
+            kept[members] = latest[rows]
+        self.corrected[members] = True
