@@ -122,7 +122,7 @@ def _check_positions(table: pd.DataFrame, findings: Findings) -> None:
     if not has(table, ANGULAR):
         return
     findings = Findings() if has(table, PLANAR) else findings
-    for name, low, high in (("longitude", -180, 360), ("latitude", -90, 90)):
+    for name, low, high in (("longitude", -360, 360), ("latitude", -90, 90)):
         values = numbers_in(table, name, findings)
         outside = (values < low) | (values > high)
         remedy = "Give decimal degrees, and check that longitude and latitude are not swapped."

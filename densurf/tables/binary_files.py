@@ -1,28 +1,42 @@
-"""Excel workbooks and Parquet files."""
+"""Workbooks and Parquet files."""
 
 import datetime
 import io
 import itertools
 import json
+import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 from typing import IO, Any
 
 import pandas as pd
 
 from densurf._support.errors import InputError
 from densurf.tables.columns import label_of
+from densurf.tables.open_document import open_document_sheets
 from densurf.tables.sheet import HEAD_ROWS, expected_in, table_of_rows
 from densurf.tables.source import Source, check_size
 
+_MARKED_NUMBER = re.compile(r"[-+\u2212]?[0-9\s']*[.,][0-9.,\s']*([eE][-+]?[0-9]+)?")
 
-def read_excel(source: Source, role: str, expected: frozenset[str], *, legacy: bool) -> pd.DataFrame:
-    """One worksheet, with the values that its formulas last had. `legacy` is the .xls format."""
-    with source.decoding("an Excel workbook"), source.path.open("rb") as file, warnings.catch_warnings():
+
+def read_workbook(source: Source, role: str, expected: frozenset[str], kind: str) -> pd.DataFrame:
+    """One sheet, with the values that its formulas last had. `kind` is "xlsx", "xls" or "ods".
+
+    `attrs["typed_numbers"]` has the numbers that are stored as text and have a point or a comma. Unlike
+    those of other cells, their decimal mark is the typist's.
+    """
+    described = "an OpenDocument spreadsheet" if kind == "ods" else "an Excel workbook"
+    with source.decoding(described), source.path.open("rb") as file, warnings.catch_warnings():
         # openpyxl warns of styles and extensions that it skips, none of which is data.
         warnings.simplefilter("ignore", UserWarning)
-        sheets = _legacy_sheets(file) if legacy else _sheets(file)
-        rows = {title: ([_cell_text(cell) for cell in row] for row in sheets[title]) for title in sheets}
+        sheets: Mapping[str, Iterable[Iterable[Any]]]
+        if kind == "ods":
+            sheets = open_document_sheets(file, source.name)
+        else:
+            sheets = _legacy_sheets(file) if kind == "xls" else _sheets(file)
+        typed_numbers: dict[str, set[str]] = {title: set() for title in sheets}
+        rows = {title: _as_text(sheets[title], typed_numbers[title]) for title in sheets}
         heads = {title: list(itertools.islice(rows[title], HEAD_ROWS)) for title in sheets}
         # A sheet of notes has no row of the expected names, and is no candidate.
         likely = [title for title in sheets if max(expected_in(heads[title], expected)) > 1]
@@ -30,7 +44,15 @@ def read_excel(source: Source, role: str, expected: frozenset[str], *, legacy: b
         title = source.choose(candidates, "sheet", role)
         table = table_of_rows(itertools.chain(heads[title], rows[title]), source.name, expected, ragged=True)
     table.attrs["part"] = title if len(candidates) > 1 else None
+    table.attrs["typed_numbers"] = "\t".join(typed_numbers[title])  # pandas copies attrs, a string at once.
     return table
+
+
+def _as_text(rows: Iterable[Iterable[Any]], typed_numbers: set[str]) -> Iterator[list[str]]:
+    for row in map(list, rows):
+        texts = (cell.strip() for cell in row if isinstance(cell, str))
+        typed_numbers.update(filter(_MARKED_NUMBER.fullmatch, texts))
+        yield [_cell_text(cell) for cell in row]
 
 
 def _sheets(file: IO[bytes]) -> dict[str, Iterable[Iterable[Any]]]:

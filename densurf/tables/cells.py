@@ -1,7 +1,7 @@
 """From cells of any type to columns of floats, labels or categories."""
 
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -40,7 +40,7 @@ def typed(table: pd.DataFrame, labels: Collection[str], decimal: str | None) -> 
         else:
             texts[name] = _text(column)
     others = {name: text for name, text in texts.items() if name not in labels}
-    numbers, unclear = _numbers(others, decimal, table.attrs.get("delimiter"))
+    numbers, unclear = _numbers(others, decimal, table.attrs)
     for name, text in texts.items():
         if name in labels:
             columns[name] = text.to_pandas().array
@@ -91,41 +91,58 @@ def _hashable(cell: Any) -> Any:
 
 
 def _numbers(
-    texts: dict[str, pa.Array], decimal: str | None, delimiter: str | None
+    texts: dict[str, pa.Array], decimal: str | None, attrs: Mapping[Hashable, Any]
 ) -> tuple[dict[str, np.ndarray], list[str]]:
     """The columns that are wholly numbers, and the names of those that read differently with each mark."""
-    fits = {
-        name: [mark for mark in ".," if _all(pc.match_substring_regex(text, _pattern(mark)))]
-        for name, text in texts.items()
-    }
+    typed_cells = {name: _typed_cells(text, attrs) for name, text in texts.items()}
+    fits = {}
+    for name, text in texts.items():
+        stored = text.filter(pc.invert(typed_cells[name]))
+        typed_text = text.filter(typed_cells[name])
+        fits[name] = [mark for mark in ".," if _fits(typed_text, mark)] if _fits(stored, ".") else []
     shown = {marks[0] for marks in fits.values() if len(marks) == 1}
     numbers, unclear = {}, []
     for name, marks in fits.items():
         text = texts[name]
-        used = [mark for mark in ".," if marks and pc.any(pc.match_substring(text, mark)).as_py()]
-        if delimiter is None and "." in marks and "," not in used:
-            # Outside text files, these were numbers until they were written out here.
+        typed_text = text.filter(typed_cells[name])
+        used = [mark for mark in ".," if marks and pc.any(pc.match_substring(typed_text, mark)).as_py()]
+        if not {"delimiter", "typed_numbers"} & set(attrs) and "." in marks and "," not in used:
+            # In a data frame, these were numbers until they were written out here.
             marks = ["."]
         elif decimal is not None:
             marks = [mark for mark in marks if mark == decimal]
         elif len(marks) == 2 and used:
-            marks = _likely_mark(used, shown, delimiter)
+            marks = _likely_mark(used, shown, attrs)
         if marks:
-            plain = pc.replace_substring_regex(text, f"[{_OTHER_MARK[marks[0]]} ']|^[+]", "")
-            plain = pc.replace_substring(plain, ",", ".")
+            plain = pc.replace_substring_regex(text, f"[{_OTHER_MARK[marks[0]]} ']", "")
+            plain = pc.if_else(typed_cells[name], pc.replace_substring(plain, ",", "."), text)
+            plain = pc.replace_substring_regex(plain, "[ ']|^[+]", "")
             numbers[name] = pc.cast(plain, pa.float64()).to_numpy(zero_copy_only=False)
         elif fits[name]:
             unclear.append(name)
     return numbers, unclear
 
 
-def _likely_mark(used: list[str], shown: set[str], delimiter: str | None) -> list[str]:
+def _typed_cells(text: pa.Array, attrs: Mapping[Hashable, Any]) -> pa.Array:
+    """A mask of the cells whose decimal mark is a person's choice. A workbook's own numbers have a point."""
+    if "typed_numbers" not in attrs:
+        return pc.is_valid(text)
+    return pc.is_in(text, _text(pd.Series(attrs["typed_numbers"].split("\t"), dtype=object)).drop_null())
+
+
+def _fits(text: pa.Array, mark: str) -> bool:
+    return _all(pc.match_substring_regex(text, _pattern(mark)))
+
+
+def _likely_mark(used: list[str], shown: set[str], attrs: Mapping[Hashable, Any]) -> list[str]:
     """The decimal mark in a column of such as 1.234: that of the other columns, or of the file's kind."""
     if len(used) > 1 or len(shown) > 1:
         return []
     if shown:
         return list(shown)
-    return used if used == (["," if delimiter == ";" else "."]) else []
+    if "typed_numbers" in attrs:
+        return []
+    return used if used == (["," if attrs.get("delimiter") == ";" else "."]) else []
 
 
 def _all(matches: pa.Array) -> bool:
@@ -135,5 +152,5 @@ def _all(matches: pa.Array) -> bool:
 def _composed(text: pa.Array) -> pa.Array:
     """Text in Unicode's form NFC. Older versions of Arrow's `utf8_normalize` leave the accents apart."""
     distinct = pc.unique(text).drop_null()
-    composed = pa.array([unicodedata.normalize("NFC", each) for each in distinct.to_pylist()], text.type)
+    composed = pa.array([unicodedata.normalize("NFC", word) for word in distinct.to_pylist()], text.type)
     return composed.take(pc.index_in(text, distinct))

@@ -2,7 +2,6 @@
 
 import codecs
 import csv
-import gzip
 import io
 import itertools
 import re
@@ -13,6 +12,7 @@ from typing import IO
 import pandas as pd
 
 from densurf._support.errors import InputError
+from densurf.tables.archives import decompressed
 from densurf.tables.sheet import HEAD_ROWS, table_of_rows
 from densurf.tables.source import Source
 
@@ -30,7 +30,7 @@ def read_delimited(source: Source, expected: frozenset[str]) -> pd.DataFrame:
     """A table of text. `expected` holds folded names that mark the header, where they appear."""
     with source.decoding("CSV or TSV text"):
         encoding, warnings = encoding_of(source)
-        with io.TextIOWrapper(_open(source), encoding, newline="") as file:
+        with io.TextIOWrapper(decompressed(source.path), encoding, newline="") as file:
             lines = _lines(file, source)
             head = list(itertools.islice(lines, HEAD_ROWS))
             delimiter = _delimiter(head)
@@ -44,7 +44,7 @@ def read_delimited(source: Source, expected: frozenset[str]) -> pd.DataFrame:
 
 def encoding_of(source: Source) -> tuple[str, list[str]]:
     """A text file's encoding, and a warning if it had to be assumed."""
-    with _open(source) as file:
+    with decompressed(source.path) as file:
         start = file.read(4096)
     for mark, encoding in _MARKS:
         if start.startswith(mark):
@@ -69,7 +69,7 @@ def encoding_of(source: Source) -> tuple[str, list[str]]:
     if 0 in start:
         raise InputError(f"{source.name}: it is not text, nor of a known format. Save it as CSV or Excel.")
     advice = 'state its code page, as in encoding = "cp1251", or save it as UTF-8'
-    with _open(source) as file:
+    with decompressed(source.path) as file:
         if any(re.search(rb"[\xc2-\xc5][\x80-\xbf]|\xe2[\x80-\xbf]{2}", text) for text in file):
             raise InputError(
                 f"{source.name}: line {line} is not UTF-8, though other text in it seems to be. Retype the "
@@ -83,16 +83,10 @@ def encoding_of(source: Source) -> tuple[str, list[str]]:
     ]
 
 
-def _open(source: Source) -> IO[bytes]:
-    with source.path.open("rb") as file:
-        compressed = file.read(2) == b"\x1f\x8b"
-    return gzip.open(source.path) if compressed else source.path.open("rb")  # type: ignore[return-value]
-
-
 def _first_failure(source: Source, encoding: str) -> int | None:
     """The first line that is not text in this encoding."""
     decoder, line = codecs.getincrementaldecoder(encoding)(), 1
-    with _open(source) as file:
+    with decompressed(source.path) as file:
         try:
             while block := file.read(2**20):
                 line += decoder.decode(block).count("\n")

@@ -104,7 +104,7 @@ def transform_shapes(shapes: Any, source: str, target: str) -> Any:
 
 
 def could_be_degrees(points: np.ndarray) -> bool:
-    return bool(np.all(np.abs(points - [90, 0]) <= [270.001, 90.001]))
+    return bool(np.all(np.abs(points) <= [360.001, 90.001]))
 
 
 def area_scale(points: np.ndarray, crs: str) -> np.ndarray:

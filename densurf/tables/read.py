@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 
 from densurf._support.errors import InputError, source_of
-from densurf.tables.binary_files import read_excel, read_parquet
+from densurf.tables.archives import unzipped
+from densurf.tables.binary_files import read_parquet, read_workbook
 from densurf.tables.cells import typed
 from densurf.tables.columns import LABELS, find_column, folded, is_numeric, label_of, quoted, require_columns
+from densurf.tables.conditions import rows_where
 from densurf.tables.delimited import read_delimited
 from densurf.tables.formats import format_of
 from densurf.tables.projection import crs_text
 from densurf.tables.r_files import read_r
-from densurf.tables.source import Source, TableSource, check_size
+from densurf.tables.source import Source, TableSource, as_pandas, check_size
 from densurf.tables.spatial_files import read_geojson, read_layer
 
 # A shapefile's names have ten letters at most: GDAL cuts a longer one, and sf abbreviates them all.
@@ -49,14 +51,19 @@ def read_table(
     mapping = _checked_mapping(columns)
     attrs: dict[str, Any] = {"source": role}
     constants: Mapping[str, float | str] = {}
+    where = None
+    source = as_pandas(source)
     if isinstance(source, pd.DataFrame):
         raw = _from_frame(source)
     else:
         file = Source.of(source, role, encoding, decimal)
-        mapping, decimal, constants = mapping | _checked_mapping(file.columns), file.decimal, file.constants
+        mapping |= _checked_mapping(file.columns)
+        decimal = file.decimal
+        constants = file.constants
+        where = file.where
         raw = _decode(file, role, frozenset(map(folded, [*names, *labels, *mapping.values()])))
         file = replace(file, part=raw.attrs.get("part") or file.part)
-        attrs = {"source": file.name, "checksum": file.checksum()}
+        attrs = {"source": raw.attrs.get("unzipped") or file.name, "checksum": file.checksum()}
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal: give "." or ",", and not {decimal!r}.')
     check_size(attrs["source"], *raw.shape)
@@ -74,7 +81,7 @@ def read_table(
     for name, value in constants.items():
         name = _spelling(name, [*names, *labels, *table])
         table[name] = typed(pd.DataFrame({name: value}, index=table.index), labels, ".")[name]
-    return table
+    return table if where is None else rows_where(table, where)
 
 
 def read_numbers(source: TableSource, *, role: str = "table") -> pd.DataFrame:
@@ -119,8 +126,15 @@ def _decode(file: Source, role: str, expected: frozenset[str]) -> pd.DataFrame:
     kind = format_of(file)
     if kind == "text":
         return read_delimited(file, expected)
-    if kind in ("xlsx", "xls"):
-        return read_excel(file, role, expected, legacy=kind == "xls")
+    if kind in ("xlsx", "xls", "ods"):
+        return read_workbook(file, role, expected, kind)
+    if kind == "zip":
+        if file.shown is not None:
+            raise InputError(f"{file.name}: it is an archive within an archive. Unpack the outer one.")
+        with unzipped(file, role) as member:
+            table = _decode(member, role, expected)
+        table.attrs["unzipped"] = replace(member, part=table.attrs.get("part") or member.part).name
+        return table
     if kind == "geojson":
         table = read_geojson(file)
     elif kind == "layers":
@@ -134,9 +148,11 @@ def _decode(file: Source, role: str, expected: frozenset[str]) -> pd.DataFrame:
 
 def _from_frame(frame: pd.DataFrame) -> pd.DataFrame:
     """A plain copy with rows numbered from 1, a named index as a column, and any shapes as `geometry`."""
-    crs, table = frame.attrs.get("crs"), pd.DataFrame(frame)
+    crs = frame.attrs.get("crs")
+    table = pd.DataFrame(frame)
     if hasattr(type(frame), "set_geometry") and any(dtype.name == "geometry" for dtype in frame.dtypes):
-        shapes, crs = np.asarray(frame.geometry, object), frame.crs
+        crs = frame.crs
+        shapes = np.asarray(frame.geometry, object)
         table = table.drop(columns=frame.geometry.name).assign(geometry=shapes)
     named = [name for name in table.index.names if name is not None and name not in table.columns]
     table = table.reset_index(named) if named else table

@@ -15,20 +15,32 @@ from densurf._support.errors import DensurfError, InputError, suggest
 from densurf._support.memory import require_memory
 
 TableSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any]
-"""A path, a data frame, or a mapping with a `path` and any of `sheet`, `layer`, `object`, `encoding`,
-`decimal`, `columns` and `constants`."""
+"""A path, a data frame, or a mapping with a `path` and any of `sheet`, `layer`, `object`, `member`,
+`encoding`, `decimal`, `columns`, `constants` and `where`."""
 
 MOST_ROWS = 20_000_000
 MOST_COLUMNS = 5_000
 MOST_BYTES = 4 * 2**30
-_BYTES_A_ROW, _BYTES_A_VALUE = 150, 16
+# The peak memory of reading a table: its labels and row numbers, and each value as text and as a number.
+_BYTES_A_ROW = 150
+_BYTES_A_VALUE = 16
 _PARTS = ("sheet", "layer", "object")
-_KEYS = ("path", *_PARTS, "encoding", "decimal", "columns", "constants")
+_KEYS = ("path", *_PARTS, "member", "encoding", "decimal", "columns", "constants", "where")
+
+
+def as_pandas(given: Any) -> Any:
+    """A polars or Arrow table as a pandas one. Anything else is returned as it is."""
+    if type(given).__module__.startswith("polars") and hasattr(given, "collect"):
+        given = given.collect()
+    return given.to_pandas() if hasattr(given, "to_pandas") and hasattr(given, "columns") else given
 
 
 @dataclass(frozen=True)
 class Source:
-    """A file, with the sheet, layer or R object (`part`) to take from it."""
+    """A file, with the sheet, layer or R object (`part`) to take from it.
+
+    `member` is a file inside a zip archive. `shown` is what messages call a temporary copy of one.
+    """
 
     path: Path
     part: str | None = None
@@ -36,6 +48,9 @@ class Source:
     decimal: str | None = None
     columns: Mapping[str, str] = field(default_factory=dict)
     constants: Mapping[str, float | str] = field(default_factory=dict)
+    where: Mapping[str, Any] | None = None
+    member: str | None = None
+    shown: str | None = None
 
     @classmethod
     def of(cls, given: Any, role: str, encoding: str | None = None, decimal: str | None = None) -> "Source":
@@ -47,8 +62,8 @@ class Source:
                 raise InputError(f"{role}: '{key}' is not an option of a file. {suggest(str(key), _KEYS)}")
         if not isinstance(options.get("path"), str | os.PathLike):
             raise InputError(
-                f'{role}: give a path, a pandas data frame, or a mapping such as {{"path": "survey.xlsx", '
-                f'"sheet": "effort"}}, and not {type(given).__name__}.'
+                f"{role}: give a path, a pandas data frame or a polars one, or a mapping such as "
+                f'{{"path": "survey.xlsx", "sheet": "effort"}}, and not {type(given).__name__}.'
             )
         part = next((str(options[key]) for key in _PARTS if key in options), None)
         source = cls(
@@ -58,13 +73,16 @@ class Source:
             options.get("decimal", decimal),
             options.get("columns", {}),
             options.get("constants", {}),
+            options.get("where"),
+            str(options["member"]) if "member" in options else None,
         )
         source._check()
         return source
 
     @property
     def name(self) -> str:
-        return self.path.name if self.part is None else f"{self.path.name} ({self.part})"
+        file = self.shown or self.path.name
+        return file if self.part is None else f"{file} ({self.part})"
 
     def checksum(self) -> str:
         """The file's SHA-256, with a shapefile's attributes after its shapes."""
@@ -85,15 +103,14 @@ class Source:
             return str(self.part)
         if len(matches) == 1 or (self.part is None and len(parts) == 1):
             return (matches or parts)[0]
+        file = self.shown or self.path.name
         if not parts:
-            raise InputError(f"{self.path.name}: there is no table in it. Check that it is the right file.")
+            raise InputError(f"{file}: there is no table in it. Check that it is the right file.")
         if self.part is not None:
-            raise InputError(
-                f"{self.path.name}: there is no {kind} '{self.part}'. {suggest(self.part, parts)}"
-            )
+            raise InputError(f"{file}: there is no {kind} '{self.part}'. {suggest(self.part, parts)}")
         raise InputError(
-            f"{self.path.name}: it holds several tables ({', '.join(parts)}). Name one, as in "
-            f'{role} = {{ path = "{self.path.name}", {kind} = "{parts[0]}" }}.'
+            f"{file}: it holds several tables ({', '.join(parts)}). Name one, as in "
+            f'{role} = {{ path = "{file.partition("/")[0]}", {kind} = "{parts[0]}" }}.'
         )
 
     @contextmanager
