@@ -1,12 +1,14 @@
 """What the SPDE and barrier bases share: their options, and a Matérn field on a mesh.
 
 Both have Q = tau^2 (kappa^2 M + G) C^-1 (kappa^2 M + G), with range = sqrt(8) / kappa and
-sd^2 = 1 / (4 pi kappa^2 tau^2). They differ in the matrices M, G and C.
+sd^2 = 1 / (4 pi kappa^2 tau^2). They differ in the matrices M, G and C. Under anisotropy, G is a sum of
+three.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import combinations_with_replacement
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,7 +18,9 @@ from scipy import sparse
 
 from densurf._support.errors import InputError
 from densurf._support.state import State
+from densurf.bases import anisotropy
 from densurf.bases.columns import numbers, numbers_everywhere, refuse_outside
+from densurf.bases.footprint import Footprint
 from densurf.bases.mesh import Mesh, checked_mesh
 from densurf.bases.meshing import build_mesh, default_edge, extent_of
 from densurf.bases.options import (
@@ -54,6 +58,7 @@ class Field:
     relative_range: np.ndarray | None
     settings: State
     warnings: tuple[str, ...] = ()
+    anisotropic: bool = False
     unpenalised: ClassVar[int] = 0
 
     @cached_property
@@ -61,7 +66,8 @@ class Field:
         # Lengths are in units of the spacing, so that the matrices are near 1 in any units.
         mesh, unit = self.mesh, self.mesh.spacing
         factor = 1.0 if self.relative_range is None else self.relative_range**2
-        lumped, stiffness = mesh.lumped_mass(factor) / unit**2, mesh.stiffness(factor)
+        lumped = mesh.lumped_mass(factor) / unit**2
+        stiffness = mesh.stiffness(factor)
         mass = _diagonal(lumped) if self.relative_range is None else mesh.mass() / unit**2
         inverse = _diagonal(1 / lumped)
 
@@ -71,20 +77,28 @@ class Field:
         def tau_squared(xp: Any, theta: Any) -> Any:
             return xp.exp(-2 * theta[:, 1]) / (4 * math.pi * kappa_squared(xp, theta))
 
-        def expanded(xp: Any, theta: Any) -> Any:
-            kappa2, tau2 = kappa_squared(xp, theta), tau_squared(xp, theta)
-            return xp.stack([tau2 * kappa2 * kappa2, 2 * tau2 * kappa2, tau2], axis=1)
+        operators: tuple[sparse.csr_array, ...] = (mass, stiffness)
+        if self.anisotropic:
+            operators = (mass, *(mesh.stiffness(factor, tensor) for tensor in anisotropy.UNIT_TENSORS))
+        pairs = list(combinations_with_replacement(range(len(operators)), 2))
 
         def operator(xp: Any, theta: Any) -> Any:
-            return xp.stack([kappa_squared(xp, theta), xp.ones_like(theta[:, 0])], axis=1)
+            weights = [xp.ones_like(theta[:, 0])]
+            if self.anisotropic:
+                weights = anisotropy.tensor_weights(xp, theta[:, 2:])
+            return xp.stack([kappa_squared(xp, theta), *weights], axis=1)
 
-        products = (mass @ inverse @ mass, mass @ inverse @ stiffness, stiffness @ inverse @ stiffness)
+        def expanded(xp: Any, theta: Any) -> Any:
+            weights, tau2 = operator(xp, theta), tau_squared(xp, theta)
+            return xp.stack([(1 + (i != j)) * tau2 * weights[:, i] * weights[:, j] for i, j in pairs], axis=1)
+
+        products = [operators[i] @ inverse @ operators[j] for i, j in pairs]
         shortest = unit * math.sqrt(4 / (stiffness.diagonal() / lumped).max())
         return Precision(
             self._parameters(shortest),
             Combination(tuple(sparse.csr_array((each + each.T) / 2) for each in products), expanded),
             (
-                (2.0, Combination((mass, stiffness), operator)),
+                (2.0, Combination(operators, operator)),
                 (1.0, Combination((inverse,), lambda xp, theta: tau_squared(xp, theta)[:, None])),
             ),
         )
@@ -97,7 +111,12 @@ class Field:
         return matrix
 
     def describe(self, theta: np.ndarray) -> dict[str, float]:
-        return {"range": math.exp(theta[0]), "sd": math.exp(theta[1])}
+        scales = {"range": math.exp(theta[0]), "sd": math.exp(theta[1])}
+        return scales | (anisotropy.ellipse(scales["range"], theta[2:]) if self.anisotropic else {})
+
+    def footprint(self, data: pd.DataFrame) -> Footprint:
+        isotropic = Footprint.of_mesh(len(self.mesh.nodes))
+        return replace(isotropic, parameters=4, matrices=10) if self.anisotropic else isotropic
 
     def to_state(self) -> State:
         return {
@@ -107,6 +126,7 @@ class Field:
             "relative_range": self.relative_range,
             "settings": self.settings,
             "warnings": list(self.warnings),
+            "anisotropic": self.anisotropic,
         }
 
     @classmethod
@@ -119,16 +139,18 @@ class Field:
             state["relative_range"],
             state["settings"],
             tuple(state["warnings"]),
+            bool(state.get("anisotropic")),
         )
 
-    def _parameters(self, shortest_edge: float) -> tuple[Parameter, Parameter]:
+    def _parameters(self, shortest_edge: float) -> tuple[Parameter, ...]:
         spacing = self.mesh.spacing
         extent = max(self.extent, spacing)
         longest = np.clip(_LONGEST_IN_EDGES * shortest_edge, 2 * extent, 20 * extent)
         start = min(max(math.sqrt(2 * spacing * extent / 3), 2 * spacing), extent)
         limits = math.log(spacing / 10), math.log(longest)
         log_range = Parameter("log_range", math.log(start), *limits, role="range")
-        return constrained(log_range, self.settings), constrained(LOG_SD, self.settings)
+        scales = constrained(log_range, self.settings), constrained(LOG_SD, self.settings)
+        return scales + (anisotropy.PARAMETERS if self.anisotropic else ())
 
 
 def _diagonal(values: np.ndarray) -> sparse.csr_array:
@@ -151,6 +173,7 @@ class FieldOptions:
     range_prior: tuple[float, float] | None = None
     sd_prior: tuple[float, float] | None = None
     on: Names = ("x", "y")
+    anisotropy: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "on", column_names(self, 2))
@@ -164,6 +187,11 @@ class FieldOptions:
             )
         require_scale(self, "range")
         require_scale(self, "sd")
+        if not isinstance(self.anisotropy, bool | np.bool_):
+            raise InputError(
+                f"{self.name}: `anisotropy` is {self.anisotropy!r}. Give true, and the ratio of the ranges "
+                "and their angle are estimated."
+            )
 
     @classmethod
     def restore(cls, state: State) -> Field:
@@ -195,4 +223,5 @@ class FieldOptions:
                 plane_points(nodes, on), nodes, load_table(self.triangles, domain, "triangles")
             )
         settings = scale_settings(self, "range", "sd")
-        return Field(on, mesh.spaced_near(data), extent_of(points), None, settings), habitat
+        field = Field(on, mesh.spaced_near(data), extent_of(points), None, settings)
+        return replace(field, anisotropic=bool(self.anisotropy)), habitat

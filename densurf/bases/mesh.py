@@ -115,9 +115,16 @@ class Mesh:
         """The consistent mass matrix: the integrals of products of basis functions."""
         return self._assemble(self.areas[:, None, None] * (1 + np.eye(3)) / 12)
 
-    def stiffness(self, factor: np.ndarray | float = 1.0) -> sparse.csr_array:
-        """G, the integrals of products of gradients, with each triangle's share times its `factor`."""
-        products = self.sides @ self.sides.transpose(0, 2, 1)
+    def stiffness(
+        self, factor: np.ndarray | float = 1.0, tensor: np.ndarray | None = None
+    ) -> sparse.csr_array:
+        """G, the integrals of products of gradients, with each triangle's share times its `factor`.
+
+        With a symmetric `tensor` H (2, 2), the products are grad' H grad.
+        """
+        # A gradient is the opposite side, turned through a right angle, over twice the area.
+        turned = self.sides[..., ::-1] * [-1.0, 1.0]
+        products = (turned if tensor is None else turned @ tensor) @ turned.transpose(0, 2, 1)
         return self._assemble(products * (factor / (4 * self.areas))[:, None, None])
 
     def to_state(self) -> State:

@@ -12,10 +12,28 @@ from densurf.bases.protocol import Domain
 class SPDE(FieldOptions):
     """A Matérn field: Q = tau^2 (kappa^4 C + 2 kappa^2 G + G C^-1 G), for lumped mass C and stiffness G.
 
-    The mesh is `nodes` and `triangles`, or is built with edges of at most `max_edge` over the data and the
-    grid, following the coast of `habitat` if there is one, and reaching `extension` beyond them.
-    `range` and `sd` fix those parameters. `range_prior = (r, p)` says P(range < r) = p, and
-    `sd_prior = (s, p)` says P(sd > s) = p.
+    Parameters
+    ----------
+    max_edge, extension : float, optional
+        Build a mesh with edges no longer than `max_edge` over the data and the grid, and `extension` beyond.
+    habitat : polygon, optional
+        A coast for the mesh that is built to follow.
+    nodes, triangles : table or path, optional
+        A mesh of your own.
+    range, sd : float, optional
+        Hold these parameters fixed.
+    range_prior, sd_prior : pair of float, optional
+        `(r, p)` says P(range < r) = p, and `(s, p)` says P(sd > s) = p.
+    on : pair of str
+        The columns of the coordinates.
+    anisotropy : bool
+        Estimate an ellipse of ranges, of which `range` is the geometric mean. The fit's `terms` then give
+        `range_max`, `range_min`, and the `angle` of the longest in degrees clockwise from north.
+
+    Examples
+    --------
+    >>> SPDE(max_edge=20, anisotropy=True).anisotropy
+    True
     """
 
     name: ClassVar[str] = "spde"

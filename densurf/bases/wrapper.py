@@ -86,6 +86,11 @@ def kronecker(outer: Combination, inner: Combination) -> Combination:
 
 def constant(diagonal: np.ndarray) -> Combination:
     """A diagonal matrix that no parameter changes."""
-    matrix = sparse.csr_array(sparse.diags_array(diagonal))
+    return fixed_matrix(sparse.diags_array(diagonal))
+
+
+def fixed_matrix(values: sparse.sparray) -> Combination:
+    """A symmetric matrix that no parameter changes."""
+    matrix = sparse.csr_array(values)
     matrix.eliminate_zeros()
     return Combination((matrix,), lambda xp, theta: xp.sum(0 * theta, axis=1, keepdims=True) + 1)

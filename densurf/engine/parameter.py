@@ -12,7 +12,7 @@ from densurf._support.errors import InputError, suggest
 
 COMPLEX_STEP = 1e-30
 
-Role = Literal["range", "sd", "smoothing", "power", "inverse_dispersion"]
+Role = Literal["range", "anisotropy", "sd", "smoothing", "power", "inverse_dispersion"]
 _ROLES_BY_NAME: dict[str, Role] = {"log_range": "range", "log_sd": "sd", "log_lambda": "smoothing"}
 """Plugins written for 0.1.0 state no roles, and were checked by these names."""
 
@@ -60,9 +60,9 @@ class Parameter:
         With these, the prior is that of their product with the model's first parameters instead.
     role : str, optional
         What it means, so that a fit can check it. A term's may be the log of a "range" in the units of the
-        coordinates, of an "sd" on the predictor's scale, or of the "smoothing" weight on a penalty. A
-        family's may be "power", the logit of p - 1 for a variance that goes as mean^p, or
-        "inverse_dispersion", the log of theta for a variance of mean + mean^2 / theta.
+        coordinates, of an "sd" on the predictor's scale, or of the "smoothing" weight on a penalty; or it
+        may shape the range's "anisotropy". A family's may be "power", the logit of p - 1 for a variance that
+        goes as mean^p, or "inverse_dispersion", the log of theta for a variance of mean + mean^2 / theta.
 
     Examples
     --------

@@ -10,11 +10,13 @@ from densurf._support.arguments import require_count
 from densurf._support.errors import InputError
 from densurf._support.plugins import load_plugin, plugin_names
 from densurf.bases.delaunay import ROW
+from densurf.bases.spde import SPDE
 from densurf.likelihoods.parts import AnyFamily
 from densurf.model.model import Method, Model
 from densurf.simulation.region import Region
 
-_OWN = ("spde", "barrier", "thin_plate", "tensor", "soap")
+_ANISOTROPIC = "anisotropic"
+_OWN = ("spde", "barrier", "thin_plate", "tensor", "soap", _ANISOTROPIC)
 _SMALLEST = 10
 
 
@@ -23,7 +25,8 @@ class Contest:
     """A model for each basis at each size, named as `soap_100`.
 
     sizes: about how many functions a basis has inside the region.
-    bases: the names of those to enter. The default is the five spatial bases, and all from other packages.
+    bases: the names of those to enter. The default is the five spatial bases, "anisotropic", which is
+        an SPDE with its anisotropy estimated, and all from other packages.
 
     Another package's basis gets the size as its `k`, or a `max_edge` that gives so many nodes, and the
     region's outline as its `habitat` or `boundary`. One with no key for its size enters once.
@@ -40,7 +43,7 @@ class Contest:
         for size in self.sizes:
             require_count(size, "sizes", _SMALLEST)
         for name in self.bases or ():
-            load_plugin("bases", name)
+            _basis(name)
         Model((), self.family, method=self.method)
 
     def entrants(self, region: Region) -> tuple[dict[str, Model], list[str]]:
@@ -58,16 +61,18 @@ class Contest:
         return models, notes
 
     def _entries(self, name: str, polygon: Any) -> dict[str, Model]:
-        basis, models = load_plugin("bases", name), {}
+        basis = _basis(name)
+        models = {}
         if not self.bases and name not in _OWN and basis.__module__.startswith("densurf."):
             return {}
         keys = inspect.signature(basis).parameters
         for size in self.sizes:
             sized = {key: value for key, value in _sized(name, size, polygon.area).items() if key in keys}
             # A habitat would only add nodes to an SPDE's mesh.
-            options = sized | {
-                key: polygon for key in ("habitat", "boundary") if key in keys and name != "spde"
-            }
+            outlined = [key for key in ("habitat", "boundary") if key in keys and basis is not SPDE]
+            options: dict[str, Any] = sized | dict.fromkeys(outlined, polygon)
+            if name == _ANISOTROPIC:
+                options["anisotropy"] = True
             if needed := [
                 key for key, each in keys.items() if each.default is each.empty and key not in options
             ]:
@@ -76,6 +81,10 @@ class Contest:
                 (basis(**options),), self.family, method=self.method
             )
         return models
+
+
+def _basis(name: str) -> Any:
+    return SPDE if name == _ANISOTROPIC else load_plugin("bases", name)
 
 
 def _sized(name: str, size: int, area: float) -> dict[str, float]:

@@ -36,6 +36,8 @@ CASES = {
     "spde, default size": lambda s, o: SPDE(),
     "spde, fixed": lambda s, o: SPDE(max_edge=20 * s, range=50 * s, sd=2, habitat=water(s, o)),
     "barrier": lambda s, o: Barrier(max_edge=15 * s, habitat=water(s, o)),
+    "spde, anisotropic": lambda s, o: SPDE(max_edge=25 * s, anisotropy=True),
+    "barrier, anisotropic": lambda s, o: Barrier(max_edge=25 * s, habitat=water(s, o), anisotropy=True),
     "thin_plate": lambda s, o: ThinPlate(),
     "thin_plate, shrunk": lambda s, o: ThinPlate(k=60, shrink=True),
     "thin_plate, 1-D": lambda s, o: ThinPlate(on="x", k=40),
@@ -57,6 +59,12 @@ CASES = {
     "by, covariate on a mesh": lambda s, o: By(term=SPDE(max_edge=30 * s), by="depth"),
     "over_time": lambda s, o: OverTime(term=ThinPlate(k=8), time="season"),
     "over_time, ar1": lambda s, o: OverTime(term=SPDE(max_edge=30 * s), time="year", correlation="ar1"),
+    "over_time, walk": lambda s, o: OverTime(
+        term=SPDE(max_edge=40 * s, anisotropy=True), time="year", correlation="random_walk"
+    ),
+    "over_time, by survey": lambda s, o: OverTime(
+        term=ThinPlate(k=6), time="year", correlation="ar1", steps="survey"
+    ),
     "over_time, nested": lambda s, o: OverTime(
         term=By(term=ThinPlate(k=5), by="season"), time="year", correlation="ar1"
     ),

@@ -12,7 +12,7 @@ from densurf.model.model import Model
 from densurf.tables.findings import Findings
 from densurf.workflow.run_file.section import Section
 
-_WRAPPING = ("by", "time", "correlation")
+_WRAPPING = ("by", "time", "correlation", "steps")
 
 
 def read_model(section: Section, *, beside: tuple[str, ...] = ()) -> Model:
@@ -32,13 +32,14 @@ def read_family(section: Section, key: str) -> AnyFamily:
 
 
 def read_term(section: Section) -> Basis:
-    """A table with a `basis` and its options. `time`, `correlation` and `by` go with any basis."""
+    """A table with a `basis` and its options. `time`, `correlation`, `steps` and `by` go with any basis."""
     nested = {"term": lambda outer, key: read_term(outer.section(key))}
     basis = _plugin(section, "bases", "basis")
     keywords = section.keywords(basis, beside=("basis", *_WRAPPING), readers=nested)
     wrapping = {key: section.get(key, str) for key in _WRAPPING if key in section and key not in keywords}
-    if "correlation" in wrapping and "time" not in wrapping:
-        raise section.error('`correlation` is between times. Name their column, as in time = "year".')
+    for key in ("correlation", "steps"):
+        if key in wrapping and "time" not in wrapping:
+            raise section.error(f'`{key}` is between times. Name their column, as in time = "year".')
     by = wrapping.pop("by", None)
     with section.blamed():
         term = basis(**keywords)
