@@ -130,9 +130,9 @@ def _replicates(
     fit: JointFit, likelihood: Likelihood, codes: np.ndarray, draws: int, seed: int
 ) -> Iterator[np.ndarray]:
     """For each draw of the unknowns, (3, groups): new totals, and their means and variances."""
-    (problem, _, peak), kept = fit.live(), observed(likelihood)[1] > 0
-    for number, (theta, latent) in enumerate(posterior(peak, draws, seed)):
-        eta = problem.programs[likelihood.name].values(theta, latent)[kept]
+    (problem, _, approximation), kept = fit.live(), observed(likelihood)[1] > 0
+    for number, (theta, latent) in enumerate(posterior(approximation, draws, seed)):
+        eta = problem.bound[likelihood.name].values(theta, latent)[kept]
         own, family = theta[problem.layout.own[likelihood.name]], likelihood.family
         # The streams up to `draws` have given the unknowns.
         found = family.sample(stream(seed, draws + number), eta, own), *family.moments(eta, own)

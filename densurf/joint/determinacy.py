@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from densurf._support.errors import InputError
 from densurf.joint.result import JointFit
-from densurf.joint.uncertainty import Peak
+from densurf.model.approximation import Approximation
 
 _ERRORS_AWAY = 2.0
 _WEAK = 1.0
@@ -34,16 +34,22 @@ def estimability(fit: JointFit) -> pd.DataFrame:
     """
     if not isinstance(fit, JointFit):
         raise InputError("Give a fit from `joint.fit`.")
-    problem, _, peak = fit.live()
-    table = fit.coefficients.iloc[: len(peak.theta)]
-    profile = _Profile(peak, problem.layout.transform)
+    problem, _, approximation = fit.live()
+    table = fit.coefficients.iloc[: len(approximation.optimum.theta)]
+    profile = _Profile(approximation, problem.layout.transform)
     correlation = profile.covariance / np.outer(profile.scales, profile.scales) - np.eye(len(table))
-    correlation[peak.held] = correlation[:, peak.held] = 0.0
+    correlation[approximation.optimum.held] = correlation[:, approximation.optimum.held] = 0.0
     rows = {}
     with threadpool_limits(1, "blas"):
         for at in np.flatnonzero(~table["fixed"]).tolist():
             name, partner = table.index[at], int(np.abs(correlation[at]).argmax())
-            settled = "at a bound" if peak.held[at] else "not estimable" if name in fit.undetermined else ""
+            settled = (
+                "at a bound"
+                if approximation.optimum.held[at]
+                else "not estimable"
+                if name in fit.undetermined
+                else ""
+            )
             rises = [math.nan if settled else profile.rise(at, side * _ERRORS_AWAY) for side in (-1, 1)]
             related = abs(correlation[at, partner]) > 1e-6
             pair = (table.index[partner], correlation[at, partner]) if related else ("", math.nan)
@@ -62,25 +68,25 @@ def _verdict(rises: list[float]) -> str:
 class _Profile:
     """The search moves the user's parameters, `transform` @ theta, in units of their standard errors."""
 
-    peak: Peak
+    approximation: Approximation
     transform: np.ndarray
 
     @cached_property
     def covariance(self) -> np.ndarray:
         """With the flat directions, so that those along one are seen to be correlated."""
-        information = self.peak.information
-        working = information.covariance + information.flat @ information.flat.T
-        return np.asarray(self.transform @ working @ self.transform.T)
+        return np.asarray(self.transform @ self.approximation.optimum.covariance @ self.transform.T)
 
     @cached_property
     def scales(self) -> np.ndarray:
-        return np.where(self.peak.held, np.diag(self.transform), np.sqrt(np.diag(self.covariance)))
+        return np.where(
+            self.approximation.optimum.held, np.diag(self.transform), np.sqrt(np.diag(self.covariance))
+        )
 
     def rise(self, at: int, errors: float) -> float:
-        peak, bounds = self.peak, self.peak.solver.model.bounds
+        approximation, bounds = self.approximation, self.approximation.solver.model.bounds
         # A parameter that has bounds is only scaled by the transform.
         lower, upper = (
-            (limit - peak.theta) * np.abs(np.diag(self.transform)) / self.scales
+            (limit - approximation.optimum.theta) * np.abs(np.diag(self.transform)) / self.scales
             for limit in (bounds.lower, bounds.upper)
         )
         lower[at] = upper[at] = errors = float(np.clip(errors, lower[at], upper[at]))
@@ -106,9 +112,11 @@ class _Profile:
         return self._loss(np.zeros(len(self.scales)))[0]
 
     def _loss(self, step: np.ndarray, failed: float = math.inf) -> tuple[float, np.ndarray]:
-        peak, directions = self.peak, np.linalg.solve(self.transform, np.diag(self.scales))
-        theta = peak.solver.model.bounds.clip((peak.theta + directions @ step)[None])
-        found = peak.solver.evaluate(peak.batch, theta, peak.latent)
+        approximation, directions = self.approximation, np.linalg.solve(self.transform, np.diag(self.scales))
+        theta = approximation.solver.model.bounds.clip(
+            (approximation.optimum.theta + directions @ step)[None]
+        )
+        found = approximation.solver.evaluate(approximation.batch, theta, approximation.optimum.latent)
         if not np.isfinite(found.value[0] + found.gradient[0].sum()):
             return failed, np.zeros(len(step))
         return float(found.value[0]), found.gradient[0] @ directions

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from numbers import Integral
 from typing import Any
 
@@ -11,12 +10,13 @@ import numpy as np
 from densurf._support.errors import InputError
 from densurf._support.streams import require_seed, stream
 from densurf.engine.joint.gaussian import latent_sampler
-from densurf.engine.sampling import GaussianSampler
 from densurf.joint.parts import Likelihood, LogDensity, Process
 from densurf.joint.problem import RESPONSE, JointProblem
 from densurf.joint.tables import observed
-from densurf.joint.uncertainty import Peak
 from densurf.likelihoods.parts import log_density
+from densurf.model.approximation import Approximation
+from densurf.model.optimum import Optimum
+from densurf.model.sources import NewResponses
 
 _AT_ONCE = 64
 
@@ -26,34 +26,44 @@ def require_count(count: Any, name: str, least: int = 2) -> None:
         raise InputError(f"{name} is {count!r}. Give a whole number from {least}.")
 
 
-def posterior(peak: Peak, count: int, seed: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def posterior(approximation: Approximation, count: int, seed: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Draws of theta from N(estimate, V), within its bounds, and of the latent values about their mean given
     each.
     """
     require_count(count, "draws")
     require_seed(seed)
-    values, vectors = np.linalg.eigh(peak.information.covariance)
+    values, vectors = np.linalg.eigh(
+        approximation.optimum.covariance - approximation.optimum.flat @ approximation.optimum.flat.T
+    )
     spread = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-    sampler, size = latent_sampler(peak.solver.laplace, peak.mode), len(peak.theta)
+    sampler, size = (
+        latent_sampler(approximation.solver.laplace, approximation.mode),
+        len(approximation.optimum.theta),
+    )
     for first in range(0, count, _AT_ONCE):
         numbers = range(first, min(first + _AT_ONCE, count))
         normals = np.array(
-            [stream(seed, number).standard_normal(size + len(peak.latent)) for number in numbers]
+            [
+                stream(seed, number).standard_normal(size + len(approximation.optimum.latent))
+                for number in numbers
+            ]
         )
-        theta = peak.solver.model.bounds.clip(peak.theta + normals[:, :size] @ spread)
-        latent = mean_latent(peak) + (theta - peak.theta) @ peak.slopes.latent[0] + sampler(normals[:, size:])
+        theta = approximation.solver.model.bounds.clip(
+            approximation.optimum.theta + normals[:, :size] @ spread
+        )
+        latent = (
+            approximation.mean_latent
+            + (theta - approximation.optimum.theta) @ approximation.optimum.latent_slopes
+            + sampler(normals[:, size:])
+        )
         yield from zip(theta, latent, strict=True)
-
-
-def mean_latent(peak: Peak) -> np.ndarray:
-    return np.asarray(peak.mode.latent[0] - peak.mode.shift[0])
 
 
 def deviance(problem: JointProblem, theta: np.ndarray, latent: np.ndarray) -> float:
     """Minus twice the log density of the data, given all the unknowns. A Process belongs to their prior."""
     total = 0.0
     for source in problem.sources:
-        values = problem.programs[source.name].values(theta, latent)
+        values = problem.bound[source.name].values(theta, latent)
         if isinstance(source, Likelihood):
             (y, weights), own = observed(source), theta[problem.layout.own[source.name]]
             kept = weights > 0
@@ -63,57 +73,34 @@ def deviance(problem: JointProblem, theta: np.ndarray, latent: np.ndarray) -> fl
     return -2 * float(total)
 
 
+def require_drawable(problem: JointProblem, refused: tuple[type, ...]) -> None:
+    """Refuse a model with a source of one of these very classes, or with weights that are not 0 or 1."""
+    remedy = "Simulate the data yourself, and give them to `refit`."
+    for source in problem.sources:
+        if type(source) in refused:
+            raise InputError(f"{source.name}: densurf cannot draw from a {type(source).__name__}. {remedy}")
+        if isinstance(source, Likelihood) and not np.isin(observed(source)[1], (0, 1)).all():
+            raise InputError(
+                f"{source.name}: weights other than 0 and 1 do not say how to draw data. {remedy}"
+            )
+
+
 @dataclass(frozen=True, eq=False)
-class NewResponses:
-    """A replicate's responses from the fitted families, about the fitted terms or a `new_field` from their
-    priors.
-    """
+class SimulatedColumns:
+    """A replicate's new responses, as the columns that `refit` takes."""
 
-    problem: JointProblem
-    theta: np.ndarray
-    latent: np.ndarray
-    seed: int
-    new_field: bool
+    responses: NewResponses
 
-    def __post_init__(self) -> None:
-        require_seed(self.seed)
-        remedy = "Simulate the data yourself, and give them to `refit`."
-        for source in self.problem.sources:
-            if isinstance(source, LogDensity) or (self.new_field and isinstance(source, Process)):
-                kind = type(source).__name__
-                raise InputError(f"{source.name}: densurf cannot draw from a {kind}. {remedy}")
-            if isinstance(source, Likelihood) and not np.isin(observed(source)[1], (0, 1)).all():
-                raise InputError(
-                    f"{source.name}: weights other than 0 and 1 do not say how to draw data. {remedy}"
-                )
+    @classmethod
+    def of(cls, problem: JointProblem, optimum: Optimum, seed: int, new_field: bool) -> "SimulatedColumns":
+        """About the fitted terms, or a `new_field` from the prior of each."""
+        require_seed(seed)
+        densities = tuple(type(source) for source in problem.sources if isinstance(source, LogDensity))
+        require_drawable(problem, (*densities, Process) if new_field else densities)
+        fields = problem.layout.fields(optimum.theta) if new_field else []
+        return cls(NewResponses(problem.data_sources, optimum.theta, optimum.latent, seed, fields))
 
     def __call__(self, replicate: int) -> dict[str, dict[str, np.ndarray]]:
-        rng, latent, found = stream(self.seed, replicate), self.latent.copy(), {}
-        for own, sampler in self._samplers if self.new_field else ():
-            latent[own] = sampler(rng.standard_normal((1, own.stop - own.start)))[0]
-        for each in self.problem.likelihoods:
-            eta = np.where(
-                self._counted[each.name], self.problem.programs[each.name].values(self.theta, latent), 0.0
-            )
-            found[each.name] = {
-                RESPONSE: each.family.sample(rng, eta, self.theta[self.problem.layout.own[each.name]])
-            }
-        return found
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_samplers"}
-
-    @cached_property
-    def _counted(self) -> dict[str, np.ndarray]:
-        return {each.name: observed(each)[1] > 0 for each in self.problem.likelihoods}
-
-    @cached_property
-    def _samplers(self) -> list[tuple[slice, GaussianSampler]]:
-        layout = self.problem.layout
-        return [
-            (
-                layout.latent[name],
-                GaussianSampler(term.precision.combination.at(self.theta[layout.own[name]])),
-            )
-            for name, term in layout.terms.items()
-        ]
+        drawn = self.responses(range(replicate, replicate + 1))[0]
+        pairs = zip(self.responses.sources, drawn, strict=True)
+        return {source.name: {RESPONSE: response[0]} for source, response in pairs}

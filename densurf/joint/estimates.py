@@ -17,6 +17,7 @@ from densurf.engine.solver import Solver
 from densurf.joint.layout import Layout
 from densurf.joint.parts import Total, Values
 from densurf.joint.tables import data_values, groups_of
+from densurf.model.approximation import Approximation
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,23 +70,22 @@ class Quantities:
         """(totals, cells)."""
         return self._shares if self.each else sparse.csr_array((0, len(solver.cells.area)))
 
-    def estimates(
-        self, cells: np.ndarray, totals: np.ndarray, covariances: np.ndarray
-    ) -> dict[str, Estimates]:
-        """From the cells' plug-in values, corrected values and variances, and the totals' first two and
-        covariances.
-        """
+    def estimates(self, approximation: Approximation) -> dict[str, Estimates]:
+        """At an optimum whose solver has these quantities for its cells."""
+        solver, jacobian = approximation.solver, approximation.sensitivities.plug_in[0].T
+        cells = cell_moments(solver, approximation.mode)
+        cells[2] = approximation.optimum.variances_of(jacobian, np.maximum(cells[2], 0))
+        totals = (self.regions(solver) @ cells[:2].T).T
+        covariances = approximation.total_covariances(self.regions(solver))
         found = {}
         errors = root(np.diagonal(covariances, axis1=1, axis2=2))
         with np.errstate(all="ignore"):
             columns = {"estimate": totals[1], "se": errors[1], "cv": errors[1] / np.abs(totals[1])}
         table = pd.DataFrame(columns | {"plug_in": totals[0], "se_plug_in": errors[0]})
         for name, quantity in self.given.items():
-            (plug_in, corrected, variance), own = cells[:, self.cells[name]], self.totals[name]
-            index, by_row = (
-                self.labels[name],
-                {"estimate": corrected, "plug_in": plug_in, "se_plug_in": root(variance)},
-            )
+            plug_in, corrected, variance = cells[:, self.cells[name]]
+            own, index = self.totals[name], self.labels[name]
+            by_row = {"estimate": corrected, "plug_in": plug_in, "se_plug_in": root(variance)}
             found[name] = Estimates(
                 pd.DataFrame(by_row, quantity.table.index),
                 table.iloc[own].set_axis(index),
@@ -123,6 +123,20 @@ class Coefficients:
         built = [self.layout.built[name] for name in self.layout.integrated]
         own = [np.eye(len(each.names)) if each.transform is None else each.transform for each in built]
         return np.asarray(linalg.block_diag(self.layout.transform, *own))
+
+    def at_bounds(self, values: np.ndarray) -> dict[str, int]:
+        """For each free parameter, how many rows of `values` (fits, coefficients) have it at a bound."""
+        counts = {}
+        for position, parameter in enumerate(self.layout.parameters):
+            # A parameter that has bounds is only scaled by the transform.
+            bounds = self.transform[position, position] * np.array([parameter.lower, parameter.upper])
+            if not parameter.fixed and np.isfinite(bounds).any():
+                counts[parameter.name] = int(np.isclose(values[:, [position]], bounds, 1e-12, 0).sum())
+        return counts
+
+    def covariance(self, approximation: Approximation) -> np.ndarray:
+        """With NaN for those that the data do not determine."""
+        return approximation.coefficient_covariance(self.transform, self.positions, self.flat)
 
     def values(self, solver: Solver, mode: Any, rows: int) -> np.ndarray:
         """(rows, coefficients) for a mode's first members. An integrated effect's is its approximate mean."""

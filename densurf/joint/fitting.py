@@ -23,9 +23,10 @@ from densurf.joint.layout import Layout
 from densurf.joint.parts import Source, Values
 from densurf.joint.problem import JointProblem
 from densurf.joint.result import JointFit, Live
-from densurf.joint.uncertainty import Peak
+from densurf.model.approximation import Approximation
 from densurf.model.fitting import verified
 from densurf.model.model import Method
+from densurf.model.optimum import Optimum
 
 Sources: TypeAlias = "Source | Sequence[Sources]"
 
@@ -93,15 +94,18 @@ def _fitted(problem: JointProblem, quantities: Quantities, method: str) -> Joint
     together = not problem.tuned or problem.takes_tuned_path(quantities.each)
     solver = problem.solver(quantities.each if together else ())
     batch, layout = problem.batch(solver), problem.layout
-    solution, slopes, held = verified(solver, batch)
-    theta, coefficients = solution.theta[0], Coefficients(layout)
-    peak = other = Peak(solver, batch, theta, solution.latent[0], held[0], slopes)
-    if not together:
-        general = problem.solver(quantities.each)
-        other = replace(peak, solver=general, batch=problem.batch(general), known=None)
-    estimates, (covariance, unknown) = other.estimates(quantities), peak.covariance(coefficients)
+    minimum = verified(solver, batch)
+    optimum = Optimum.of(minimum)
+    theta, coefficients = optimum.theta, Coefficients(layout)
+    approximation = Approximation(solver, batch, optimum, minimum.slopes)
+    estimates = quantities.estimates(approximation if together else problem.about(optimum, quantities.each))
+    covariance = coefficients.covariance(approximation)
+    unknown = np.isnan(np.diagonal(covariance))
     names, fixed = pd.Index(coefficients.names, name="name"), [each.fixed for each in layout.parameters]
-    table = {"estimate": coefficients.values(solver, peak.mode, 1)[0], "se": root(np.diagonal(covariance))}
+    table = {
+        "estimate": coefficients.values(solver, approximation.mode, 1)[0],
+        "se": root(np.diagonal(covariance)),
+    }
     # A smoothing parameter is flat wherever its smooth is as smooth as it can be, which is harmless.
     undetermined = tuple(name for name in names[unknown] if " log_lambda" not in name)
     checks = (*check_identified(undetermined), *check_parameters(layout, theta))
@@ -111,14 +115,14 @@ def _fitted(problem: JointProblem, quantities: Quantities, method: str) -> Joint
         undetermined,
         _natural(problem, theta),
         estimates,
-        float(prior_loss(layout.parameters, solution.theta)[0][0] - solution.value[0]),
+        float(prior_loss(layout.parameters, theta[None])[0][0] - optimum.value),
         fixed.count(False),
         layout.size,
         method,
         "tuned" if problem.tuned else "jax",
         (*checks, *check_responses(problem.likelihoods, layout), *check_quantities(estimates)),
         tuple(f"{name}: {note}" for name, term in layout.terms.items() for note in traits(term).warnings),
-        Live(problem, quantities, peak),
+        Live(problem, quantities, approximation),
     )
 
 

@@ -20,14 +20,16 @@ from densurf.engine.joint.pieces import (
     local_piece,
     process_piece,
 )
+from densurf.joint.bound import BoundExpression
 from densurf.joint.expressions import Constant
 from densurf.joint.layout import Layout
 from densurf.joint.parts import Likelihood, Process, Source, Values
-from densurf.joint.program import Program
 from densurf.joint.tables import observed
 
 
-def general_model(sources: Sequence[Source], programs: Sequence[Program], layout: Layout) -> PieceModel:
+def general_model(
+    sources: Sequence[Source], programs: Sequence[BoundExpression], layout: Layout
+) -> PieceModel:
     try:
         get_backend("jax")
     except BackendError as error:
@@ -57,7 +59,7 @@ def general_model(sources: Sequence[Source], programs: Sequence[Program], layout
 
 def general_cells(quantities: Sequence[Values], layout: Layout) -> PieceCells:
     programs = [
-        Program(each.expression, each.table, layout) for each in quantities or [Values(Constant(1.0))]
+        BoundExpression(each.expression, each.table, layout) for each in quantities or [Values(Constant(1.0))]
     ]
     if any(program.integrates for program in programs):
         raise InputError(
@@ -66,7 +68,7 @@ def general_cells(quantities: Sequence[Values], layout: Layout) -> PieceCells:
     return PieceCells([program.rows() for program in programs], [program.data for program in programs])
 
 
-def _piece(source: Source, program: Program, layout: Layout) -> Piece:
+def _piece(source: Source, program: BoundExpression, layout: Layout) -> Piece:
     if isinstance(source, Process):
         return _process(source, program, layout)
     if isinstance(source, Likelihood):
@@ -82,7 +84,7 @@ def _prior(name: str, layout: Layout) -> Piece:
     return local_piece(Rows(own, own.shape[0], lambda inputs, theta, data: prior(inputs[0])))
 
 
-def _likelihood(likelihood: Likelihood, program: Program, own: np.ndarray) -> Piece:
+def _likelihood(likelihood: Likelihood, program: BoundExpression, own: np.ndarray) -> Piece:
     ops, family = get_backend("jax"), likelihood.family
 
     def loss(inputs: Any, theta: Any, data: Data) -> Any:
@@ -98,7 +100,7 @@ def _likelihood(likelihood: Likelihood, program: Program, own: np.ndarray) -> Pi
     return replace(_summed(program, loss), constant=constant)
 
 
-def _summed(program: Program, function: RowFunction) -> Piece:
+def _summed(program: BoundExpression, function: RowFunction) -> Piece:
     if not program.integrates:
         return local_piece(program.rows(function))
     identity = sparse.eye_array(program.count, format="csr")
@@ -111,7 +113,7 @@ def _summed(program: Program, function: RowFunction) -> Piece:
     return integral_piece(integrals, function)
 
 
-def _process(process: Process, program: Program, layout: Layout) -> Piece:
+def _process(process: Process, program: BoundExpression, layout: Layout) -> Piece:
     if program.integrates:
         raise InputError(
             f"{process.name}: a residual cannot hold an Integral of a latent term. Use a LogDensity."

@@ -1,11 +1,8 @@
-"""Parameters that the data cannot determine, as the design or the Hessian shows them."""
-
-from dataclasses import dataclass
+"""Effects that the data cannot determine, as the design shows them."""
 
 import numpy as np
 
 from densurf._support.errors import InputError
-from densurf.engine.optimiser import FLAT, restricted
 from densurf.joint.estimates import Coefficients
 from densurf.joint.problem import JointProblem
 from densurf.joint.tables import observed
@@ -13,9 +10,9 @@ from densurf.joint.terms import uses
 from densurf.joint.tuned import Linear
 
 _ALIASED = 1e-8
-_RIDGE = 1e-6
-"""The least eigenvalue of a Hessian scaled to a unit diagonal that its differences can tell from zero."""
+"""The singular value, among columns of unit length, below which they stand in for each other."""
 _INVOLVED = 0.02
+"""The share of a unit direction that names a coefficient as a part of it, well clear of rounding."""
 
 
 def refuse_empty(problem: JointProblem) -> None:
@@ -60,7 +57,9 @@ def refuse_aliased(problem: JointProblem) -> None:
     null = np.zeros((len(coefficients.names), len(chosen) - np.count_nonzero(values > _ALIASED)))
     null[chosen] = (vectors[len(chosen) - null.shape[1] :] / lengths).T
     if null.size:
-        names = [f"'{name}'" for name in np.array(coefficients.names)[involved(null, coefficients.transform)]]
+        names = [
+            f"'{name}'" for name in np.array(coefficients.names)[_involved(null, coefficients.transform)]
+        ]
         raise InputError(
             f"The model cannot be identified: {', '.join(names)} can change with no change to any predictor, "
             "as an intercept in both effort and intensity can. Leave one out, hold it fixed, or give it a "
@@ -68,36 +67,7 @@ def refuse_aliased(problem: JointProblem) -> None:
         )
 
 
-def involved(directions: np.ndarray, transform: np.ndarray) -> np.ndarray:
+def _involved(directions: np.ndarray, transform: np.ndarray) -> np.ndarray:
     """Which of the user's coefficients move along some directions (coefficients, any) of the engine's."""
     moved = (transform / np.linalg.norm(transform, axis=1, keepdims=True)) @ np.linalg.qr(directions)[0]
     return np.asarray(np.linalg.norm(moved, axis=1) > _INVOLVED)
-
-
-@dataclass(frozen=True, eq=False)
-class Information:
-    """What an outer Hessian says. `covariance` is V, within the directions that the data determine.
-
-    `flat` (parameters, any) holds the others, each as long as a standard error at the limit of flatness.
-    """
-
-    covariance: np.ndarray
-    flat: np.ndarray
-
-    @classmethod
-    def of(cls, curvature: np.ndarray, held: np.ndarray) -> "Information":
-        if not np.isfinite(curvature).all():
-            return cls(np.full_like(curvature, np.nan), curvature[:, :0])
-        matrix = restricted(curvature[None], held[None])[0]
-        values, vectors = np.linalg.eigh(matrix)
-        flat = values < np.maximum(FLAT, _RIDGE * np.abs(np.diagonal(matrix)) @ vectors**2)
-        vectors[held] = 0.0
-        return cls(
-            (vectors[:, ~flat] / values[~flat]) @ vectors[:, ~flat].T, vectors[:, flat] / np.sqrt(FLAT)
-        )
-
-    def undetermined(self, slopes: np.ndarray, variances: np.ndarray) -> np.ndarray:
-        """Which of some estimates, with `slopes` (any, parameters), move more along the flat directions than
-        all else.
-        """
-        return np.asarray(np.sum((slopes @ self.flat) ** 2, axis=1) > np.abs(variances))

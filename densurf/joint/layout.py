@@ -12,6 +12,7 @@ from scipy import linalg, sparse
 from densurf._support.errors import InputError, listed, suggest
 from densurf.bases.protocol import Term
 from densurf.bases.wrapper import constant
+from densurf.engine.backend import Matrix
 from densurf.engine.parameter import Normal, Parameter
 from densurf.engine.precision import Precision
 from densurf.joint.expressions import Scalar, Unknown, degree
@@ -95,6 +96,14 @@ class Layout:
     def effect_positions(self) -> np.ndarray:
         """Those of the integrated effects among the latent values."""
         return np.asarray(np.r_[(slice(0, 0), *self.integrated.values())], dtype=int)
+
+    def fields(self, theta: np.ndarray) -> list[tuple[slice, Matrix]]:
+        """Each term's span of the latent values, and the precision of its prior."""
+        return [
+            (self.latent[name], built.term.precision.combination.at(theta[self.own[name]]))
+            for name, built in self.built.items()
+            if built.term
+        ]
 
     def require_known(self, unknowns: Any) -> None:
         for unknown in unknowns:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,14 +13,17 @@ from densurf.engine.joint.model import PieceBatch, PieceModel
 from densurf.engine.joint.solver import PieceSolver
 from densurf.engine.model import Batch, LatentModel
 from densurf.engine.solver import Solver
+from densurf.joint.bound import BoundExpression
 from densurf.joint.expressions import degree
 from densurf.joint.general import general_cells, general_model
 from densurf.joint.layout import Layout
 from densurf.joint.parts import Likelihood, Source, Values
-from densurf.joint.program import Program
 from densurf.joint.tables import Varied, columns_read, observed, refuse
 from densurf.joint.terms import uses
 from densurf.joint.tuned import Linear, exponent, multipliers, offset_of, tuned_cells, tuned_model
+from densurf.model.approximation import Approximation
+from densurf.model.optimum import Optimum
+from densurf.model.sources import DataSource
 from densurf.tables.columns import spellings_of
 
 RESPONSE = ""
@@ -39,8 +42,8 @@ class JointProblem:
         return {"sources": self.sources, "layout": self.layout}
 
     @cached_property
-    def programs(self) -> dict[str, Program]:
-        return {each.name: Program(each.expression, each.table, self.layout) for each in self.sources}
+    def bound(self) -> dict[str, BoundExpression]:
+        return {each.name: BoundExpression(each.expression, each.table, self.layout) for each in self.sources}
 
     @property
     def likelihoods(self) -> list[Likelihood]:
@@ -50,7 +53,7 @@ class JointProblem:
     def linear(self) -> dict[str, Linear]:
         """The likelihoods whose predictors are linear in the unknowns."""
         chosen = [each.name for each in self.likelihoods if degree(each.predictor) <= 1]
-        return {name: Linear.of(self.programs[name]) for name in chosen}
+        return {name: Linear.of(self.bound[name]) for name in chosen}
 
     @property
     def tuned(self) -> bool:
@@ -64,7 +67,7 @@ class JointProblem:
 
     @cached_property
     def general_model(self) -> PieceModel:
-        return general_model(self.sources, list(self.programs.values()), self.layout)
+        return general_model(self.sources, list(self.bound.values()), self.layout)
 
     def takes_tuned_path(self, quantities: Sequence[Values], changes: Changes | None = None) -> bool:
         built_in = (
@@ -97,16 +100,41 @@ class JointProblem:
         parts = []
         for each, own in zip(self.likelihoods, varied, strict=True):
             response, weights = self._observed[each.name]
-            offset = offset_of(self.programs[each.name], own)
+            offset = offset_of(self.bound[each.name], own)
             parts.append((own.get("response", response), offset, own.get("weights", weights)))
         return Batch(*map(_side_by_side, zip(*parts, strict=True)))
+
+    def about(self, optimum: Optimum, quantities: Sequence[Values] = ()) -> Approximation:
+        """The approximation about an optimum of the data as they were observed."""
+        solver = self.solver(quantities)
+        return Approximation(solver, self.batch(solver), optimum)
+
+    @cached_property
+    def data_sources(self) -> tuple[DataSource, ...]:
+        return tuple(
+            DataSource(
+                likelihood.name,
+                likelihood.table,
+                likelihood.family,
+                *self._observed[likelihood.name],
+                self.layout.own[likelihood.name],
+                partial(self._eta, likelihood.name),
+                tuple(sorted(self.bound[likelihood.name].built_in)),
+            )
+            for likelihood in self.likelihoods
+        )
+
+    def _eta(self, name: str, theta: np.ndarray, latent: np.ndarray) -> np.ndarray:
+        """Nothing bounds the predictor of a row of no weight, so that is zero."""
+        eta = np.array([self.bound[name].values(theta, row) for row in latent])
+        return np.where(self._observed[name][1] > 0, eta, 0.0)
 
     def require_variable(self, changes: Changes) -> None:
         """Refuse a change that would be ignored."""
         for name, columns in changes.items():
-            if name not in self.programs:
-                raise InputError(f"The model has no likelihood '{name}'. {suggest(name, self.programs)}")
-            source, program = next(each for each in self.sources if each.name == name), self.programs[name]
+            if name not in self.bound:
+                raise InputError(f"The model has no likelihood '{name}'. {suggest(name, self.bound)}")
+            source, program = next(each for each in self.sources if each.name == name), self.bound[name]
             own = [source.response, source.weights] if isinstance(source, Likelihood) else []
             read = program.columns | {column for each in own for column in columns_read(each)}
             for column in (column for column in columns if column != RESPONSE):
@@ -141,7 +169,7 @@ class JointProblem:
             for at, step in zip(free, steps, strict=False):
                 layout.parameters[at] = replace(layout.parameters[at], start=float(theta[at] + step))
         start = np.array([parameter.start for parameter in layout.parameters])
-        for name, program in self.programs.items():
+        for name, program in self.bound.items():
             remedy = (
                 "Look for the log of zero or an integral with no weight, or give the scalars other starts."
             )
@@ -160,7 +188,7 @@ class JointProblem:
         return np.full(len(y), np.log((weights @ y or 0.5) / (weights @ np.exp(offset - top))) - top)
 
     def _varied(self, source: Source, columns: Varied) -> dict[str, np.ndarray]:
-        varied = self.programs[source.name].varied(columns)
+        varied = self.bound[source.name].varied(columns)
         if isinstance(source, Likelihood) and columns:
             found = zip(("response", "weights"), observed(source, columns), strict=True)
             varied |= {key: values for key, values in found if values.ndim == 2}

@@ -10,7 +10,8 @@ import pandas as pd
 from densurf._support.state import State
 from densurf._support.storage import read_state, write_state
 from densurf.engine.optimiser import Status
-from densurf.joint.estimates import Quantities, index_of
+from densurf.inference.bootstrap import cautions
+from densurf.joint.estimates import Coefficients, Quantities, index_of
 
 _KIND = "joint refits"
 
@@ -22,6 +23,7 @@ class Refits:
     status: how each ended. 0 is converged.
     totals, cells: each quantity's corrected totals, and its corrected values (replicates, rows), by its name.
     coefficient_errors, total_errors: standard errors, if they were asked for.
+    at_bounds: for each parameter, the number of refits in which it ended at a bound.
     """
 
     status: np.ndarray
@@ -32,16 +34,19 @@ class Refits:
     cells: dict[str, np.ndarray]
     coefficient_errors: pd.DataFrame | None
     total_errors: dict[str, pd.DataFrame] | None
+    at_bounds: dict[str, int] | None = None
 
     @classmethod
-    def gathered(cls, rows: dict[str, np.ndarray], names: list[str], quantities: Quantities) -> "Refits":
+    def gathered(
+        cls, rows: dict[str, np.ndarray], coefficients: Coefficients, quantities: Quantities
+    ) -> "Refits":
         def by_quantity(values: np.ndarray) -> dict[str, pd.DataFrame]:
             return {
                 n: pd.DataFrame(values[:, own], columns=quantities.labels[n])
                 for n, own in quantities.totals.items()
             }
 
-        errors = "total_errors" in rows
+        errors, names = "total_errors" in rows, coefficients.names
         return cls(
             rows["status"],
             rows["evaluations"],
@@ -51,6 +56,7 @@ class Refits:
             {name: rows["cells"][:, own] for name, own in quantities.cells.items()},
             pd.DataFrame(rows["coefficient_errors"], columns=names) if errors else None,
             by_quantity(rows["total_errors"]) if errors else None,
+            coefficients.at_bounds(rows["coefficients"]),
         )
 
     @property
@@ -59,12 +65,21 @@ class Refits:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        failed = Counter(self.status[~self.converged].tolist())
-        return tuple(
-            f"{count:,} of {len(self.status):,} refits {Status(status).explanation}, and are NaN. The rest "
-            "may understate the spread."
-            for status, count in sorted(failed.items())
+        """Those that any bootstrap gives: of replicates that failed, are wild, or ended at a bound."""
+        count = len(self.status)
+        failures = Counter(map(Status, sorted(self.status[~self.converged].tolist())))
+        return (
+            *cautions.failed(failures, count),
+            *(f"'{name}': {warning}" for name in self.totals for warning in self._wild(name)),
+            *cautions.at_bounds(self.at_bounds or {}, count),
         )
+
+    def _wild(self, quantity: str) -> list[str]:
+        """Wildness is judged on the log scale, which a total that may be negative does not have."""
+        totals = self.totals[quantity][self.converged]
+        if totals.empty or (totals < 0).any(axis=None):
+            return []
+        return list(cautions.wild_ones(totals.sum(axis=1).to_numpy(), len(self.status)))
 
     def save(self, path: str | Path) -> None:
         write_state(path, self.to_state(), kind=_KIND)

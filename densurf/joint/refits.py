@@ -10,17 +10,18 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from densurf._support.errors import InputError
-from densurf.engine.optimiser import Status
 from densurf.engine.parameter import prior_loss
-from densurf.engine.solver import Solution, Solver, Start
+from densurf.engine.solver import Solution, Solver
+from densurf.engine.verification import verify
 from densurf.jobs.compute import Compute
 from densurf.jobs.job import Outcome
 from densurf.jobs.runner import JobRunner, split
-from densurf.joint.draws import NewResponses
-from densurf.joint.estimates import Coefficients, Quantities
+from densurf.joint.draws import SimulatedColumns
+from densurf.joint.estimates import Coefficients, Quantities, root
 from densurf.joint.problem import Changes, JointProblem
 from densurf.joint.refit_results import Refits
-from densurf.joint.uncertainty import Peak
+from densurf.model.approximation import Approximation
+from densurf.model.optimum import Optimum
 
 Replicate: TypeAlias = Callable[[int], Mapping[str, Mapping[str, Any]]]
 """From a replicate's number alone, its columns (rows,) for some of the likelihoods."""
@@ -59,22 +60,22 @@ class GivenColumns:
 
 @dataclass(frozen=True, eq=False)
 class RefitJob:
-    """Each member starts from the base fit's `start`, and from cold if that fails."""
+    """Each member starts from the base fit's `optimum`, and from cold if that fails."""
 
     problem: JointProblem
     quantities: Quantities
-    start: Start
+    optimum: Optimum
     data: Replicate
     standard_errors: bool
     backend: str
-    _prepared: list[tuple[Solver, Start]] = field(default_factory=list)
+    _prepared: list[Approximation] = field(default_factory=list)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_prepared": []}
 
     def run(self, count: int, compute: Compute, stated: dict[str, Any]) -> Refits:
         """`stated` is what else decides the results, for a checkpoint."""
-        solver = self.prepared()[0]
+        solver = self.prepared().solver
         with JobRunner(
             count, compute, label="refits", identity=lambda: stated | self._identity(count)
         ) as runner:
@@ -82,29 +83,20 @@ class RefitJob:
                 self,
                 split(range(count), min(solver.capacity, 16) if self.backend == "cpu" else solver.capacity),
             )
-        return Refits.gathered(runner.rows, self._coefficients.names, self.quantities)
+        return Refits.gathered(runner.rows, self._coefficients, self.quantities)
 
-    def prepared(self) -> tuple[Solver, Start]:
+    def prepared(self) -> Approximation:
         with _PREPARING:
             if not self._prepared:
-                solver, start = (
-                    self.problem.solver(self.quantities.each, self._changes(range(1)), self.backend),
-                    self.start,
-                )
-                preconditioner = solver.preconditioner(
-                    self.problem.batch(solver), start.theta[0], start.latent[0]
-                )
-                self._prepared.append(
-                    (solver, Start(start.theta, start.latent, start.hessian, preconditioner))
-                )
+                solver = self.problem.solver(self.quantities.each, self._changes(range(1)), self.backend)
+                self._prepared.append(Approximation(solver, self.problem.batch(solver), self.optimum))
         return self._prepared[0]
 
     def __call__(self, replicates: range) -> Outcome:
-        (solver, start), count = self.prepared(), len(replicates)
+        approximation = self.prepared()
+        solver = approximation.solver
         batch = self.problem.batch(solver, self._changes(replicates))
-        solution = solver.solve(
-            batch, Start(start.theta.repeat(count, axis=0), start.latent, start.hessian, start.preconditioner)
-        )
+        solution = solver.solve(batch, approximation.warm_start(len(replicates)))
         rows = {
             "log_likelihood": prior_loss(solver.model.parameters, solution.theta)[0] - solution.value,
             "coefficients": self._values(solver, batch, solution),
@@ -128,12 +120,15 @@ class RefitJob:
         return self._coefficients.values(solver, mode, len(solution.theta))
 
     def _errors(self, solver: Solver, batch: Any, solution: Solution) -> dict[str, np.ndarray]:
-        count, held = len(solution.theta), solver.model.bounds.held(solution.theta, solution.gradient)
+        count, regions = len(solution.theta), self.quantities.regions(solver)
         coefficients = np.full((count, len(self._coefficients.names)), np.nan)
-        totals = np.full((count, self.quantities.regions(solver).shape[0]), np.nan)
-        for at in np.flatnonzero(solution.status == Status.CONVERGED):
-            peak = Peak(solver, batch[at : at + 1], solution.theta[at], solution.latent[at], held[at])
-            coefficients[at], totals[at] = peak.errors(self._coefficients, self.quantities)
+        totals = np.full((count, regions.shape[0]), np.nan)
+        for member in np.flatnonzero(solution.converged):
+            minimum = verify(solver, batch, solution, slice(member, member + 1))
+            if minimum.solution.converged[0]:
+                refit = Approximation(solver, batch[member : member + 1], Optimum.of(minimum), minimum.slopes)
+                coefficients[member] = root(np.diagonal(self._coefficients.covariance(refit)))
+                totals[member] = root(np.diagonal(refit.total_covariances(regions)[1]))
         return {"coefficient_errors": coefficients, "total_errors": totals}
 
     def _changes(self, replicates: range) -> Changes:
@@ -147,7 +142,7 @@ class RefitJob:
             name: {key: [each[name][key] for each in given] for key in own} for name, own in keys[0].items()
         }
         for name, key, values in ((n, k, v) for n, own in changes.items() for k, v in own.items()):
-            if any(np.shape(each) != (rows := self.problem.programs[name].count,) for each in values):
+            if any(np.shape(each) != (rows := self.problem.bound[name].count,) for each in values):
                 raise InputError(
                     f"{name}: give '{key}' a value for each of the table's {rows:,} rows, in each replicate."
                 )
@@ -176,12 +171,12 @@ class RefitJob:
         return digest.hexdigest()
 
     def _identity(self, count: int) -> dict[str, Any]:
-        solver, start = self.prepared()
-        base = solver.evaluate(self.problem.batch(solver), start.theta, start.latent)
+        solver, optimum = self.prepared().solver, self.optimum
+        base = solver.evaluate(self.problem.batch(solver), optimum.theta[None], optimum.latent)
         return {
             "data": [source.table.select_dtypes("number") for source in self.problem.sources],
             # A seed stands for simulated responses, which rounding in the fit could change.
-            "replicates' data": None if isinstance(self.data, NewResponses) else self._digest(count),
+            "replicates' data": None if isinstance(self.data, SimulatedColumns) else self._digest(count),
             "model": self._coefficients.names,
             "quantities": [
                 [name, len(q.table), list(map(str, self.quantities.labels[name]))]

@@ -15,19 +15,19 @@ from densurf._support.reporting import number, shown, text_table
 from densurf._support.state import State
 from densurf._support.storage import read_state, write_state
 from densurf._support.transient import Portable
-from densurf.engine.solver import Start
 from densurf.jobs.compute import Compute, ComputeOptions
+from densurf.joint.bound import BoundExpression
 from densurf.joint.checks import check_quantities
-from densurf.joint.draws import NewResponses, deviance, mean_latent, posterior, require_count
+from densurf.joint.draws import SimulatedColumns, deviance, posterior, require_count
 from densurf.joint.estimates import Estimates, Quantities
 from densurf.joint.parts import Total, Values
 from densurf.joint.problem import JointProblem
-from densurf.joint.program import Program
 from densurf.joint.refit_results import Refits
 from densurf.joint.refits import GivenColumns, RefitJob, Replicate
 from densurf.joint.terms import uses
-from densurf.joint.uncertainty import Peak
+from densurf.model.approximation import Approximation
 from densurf.model.check import Check, checks_state, restore_checks
+from densurf.model.optimum import Optimum
 
 _KIND = "joint fit"
 
@@ -37,17 +37,15 @@ class Live(NamedTuple):
 
     problem: JointProblem
     quantities: Quantities
-    peak: Peak
+    approximation: Approximation
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A solver stays in its own process, so the one that unpickles this makes another."""
-        peak = self.peak
-        return _revived, (self.problem, self.quantities, peak.theta, peak.latent, peak.held)
+        return _revived, (self.problem, self.quantities, self.approximation.optimum)
 
 
-def _revived(problem: JointProblem, quantities: Quantities, *optimum: np.ndarray) -> Live:
-    solver = problem.solver(quantities.each)
-    return Live(problem, quantities, Peak(solver, problem.batch(solver), *optimum))
+def _revived(problem: JointProblem, quantities: Quantities, optimum: Optimum) -> Live:
+    return Live(problem, quantities, problem.about(optimum, quantities.each))
 
 
 class DIC(NamedTuple):
@@ -97,10 +95,10 @@ class JointFit(Displayed, Portable):
 
     def predict(self, quantity: Values) -> Estimates:
         """Another quantity. Several cost less when they are given to `fit` together."""
-        (problem, _, at), quantities = self.live(), Quantities({"the quantity": quantity})
+        problem, _, approximation = self.live()
+        quantities = Quantities({"the quantity": quantity})
         with threadpool_limits(1, "blas"):
-            solver = problem.solver(quantities.each)
-            found = Peak(solver, problem.batch(solver), at.theta, at.latent, at.held).estimates(quantities)
+            found = quantities.estimates(problem.about(approximation.optimum, quantities.each))
         announce(map(str, check_quantities(found)))
         return found["the quantity"]
 
@@ -111,23 +109,25 @@ class JointFit(Displayed, Portable):
         One seed gives the same unknowns for every quantity. The mean is not the corrected estimate: see the
         manual.
         """
-        (problem, _, peak), quantities = self.live(), Quantities({"": quantity})
+        (problem, _, approximation), quantities = self.live(), Quantities({"": quantity})
         problem.layout.require_known(uses([(quantity.expression, quantity.table)]))
-        program = Program(quantity.expression, quantity.table, problem.layout)
+        program = BoundExpression(quantity.expression, quantity.table, problem.layout)
         found = (program.values(*each) for each in self._posterior(draws, seed))
         if not isinstance(quantity, Total):
             return pd.DataFrame(np.array(list(found)), columns=quantity.table.index)
-        regions = quantities.regions(peak.solver)
+        regions = quantities.regions(approximation.solver)
         return pd.DataFrame(np.array([regions @ each for each in found]), columns=quantities.labels[""])
 
     def dic(self, draws: int = 1000, *, seed: int = 1) -> DIC:
         """From draws of the Gaussian approximation (Spiegelhalter, Best, Carlin and van der Linde 2002)."""
-        problem, _, peak = self.live()
-        centre = peak.theta, mean_latent(peak)
+        problem, _, approximation = self.live()
+        centre = approximation.optimum.theta, approximation.mean_latent
         # Each draw's mirror image cancels the deviance's linear part, which is most of the noise.
         pairs = [
             deviance(problem, theta, latent)
-            + deviance(problem, peak.solver.model.bounds.clip(2 * centre[0] - theta), 2 * centre[1] - latent)
+            + deviance(
+                problem, approximation.solver.model.bounds.clip(2 * centre[0] - theta), 2 * centre[1] - latent
+            )
             for theta, latent in self._posterior(draws, seed)
         ]
         effective = float(np.mean(pairs)) / 2 - (at_mean := deviance(problem, *centre))
@@ -168,8 +168,8 @@ class JointFit(Displayed, Portable):
         **compute: Unpack[ComputeOptions],
     ) -> Refits:
         """Refit to responses drawn from the families, about the fitted terms or a `new_field` of each."""
-        problem, _, peak = self.live()
-        data = NewResponses(problem, peak.theta, peak.latent, seed, new_field)
+        problem, _, approximation = self.live()
+        data = SimulatedColumns.of(problem, approximation.optimum, seed, new_field)
         found = self._refit(
             data, replicates, standard_errors, Compute(**compute), seed=seed, new_field=new_field
         )
@@ -256,17 +256,16 @@ class JointFit(Displayed, Portable):
                     "so understate their spread."
                 ]
             )
-        return posterior(self.live().peak, draws, seed)
+        return posterior(self.live().approximation, draws, seed)
 
     def _refit(
         self, data: Replicate, count: Any, standard_errors: bool, compute: Compute, **stated: Any
     ) -> Refits:
         require_count(count, "replicates", 1)
-        problem, quantities, peak = self.live()
-        start = Start(peak.theta[None], peak.latent[None], peak.slopes.hessian[0])
-        return RefitJob(problem, quantities, start, data, standard_errors, compute.backend).run(
-            count, compute, stated
-        )
+        problem, quantities, approximation = self.live()
+        return RefitJob(
+            problem, quantities, approximation.optimum, data, standard_errors, compute.backend
+        ).run(count, compute, stated)
 
 
 def _label(label: Any) -> str:

@@ -9,10 +9,10 @@ from scipy import sparse
 from densurf.engine.cells import Cells, LogLink
 from densurf.engine.joint.pieces import Data, stacked
 from densurf.engine.model import Block, LatentModel
+from densurf.joint.bound import BoundExpression
 from densurf.joint.expressions import Expression, Operation, Renamed, Renames, degree
 from densurf.joint.layout import Layout
 from densurf.joint.parts import Likelihood, Values
-from densurf.joint.program import Program
 from densurf.joint.tables import columns_read
 
 
@@ -25,7 +25,7 @@ class Linear:
     design: sparse.csr_array
 
     @classmethod
-    def of(cls, program: Program) -> "Linear":
+    def of(cls, program: BoundExpression) -> "Linear":
         """An imaginary unit picks out each coefficient, with no rounding from the rest."""
         layout, count = program.layout, len(program.sources)
         no_inputs, no_theta = np.zeros(count), np.zeros(layout.effects)
@@ -44,7 +44,7 @@ class Linear:
         )
 
 
-def offset_of(program: Program, varied: Data) -> np.ndarray:
+def offset_of(program: BoundExpression, varied: Data) -> np.ndarray:
     """A linear program where every unknown is zero: (rows,), or (batch, rows)."""
     zeros = np.zeros(len(program.sources)), np.zeros(program.layout.effects)
     with np.errstate(all="ignore"):
@@ -81,6 +81,6 @@ def tuned_model(likelihoods: Sequence[Likelihood], linear: Linear, layout: Layou
 
 
 def tuned_cells(quantities: Sequence[Values], layout: Layout) -> Cells:
-    programs = [Program(exponent(each), each.table, layout) for each in quantities]  # type: ignore[arg-type]
+    programs = [BoundExpression(exponent(each), each.table, layout) for each in quantities]  # type: ignore[arg-type]
     linear = Linear.joined([Linear.of(program) for program in programs], layout)
     return Cells(np.exp(linear.offset), lambda span: [(linear.fixed[span], linear.design[span])], LogLink())

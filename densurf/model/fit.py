@@ -15,14 +15,16 @@ from densurf._support.state import State
 from densurf._support.transient import Portable, transient
 from densurf.distance.detection import Detection
 from densurf.engine.parameter import prior_loss
+from densurf.model.approximation import Approximation
 from densurf.model.check import Check, checks_state, restore_checks
 from densurf.model.deviance import deviance, deviance_explained
 from densurf.model.estimate import Estimate
 from densurf.model.grid import Grid
 from densurf.model.optimum import Optimum
-from densurf.model.prediction import Prediction, covariances_of, predict_at, totals_summary
+from densurf.model.prediction import Prediction, predict_at, totals_summary
 from densurf.model.priors import priors_state
 from densurf.model.problem import Problem
+from densurf.model.sources import DataSource
 from densurf.model.specification import Specification
 from densurf.model.terms import FittedTerms
 from densurf.survey.survey import Survey
@@ -80,8 +82,26 @@ class Fit(Displayed, Portable):
 
     def covariances(self, shares: sparse.csr_array) -> np.ndarray:
         """The plug-in and corrected covariances (2, totals, totals) of any `shares` (totals, cells)."""
-        problem, solver = self.problem, self.problem.solver()
-        return covariances_of(problem, solver, self.optimum, self.optimum.slopes(problem, solver), shares)
+        return self.approximation().total_covariances(shares)
+
+    def approximation(self, backend: str = "cpu") -> Approximation:
+        return Approximation(self.problem.solver(backend), self.problem.batch, self.optimum)
+
+    @property
+    def data_sources(self) -> tuple[DataSource, ...]:
+        problem = self.problem
+        parameters = np.arange(len(self.optimum.theta))[problem.model.block_parameters[-1]]
+        variables = (*problem.predictor.variables, *(self.detection.variables if self.detection else ()))
+        responses = self.observed, problem.counts.batch.weights[0]
+        segments = self.survey.segments
+        return (
+            DataSource("segments", segments, problem.family, *responses, parameters, self._eta, variables),
+        )
+
+    def _eta(self, theta: np.ndarray, latent: np.ndarray) -> np.ndarray:
+        model = self.problem.model
+        fixed = self.problem.batch.offset[0] + model.fixed @ theta[: len(model.effects)]
+        return np.asarray(fixed + (model.design @ latent.T).T)
 
     @property
     def observed(self) -> np.ndarray:

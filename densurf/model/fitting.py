@@ -62,16 +62,8 @@ def fit_problem(problem: Problem, backend: str | Backend = "cpu") -> Fit:
     with threadpool_limits(1, "blas"):
         solver, separation = problem.solver(backend), tuple(check_separation(problem))
         found = verified(solver, problem.batch)
-        solution, slopes, _ = found
-        optimum = Optimum(
-            solution.theta[0],
-            solution.latent[0],
-            float(solution.value[0]),
-            slopes.hessian[0],
-            found.covariance()[0],
-            slopes.latent[0],
-        )
-        prediction = predict_at(problem, solver, optimum, slopes)
+        optimum = Optimum.of(found)
+        prediction = predict_at(problem, solver, optimum, found.slopes)
         fitted = Fit(problem, optimum, prediction, solver.backend.name, tuple(notes))
         return replace(fitted, model_checks=check_model(fitted, separation))
 
@@ -88,9 +80,13 @@ def verified(solver: Solver, batch: Batch) -> Verified:
     solution, status = found.solution, Status(found.solution.status[0])
     if status == Status.CONVERGED:
         return found
-    steepest = solver.model.parameters[int(np.argmax(np.abs(solution.gradient[0])))].name
+    steepness = np.where(solver.model.bounds.held(solution.theta, solution.gradient), 0, solution.gradient)[0]
+    where, remedy = "", "Try fewer terms, a smaller basis or another family."
+    # A search that never began has no gradient, and a parameter that is held cannot be at fault.
+    if status != Status.NOT_FINITE and np.isfinite(steepness).all() and steepness.any():
+        where = f", with the steepest slope in '{solver.model.parameters[np.abs(steepness).argmax()].name}'"
+        remedy = "Try fewer terms, a smaller basis or another family, or hold that parameter fixed."
     raise ConvergenceError(
-        f"The model did not converge: the search {status.explanation}, with the steepest slope in "
-        f"'{steepest}'. The data may not support so many parameters. Try fewer terms, a smaller basis or "
-        "another family, or hold that parameter fixed."
+        f"The model did not converge: the search {status.explanation}{where}. The data may not support so "
+        f"many parameters. {remedy}"
     )

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from densurf.engine.flatness import flat_directions
 from densurf.engine.laplace import Mode
 from densurf.engine.solver import Solver
 from densurf.engine.uncertainty import Sensitivities, sensitivities
+from densurf.engine.verification import Verified
 from densurf.model.problem import Problem
 
 
@@ -25,6 +28,43 @@ class Optimum:
     curvature: np.ndarray
     covariance: np.ndarray
     latent_slopes: np.ndarray
+
+    @classmethod
+    def of(cls, verified: Verified) -> "Optimum":
+        """That of the first member."""
+        solution, derivatives, _ = verified
+        return cls(
+            solution.theta[0],
+            solution.latent[0],
+            float(solution.value[0]),
+            derivatives.hessian[0],
+            verified.covariance()[0],
+            derivatives.latent[0],
+        )
+
+    @property
+    def held(self) -> np.ndarray:
+        """Which parameters are fixed or at a bound, and so have no variance."""
+        return np.asarray(np.diagonal(self.covariance) == 0)
+
+    @cached_property
+    def flat(self) -> np.ndarray:
+        """The directions (parameters, any) that the data do not determine, as `flat_directions` has them."""
+        return flat_directions(self.curvature, self.held)
+
+    def variances_of(self, jacobian: np.ndarray, given: np.ndarray | float) -> np.ndarray:
+        """Those of estimates with a `jacobian` (any, parameters), whose variances `given` theta are known.
+
+        They are given + d'Vd (Kass and Steffey 1989). One that comes mostly from flat directions is NaN.
+        """
+        variances = given + np.sum(jacobian @ self.covariance * jacobian, axis=1)
+        along_flat = np.sum((jacobian @ self.flat) ** 2, axis=1)
+        return np.where(along_flat > np.abs(variances - along_flat), np.nan, variances)
+
+    def covariance_of(self, jacobian: np.ndarray, given: np.ndarray) -> np.ndarray:
+        """As `variances_of`, for a whole matrix (any, any)."""
+        undetermined = np.isnan(self.variances_of(jacobian, np.diagonal(given)))
+        return blanked(given + jacobian @ self.covariance @ jacobian.T, undetermined)
 
     def eta(self, problem: Problem) -> np.ndarray:
         """The predictor at the engine's rows, with the offset."""
@@ -44,15 +84,12 @@ class Optimum:
     ) -> np.ndarray:
         """Those (rows,) of a'u + b'theta, for rows a of `inner` and b of `outer`. `solve` applies H^-1.
 
-        The variance is a'H^-1 a + d'Vd, with d = b + (du/dtheta) a (Kass and Steffey 1989). `outer` needs
-        only its leading columns, those of the fixed effects.
+        `outer` needs only its leading columns, those of the fixed effects.
         """
-        slopes = inner @ self.latent_slopes.T
-        slopes[:, : outer.shape[1]] += outer
-        variance = np.sum(slopes @ self.covariance * slopes, axis=1)
-        if inner.any():
-            variance += np.sum(solve(inner) * inner, axis=1)
-        return np.asarray(np.sqrt(np.maximum(variance, 0)))
+        jacobian = inner @ self.latent_slopes.T
+        jacobian[:, : outer.shape[1]] += outer
+        given = np.sum(solve(inner) * inner, axis=1) if inner.any() else 0.0
+        return np.asarray(np.sqrt(np.maximum(self.variances_of(jacobian, given), 0)))
 
     def mode(self, problem: Problem, solver: Solver) -> Mode:
         return solver.evaluate(problem.batch, self.theta[None], self.latent).mode
@@ -60,3 +97,8 @@ class Optimum:
     def slopes(self, problem: Problem, solver: Solver) -> Sensitivities:
         preconditioner = solver.preconditioner(problem.batch, self.theta, self.latent)
         return sensitivities(solver, problem.batch, self.theta[None], self.latent[None], preconditioner)
+
+
+def blanked(covariance: np.ndarray, undetermined: np.ndarray) -> np.ndarray:
+    """A covariance with NaN in some rows and their columns."""
+    return np.where(undetermined | undetermined[:, None], np.nan, covariance)

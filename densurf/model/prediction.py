@@ -13,7 +13,8 @@ from densurf._support.errors import InputError
 from densurf._support.state import State
 from densurf.engine.correction import CellAbundance
 from densurf.engine.solver import Solver
-from densurf.engine.uncertainty import Sensitivities, latent_covariances, outer_covariances
+from densurf.engine.uncertainty import Sensitivities
+from densurf.model.approximation import Approximation
 from densurf.model.check import Check, checks_state, restore_checks
 from densurf.model.estimate import Estimate
 from densurf.model.grid import Grid
@@ -98,11 +99,11 @@ def estimate_of(shares: sparse.csr_array, prediction: Prediction, variances: np.
     return Estimate(abundance, se, plug_in, se_plug_in, components)
 
 
-def log_variances(surface: CellAbundance, slopes: Sensitivities, covariance: np.ndarray) -> np.ndarray:
-    """The variance of each cell's log abundance (batch, cells), with that of the outer parameters."""
-    plug_in = surface.plug_in[:, None, :]
-    relative = np.divide(slopes.plug_in, plug_in, out=np.zeros_like(slopes.plug_in), where=plug_in > 0)
-    return np.asarray(surface.log_variance + np.sum(relative * (covariance @ relative), axis=1))
+def log_variances(surface: CellAbundance, slopes: Sensitivities, optimum: Optimum) -> np.ndarray:
+    """The variance of each cell's log abundance (cells,), with that of the outer parameters."""
+    plug_in, jacobian = surface.plug_in[0], slopes.plug_in[0]
+    relative = np.divide(jacobian, plug_in, out=np.zeros_like(jacobian), where=plug_in > 0)
+    return optimum.variances_of(relative.T, surface.log_variance[0])
 
 
 def predict_at(
@@ -115,8 +116,8 @@ def predict_at(
         problem.grid,
         surface.plug_in[0],
         surface.corrected[0],
-        log_variances(surface, slopes, optimum.covariance[None])[0],
-        covariances_of(problem, solver, optimum, slopes, problem.grid.shares),
+        log_variances(surface, slopes, optimum),
+        Approximation(solver, problem.batch, optimum, slopes).total_covariances(problem.grid.shares),
         added_at(problem, solver, optimum, slopes),
     )
     if len(prediction.corrected) == 0:
@@ -130,14 +131,6 @@ def added_at(
     """A `Prediction`'s `added`, for a problem's grid."""
     point = optimum.theta, optimum.latent, optimum.covariance, slopes.corrected[0]
     return Propagation(solver, problem.family, problem.counts, *point).added()
-
-
-def covariances_of(
-    problem: Problem, solver: Solver, optimum: Optimum, slopes: Sensitivities, shares: sparse.csr_array
-) -> np.ndarray:
-    """The plug-in and corrected covariances (2, totals, totals) of `shares` (totals, cells)."""
-    inner = latent_covariances(solver, problem.batch, optimum.theta[None], optimum.latent[None], shares)
-    return np.asarray(inner + outer_covariances(slopes, optimum.covariance[None], shares))[:, 0]
 
 
 def totals_summary(grid: Grid, abundance: Callable[..., Estimate]) -> State:

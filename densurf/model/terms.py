@@ -15,6 +15,7 @@ from densurf.bases.traits import traits
 from densurf.engine.family import Derivatives
 from densurf.engine.laplace import Mode
 from densurf.engine.structure import as_dense
+from densurf.model.approximation import Approximation
 from densurf.model.optimum import Optimum
 from densurf.model.problem import Problem
 from densurf.tables.columns import is_numeric, require_columns
@@ -36,9 +37,18 @@ class FittedTerms:
         return np.asarray(self.problem.solver().laplace.system.solve(self._mode.factor, vectors))
 
     def coefficients(self) -> pd.DataFrame:
-        transform = self.problem.effect_transform
-        estimate, se = self._combine(transform, np.zeros((len(transform), self._penalised)))
-        return pd.DataFrame({"estimate": estimate, "se": se}, index=self.problem.effect_names)
+        problem, optimum = self.problem, self.optimum
+        transform, count = problem.effect_transform, len(optimum.theta)
+        if problem.predictor.method == "reml":
+            positions = np.arange(len(optimum.latent))[-len(transform) :]
+            transform = np.pad(transform, ((0, 0), (count, 0)))
+        else:
+            positions = np.empty(0, dtype=int)
+            transform = np.pad(transform, ((0, 0), (0, count - len(transform))))
+        estimate = transform @ np.concatenate([optimum.theta, optimum.latent[positions]])
+        covariance = self._approximation.coefficient_covariance(transform, positions, positions >= 0)
+        se = np.sqrt(np.maximum(np.diagonal(covariance), 0))
+        return pd.DataFrame({"estimate": estimate, "se": se}, index=problem.effect_names)
 
     def describe(self) -> dict[str, dict[str, float]]:
         """Each term's parameters, `size` and `edf`, which is size - tr(F^-1 Q) (Wood 2017, section 6.1.2)."""
@@ -78,8 +88,12 @@ class FittedTerms:
         return found
 
     @cached_property
+    def _approximation(self) -> Approximation:
+        return Approximation(self.problem.solver(), self.problem.batch, self.optimum)
+
+    @property
     def _mode(self) -> Mode:
-        return self.optimum.mode(self.problem, self.problem.solver())
+        return self._approximation.mode
 
     @property
     def _penalised(self) -> int:

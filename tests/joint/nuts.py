@@ -15,9 +15,8 @@ from scipy import sparse
 from densurf.engine.joint.gaussian import latent_sampler
 from densurf.engine.joint.pieces import Rows, process_piece, weighted_sums
 from densurf.engine.parameter import prior_loss
-from densurf.joint.draws import mean_latent
+from densurf.joint.bound import BoundExpression
 from densurf.joint.estimates import Coefficients
-from densurf.joint.program import Program
 from tests.requirements import needs
 
 WALL = 0.02
@@ -49,18 +48,23 @@ def sample(fit, draws, warmup, seed):
     target.
     """
     jax, infer = needs("jax"), needs("numpyro.infer")
-    jnp, (problem, _, peak) = jax.numpy, fit.live()
-    bounds, loss = peak.solver.model.bounds, joint_loss(problem)
+    jnp, (problem, _, approximation) = jax.numpy, fit.live()
+    bounds, loss = approximation.solver.model.bounds, joint_loss(problem)
     free = bounds.lower < bounds.upper
-    values, vectors = np.linalg.eigh(peak.information.covariance[np.ix_(free, free)])
+    values, vectors = np.linalg.eigh(approximation.optimum.covariance[np.ix_(free, free)])
     outer = (vectors * np.sqrt(np.clip(values, 1e-6, 4.0))).T @ np.eye(len(free))[free]
-    inner = latent_sampler(peak.solver.laplace, peak.mode)(np.eye(len(peak.latent)))
+    inner = latent_sampler(approximation.solver.laplace, approximation.mode)(
+        np.eye(len(approximation.optimum.latent))
+    )
 
     def unknowns(z):
         step = z[..., : len(outer)] @ outer
-        return peak.theta + step, mean_latent(peak) + step @ peak.slopes.latent[0] + z[
-            ..., len(outer) :
-        ] @ inner
+        return (
+            approximation.optimum.theta + step,
+            approximation.mean_latent
+            + step @ approximation.optimum.latent_slopes
+            + z[..., len(outer) :] @ inner,
+        )
 
     prior = _outer_prior(jax, problem.layout.parameters)
 
@@ -83,16 +87,16 @@ def against_nuts(fit, draws=4000, warmup=500, seed=1):
 
     `shift` is their difference in sds, `ratio` is se / sd, and `ess` the effective sample size.
     """
-    problem, quantities, peak = fit.live()
+    problem, quantities, approximation = fit.live()
     theta, latent, divergences = sample(fit, draws, warmup, seed)
     coefficients = Coefficients(problem.layout)
     free = ~fit.coefficients["fixed"].to_numpy()
     tables = [fit.coefficients[free]]
     chains = [(np.hstack([theta, latent[:, coefficients.positions]]) @ coefficients.transform.T)[:, free]]
-    regions = quantities.regions(peak.solver)
+    regions = quantities.regions(approximation.solver)
     for name, quantity in quantities.given.items():
         if len(totals := fit.quantities[name].totals):
-            program = Program(quantity.expression, quantity.table, problem.layout)
+            program = BoundExpression(quantity.expression, quantity.table, problem.layout)
             shares = regions[quantities.totals[name]][:, quantities.cells[name]]
             chains.append(
                 np.array([shares @ program.values(*each) for each in zip(theta, latent, strict=True)])

@@ -218,7 +218,7 @@ def test_each_growth_has_its_residual(growth, feedback):
     animals = joint.Population("n", SITES[:1], times=range(4), start=2, growth=growth, rate=0.5)
     problem, x = build_problem(animals.terms), np.array([0.3, -0.2, 1.0, 0.4])
     theta = np.linalg.solve(problem.layout.transform, [-0.2] * len(problem.layout.names))
-    found = problem.programs["n noise"].values(theta, x)
+    found = problem.bound["n noise"].values(theta, x)
     np.testing.assert_allclose(found, np.diff(x) - 0.5 - feedback(x[:-1]))
 
 

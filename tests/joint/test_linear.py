@@ -14,9 +14,8 @@ from scipy import optimize, stats
 
 import densurf
 from densurf import InputError, joint
-from densurf.engine.solver import Start
 from densurf.joint import Column, Effects, Latent, Likelihood, Scalar, Total, exp, log
-from densurf.joint.draws import NewResponses
+from densurf.joint.draws import SimulatedColumns
 from densurf.joint.fitting import build_problem
 from densurf.joint.refits import RefitJob
 from tests.joint.small import counted, plot
@@ -97,7 +96,7 @@ def test_an_integral_finds_its_points_by_label_and_at_reads_other_columns():
     predictor = joint.Integral(exp(trend), CELLS, "effort", on="half") - 2 * trend.at(x="other") + trend
     problem = build_problem(Likelihood("halves", halves, "count", predictor, "gaussian"))
     sums = (CELLS["effort"] * np.exp(0.1 * CELLS["x"])).groupby(CELLS["half"]).sum()[halves["half"]]
-    found = problem.programs["halves"].values(np.zeros(1), np.array([0.1]))
+    found = problem.bound["halves"].values(np.zeros(1), np.array([0.1]))
     np.testing.assert_allclose(found, sums.to_numpy() - 0.2 * halves["other"] + 0.2)
 
 
@@ -149,6 +148,7 @@ def test_a_bootstrap_repeats_resumes_and_is_saved(fit, tmp_path):
         fit.bootstrap(20, seed=2, checkpoint=tmp_path / "kept.h5")
 
 
+@pytest.mark.filterwarnings("ignore:.*replicates are wild")
 def test_a_checkpoint_refuses_a_function_that_differs_in_any_replicate(fit, tmp_path):
     def efforts(odd):
         return lambda replicate: {"counts": {"effort": CELLS["effort"] * (2 if replicate == odd else 1)}}
@@ -264,9 +264,8 @@ def test_a_change_that_refits_would_ignore_is_refused(fit, data, message):
 
 def test_a_job_survives_the_journey_to_a_worker(fit):
     problem, quantities, peak = fit.live()
-    start = Start(peak.theta[None], peak.latent[None], peak.slopes.hessian[0])
     job = RefitJob(
-        problem, quantities, start, NewResponses(problem, peak.theta, peak.latent, 1, True), False, "cpu"
+        problem, quantities, peak.optimum, SimulatedColumns.of(problem, peak.optimum, 1, True), False, "cpu"
     )
     here = job(range(2)).rows["totals"]
     np.testing.assert_array_equal(pickle.loads(cloudpickle.dumps(job))(range(2)).rows["totals"], here)

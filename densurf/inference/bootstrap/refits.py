@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from densurf._support.transient import Portable, transient
-from densurf.engine.backend import Factor
 from densurf.engine.model import Batch
 from densurf.engine.optimiser import Status, newton_step
 from densurf.engine.solver import Solution, Solver, Start
@@ -15,6 +14,7 @@ from densurf.engine.warm_start import WarmStartRegression
 from densurf.inference.bootstrap.schemes import Scheme
 from densurf.jobs.job import Outcome
 from densurf.likelihoods.parts import stacked
+from densurf.model.approximation import Approximation
 from densurf.model.fit import Fit
 
 
@@ -33,10 +33,8 @@ class BootstrapJob(Portable):
         return self.fit.problem.solver(self.backend)
 
     @transient
-    def preconditioner(self) -> Factor:
-        return self.solver.preconditioner(
-            self.fit.problem.batch, self.fit.optimum.theta, self.fit.optimum.latent
-        )
+    def approximation(self) -> Approximation:
+        return self.fit.approximation(self.backend)
 
     def __call__(self, replicates: range) -> Outcome:
         problem, count = self.fit.problem, len(replicates)
@@ -79,7 +77,7 @@ class BootstrapJob(Portable):
 
     def varied(self, **changes: Any) -> "BootstrapJob":
         other = replace(self, **changes)
-        vars(other)["preconditioner"] = self.preconditioner
+        vars(other)["approximation"] = self.approximation
         return other
 
     def _blank(self, status: np.ndarray) -> dict[str, np.ndarray]:
@@ -91,15 +89,11 @@ class BootstrapJob(Portable):
         return {**rows, "status": status.astype(np.int8), "evaluations": np.zeros(len(status), np.int32)}
 
     def _start(self, batch: Batch, count: int, fields: np.ndarray | None, members: np.ndarray) -> Start:
-        optimum = self.fit.optimum
-        base = np.concatenate([optimum.theta, optimum.latent])
-        start = np.broadcast_to(
-            base if self.forecast is None else base + self.forecast(batch), (count, len(base))
-        )
-        theta, latent = np.split(start, [len(optimum.theta)], axis=1)
-        latent = latent if fields is None else fields[members]
-        near = self.forecast is not None
-        return Start(theta, latent, optimum.curvature, self.preconditioner, optimum.latent_slopes, near)
+        start = self.approximation.warm_start(count)
+        if self.forecast is not None:
+            theta, latent = np.split(self.forecast(batch), [start.theta.shape[1]], axis=1)
+            start = replace(start, theta=start.theta + theta, latent=start.latent + latent, near=True)
+        return start if fields is None else replace(start, latent=fields[members])
 
     def _change(self, solution: Solution) -> np.ndarray:
         """Each solution less the base's, with the Newton step that was too small for the search to take."""

@@ -12,8 +12,8 @@ from densurf._support.streams import stream
 from densurf._support.transient import Portable, transient
 from densurf.distance.design_based.encounter import unlabelled_transects
 from densurf.engine.model import Batch
-from densurf.engine.sampling import GaussianSampler
 from densurf.model.fit import Fit
+from densurf.model.sources import NewResponses
 from densurf.tables.columns import require_columns
 from densurf.tables.read import read_table
 
@@ -61,28 +61,17 @@ class NewCounts(Portable):
     new_field: bool
 
     def __call__(self, replicates: range) -> Resample:
-        problem, optimum = self.fit.problem, self.fit.optimum
-        streams = [stream(self.seed, replicate) for replicate in replicates]
-        latent = self._fields(streams) if self.new_field else optimum.latent[None]
-        eta = optimum.eta(problem) + (problem.model.design @ (latent - optimum.latent).T).T
-        etas, theta = np.broadcast_to(eta, (len(streams), eta.shape[1])), optimum.family_theta(problem)
-        response = np.array(
-            [problem.family.sample(rng, own, theta) for rng, own in zip(streams, etas, strict=True)]
-        )
-        data = problem.counts.batch
+        (response,), latent = self._new_responses(replicates)
+        data = self.fit.problem.counts.batch
         return Resample(Batch(response, data.offset, data.weights), latent=latent if self.new_field else None)
 
-    def _fields(self, streams: Sequence[np.random.Generator]) -> np.ndarray:
-        latent = np.tile(self.fit.optimum.latent, (len(streams), 1))
-        for sampler, own in zip(self._samplers, self.fit.problem.model.precision_latent, strict=True):
-            latent[:, own] = sampler(np.array([rng.standard_normal(own.stop - own.start) for rng in streams]))
-        return latent
-
     @transient
-    def _samplers(self) -> list[GaussianSampler]:
-        model, theta = self.fit.problem.model, self.fit.optimum.theta
-        terms = zip(model.precisions, model.precision_parameters, strict=True)
-        return [GaussianSampler(precision.combination.at(theta[own])) for precision, own in terms]
+    def _new_responses(self) -> NewResponses:
+        problem, optimum = self.fit.problem, self.fit.optimum
+        model, count = problem.model, len(problem.term_labels) if self.new_field else 0
+        terms = list(zip(model.precision_latent, model.precisions, model.precision_parameters, strict=True))
+        fields = [(span, term.combination.at(optimum.theta[own])) for span, term, own in terms[:count]]
+        return NewResponses(self.fit.data_sources, optimum.theta, optimum.latent, self.seed, fields)
 
 
 class Transects:

@@ -10,15 +10,14 @@ import pandas as pd
 from densurf._support.errors import InputError
 from densurf._support.streams import require_seed, stream
 from densurf.engine.sampling import GaussianSampler
-from densurf.joint.draws import mean_latent
+from densurf.joint.bound import BoundExpression
+from densurf.joint.draws import require_drawable
 from densurf.joint.dynamics.distances import SIGHTINGS, Distances
 from densurf.joint.expressions import Expression
 from densurf.joint.layout import Layout
-from densurf.joint.parts import Likelihood, LogDensity
+from densurf.joint.parts import LogDensity
 from densurf.joint.problem import RESPONSE
-from densurf.joint.program import Program
 from densurf.joint.result import JointFit
-from densurf.joint.tables import observed
 
 _MOST_COUNTED = 30.0
 """The log of a mean count beyond which no family can draw."""
@@ -68,8 +67,10 @@ class Steps:
         return path
 
     @cached_property
-    def _programs(self) -> tuple[Program, Program]:
-        return Program(self.rate, self.rows, self.layout), Program(self.feedback, self.first, self.layout)
+    def _programs(self) -> tuple[BoundExpression, BoundExpression]:
+        return BoundExpression(self.rate, self.rows, self.layout), BoundExpression(
+            self.feedback, self.first, self.layout
+        )
 
     @cached_property
     def _places(self) -> np.ndarray:
@@ -96,30 +97,22 @@ class NewSurveys:
     @classmethod
     def of(cls, steps: Steps, seed: int) -> "NewSurveys":
         require_seed(seed)
-        problem, _, peak = steps.fit.live()
-        for source in problem.sources:
-            weighted = isinstance(source, Likelihood) and not np.isin(observed(source)[1], (0, 1)).all()
-            if weighted or type(source) is LogDensity:
-                raise InputError(
-                    f"{source.name}: neither a LogDensity, nor weights other than 0 and 1, say how to draw "
-                    "data. Simulate them yourself, and give them to `refit`."
-                )
-        return cls(steps, peak.theta, mean_latent(peak), seed)
+        problem, _, approximation = steps.fit.live()
+        require_drawable(problem, (LogDensity,))
+        return cls(steps, approximation.optimum.theta, approximation.mean_latent, seed)
 
     def __call__(self, replicate: int) -> dict[str, dict[str, np.ndarray]]:
         rng, latent, problem = stream(self.seed, replicate), self.latent.copy(), self.steps.fit.live().problem
         latent[self.steps.positions[1:]] = self.steps.run(self.theta, self.latent, 0, rng)
         found = {}
-        for each in problem.likelihoods:
-            eta = problem.programs[each.name].values(self.theta, latent)
-            eta = np.where(observed(each)[1] > 0, eta, 0.0)
-            if each.family.support != "real" and not (eta < _MOST_COUNTED).all():
+        for data in problem.data_sources:
+            eta = data.predictor(self.theta, latent[None])
+            if data.family.support != "real" and not (eta < _MOST_COUNTED).all():
                 raise InputError(
-                    f"{each.name}: a population simulated from this fit grows without limit. Simulate from a "
+                    f"{data.name}: a population simulated from this fit grows without limit. Simulate from a "
                     "model whose density dependence is zero or negative."
                 )
-            own = self.theta[problem.layout.own[each.name]]
-            found[each.name] = {RESPONSE: each.family.sample(rng, eta, own)}
+            found[data.name] = {RESPONSE: data.sample([rng], self.theta, latent[None])[0]}
         for source in problem.sources:
             if isinstance(source, Distances):
                 seen = source.table[SIGHTINGS].to_numpy()

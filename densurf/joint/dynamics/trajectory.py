@@ -94,7 +94,7 @@ def trace(
     with threadpool_limits(1, "blas"), np.errstate(over="ignore"):
         paths = [
             np.vstack([latent[positions], steps.run(theta, latent, -1, stream(seed, number, 1))])
-            for number, (theta, latent) in enumerate(posterior(steps.fit.live().peak, count, seed))
+            for number, (theta, latent) in enumerate(posterior(steps.fit.live().approximation, count, seed))
         ]
         densities = np.exp(paths)
         draws = np.sum(densities * areas.reshape(densities.shape[1:]), axis=2)

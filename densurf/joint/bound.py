@@ -26,7 +26,7 @@ Step: TypeAlias = Callable[[Any, Any, Any, Data], Any]
 """(xp, inputs, theta, data) to a value for each row, or one for all."""
 
 
-class Program:
+class BoundExpression:
     """The inputs are `sources`: a design (rows, latent), or an integral's weights and the program of its
     points.
 
@@ -36,7 +36,7 @@ class Program:
 
     def __init__(self, expression: Expression, table: pd.DataFrame, layout: Layout, prefix: str = "") -> None:
         self.table, self.layout, self.count, self._prefix = table, layout, len(table), prefix
-        self.sources: list[sparse.csr_array | tuple[sparse.csr_array, Program]] = []
+        self.sources: list[sparse.csr_array | tuple[sparse.csr_array, BoundExpression]] = []
         self.data: Data = {}
         self.built_in: set[str] = set()
         """The columns that designs were made from, and that therefore cannot vary in a batch."""
@@ -137,7 +137,7 @@ class Program:
     def _integral(self, integral: Integral, renames: Renames) -> Step:
         weights = integration_weights(integral, renamed(self.table, renames))
         self.built_in |= {dict(renames).get(name, name) for name in integral.on}
-        points = Program(
+        points = BoundExpression(
             integral.expression, integral.points, self.layout, f"{self._prefix}{len(self._known)}/"
         )
         self.data |= points.data

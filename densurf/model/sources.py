@@ -1,0 +1,76 @@
+"""A fit's tables of responses, in the one form that residuals, scores and new responses need."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from densurf._support.streams import stream
+from densurf._support.transient import Portable, transient
+from densurf.engine.backend import Matrix
+from densurf.engine.sampling import GaussianSampler
+from densurf.likelihoods.parts import AnyFamily
+
+
+@dataclass(frozen=True, eq=False)
+class DataSource:
+    """The responses in the rows of `table`, which follow `family`. A plain fit has one: its segments.
+
+    observed, weights: (rows,). A row of no weight is left out of the likelihood.
+    parameters: the positions of the family's parameters in theta.
+    predictor: takes theta (parameters,) and latent values (count, latent) to eta (count, parts * rows).
+    variables: the columns that the predictor reads.
+    measured: false where the rows only state a prior or a part of another source, and have no residuals.
+    """
+
+    name: str
+    table: pd.DataFrame
+    family: AnyFamily
+    observed: np.ndarray
+    weights: np.ndarray
+    parameters: np.ndarray
+    predictor: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    variables: tuple[str, ...] = ()
+    measured: bool = True
+
+    def sample(
+        self, streams: Sequence[np.random.Generator], theta: np.ndarray, latent: np.ndarray
+    ) -> np.ndarray:
+        """New responses (streams, rows), for `latent` values that have one row, or one for each stream."""
+        eta = self.predictor(theta, latent)
+        etas = np.broadcast_to(eta, (len(streams), eta.shape[1]))
+        pairs = zip(streams, etas, strict=True)
+        return np.array([self.family.sample(rng, row, theta[self.parameters]) for rng, row in pairs])
+
+
+@dataclass(frozen=True, eq=False)
+class NewResponses(Portable):
+    """Each replicate's responses, drawn from its own stream, about a fit's `theta` and `latent` values.
+
+    `new_fields` has the span and the precision of each term that a replicate first draws from its prior.
+    """
+
+    sources: Sequence[DataSource]
+    theta: np.ndarray
+    latent: np.ndarray
+    seed: int
+    new_fields: Sequence[tuple[slice, Matrix]] = ()
+
+    def __call__(self, replicates: range) -> tuple[list[np.ndarray], np.ndarray]:
+        """Each source's responses (replicates, rows), and the latent values behind them."""
+        streams = [stream(self.seed, replicate) for replicate in replicates]
+        latent = self.latent_values(streams)
+        return [source.sample(streams, self.theta, latent) for source in self.sources], latent
+
+    def latent_values(self, streams: Sequence[np.random.Generator]) -> np.ndarray:
+        """(streams, latent), or one row for all where no field is new."""
+        latent = np.tile(self.latent, (len(streams) if self.new_fields else 1, 1))
+        for (span, _), sampler in zip(self.new_fields, self._samplers, strict=True):
+            normals = np.array([rng.standard_normal(span.stop - span.start) for rng in streams])
+            latent[:, span] = sampler(normals)
+        return latent
+
+    @transient
+    def _samplers(self) -> list[GaussianSampler]:
+        return [GaussianSampler(precision) for _, precision in self.new_fields]
