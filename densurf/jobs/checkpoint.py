@@ -2,6 +2,7 @@
 
 import threading
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 import densurf
@@ -20,8 +21,11 @@ _KIND = "checkpoint"
 class Checkpoint:
     """A context manager. Its `tally` begins with what the file holds, and is saved until the block ends."""
 
-    def __init__(self, path: str | Path, count: int, identity: State) -> None:
+    def __init__(
+        self, path: str | Path, count: int, identity: State, upgrade: Callable[[State], State] | None = None
+    ) -> None:
         self.path = Path(path).absolute()
+        self._upgrade = upgrade
         identity = {"replicates": count, **identity}
         self._outline = outline(without_defaults(identity))
         self.tally = self._resume(identity) if self.path.exists() else Tally(count)
@@ -58,7 +62,8 @@ class Checkpoint:
     def _resume(self, identity: State) -> Tally:
         stored = read_state(self.path, kind=_KIND)
         theirs, ours = stored["identity"], self._outline
-        if theirs.pop(VERSION_ENTRY, None) is not None:
+        from_first_release = theirs.pop(VERSION_ENTRY, None) is not None
+        if from_first_release:
             ours = outline(as_first_released(identity, list(theirs)))
         if changed := list(differences(theirs, ours)):
             causes = [entry for entry in changed if entry != ESTIMATES] or ["fitted model"]
@@ -67,7 +72,7 @@ class Checkpoint:
                 f"To go on from its {stored['done'].sum():,} finished replicates, run what was run before. "
                 "To start afresh, delete that file, or choose another output folder or checkpoint."
             )
-        return Tally.from_state(stored)
+        return Tally.from_state(self._upgrade(stored) if from_first_release and self._upgrade else stored)
 
     def _keep_saving(self) -> None:
         pause = SAVE_SECONDS

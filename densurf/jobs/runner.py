@@ -9,6 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from densurf._support.errors import BackendError
+from densurf._support.state import State
 from densurf.jobs.compute import Compute
 from densurf.jobs.job import Job, Outcome, on_threads
 from densurf.jobs.pool import ProcessPool
@@ -30,14 +31,23 @@ class JobRunner:
     """Use as a context manager. `identity` gives a State of all that decides the results, for the checkpoint.
 
     A refusal names the State's keys that differ, so they are the user's words. `resumed` is the number of
-    replicates that came from the checkpoint.
+    replicates that came from the checkpoint. `upgrade` amends the tally's state in a checkpoint of 0.1.0.
     """
 
-    def __init__(self, count: int, compute: Compute, *, label: str, identity: Callable[[], Any]) -> None:
+    def __init__(
+        self,
+        count: int,
+        compute: Compute,
+        *,
+        label: str,
+        identity: Callable[[], Any],
+        upgrade: Callable[[State], State] | None = None,
+    ) -> None:
         self.count = count
         self.compute = compute
         self.label = label
         self.identity = identity
+        self.upgrade = upgrade
         self.resumed = 0
         self._tally = Tally(count)
         self._checkpoint: Checkpoint | None = None
@@ -64,7 +74,7 @@ class JobRunner:
             if self.compute.checkpoint is not None:
                 from densurf.jobs.checkpoint import Checkpoint
 
-                checkpoint = Checkpoint(self.compute.checkpoint, self.count, self.identity())
+                checkpoint = Checkpoint(self.compute.checkpoint, self.count, self.identity(), self.upgrade)
                 self._checkpoint = stack.enter_context(checkpoint)
                 self._tally = checkpoint.tally
                 self.resumed = int(self.done.sum())

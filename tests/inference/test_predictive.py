@@ -3,14 +3,16 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import sparse, stats
+from scipy import linalg, sparse, stats
 
 import densurf
 from densurf import SPDE, DensurfWarning, InputError, Normal, RandomIntercept
 from densurf.engine.cpu.whitening import Whitening
-from densurf.inference.predictive.hyperparameters import hyperparameter_points
 from tests.requirements import needs
 from tests.surveys import quietly
+
+FIELD_PRIORS = {"log_range": Normal(1.7, 0.5), "log_sd": Normal(0, 0.5)}
+LEVELS = [0.025, 0.25, 0.5, 0.75, 0.975]
 
 
 def plots(counts, grid=None, **columns):
@@ -88,8 +90,7 @@ def test_the_uncertainty_of_a_variance_is_taken_in():
         np.average((u - mean) ** 2, weights=last), rel=0.06
     )
 
-    solver, rng = fit.problem.solver(), np.random.default_rng(1)
-    points = hyperparameter_points(solver, fit.problem.batch, fit.optimum, 160, rng)[:, 1]
+    points = posterior.theta[:, 1]
     exact = np.interp([0.05, 0.5, 0.95], np.cumsum(mass) / mass.sum(), log_sd[:, 0])
     np.testing.assert_allclose(
         np.quantile(points, [0.05, 0.5, 0.95]), exact, atol=0.07
@@ -153,6 +154,65 @@ def test_bad_requests_are_refused():
             request()
 
 
+def small_cox_model(seed=5, **options):
+    rng = np.random.default_rng(seed)
+    x, y = rng.uniform(0, 10, (2, 120))
+    counts = rng.poisson(0.5 * np.exp(2 * np.sin(x / 1.5) + np.cos(y / 2) - 0.5))
+    cells = pd.DataFrame([(i, j, 1.0) for i in range(12) for j in range(11)], columns=["x", "y", "area"])
+    survey, term = plots(counts, cells, x=x, y=y), SPDE(max_edge=3.5, extension=2)
+    return quietly(densurf.fit, survey, term, family="poisson", priors=FIELD_PRIORS, **options)
+
+
+def exact_quantiles(fit, levels, draws=1500):
+    """Of the abundance, by a grid over the field's parameters and importance sampling of all else."""
+    field, counts, rng = fit.problem.predictor.terms[0], fit.observed, np.random.default_rng(0)
+    design, on_grid = (
+        np.column_stack([np.ones(len(table)), field.design(table).toarray()])
+        for table in (fit.survey.segments, fit.survey.grid)
+    )
+    totals, log_weights, mode = [], [], np.zeros(design.shape[1])
+    for log_range in np.linspace(0.3, 3.3, 13):
+        for log_sd in np.linspace(-0.6, 1.8, 13):
+            own = field.precision.combination.at(np.array([log_range, log_sd])).toarray()
+            precision = linalg.block_diag(0, own)
+            for _ in range(12):
+                mean = 0.5 * np.exp(design @ mode)
+                hessian = precision + design.T * mean @ design
+                step = np.linalg.solve(hessian, design.T @ (counts - mean) - precision @ mode)
+                mode = mode + step / max(1, np.abs(design @ step).max())
+            root, normals = linalg.cholesky(hessian), rng.normal(size=(len(mode), draws))
+            values = mode[:, None] + linalg.solve_triangular(root, normals)
+            eta = design @ values
+            log_joint = counts @ eta - 0.5 * np.exp(eta).sum(0) - (values * (precision @ values)).sum(0) / 2
+            log_joint += np.linalg.slogdet(own)[1] / 2
+            log_joint -= FIELD_PRIORS["log_range"](log_range) + FIELD_PRIORS["log_sd"](log_sd)
+            log_weights.append(log_joint + (normals**2).sum(0) / 2 - np.log(np.diag(root)).sum())
+            totals.append(np.exp(on_grid @ values).sum(0))
+    weights = np.exp(np.ravel(log_weights) - np.max(log_weights))
+    assert weights.sum() ** 2 / np.sum(weights**2) > 5000
+    order = np.argsort(np.ravel(totals))
+    return np.interp(levels, np.cumsum(weights[order]) / weights.sum(), np.ravel(totals)[order])
+
+
+@pytest.mark.parametrize("method", ["ml", "reml"])
+def test_both_tails_of_a_fields_total_are_the_exact_posteriors(method):
+    fit = small_cox_model(method=method)
+    drawn = quietly(densurf.predictive, fit, 16_000).abundance().draws
+    np.testing.assert_allclose(np.quantile(drawn, LEVELS), exact_quantiles(fit, LEVELS), rtol=0.025)
+
+
+def test_the_effects_are_integrated_out_of_a_variances_posterior():
+    """With many counts, the log means of 12 sites are a normal sample about 6 effects, as in a regression."""
+    rng = np.random.default_rng(3)
+    logs = np.log(counts := rng.poisson(2e4 * np.exp(rng.normal(0, 0.5, 12))))
+    survey = plots(counts, site=list("abcdefghijkl"), pair=list("aabbccddeeff"))
+    fit = quietly(densurf.fit, survey, RandomIntercept(on="site"), family="poisson", formula="pair")
+    squares = np.sum((logs[::2] - logs[1::2]) ** 2) / 2
+    exact = np.sqrt(squares / stats.chi2.ppf([0.9, 0.5, 0.1], 12 - 6))
+    drawn = np.exp(quietly(densurf.predictive, fit, 8000).posterior.theta[:, -1])
+    np.testing.assert_allclose(np.quantile(drawn, [0.1, 0.5, 0.9]), exact, rtol=0.06)
+
+
 @pytest.mark.study
 def test_a_field_and_its_hyperparameters_against_numpyro():
     needs("numpyro")
@@ -160,14 +220,8 @@ def test_a_field_and_its_hyperparameters_against_numpyro():
     import jax.numpy as jnp
     from numpyro.infer import MCMC, NUTS
 
-    rng = np.random.default_rng(5)
-    x, y = rng.uniform(0, 10, (2, 120))
-    counts = rng.poisson(0.5 * np.exp(2 * np.sin(x / 1.5) + np.cos(y / 2) - 0.5))
-    cells = pd.DataFrame([(i, j, 1.0) for i in range(12) for j in range(11)], columns=["x", "y", "area"])
-    priors = {"log_range": Normal(1.7, 0.5), "log_sd": Normal(0, 0.5)}
-    term = SPDE(max_edge=3.5, extension=2)
-    fit = quietly(densurf.fit, plots(counts, cells, x=x, y=y), term, family="poisson", priors=priors)
-    field = fit.problem.predictor.terms[0]
+    fit, priors = small_cox_model(), FIELD_PRIORS
+    field, counts = fit.problem.predictor.terms[0], fit.observed
     combination = field.precision.combination
     matrices = np.array([matrix.toarray() for matrix in combination.matrices])
     design, on_grid = (field.design(table).toarray() for table in (fit.survey.segments, fit.survey.grid))
@@ -187,10 +241,7 @@ def test_a_field_and_its_hyperparameters_against_numpyro():
         exact = np.array(
             jax.lax.map(lambda p: jnp.exp(p[0] + on_grid @ latent(p)).sum(), chain.get_samples())
         )
-    drawn, levels = quietly(densurf.predictive, fit, 8000).abundance().draws, [0.025, 0.25, 0.5, 0.75, 0.975]
-    print(f"\nNUTS {exact.mean():.1f} {np.quantile(exact, levels).round(1)}")
-    print(f"densurf {drawn.mean():.1f} {np.quantile(drawn, levels).round(1)}; corrected {fit.abundance()}")
-    errors = np.quantile(drawn, levels) / np.quantile(exact, levels) - 1
-    np.testing.assert_allclose(errors[:-1], 0, atol=0.05)
-    if abs(errors[-1]) > 0.05:
-        pytest.xfail(f"The 97.5% quantile differs by {errors[-1]:.1%}, against a target of 5%.")
+    drawn = quietly(densurf.predictive, fit, 8000).abundance().draws
+    print(f"\nNUTS {exact.mean():.1f} {np.quantile(exact, LEVELS).round(1)}")
+    print(f"densurf {drawn.mean():.1f} {np.quantile(drawn, LEVELS).round(1)}; corrected {fit.abundance()}")
+    np.testing.assert_allclose(np.quantile(drawn, LEVELS), np.quantile(exact, LEVELS), rtol=0.05)

@@ -46,10 +46,17 @@ def test_splines(reference_data, reference, year, name):
     assert_close(estimate, truth, truth.keys() & {"se", "se_plug_in"}, 1e-2)
 
 
-@pytest.mark.parametrize(("year", "tolerance"), [(2017, 0.03), (2022, 0.06)])
-def test_soap(reference_data, reference, year, tolerance):
-    estimate = beluga_fit(reference_data, year, "soap").abundance()
-    assert_close(estimate, reference[str(year)]["soap"], ["plug_in", "abundance"], tolerance)
+def test_soap_in_2017(reference_data, reference):
+    estimate = beluga_fit(reference_data, 2017, "soap").abundance()
+    assert_close(estimate, reference["2017"]["soap"], ["plug_in", "abundance"], 2e-3)
+
+
+def test_soap_in_2022_lies_where_mgcv_is_heading(reference_data, reference):
+    """mgcv's total falls as its solution grid is refined: from 15,593 at 200 a side to 15,036 at 600."""
+    coarse, fine = reference["2022"]["soap"]["abundance"], 15_036
+    # An error in proportion to the grid's spacing leaves half as much again to fall.
+    limit = fine - (coarse - fine) / 2
+    assert beluga_fit(reference_data, 2022, "soap").abundance().abundance == pytest.approx(limit, rel=5e-3)
 
 
 def test_the_papers_11_453_follows_from_its_detection_parameters(reference_data, reference):

@@ -8,46 +8,53 @@ import numpy as np
 
 from densurf.engine.cpu.whitening import Whitening
 
-Target: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+Energy: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 """Points (chains, size) to their negative log densities (chains,) and gradients."""
 
-_APPROACH, _TUNING = 6, 14
+_APPROACH = 6
+"""Moves that leave the mode. Each is nearly independent of the last, so a few reach the typical set."""
+_TUNING = 14
+"""Moves that tune the step, by Robbins and Monro's rule."""
 _ACCEPTANCE = 0.75
+"""A little above the 0.65 that is best for a Gaussian, since a count's posterior is steeper on one side."""
 _PATH = 1.6
 """A quarter of a period, which takes a whitened Gaussian to an independent point."""
 _MOST_STEPS = 48
+"""Bounds a move's cost. Chains that need more mix slowly, which is announced."""
 
 
 class Metric:
     """Each chain's whitening: `whitenings[groups[chain]]`."""
 
     def __init__(self, whitenings: Sequence[Whitening], groups: np.ndarray) -> None:
-        self._parts = [(each, np.flatnonzero(groups == index)) for index, each in enumerate(whitenings)]
+        self._groups = [(each, np.flatnonzero(groups == index)) for index, each in enumerate(whitenings)]
 
     def through(
         self, method: Callable[[Whitening, np.ndarray], np.ndarray], vectors: np.ndarray
     ) -> np.ndarray:
-        if len(self._parts) == 1:
-            return method(self._parts[0][0], vectors)
-        found = np.empty_like(vectors)
-        for whitening, chains in self._parts:
-            found[chains] = method(whitening, vectors[chains])
-        return found
+        if len(self._groups) == 1:
+            return method(self._groups[0][0], vectors)
+        whitened = np.empty_like(vectors)
+        for whitening, chains in self._groups:
+            whitened[chains] = method(whitening, vectors[chains])
+        return whitened
 
 
 class _Position(NamedTuple):
-    """`force` is the whitened gradient."""
+    """`gradient` is that of the energy, whitened."""
 
     point: np.ndarray
     energy: np.ndarray
-    force: np.ndarray
+    gradient: np.ndarray
 
 
 class Chains:
     """Chains that start at `start` (chains, size), near their targets' modes."""
 
-    def __init__(self, target: Target, metric: Metric, start: np.ndarray, rng: np.random.Generator) -> None:
-        self.target, self.metric, self.rng = target, metric, rng
+    def __init__(self, energy: Energy, metric: Metric, start: np.ndarray, rng: np.random.Generator) -> None:
+        self.energy = energy
+        self.metric = metric
+        self.rng = rng
         self.step = np.full(len(start), min(0.7, 2 * start.shape[1] ** -0.25))
         self.position = self._at(start)
 
@@ -69,27 +76,26 @@ class Chains:
         return points
 
     def _at(self, point: np.ndarray) -> _Position:
-        energy, gradient = self.target(point)
+        energy, gradient = self.energy(point)
         return _Position(point, energy, self.metric.through(Whitening.adjoint, gradient))
 
     @np.errstate(all="ignore")  # A path that overflows is rejected.
     def _move(self, leniency: float = 1.0) -> np.ndarray:
-        """One leapfrog path and its Metropolis test. Returns each chain's chance of acceptance."""
+        """One leapfrog path and its Metropolis test. Returns each chain's acceptance probability."""
         start = end = self.position
         steps = min(math.ceil(_PATH / np.quantile(self.step, 0.25)), _MOST_STEPS)
-        step = (np.minimum(self.step, 1.5 * _PATH / steps) * self.rng.uniform(0.7, 1.2, len(self.step)))[
-            :, None
-        ]
+        jitter = self.rng.uniform(0.7, 1.2, len(self.step))  # So that no path is a whole period each time.
+        step = (np.minimum(self.step, 1.5 * _PATH / steps) * jitter)[:, None]
         momentum = self.rng.standard_normal(start.point.shape)
         before = start.energy + np.einsum("cs,cs->c", momentum, momentum) / 2
         for index in range(steps):
-            momentum -= (step if index else step / 2) * end.force
+            momentum -= (step if index else step / 2) * end.gradient
             end = self._at(end.point + step * self.metric.through(Whitening.apply, momentum))
-        momentum -= step / 2 * end.force
+        momentum -= step / 2 * end.gradient
         error = end.energy + np.einsum("cs,cs->c", momentum, momentum) / 2 - before
-        chance = np.where(np.isfinite(error), np.exp(-np.maximum(error, 0) / leniency), 0.0)
-        rejected = self.rng.random(len(chance)) >= chance
+        acceptance = np.where(np.isfinite(error), np.exp(-np.maximum(error, 0) / leniency), 0.0)
+        rejected = self.rng.random(len(acceptance)) >= acceptance
         for new, old in zip(end, start, strict=True):
             new[rejected] = old[rejected]
         self.position = end
-        return chance
+        return acceptance

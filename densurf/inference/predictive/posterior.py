@@ -10,19 +10,13 @@ from dataclasses import dataclass
 from numbers import Integral
 
 import numpy as np
-from scipy import sparse
 
 from densurf._support.errors import InputError
 from densurf._support.memory import require_memory
 from densurf.engine.backend import Matrix
-from densurf.engine.cpu.whitening import Whitening
-from densurf.engine.model import Batch
-from densurf.engine.parameter import prior_loss
-from densurf.engine.solver import Solver
-from densurf.engine.structure import host_hessian
-from densurf.inference.predictive.hamiltonian import Chains, Metric
+from densurf.inference.predictive.hamiltonian import Chains
 from densurf.inference.predictive.hyperparameters import hyperparameter_points
-from densurf.model.optimum import Optimum
+from densurf.inference.predictive.target import Target
 from densurf.model.predictor import side_by_side
 
 SLOW_MIXING = 0.8
@@ -33,18 +27,27 @@ SLOW_MIXING_WARNING = (
 )
 
 _CHAINS = 40
-_SHARED_METRIC = 0.8
-"""Chains whose hyperparameters round to the same multiples of this share one factorisation."""
-_UNDETERMINED = 100.0
+"""In a set: the fewest of which one lies in each 2.5% tail of a hyperparameter."""
+_DRAWS_A_SET = 2000
+"""A chain's warm-up takes 20 moves, so it is given at least 50 draws before more chains are added."""
+_MOST_SETS = 10
+_BYTES_A_VALUE = 24
+"""The draws, the chains' own copy, and one temporary."""
+_WATCHED = 200
+"""The values whose mixing is measured: enough to place their slowest tenth."""
 _LARGEST_PREDICTOR = np.log(1e13)
 """A random count with a mean far above this would overflow an integer."""
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """`values` is (chains, draws a chain, effects + latent), and `family_theta` (chains, parameters)."""
+    """`values` is (chains, draws a chain, effects + latent).
+
+    `theta` (chains, parameters) is each chain's point, and `family_theta` the family's part of it.
+    """
 
     values: np.ndarray
+    theta: np.ndarray
     family_theta: np.ndarray
     autocorrelation: float
 
@@ -57,9 +60,9 @@ class Posterior:
         """
         matrices = [side_by_side(list(pair), offset.shape[-1]) for pair in designs]
         offsets = np.broadcast_to(offset, (*self.values.shape[:2], offset.shape[-1]))
-        for values, theta, own in zip(self.values, self.family_theta, offsets, strict=True):
+        for values, theta, chain_offset in zip(self.values, self.family_theta, offsets, strict=True):
             etas = [(matrix @ values.T).T for matrix in matrices]
-            etas[-1] = np.minimum(etas[-1] + own, _LARGEST_PREDICTOR)
+            etas[-1] = np.minimum(etas[-1] + chain_offset, _LARGEST_PREDICTOR)
             yield np.hstack(etas), theta
 
 
@@ -68,82 +71,30 @@ def require_draws(draws: int) -> None:
         raise InputError(f"draws is {draws!r}. Give a whole number from 200 to 1,000,000.")
 
 
-def sample_posterior(
-    solver: Solver, batch: Batch, optimum: Optimum, draws: int, rng: np.random.Generator
-) -> Posterior:
-    """At least `draws` draws, for a `solver` on the CPU and a `batch` of one."""
-    model = solver.model
-    size = len(model.effects) + model.latent
-    require_memory(24 * draws * size, f"{draws:,} draws of {size:,} values", "Ask for fewer draws.")
-    chains = _CHAINS * int(np.clip(draws // 2000, 1, 10))
-    theta = hyperparameter_points(solver, batch, optimum, chains, rng)
-    target = _Conditional(solver, batch, optimum, theta)
-    values = np.tile(target.centre, (chains, -(-draws // chains), 1))
+def sample_posterior(target: Target, draws: int, rng: np.random.Generator) -> Posterior:
+    """At least `draws` draws."""
+    size = target.effects + target.latent
+    require_memory(
+        _BYTES_A_VALUE * draws * size, f"{draws:,} draws of {size:,} values", "Ask for fewer draws."
+    )
+    chains = _CHAINS * int(np.clip(draws // _DRAWS_A_SET, 1, _MOST_SETS))
+    theta = hyperparameter_points(target, chains, rng)
+    conditional = target.given(theta)
+    values = np.tile(conditional.centre, (chains, -(-draws // chains), 1))
     autocorrelation = 0.0
-    if target.free.size:
-        sampler = Chains(target, target.metric(), np.tile(target.centre[target.free], (chains, 1)), rng)
+    if conditional.free.size:
+        start = np.tile(conditional.centre[conditional.free], (chains, 1))
+        sampler = Chains(conditional, conditional.metric(), start, rng)
         sampler.warm_up()
-        values[:, :, target.free] = drawn = sampler.sample(values.shape[1])
+        drawn = sampler.sample(values.shape[1])
+        values[:, :, conditional.free] = drawn
         autocorrelation = _autocorrelation(drawn)
-    return Posterior(values, theta[:, model.block_parameters[-1]], autocorrelation)
+    return Posterior(values, theta, theta[:, target.family_parameters], autocorrelation)
 
 
 def _autocorrelation(values: np.ndarray) -> float:
     """Of successive `values` (chains, draws a chain, size), in the slowest tenth. A stuck chain has 1."""
-    some = values[..., np.unique(np.linspace(0, values.shape[2] - 1, 200).astype(int))]
-    squares, jumps = some.var(axis=1, ddof=1), np.mean(np.diff(some, axis=1) ** 2, axis=1)
-    return float(np.quantile(np.mean(1 - jumps / np.maximum(2 * squares, 1e-300), axis=0), 0.9))
-
-
-class _Conditional:
-    """The negative log density of the free effects and the latent values, given each chain's `theta`."""
-
-    def __init__(self, solver: Solver, batch: Batch, optimum: Optimum, theta: np.ndarray) -> None:
-        self.laplace, self.model, self.optimum, self.theta = solver.laplace, solver.model, optimum, theta
-        self.effects = len(self.model.effects)
-        self.centre = np.concatenate([optimum.theta[: self.effects], optimum.latent])
-        self.moving = np.flatnonzero([not effect.fixed for effect in self.model.effects])
-        self.free = np.concatenate([self.moving, self.effects + np.arange(self.model.latent)])
-        self.data = self.laplace.load(batch)
-        self.coefficients = self.laplace.prior.coefficients(theta)
-        # An effect that runs to infinity, as for a level with no animals, is tethered where the fit left it.
-        variances, vectors = np.linalg.eigh(optimum.covariance[: self.effects, : self.effects])
-        loose = vectors[:, variances > _UNDETERMINED]
-        self.tether = loose @ loose.T
-
-    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        laplace, fixed = self.laplace, self.model.fixed
-        effects = np.tile(self.centre[: self.effects], (len(points), 1))
-        effects[:, self.moving] = points[:, : len(self.moving)]
-        latent = np.ascontiguousarray(points[:, len(self.moving) :])
-        eta = self.data.offset + effects @ fixed.T + laplace.design.apply(latent)
-        loss, pull = (
-            laplace.observations.loss(self.data, eta, self.theta),
-            laplace.prior.times(self.coefficients, latent),
-        )
-        prior, slope = self._effects_prior(effects)
-        value = loss.value.sum(axis=1) + np.einsum("cs,cs->c", latent, pull) / 2 + prior
-        gradients = [(loss.first @ fixed + slope)[:, self.moving], laplace.design.adjoint(loss.first) + pull]
-        return value, np.hstack(gradients)
-
-    def metric(self) -> Metric:
-        moves = _SHARED_METRIC * np.round((self.theta - self.optimum.theta) / _SHARED_METRIC)
-        moves[:, : self.effects] = 0.0
-        distinct, groups = np.unique(moves, axis=0, return_inverse=True)
-        thetas = self.model.bounds.clip(self.optimum.theta + distinct)
-        return Metric([Whitening(self._hessian(theta)) for theta in thetas], groups.ravel())
-
-    def _effects_prior(self, effects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        value, slope = prior_loss(self.model.effects, effects)
-        away = (effects - self.centre[: self.effects]) @ self.tether
-        return value + np.sum(away**2, axis=1) / 2, slope + away
-
-    def _hessian(self, theta: np.ndarray) -> sparse.csr_array:
-        model, prior = self.model, self.laplace.prior
-        design = side_by_side([model.fixed, model.design], model.rows)
-        eta = self.data.offset + design @ self.centre
-        weights = self.laplace.observations.loss(self.data, eta, theta[None]).second[0]
-        slopes = self._effects_prior(np.eye(self.effects + 1, self.effects))[1]  # The priors are quadratic.
-        precision = sparse.block_diag([slopes[:-1] - slopes[-1], prior.matrix(theta)], format="csr")
-        hessian = sparse.csr_array(host_hessian(sparse.csr_array(precision), design, weights))
-        return sparse.csr_array(hessian[self.free][:, self.free])
+    watched = values[..., np.unique(np.linspace(0, values.shape[2] - 1, _WATCHED).astype(int))]
+    variances = watched.var(axis=1, ddof=1)
+    squared_jumps = np.mean(np.diff(watched, axis=1) ** 2, axis=1)
+    return float(np.quantile(np.mean(1 - squared_jumps / np.maximum(2 * variances, 1e-300), axis=0), 0.9))

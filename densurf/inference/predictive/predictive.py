@@ -24,6 +24,7 @@ from densurf.inference.predictive.posterior import (
     require_draws,
     sample_posterior,
 )
+from densurf.inference.predictive.target import LatentTarget
 from densurf.likelihoods.poisson import Poisson
 from densurf.model.estimate import Estimate
 from densurf.model.fit import Fit
@@ -32,8 +33,11 @@ from densurf.model.prediction import added_at
 
 _FIELD, _TOTALS, _COUNTS, _FACTORS = range(4)
 _CELLS_AT_ONCE = 8192
+"""Keeps a chain's predictors to a few MB on any grid."""
 _SMALLEST_GAP = 0.05
+"""A mean within this share of the corrected abundance is not remarked on, however precise both are."""
 _LARGEST_COUNT = 1e15
+"""NumPy draws no Poisson count with a mean near the largest integer."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,7 +153,7 @@ class Predictive(Displayed):
         problem, grid = self.fit.problem, self.fit.problem.grid
         family = Poisson() if problem.family.support == "binary" else problem.family
         plot = np.exp(problem.counts.batch.offset[0]).mean()
-        found = np.zeros((3, *self.posterior.values.shape[:2], grid.shares.shape[0]))
+        moments = np.zeros((3, *self.posterior.values.shape[:2], grid.shares.shape[0]))
         for start in range(0, len(grid.table), _CELLS_AT_ONCE):
             span = slice(start, start + _CELLS_AT_ONCE)
             plots, shares = grid.area[span] / plot, grid.shares[:, span]
@@ -158,17 +162,17 @@ class Predictive(Displayed):
             factors = self._log_factors(each[:, span] for each in self.fit.prediction.added.values())
             for chain, ((eta, theta), logs) in enumerate(zip(chains, factors, strict=True)):
                 (mean, variance), scaled = family.moments(eta, theta), plots * np.exp(logs)
-                found[0, chain] += (mean * plots) @ shares.T
-                found[1, chain] += (mean * scaled) @ shares.T
-                found[2, chain] += (variance * scaled) @ (shares**2).T
-        return found
+                moments[0, chain] += (mean * plots) @ shares.T
+                moments[1, chain] += (mean * scaled) @ shares.T
+                moments[2, chain] += (variance * scaled) @ (shares**2).T
+        return moments
 
     def _gap(self, where: str, position: int, estimate: Estimate) -> list[str]:
         """Warn where the draws' mean is over half a standard error from the corrected abundance."""
         means, corrected = self._moments[0, ..., position].mean(axis=1), estimate.abundance
         # A heavy tail inflates the mean's own error, and must not excuse the gap that it makes.
-        chance = min(2 * means.std(ddof=1) / math.sqrt(len(means)), corrected / 4)
-        allowed = max(_SMALLEST_GAP * corrected, min(estimate.se, corrected) / 2) + chance
+        monte_carlo_error = min(2 * means.std(ddof=1) / math.sqrt(len(means)), corrected / 4)
+        allowed = max(_SMALLEST_GAP * corrected, min(estimate.se, corrected) / 2) + monte_carlo_error
         if not abs(means.mean() - corrected) > allowed:
             return []
         low, median, high = np.quantile(self._moments[0, ..., position], [0.025, 0.5, 0.975])
@@ -201,8 +205,8 @@ def predictive(fit: Fit, draws: int = 2000, *, seed: int = 1) -> Predictive:
             "simpler model or priors."
         )
     with threadpool_limits(1, "blas"):
-        solver, rng = fit.problem.solver(), stream(seed, _FIELD)
-        posterior = sample_posterior(solver, fit.problem.batch, fit.optimum, draws, rng)
+        target = LatentTarget(fit.problem.solver(), fit.problem.batch, fit.optimum)
+        posterior = sample_posterior(target, draws, stream(seed, _FIELD))
         result = Predictive(fit, posterior, int(draws), int(seed))
         announce(result.warnings)
     return result

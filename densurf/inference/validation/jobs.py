@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from densurf._support.state import State
 from densurf._support.streams import stream
 from densurf.engine.optimiser import Status
 from densurf.inference.predictive.groups import Groups
 from densurf.inference.predictive.posterior import Posterior, sample_posterior
+from densurf.inference.predictive.target import LatentTarget
 from densurf.inference.validation.scores import COLUMNS, log_chances, scored, total_log_chances
 from densurf.inference.validation.training import Training
 from densurf.jobs.job import Outcome
@@ -51,7 +53,7 @@ class FoldScores:
         data, rng = training.data(range(fold, fold + 1)), stream(self.seed, 1, fold)
         optimum = Optimum(**{name: fit[name] for name in _OPTIMUM}, latent_slopes=np.empty((0, 0)))
         batch = stacked(training.problem.family, data)
-        posterior = sample_posterior(training.solver("cpu"), batch, optimum, self.draws, rng)
+        posterior = sample_posterior(LatentTarget(training.solver("cpu"), batch, optimum), self.draws, rng)
         segments, totals = _score(training, fold, posterior, data.offset[0], rng)
         found = {
             "segments": segments,
@@ -60,6 +62,18 @@ class FoldScores:
             "seconds": np.array(time.perf_counter() - began),
         }
         return Outcome({}, {f"{name}_{model}": values for name, values in found.items()})
+
+
+def without_scores(tally: State) -> State:
+    """The fits alone of a checkpoint of 0.1.0, whose predictions did not integrate over the fixed effects."""
+    done = tally["done"].copy()
+    done[len(done) // 2 :] = False
+    rows = {name: values[: done.sum()] for name, values in tally["rows"].items()}
+    sums, residues = (
+        {name: values for name, values in tally[key].items() if name.startswith("seconds")}
+        for key in ("sums", "residues")
+    )
+    return {"done": done, "rows": rows, "sums": sums, "residues": residues}
 
 
 def _score(

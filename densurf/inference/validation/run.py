@@ -19,7 +19,7 @@ from densurf.inference.predictive.groups import Groups
 from densurf.inference.predictive.posterior import SLOW_MIXING, SLOW_MIXING_WARNING, require_draws
 from densurf.inference.validation.comparison import Comparison
 from densurf.inference.validation.folds import Folds
-from densurf.inference.validation.jobs import FITTED, FoldFits, FoldScores
+from densurf.inference.validation.jobs import FITTED, FoldFits, FoldScores, without_scores
 from densurf.inference.validation.scores import COLUMNS
 from densurf.inference.validation.training import Training, fold_detections
 from densurf.jobs.compute import Compute, ComputeOptions
@@ -147,7 +147,9 @@ def _cross_validated(
         }
         return stated | {key: [own[key] for own in each] for key in each[0]}
 
-    with JobRunner(2 * count, where, label="fits and predictions", identity=identity) as runner:
+    with JobRunner(
+        2 * count, where, label="fits and predictions", identity=identity, upgrade=without_scores
+    ) as runner:
         sizes = [training.solver(where.backend).pool for training in trainings]
         batches = [batch for span, size in zip(spans, sizes, strict=True) for batch in split(span, size)]
         runner.run(FoldFits(trainings, where.backend), batches)
