@@ -12,7 +12,6 @@ from scipy import sparse
 
 from densurf.engine.backend import Factor
 from densurf.engine.contracts import BatchT, Evaluation, ModeT
-from densurf.engine.optimiser import FLAT, restricted
 from densurf.engine.solver import BaseSolver
 
 _DIFFERENCE = 1e-3
@@ -63,19 +62,6 @@ def sensitivities(
 
     solver.in_parts(len(members), add_differences)
     return Sensitivities((slopes[0] + slopes[0].transpose(0, 2, 1)) / 2, *slopes[1:])
-
-
-def parameter_covariance(hessian: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """V (batch, parameters, parameters), and the Hessian's least eigenvalue (batch,).
-
-    A parameter `held` at a bound has no variance. A flat direction gets a standard error of 30, not infinity.
-    """
-    finite = np.isfinite(hessian).all(axis=(1, 2))
-    values, vectors = np.linalg.eigh(restricted(np.where(finite[:, None, None], hessian, 0.0), held))
-    covariance = np.einsum("bij,bj,bkj->bik", vectors, 1 / np.maximum(values, FLAT), vectors)
-    covariance[held[:, :, None] | held[:, None, :]] = 0.0
-    covariance[~finite] = np.nan
-    return covariance, np.where(finite, values.min(axis=1, initial=np.inf), np.nan)
 
 
 def latent_covariances(

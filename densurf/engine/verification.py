@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from densurf.engine.contracts import BatchT, ModeT
+from densurf.engine.flatness import parameter_covariance
 from densurf.engine.optimiser import FLAT, TOLERANCE, Status, newton_step, restricted
 from densurf.engine.solver import BaseSolver, Solution, Start
-from densurf.engine.uncertainty import Sensitivities, parameter_covariance, sensitivities
+from densurf.engine.uncertainty import Sensitivities, sensitivities
 
 _ATTEMPTS = 6
 """Three to step off a saddle, and three more to settle where the search keeps returning."""
@@ -28,8 +29,8 @@ class Verified(NamedTuple):
 
     def covariance(self) -> np.ndarray:
         """That of theta (batch, parameters, parameters), which is NaN at a saddle."""
-        covariance, least = parameter_covariance(self.slopes.hessian, self.held)
-        covariance[least < -FLAT] = np.nan
+        covariance, saddle = parameter_covariance(self.slopes.hessian, self.held)
+        covariance[saddle] = np.nan
         return covariance
 
 

@@ -11,9 +11,8 @@ from scipy import linalg, sparse
 
 from densurf._support.errors import InputError
 from densurf._support.state import State
-from densurf.engine.joint.solver import PieceSolver
+from densurf.engine.joint.solver import JointSolver, PieceSolver
 from densurf.engine.model import spans
-from densurf.engine.solver import Solver
 from densurf.joint.layout import Layout
 from densurf.joint.parts import Total, Values
 from densurf.joint.tables import data_values, groups_of
@@ -66,9 +65,9 @@ class Quantities:
         self.totals = dict(zip(self.given, spans([len(labels) for labels, _ in grouped]), strict=True))
         self._shares = sparse.csr_array(sparse.block_diag([np.empty((0, 0)), *(each for _, each in grouped)]))
 
-    def regions(self, solver: Solver) -> sparse.csr_array:
+    def regions(self, solver: JointSolver) -> sparse.csr_array:
         """(totals, cells)."""
-        return self._shares if self.each else sparse.csr_array((0, len(solver.cells.area)))
+        return self._shares if self.each else sparse.csr_array((0, solver.correction.cell_count))
 
     def estimates(self, approximation: Approximation) -> dict[str, Estimates]:
         """At an optimum whose solver has these quantities for its cells."""
@@ -138,7 +137,7 @@ class Coefficients:
         """With NaN for those that the data do not determine."""
         return approximation.coefficient_covariance(self.transform, self.positions, self.flat)
 
-    def values(self, solver: Solver, mode: Any, rows: int) -> np.ndarray:
+    def values(self, solver: JointSolver, mode: Any, rows: int) -> np.ndarray:
         """(rows, coefficients) for a mode's first members. An integrated effect's is its approximate mean."""
         theta, latent, shift = (
             solver.backend.fetch(a)[:rows] for a in (mode.inputs.theta, mode.latent, mode.shift)
@@ -146,10 +145,10 @@ class Coefficients:
         return np.asarray(np.hstack([theta, (latent - shift)[:, self.positions]]) @ self.transform.T)
 
 
-def cell_moments(solver: Solver, mode: Any) -> np.ndarray:
+def cell_moments(solver: JointSolver, mode: Any) -> np.ndarray:
     """(3, cells) for a mode of one member: plug-in, corrected, and the variance given theta."""
     if isinstance(solver, PieceSolver):
-        return np.array(solver.correction.moments(mode))[:, 0]  # type: ignore[attr-defined]
+        return np.array(solver.correction.moments(mode))[:, 0]
     plug_in, corrected, log_variance = np.array(solver.correction(mode, 1))[:, 0]
     return np.array([plug_in, corrected, plug_in**2 * log_variance])
 

@@ -10,7 +10,7 @@ import numpy as np
 from densurf._support.errors import InputError, suggest
 from densurf.engine.backends import get_backend
 from densurf.engine.joint.model import PieceBatch, PieceModel
-from densurf.engine.joint.solver import PieceSolver
+from densurf.engine.joint.solver import JointSolver, PieceSolver
 from densurf.engine.model import Batch, LatentModel
 from densurf.engine.solver import Solver
 from densurf.joint.bound import BoundExpression
@@ -77,7 +77,7 @@ class JointProblem:
 
     def solver(
         self, quantities: Sequence[Values] = (), changes: Changes | None = None, backend: str = "cpu"
-    ) -> Solver:
+    ) -> JointSolver:
         """The model, with the rows of the quantities for cells. `changes` shows which columns will vary."""
         self.layout.require_known(uses((each.expression, each.table) for each in quantities))
         if self.takes_tuned_path(quantities, changes):
@@ -90,7 +90,7 @@ class JointProblem:
             )
         return PieceSolver(self.general_model, general_cells(quantities, self.layout))
 
-    def batch(self, solver: Solver, changes: Changes | None = None) -> Any:
+    def batch(self, solver: JointSolver, changes: Changes | None = None) -> Any:
         """The data in the form that a solver of this problem takes."""
         changes = changes or {}
         size = max((len(values) for own in changes.values() for values in own.values()), default=1)

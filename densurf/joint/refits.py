@@ -10,8 +10,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from densurf._support.errors import InputError
+from densurf.engine.joint.solver import JointSolver
 from densurf.engine.parameter import prior_loss
-from densurf.engine.solver import Solution, Solver
+from densurf.engine.solver import Solution
 from densurf.engine.verification import verify
 from densurf.jobs.compute import Compute
 from densurf.jobs.job import Outcome
@@ -113,13 +114,13 @@ class RefitJob:
     def _coefficients(self) -> Coefficients:
         return Coefficients(self.problem.layout)
 
-    def _values(self, solver: Solver, batch: Any, solution: Solution) -> np.ndarray:
+    def _values(self, solver: JointSolver, batch: Any, solution: Solution) -> np.ndarray:
         if not len(self._coefficients.positions):
             return np.asarray(solution.theta @ self._coefficients.transform.T)
         mode = solver.evaluate(batch, solution.theta, solution.latent).mode
         return self._coefficients.values(solver, mode, len(solution.theta))
 
-    def _errors(self, solver: Solver, batch: Any, solution: Solution) -> dict[str, np.ndarray]:
+    def _errors(self, solver: JointSolver, batch: Any, solution: Solution) -> dict[str, np.ndarray]:
         count, regions = len(solution.theta), self.quantities.regions(solver)
         coefficients = np.full((count, len(self._coefficients.names)), np.nan)
         totals = np.full((count, regions.shape[0]), np.nan)

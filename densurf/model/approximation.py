@@ -10,7 +10,7 @@ from scipy import sparse
 from densurf.engine.backend import Factor
 from densurf.engine.joint.model import PieceModel
 from densurf.engine.optimiser import FLAT
-from densurf.engine.solver import Solver, Start
+from densurf.engine.solver import BaseSolver, Start
 from densurf.engine.uncertainty import Sensitivities, latent_covariances, sensitivities
 from densurf.model.optimum import Optimum, blanked
 
@@ -22,7 +22,7 @@ class Approximation:
     `known` holds the derivatives there, if they have been taken with these cells.
     """
 
-    solver: Solver
+    solver: BaseSolver[Any, Any]
     batch: Any
     optimum: Optimum
     known: Sensitivities | None = None

@@ -8,14 +8,14 @@ from scipy import sparse
 
 from densurf.engine.backend import Array
 from densurf.engine.backends import get_backend
-from densurf.engine.joint.pieces import Curvature, Data, Piece, stacked
+from densurf.engine.joint.pieces import Data, Piece, SlotHessian, stacked
 from densurf.engine.model import spans
 
 Member: TypeAlias = tuple[Data, ...]
 """One member's data for each piece."""
 
 
-class Density:
+class PieceSum:
     """Every method takes one member, so that nothing is compiled twice for batches of different sizes.
 
     The kernels add matrices of the form P' diag(w) P. As ab' + ba' = (a + b)(a + b)' - aa' - bb', a sparse
@@ -24,17 +24,20 @@ class Density:
     """
 
     def __init__(self, pieces: Sequence[Piece]) -> None:
-        self.pieces, self.spans = pieces, spans([piece.design.shape[0] for piece in pieces])
+        self.pieces = pieces
+        self.spans = spans([piece.design.shape[0] for piece in pieces])
         self.design = stacked([piece.design for piece in pieces])
-        placed = list(zip(pieces, self.spans, spans([piece.rank for piece in pieces]), strict=True))
         self.rank = sum(piece.rank for piece in pieces)
-        self.pairs = np.hstack([piece.pairs + own.start for piece, own, _ in placed])
-        self.links = np.hstack([piece.links + np.c_[[low.start, own.start]] for piece, own, low in placed])
+        placed = list(zip(pieces, self.spans, spans([piece.rank for piece in pieces]), strict=True))
+        self.pairs = np.hstack([piece.pairs + slots.start for piece, slots, _ in placed])
+        self.links = np.hstack(
+            [piece.links + np.c_[[rows.start, slots.start]] for piece, slots, rows in placed]
+        )
         self.probes, self.fold = _polarised(self.design, self.pairs)
-        self.slope = on_host(self._slope)
-        self.curvature = on_host(self._curvature)
+        self.loss_and_gradient = on_host(self._loss_and_gradient)
+        self.hessian = on_host(self._hessian)
         self.skew = on_host(self._skew)
-        self.finish = on_host(self._finish)
+        self.outer_terms = on_host(self._outer_terms)
 
     def linked(self, links: np.ndarray) -> np.ndarray:
         """L @ design: (rank, latent)."""
@@ -43,37 +46,38 @@ class Density:
         )
         return np.asarray(product.toarray())
 
-    def _loss(self, eta: Array, theta: Array, data: Member) -> Array:
+    def loss(self, eta: Array, theta: Array, data: Member) -> Array:
         parts = zip(self.pieces, self.spans, data, strict=True)
-        return sum(piece.loss(eta[own], theta, given) for piece, own, given in parts)
+        return sum(piece.loss(eta[span], theta, given) for piece, span, given in parts)
 
-    def _slope(self, eta: Array, theta: Array, data: Member) -> tuple[Array, Array]:
+    def _loss_and_gradient(self, eta: Array, theta: Array, data: Member) -> tuple[Array, Array]:
         """The loss, and its gradient in the slots."""
         import jax
 
-        return jax.value_and_grad(self._loss)(eta, theta, data)
+        return jax.value_and_grad(self.loss)(eta, theta, data)
 
-    def _curvature(self, eta: Array, theta: Array, data: Member) -> Curvature:
+    def _hessian(self, eta: Array, theta: Array, data: Member) -> SlotHessian:
         import jax.numpy as jnp
         from jax.scipy.linalg import block_diag
 
         parts = zip(self.pieces, self.spans, data, strict=True)
-        entries, links, bends = zip(*(p.curvature(eta[own], theta, d) for p, own, d in parts), strict=True)
-        return Curvature(jnp.concatenate(entries), jnp.concatenate(links), block_diag(*bends))
+        hessians = [piece.hessian(eta[span], theta, given) for piece, span, given in parts]
+        entries, links, cores = zip(*hessians, strict=True)
+        return SlotHessian(jnp.concatenate(entries), jnp.concatenate(links), block_diag(*cores))
 
-    def _skew(self, eta: Array, theta: Array, data: Member, weights: Curvature) -> tuple[Array, Array]:
-        """The gradients, in the slots and in theta, of the curvature's inner product with `weights`."""
+    def _skew(self, eta: Array, theta: Array, data: Member, weights: SlotHessian) -> tuple[Array, Array]:
+        """The gradients, in the slots and in theta, of the Hessian's inner product with `weights`."""
         import jax
 
-        return jax.vjp(lambda slots, at: self._curvature(slots, at, data), eta, theta)[1](weights)
+        return jax.vjp(lambda slots, at: self._hessian(slots, at, data), eta, theta)[1](weights)
 
-    def _finish(self, eta: Array, theta: Array, data: Member, shift: Array) -> tuple[Array, Array]:
+    def _outer_terms(self, eta: Array, theta: Array, data: Member, shift: Array) -> tuple[Array, Array]:
         """The constant, and the gradient in theta of constant + loss - shift . dloss/deta."""
         import jax
 
         def total(at: Array) -> tuple[Array, Array]:
             constant = sum(piece.constant(at, given) for piece, given in zip(self.pieces, data, strict=True))
-            loss, along = jax.jvp(lambda slots: self._loss(slots, at, data), (eta,), (shift,))
+            loss, along = jax.jvp(lambda slots: self.loss(slots, at, data), (eta,), (shift,))
             return constant + loss - along, constant
 
         gradient, constant = jax.grad(total, has_aux=True)(theta)

@@ -26,10 +26,10 @@ def latent_sampler(laplace: Any, mode: Any) -> Callable[[np.ndarray], np.ndarray
     # With J H0^-1 J' = R R', the update changes the covariance of R^-1 J x from I to (I + R'DR)^-1.
     update = mode.factor.values.updates[0]
     root = gram_root(update.rows @ update.solved.T)
-    values, vectors = np.linalg.eigh(root.T @ update.bends @ root)
+    values, vectors = np.linalg.eigh(root.T @ update.core @ root)
     # R^-T (I - (I + R'DR)^-1/2) R^-1, written so that R, which may be singular, is never inverted.
-    stretch, pushed = np.sqrt(1 + values), update.bends @ root @ vectors
-    shrink = update.bends / 2 - (pushed * (stretch + 2) / (2 * stretch * (stretch + 1) ** 2)) @ pushed.T
+    stretch, pushed = np.sqrt(1 + values), update.core @ root @ vectors
+    shrink = update.core / 2 - (pushed * (stretch + 2) / (2 * stretch * (stretch + 1) ** 2)) @ pushed.T
 
     def draw(normals: np.ndarray) -> np.ndarray:
         sparse_draws = sampler(normals)

@@ -21,7 +21,7 @@ from densurf.engine.backends import get_backend
 from densurf.engine.contracts import Evaluation
 from densurf.engine.joint.density import Member
 from densurf.engine.joint.model import PieceBatch, PieceModel
-from densurf.engine.joint.pieces import Curvature, stacked
+from densurf.engine.joint.pieces import SlotHessian, stacked
 from densurf.engine.joint.updates import Update, UpdatedSystem
 from densurf.engine.mode import TOLERANCE, JointDensity, ModeFinder, Point
 from densurf.engine.parameter import prior_loss
@@ -29,7 +29,7 @@ from densurf.engine.prior import Prior
 from densurf.engine.structure import hessian_structure
 
 _DAMPING = (0.01, 0.15, 1.0, 2.0)
-"""Shares of the curvature's absolute value to add to an indefinite Hessian. From 1 on, the sum is convex."""
+"""Shares of the pieces' absolute Hessian to add to an indefinite one. From 1 on, the sum is convex."""
 
 
 class PieceInputs(NamedTuple):
@@ -50,7 +50,7 @@ class PieceMode(NamedTuple):
     shift: np.ndarray
 
 
-class Hessian(NamedTuple):
+class ProbeHessian(NamedTuple):
     """The pieces' part of H: each probe's weight (batch, probes), and each member's J and D, or none."""
 
     weights: np.ndarray
@@ -64,15 +64,19 @@ class PieceLaplace:
     holds_short_of_mode = False
 
     def __init__(self, model: PieceModel, others: Iterable[Matrix] = ()) -> None:
-        self.model, self.density, self.backend = model, model.density, get_backend("cpu")
-        self.prior, send = Prior(model, self.backend), get_backend("jax").send
-        self._shared = tuple({name: send(values) for name, values in each.items()} for each in model.data)
+        self.model = model
+        self.density = model.density
+        self.backend = get_backend("cpu")
+        self.prior = Prior(model, self.backend)
+        send = get_backend("jax").send
+        self.shared = tuple({name: send(values) for name, values in data.items()} for data in model.data)
         self.anchors = model.anchors if self.density.rank else model.anchors[:0]
         self._units = sparse.eye_array(model.latent, format="csr")[self.anchors]
         self.probes = stacked([self.density.probes, self._units])
         self.base = self.backend.system(hessian_structure(self.prior.matrices, self.probes, others))
         self.system = UpdatedSystem(self.base, self.density.rank)
-        self.design, self.rows = self.backend.operator(self.density.design), self.base.rows(self.probes)
+        self.design = self.backend.operator(self.density.design)
+        self.rows = self.base.rows(self.probes)
         self._find_mode = ModeFinder(self.backend, self.system)
         flat = model.latent - sum(precision.size for precision in model.precisions)
         self._constant = -flat * math.log(2 * math.pi) / 2
@@ -117,41 +121,49 @@ class PieceLaplace:
     ) -> Evaluation[PieceMode]:
         """Evaluate `members` (rows,) of `data` at `theta` (rows, parameters), searching from `latent`."""
         with np.errstate(all="ignore"):
-            own = [data.member(self._shared, member) for member in members]
-            inputs = PieceInputs(own, np.array(theta), self.prior.coefficients(theta))
-            at = self._find_mode(self._joint(inputs), latent, preconditioner, np.full(len(theta), tolerance))
-            point, inverse = at.point, self.base.invert(at.factor.values.base)
-            skew, gradient = self.skew(inputs, point.latent, at.factor, inverse)
-            mode = PieceMode(inputs, point.latent, at.factor, inverse, self.system.solve(at.factor, skew) / 2)
-            slots = zip(point.local, inputs.theta, own, self.design.apply(mode.shift), strict=True)
-            constant, direct = map(
-                np.array, zip(*(self.density.finish(*each) for each in slots), strict=True)
-            )
-            log_prior_determinant, slopes = self._prior_terms(mode)
-            value, from_priors = prior_loss(self.model.parameters, theta)
-            value += point.value + constant + self._constant
-            value += (at.factor.log_determinant - log_prior_determinant) / 2
-            value -= np.sum(mode.shift * point.gradient, axis=1)
-            gradient = gradient / 2 + direct + from_priors + self.prior.chain(theta, slopes)
-        found = at.converged & at.factor.values.exact
-        return Evaluation(np.where(found, value, np.nan), gradient, mode)
+            pieces_data = [data.member(self.shared, member) for member in members]
+            inputs = PieceInputs(pieces_data, np.array(theta), self.prior.coefficients(theta))
 
-    def hessian(self, inputs: PieceInputs, latent: np.ndarray) -> Hessian:
-        slots = zip(self.design.apply(latent), inputs.theta, inputs.data, strict=True)
-        found = [self.density.curvature(*each) for each in slots]
-        weights = np.array([self.density.fold @ each.entries for each in found])
+            # 1. Find the mode.
+            tolerances = np.full(len(theta), tolerance)
+            search = self._find_mode(self._joint(inputs), latent, preconditioner, tolerances)
+            point, factor = search.point, search.factor
+
+            # 2. Take r, from the entries of the inverse in the pattern of H.
+            inverse = self.base.invert(factor.values.base)
+            skew, trace_gradient = self.skew(inputs, point.latent, factor, inverse)
+            mode = PieceMode(inputs, point.latent, factor, inverse, self.system.solve(factor, skew) / 2)
+
+            # 3. Add up the objective and its gradient.
+            arguments = zip(
+                point.local, inputs.theta, pieces_data, self.design.apply(mode.shift), strict=True
+            )
+            outer_terms = [self.density.outer_terms(*member) for member in arguments]
+            constant, direct_gradient = map(np.array, zip(*outer_terms, strict=True))
+            log_prior_determinant, coefficient_gradient = self._prior_terms(mode)
+            value, gradient = prior_loss(self.model.parameters, theta)
+            value += point.value + constant + self._constant
+            value += (factor.log_determinant - log_prior_determinant) / 2
+            value -= np.sum(mode.shift * point.gradient, axis=1)
+            gradient += trace_gradient / 2 + direct_gradient + self.prior.chain(theta, coefficient_gradient)
+        at_mode = search.converged & factor.values.exact
+        return Evaluation(np.where(at_mode, value, np.nan), gradient, mode)
+
+    def hessian(self, inputs: PieceInputs, latent: np.ndarray) -> ProbeHessian:
+        arguments = zip(self.design.apply(latent), inputs.theta, inputs.data, strict=True)
+        hessians = [self.density.hessian(*member) for member in arguments]
+        weights = np.array([self.density.fold @ hessian.entries for hessian in hessians])
         if not self.density.rank:
-            return Hessian(weights, [])
+            return ProbeHessian(weights, [])
         # What the anchors add to the sparse part, the update takes away again.
-        rows = [self.density.linked(each.links) for each in found]
-        held = np.array(
-            [_stiffness(own[:, self.anchors], each.bends) for own, each in zip(rows, found, strict=True)]
-        )
-        low_rank = [
-            (np.vstack([own, self._units.toarray()]), linalg.block_diag(each.bends, np.diag(-extra)))
-            for own, each, extra in zip(rows, found, held, strict=True)
-        ]
-        return Hessian(np.hstack([weights, held]), low_rank)
+        anchoring, low_rank = [], []
+        for hessian in hessians:
+            rows = self.density.linked(hessian.links)
+            added = _stiffness(rows[:, self.anchors], hessian.core)
+            anchoring.append(added)
+            core = linalg.block_diag(hessian.core, np.diag(-added))
+            low_rank.append((np.vstack([rows, self._units.toarray()]), core))
+        return ProbeHessian(np.hstack([weights, np.array(anchoring)]), low_rank)
 
     def assemble(self, inputs: PieceInputs, weights: np.ndarray) -> Any:
         """The sparse part of H, in the kernels' layout."""
@@ -165,12 +177,12 @@ class PieceLaplace:
         """The gradients of tr(Sigma H) with Sigma held: in u (batch, latent), and in theta but for Q."""
         density, updates = self.density, factor.values.updates
         leverages = self.system.leverages(factor, inverse, self.probes, self.rows)[:, : density.fold.shape[0]]
-        found = []
+        results = []
         for member, eta in enumerate(self.design.apply(latent)):
             low_rank = self._low_rank_weights(updates[member]) if updates else (np.empty(0), np.empty((0, 0)))
-            weights = Curvature(leverages[member] @ density.fold, *low_rank)
-            found.append(density.skew(eta, inputs.theta[member], inputs.data[member], weights))
-        in_slots, in_theta = map(np.array, zip(*found, strict=True))
+            weights = SlotHessian(leverages[member] @ density.fold, *low_rank)
+            results.append(density.skew(eta, inputs.theta[member], inputs.data[member], weights))
+        in_slots, in_theta = map(np.array, zip(*results, strict=True))
         return self.design.adjoint(in_slots), in_theta
 
     def _low_rank_weights(self, update: Update) -> tuple[np.ndarray, np.ndarray]:
@@ -178,36 +190,45 @@ class PieceLaplace:
         rank, (row, slot) = self.density.rank, self.density.links
         rows, solved = update.rows[:rank], update.solved
         spread = solved[:rank] - rows @ solved.T @ update.middle @ solved
-        return 2 * self.design.apply(update.bends[:rank, :rank] @ spread)[row, slot], spread @ rows.T
+        return 2 * self.design.apply(update.core[:rank, :rank] @ spread)[row, slot], spread @ rows.T
 
     def _prior_terms(self, mode: PieceMode) -> tuple[np.ndarray, np.ndarray]:
         """log|Q|, and the gradient of L in the prior's coefficients."""
-        log_determinant, slopes = self.prior.log_determinant(mode.inputs.coefficients)
+        log_determinant, gradients = self.prior.log_determinant(mode.inputs.coefficients)
         traces = self.base.traces(mode.inverse, len(mode.latent))
         for member, update in enumerate(mode.factor.values.updates):
             products = self.prior.products(update.solved)
             traces[member] -= np.einsum("ikn,in->k", products, update.middle @ update.solved)
         quadratic = np.einsum("bkn,bn->bk", self.prior.products(mode.latent), mode.latent / 2 - mode.shift)
-        return log_determinant, np.hstack([quadratic + traces / 2, *(-slope / 2 for slope in slopes)])
+        return log_determinant, np.hstack(
+            [quadratic + traces / 2, *(-gradient / 2 for gradient in gradients)]
+        )
 
     def _joint(self, inputs: PieceInputs) -> JointDensity:
         batch = len(inputs.theta)
         seen, losses = np.full((batch, self.model.latent), np.nan), np.zeros(batch)
-        slopes = np.zeros((batch, self.density.design.shape[0]))
+        gradients = np.zeros((batch, self.density.design.shape[0]))
 
         def at(latent: np.ndarray) -> Point:
-            eta, pull = self.design.apply(latent), self.prior.times(inputs.coefficients, latent)
+            eta = self.design.apply(latent)
+            precision_times_latent = self.prior.times(inputs.coefficients, latent)
             # A member that has finished stays where it is while the others go on.
             for member in np.flatnonzero((latent != seen).any(axis=1) | (latent.size == 0)).tolist():
-                found = self.density.slope(eta[member], inputs.theta[member], inputs.data[member])
-                (losses[member], slopes[member]), seen[member] = found, latent[member]
+                results = self.density.loss_and_gradient(
+                    eta[member], inputs.theta[member], inputs.data[member]
+                )
+                losses[member], gradients[member] = results
+                seen[member] = latent[member]
             return Point(
-                latent, losses + np.sum(latent * pull, axis=1) / 2, self.design.adjoint(slopes) + pull, eta
+                latent,
+                losses + np.sum(latent * precision_times_latent, axis=1) / 2,
+                self.design.adjoint(gradients) + precision_times_latent,
+                eta,
             )
 
         return JointDensity(at, lambda point: self._safeguarded(inputs, self.hessian(inputs, point.latent)))
 
-    def _safeguarded(self, inputs: PieceInputs, hessian: Hessian) -> Factor:
+    def _safeguarded(self, inputs: PieceInputs, hessian: ProbeHessian) -> Factor:
         """The factor of H, or where that is indefinite, of the least damped H that gives a step downhill."""
         weights, batch = hessian.weights, len(hessian.weights)
         factor = self.system.factorise(self.assemble(inputs, weights), batch, hessian.low_rank)
@@ -218,14 +239,14 @@ class PieceLaplace:
                 break
             damping[failed] = share
             low_rank = [
-                (rows, bends + np.diag(own * np.abs(bends).sum(axis=1)))
-                for (rows, bends), own in zip(hessian.low_rank, damping, strict=False)
+                (rows, core + np.diag(own * np.abs(core).sum(axis=1)))
+                for (rows, core), own in zip(hessian.low_rank, damping, strict=False)
             ]
             matrix = self.assemble(inputs, weights + damping[:, None] * np.abs(weights))
             factor = self.system.factorise(matrix, batch, low_rank)
         return Factor(factor.values._replace(exact=exact), factor.log_determinant)
 
 
-def _stiffness(columns: np.ndarray, bends: np.ndarray) -> np.ndarray:
+def _stiffness(columns: np.ndarray, core: np.ndarray) -> np.ndarray:
     """About the diagonal of J'|D|J, for some columns of J."""
-    return np.asarray(np.abs(np.diagonal(bends)) @ columns**2)
+    return np.asarray(np.abs(np.diagonal(core)) @ columns**2)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from densurf.engine.joint.density import Density, Member
+from densurf.engine.joint.density import Member, PieceSum
 from densurf.engine.joint.pieces import Data, Piece
 from densurf.engine.model import LatentModel, spans
 
@@ -28,9 +28,9 @@ class PieceModel(LatentModel):
         return spans([len(each.parameters) for each in self.precisions], len(self.effects))
 
     @cached_property
-    def density(self) -> Density:
+    def density(self) -> PieceSum:
         """Compiled once, for every solver of this model."""
-        return Density(self.pieces)
+        return PieceSum(self.pieces)
 
 
 @dataclass(frozen=True, eq=False)

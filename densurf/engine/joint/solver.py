@@ -1,11 +1,11 @@
 """The solver of a joint density: the search, restarts, statuses and uncertainty of any other model."""
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from densurf.engine.joint.correction import PieceCells, PieceCorrection
 from densurf.engine.joint.laplace import PieceLaplace, PieceMode
 from densurf.engine.joint.model import PieceBatch, PieceModel
-from densurf.engine.solver import BaseSolver, Solver
+from densurf.engine.solver import BaseSolver
 
 
 class PieceSolver(BaseSolver[PieceBatch, PieceMode]):
@@ -19,5 +19,5 @@ class PieceSolver(BaseSolver[PieceBatch, PieceMode]):
         super().__init__(laplace, correction, correction)
 
 
-JointSolver: TypeAlias = Solver | PieceSolver
-"""A joint model's solver: the first where it is linear in its unknowns, and otherwise the second."""
+JointSolver: TypeAlias = BaseSolver[Any, Any]
+"""A joint model's: a `Solver` where it is linear in its unknowns, and otherwise a `PieceSolver`."""

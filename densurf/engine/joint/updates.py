@@ -13,7 +13,7 @@ class Update(NamedTuple):
     """One member's J (rank, latent) and D (rank, rank). H^-1 = H0^-1 - solved' middle solved."""
 
     rows: np.ndarray
-    bends: np.ndarray
+    core: np.ndarray
     solved: np.ndarray
     middle: np.ndarray
 
@@ -45,9 +45,9 @@ class UpdatedSystem:
         if low_rank:
             rows = np.array([each[0] for each in low_rank])
             solved = solve_many(self.base, base, rows) if np.isfinite(total).any() else rows * np.nan
-            for member, (own, bends) in enumerate(low_rank):
-                middle, change = _capacitance(own @ solved[member].T, bends)
-                updates.append(Update(own, bends, solved[member], middle))
+            for member, (own, core) in enumerate(low_rank):
+                middle, change = _capacitance(own @ solved[member].T, core)
+                updates.append(Update(own, core, solved[member], middle))
                 total[member] += change
         return Factor(Updated(base, updates, np.ones(batch, dtype=bool)), total)
 
@@ -74,14 +74,14 @@ def gram_root(gram: np.ndarray) -> np.ndarray:
     return np.asarray(scale[:, None] * vectors * np.sqrt(np.maximum(values, 0.0)))
 
 
-def _capacitance(gram: np.ndarray, bends: np.ndarray) -> tuple[np.ndarray, float]:
+def _capacitance(gram: np.ndarray, core: np.ndarray) -> tuple[np.ndarray, float]:
     """(I + D G)^-1 D and log|I + D G| for G = J H0^-1 J', or NaN where H is not positive definite."""
     identity = np.eye(len(gram))
-    if np.isfinite(gram).all() and np.isfinite(bends).all():
+    if np.isfinite(gram).all() and np.isfinite(core).all():
         try:
             root = gram_root(gram)
-            pivots = np.diagonal(np.linalg.cholesky(identity + root.T @ bends @ root))
-            middle = np.linalg.solve(identity + bends @ gram, bends)
+            pivots = np.diagonal(np.linalg.cholesky(identity + root.T @ core @ root))
+            middle = np.linalg.solve(identity + core @ gram, core)
             return (middle + middle.T) / 2, float(2 * np.log(pivots).sum())
         except np.linalg.LinAlgError:
             pass

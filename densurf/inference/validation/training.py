@@ -8,10 +8,10 @@ from densurf._support.errors import ConvergenceError, InputError, listed
 from densurf._support.transient import Portable, transient
 from densurf.distance.detection import Detection
 from densurf.engine.backends import get_backend
+from densurf.engine.flatness import parameter_covariance
 from densurf.engine.model import Batch, LatentModel
 from densurf.engine.parameter import Parameter
 from densurf.engine.solver import Solver
-from densurf.engine.uncertainty import parameter_covariance
 from densurf.engine.verification import verify
 from densurf.inference.validation.folds import Folds
 from densurf.likelihoods.detection import fitting
