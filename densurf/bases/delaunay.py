@@ -10,7 +10,7 @@ from densurf.bases.mesh import Mesh
 ROW = np.sqrt(3) / 2
 """The distance between the rows of a lattice with unit edges."""
 
-_SMALLEST_ANGLE = np.radians(21)
+SMALLEST_ANGLE = np.radians(21)
 
 
 def lattice(half_width: np.ndarray, spacing: int = 1) -> np.ndarray:
@@ -57,7 +57,7 @@ class Triangulation:
     def widen_angles(self, shortest: float) -> None:
         """Add nodes to widen sharp angles, down to edges of length `shortest`."""
         most = 10 * self._builder.vertices_count()
-        self._builder.refine_triangles(most, self._by_angle, _SMALLEST_ANGLE, self._outside(), shortest)
+        self._builder.refine_triangles(most, self._by_angle, SMALLEST_ANGLE, self._outside(), shortest)
 
     def mesh(self) -> Mesh:
         vertices = self._builder.vertices_array()

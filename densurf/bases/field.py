@@ -20,9 +20,10 @@ from densurf._support.errors import InputError
 from densurf._support.state import State
 from densurf.bases import anisotropy
 from densurf.bases.columns import numbers, numbers_everywhere, refuse_outside
+from densurf.bases.data_mesh import EDGE_IN_CUTOFFS, mesh_on_data
 from densurf.bases.footprint import Footprint
 from densurf.bases.mesh import Mesh, checked_mesh
-from densurf.bases.meshing import build_mesh, default_edge, extent_of
+from densurf.bases.meshing import build_mesh, default_edge, extent_of, frame_of
 from densurf.bases.options import (
     Names,
     PolygonSource,
@@ -174,16 +175,22 @@ class FieldOptions:
     sd_prior: tuple[float, float] | None = None
     on: Names = ("x", "y")
     anisotropy: bool = False
+    cutoff: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "on", column_names(self, 2))
-        require_positive(self, "max_edge", "extension")
+        require_positive(self, "max_edge", "extension", "cutoff")
         if (self.nodes is None) != (self.triangles is None):
             raise InputError(f"{self.name}: a mesh of your own needs both `nodes` and `triangles`.")
-        if self.nodes is not None and (self.max_edge is not None or self.extension is not None):
+        if self.nodes is not None and (self.max_edge or self.extension or self.cutoff):
             raise InputError(
-                f"{self.name}: `max_edge` and `extension` build a mesh, and `nodes` and `triangles` give "
-                "one. Keep one or the other."
+                f"{self.name}: `max_edge`, `cutoff` and `extension` build a mesh, and `nodes` and "
+                "`triangles` give one. Keep one or the other."
+            )
+        if self.cutoff and self.max_edge and self.cutoff > self.max_edge:
+            raise InputError(
+                f"{self.name}: `cutoff` is the shortest edge and `max_edge` the longest, but they are "
+                f"{self.cutoff:g} and {self.max_edge:g}. Give a `cutoff` of a fifth to a half of `max_edge`."
             )
         require_scale(self, "range")
         require_scale(self, "sd")
@@ -214,7 +221,15 @@ class FieldOptions:
                 what=f"the habitat in {label_of(self.habitat, 'the polygon')}",
                 remedy="The polygon must be where the animals live, such as the water and not the land.",
             )
-        if self.nodes is None or self.triangles is None:
+        if self.cutoff is not None:
+            if EDGE_IN_CUTOFFS * self.cutoff > extent_of(points):
+                raise InputError(
+                    f"{self.name}: cutoff = {self.cutoff:g} is over half the survey's width. It is in the "
+                    f"units of the coordinates; try about {extent_of(points) / 50:.2g}."
+                )
+            max_edge = self.max_edge or max(default_edge(points, len(data)), EDGE_IN_CUTOFFS * self.cutoff)
+            mesh = mesh_on_data(data, frame_of(points, max_edge, habitat, self.extension), self.cutoff)
+        elif self.nodes is None or self.triangles is None:
             max_edge = self.max_edge or default_edge(points, len(data))
             mesh = build_mesh(points, max_edge, habitat=habitat, extension=self.extension)
         else:

@@ -26,6 +26,9 @@ class SPDE(FieldOptions):
         `(r, p)` says P(range < r) = p, and `(s, p)` says P(sd > s) = p.
     on : pair of str
         The columns of the coordinates.
+    cutoff : float, optional
+        Put the nodes on the data, no closer than this, and add others until the edges are within `max_edge`.
+        Without it, the mesh is a lattice.
     anisotropy : bool
         Estimate an ellipse of ranges, of which `range` is the geometric mean. The fit's `terms` then give
         `range_max`, `range_min`, and the `angle` of the longest in degrees clockwise from north.
