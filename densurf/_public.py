@@ -5,6 +5,7 @@ from densurf.bases.barrier import Barrier
 from densurf.bases.by import By
 from densurf.bases.cyclic import Cyclic
 from densurf.bases.exponential import Exponential
+from densurf.bases.in_part import InPart
 from densurf.bases.over_time import OverTime
 from densurf.bases.random_intercept import RandomIntercept
 from densurf.bases.random_walk import RandomWalk
@@ -36,6 +37,7 @@ from densurf.likelihoods.lognormal import LogNormal
 from densurf.likelihoods.negative_binomial import NegativeBinomial
 from densurf.likelihoods.poisson import Poisson
 from densurf.likelihoods.tweedie import Tweedie
+from densurf.likelihoods.zero_inflated import ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
 from densurf.model.check import Check
 from densurf.model.estimate import Estimate
 from densurf.model.fit import Fit
@@ -78,6 +80,7 @@ __all__ = [
     "Fit",
     "Gamma",
     "Gaussian",
+    "InPart",
     "InputError",
     "LogNormal",
     "Model",
@@ -98,6 +101,8 @@ __all__ = [
     "ThinPlate",
     "Totals",
     "Tweedie",
+    "ZeroInflatedNegativeBinomial",
+    "ZeroInflatedPoisson",
     "assign_sightings",
     "bootstrap",
     "compare",

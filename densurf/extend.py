@@ -8,13 +8,15 @@ from densurf.engine.family import Derivatives, Sensitivity
 from densurf.engine.parameter import Parameter
 from densurf.engine.precision import Combination, Precision
 from densurf.likelihoods.conformance import check_family
-from densurf.likelihoods.protocol import Family
+from densurf.likelihoods.protocol import CoupledFamily, Family
+from densurf.likelihoods.taylor import Taylor
 from densurf.tables.columns import require_columns
 
 __all__ = [
     "Array",
     "Basis",
     "Combination",
+    "CoupledFamily",
     "Derivatives",
     "Domain",
     "Family",
@@ -23,6 +25,7 @@ __all__ = [
     "Precision",
     "Sensitivity",
     "State",
+    "Taylor",
     "Term",
     "check_basis",
     "check_family",

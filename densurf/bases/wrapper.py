@@ -11,6 +11,7 @@ from densurf._support.errors import InputError
 from densurf._support.plugins import load_plugin
 from densurf._support.state import State
 from densurf.bases.footprint import Footprint
+from densurf.bases.in_part import InPart
 from densurf.bases.mesh import Mesh
 from densurf.bases.protocol import Basis, Term
 from densurf.bases.traits import traits
@@ -51,6 +52,8 @@ def restored_fields(state: State) -> tuple[str, Term, str, tuple[str, ...]]:
 def require_wrappable(basis: Any, key: str) -> None:
     if isinstance(basis.term, type) or not isinstance(basis.term, Basis):
         raise InputError(f"{basis.name}: `term` must be a basis, such as SPDE(), but it is {basis.term!r}.")
+    if isinstance(basis.term, InPart):
+        raise InputError(f"{basis.name}: InPart must be outermost. Give it this whole term as its `term`.")
     if not isinstance(getattr(basis, key), str):
         raise InputError(f"{basis.name}: `{key}` must name one column, but it is {getattr(basis, key)!r}.")
 

@@ -33,6 +33,9 @@ _ARRAYS_A_ROW = 24
 _LEADING = 2
 """A request's columns before theta: the member, and the tolerance of its mode."""
 
+_STAND_IN = 1e300
+"""The log determinant that marks the factor of a matrix that stands in for H."""
+
 
 class Inputs(NamedTuple):
     """One evaluation's data and parameters on the device. `offset` includes X beta."""
@@ -76,6 +79,7 @@ class Laplace:
         self._step = backend.compile(self._evaluate)
         self._no_preconditioner = backend.compile(self._blank_factor)
         self.width = 1
+        self._convex = all(block.convex for block in model.blocks)
         flat = model.latent - sum(precision.size for precision in model.precisions)
         self._constant = -flat * math.log(2 * math.pi) / 2
 
@@ -164,13 +168,30 @@ class Laplace:
             return Point(latent, value, self.design.adjoint(loss.first) + prior_gradient, loss)
 
         def factorise(point: Point) -> Factor:
-            return self.system.factorise(self.hessian(inputs, point.local), point.latent.shape[0])
+            factor = self.system.factorise(self.hessian(inputs, point.local), point.latent.shape[0])
+            return factor if self._convex else self._definite(inputs, point.local, factor)
 
         def among(rows: Array) -> JointDensity:
             data = self.observations.select(inputs.data, rows)
             return self._joint(Inputs(data, *(xp.take(values, rows, axis=0) for values in inputs[1:])))
 
         return JointDensity(evaluate, factorise, among)
+
+    def _definite(self, inputs: Inputs, loss: Derivatives, factor: Factor) -> Factor:
+        """Where H is not positive definite, factorise it without its negative weights, for a step down."""
+        xp = self.xp
+        failed = xp.isnan(factor.log_determinant)
+
+        def stand_in(_: tuple[Factor, Array]) -> tuple[Factor, Array]:
+            weights = xp.where(failed[:, None] & (loss.second < 0), 0.0, loss.second)
+            other = self.system.factorise(
+                self.hessian(inputs, loss._replace(second=weights)), failed.shape[0]
+            )
+            marked = xp.where(failed & xp.isfinite(other.log_determinant), _STAND_IN, other.log_determinant)
+            return other._replace(log_determinant=marked), failed & ~failed
+
+        # A loop of at most one step, which every backend skips when no member needs it.
+        return self.backend.repeat(lambda state: state[1], stand_in, (factor, failed))[0]
 
     def _evaluate(
         self, data: Data, request: Array, latent: Array, preconditioner: Factor | None
@@ -209,6 +230,9 @@ class Laplace:
         log_determinants = newton.factor.log_determinant - log_prior_determinant
         value = point.value + normaliser + self._constant + log_determinants / 2
         value = value - xp.sum(shift * point.gradient, axis=1) + newton.decrement / 2
+
+        if not self._convex:  # The search may have stopped at a saddle.
+            value = xp.where(newton.factor.log_determinant < _STAND_IN, value, xp.nan)
 
         # 3. The gradient.
         eta_gradient = loss.first + leverage * loss.third / 2 - eta_shift * loss.second

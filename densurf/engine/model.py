@@ -20,11 +20,15 @@ def spans(sizes: list[int], start: int = 0) -> list[slice]:
 
 @dataclass(frozen=True)
 class Block:
-    """Consecutive observations that share a density and its parameters."""
+    """Consecutive observations that share a density and its parameters.
+
+    Unless the density is `convex`, H may not be positive definite on the way to the mode.
+    """
 
     density: Density
     rows: int
     parameters: tuple[Parameter, ...]
+    convex: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +39,9 @@ class LatentModel:
     one after another; the values left over have a flat prior, as the fixed effects do under REML.
     The outer parameters theta are beta, then each block's, then each precision's. The first search for the
     mode starts from `initial` (latent,), or from zero.
+
+    Each of the `ties` is two positions among all the precisions' parameters. The first is not in theta, and
+    takes the value of the second, which comes before it.
     """
 
     blocks: tuple[Block, ...]
@@ -43,6 +50,7 @@ class LatentModel:
     design: Matrix
     precisions: tuple[Precision, ...]
     initial: np.ndarray | None = None
+    ties: tuple[tuple[int, int], ...] = ()
 
     @property
     def rows(self) -> int:
@@ -54,8 +62,11 @@ class LatentModel:
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
-        groups = [block.parameters for block in self.blocks] + [each.parameters for each in self.precisions]
-        return self.effects + tuple(parameter for group in groups for parameter in group)
+        of_families = [parameter for block in self.blocks for parameter in block.parameters]
+        of_terms = [parameter for precision in self.precisions for parameter in precision.parameters]
+        followers = dict(self.ties)
+        free = [parameter for position, parameter in enumerate(of_terms) if position not in followers]
+        return (*self.effects, *of_families, *free)
 
     @cached_property
     def bounds(self) -> Bounds:
@@ -85,8 +96,16 @@ class LatentModel:
         return spans([precision.size for precision in self.precisions])
 
     @cached_property
-    def precision_parameters(self) -> list[slice]:
-        return spans([len(each.parameters) for each in self.precisions], self.block_parameters[-1].stop)
+    def precision_parameters(self) -> list[np.ndarray]:
+        """Where each precision's parameters stand in theta."""
+        counts = [len(precision.parameters) for precision in self.precisions]
+        if not self.ties:
+            return spans(counts, self.block_parameters[-1].stop)  # type: ignore[return-value]
+        followers, leaders = np.array(self.ties, dtype=int).reshape(-1, 2).T
+        in_theta = ~np.isin(np.arange(sum(counts)), followers)
+        positions = self.block_parameters[-1].stop + np.cumsum(in_theta) - 1
+        positions[followers] = positions[leaders]
+        return [positions[span] for span in spans(counts)]
 
 
 @dataclass(frozen=True, eq=False)

@@ -59,10 +59,10 @@ class Prior:
         """A gradient in the coefficients as one in theta, on the host."""
         gradient = np.zeros_like(theta)
         for (source, span), columns in zip(self._sources, self._spans, strict=True):
-            if span.stop > span.start:
-                gradient[:, span] += np.einsum(
-                    "bk,bkp->bp", in_coefficients[:, columns], source.jacobian(theta[:, span])
-                )
+            if theta[:, span].size:
+                jacobian = source.jacobian(theta[:, span])
+                own = np.einsum("bk,bkp->bp", in_coefficients[:, columns], jacobian)
+                np.add.at(gradient, (slice(None), span), own)  # A term may read one parameter twice.
         return gradient
 
     def products(self, latent: Array) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from densurf._support.state import State
 from densurf._support.storage.tree import Node, flatten
 
-LATER_DEFAULTS: State = {"steps": "calendar"}
+LATER_DEFAULTS: State = {"steps": "calendar", "link": "logit"}
 """The keys added since 0.1.0 whose default is not None, False or empty."""
 
 ESTIMATES = "estimates"

@@ -18,8 +18,7 @@ from densurf.joint.expressions import (
     degree,
     require_name,
 )
-from densurf.likelihoods.delta import Delta
-from densurf.likelihoods.parts import get_family
+from densurf.likelihoods.parts import get_family, part_count
 from densurf.tables.read import read_table, require_rows
 
 
@@ -119,10 +118,11 @@ class Likelihood:
         _prepare(self, "predictor")
         response, weights = (_of_data(getattr(self, key), self.name, key) for key in ("response", "weights"))
         _set(self, response=response, weights=weights, family=get_family(self.family))
-        if isinstance(self.family, Delta):
+        if part_count(self.family) > 1:
             raise InputError(
-                f"{self.name}: a delta family has two predictors. State it as two likelihoods, one of "
-                "presence and one of the amounts above zero."
+                f"{self.name}: the {self.family.name} family has two predictors, and a likelihood has "
+                "one. State a delta model as two likelihoods, one of presence and one of the amounts above "
+                "zero, and any other as a LogDensity."
             )
 
     @property

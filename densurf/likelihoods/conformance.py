@@ -11,6 +11,8 @@ from densurf._support.properties import require, require_all, require_close
 from densurf.engine.cpu.backend import CpuBackend
 from densurf.likelihoods import parts
 from densurf.likelihoods.parts import AnyFamily
+from densurf.likelihoods.protocol import Coupling
+from densurf.likelihoods.taylor import Taylor
 
 _STEP = 1e-5
 _DRAWS = 20_000
@@ -36,6 +38,7 @@ def check_family(family: AnyFamily) -> None:
         "options": partial(_options, family),
         "parameters": partial(_parameters, family, y, theta),
         "derivatives": partial(_derivatives, family, y),
+        "mean": partial(_mean, family, theta),
         "distribution function": partial(_distribution, family, y, theta),
         "sampler": partial(_sampler, family, theta),
         "deviance": partial(_deviance, family, y, theta),
@@ -60,7 +63,32 @@ def _parameters(family: AnyFamily, y: np.ndarray, theta: np.ndarray) -> None:
     require(np.isfinite(list(family.describe(theta).values())).all(), "`describe` is not finite at the start")
 
 
+def _coupled_derivatives(coupling: Coupling, y: np.ndarray, theta: np.ndarray) -> None:
+    """The loss's are exact if those of any family that it uses are. So only the normaliser can be wrong."""
+    normaliser = partial(coupling.normaliser, CpuBackend(), y[None])
+    slopes = normaliser(theta[None])[1]
+    require(len(slopes) == len(theta), "each parameter needs a slope")
+    for slope, step in zip(slopes, _STEP * np.eye(len(theta))[:, None], strict=True):
+        wanted = (normaliser(theta + step)[0] - normaliser(theta - step)[0]) / (2 * _STEP)
+        require_close(slope, wanted, 1e-6, "a slope of the normaliser is wrong")
+
+
+def _mean(family: AnyFamily, theta: np.ndarray) -> None:
+    if (coupling := parts.coupling_of(family)) is None:
+        return
+    etas = np.random.default_rng(0).normal(size=(parts.part_count(family), 1, 6))
+    mean = family.moments(etas.ravel(), theta)[0]
+    stated = coupling.log_mean([Taylor.constant(CpuBackend(), eta) for eta in etas]).value[0]
+    require_close(stated, np.log(mean), 1e-9, "`log_mean` disagrees with `moments`")
+    etas[coupling.offset_in] += 1
+    wider = family.moments(etas.ravel(), theta)[0]
+    require_close(wider / mean, np.full(6, np.e), 1e-9, "it must go as exp of the predictor `offset_in`")
+
+
 def _derivatives(family: AnyFamily, y: np.ndarray) -> None:
+    if (coupling := parts.coupling_of(family)) is not None:
+        _coupled_derivatives(coupling, y, np.array([each.start for each in family.parameters(y)]))
+        return
     ops, block = CpuBackend(), parts.blocks(family, y)[-1]
     response = (y if parts.part_count(family) == 1 else y[y > 0])[None]
     eta = np.linspace(-1.5, 2, 2 * response.size).reshape(2, -1)

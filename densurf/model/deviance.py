@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from densurf.likelihoods.negative_binomial import NegativeBinomial
 from densurf.model.model import Model
 from densurf.model.optimum import Optimum
 from densurf.model.problem import Problem
@@ -23,13 +22,15 @@ def deviance_explained(problem: Problem, optimum: Optimum) -> float:
     own would shrink its deviance to about the fit's, however poor it was.
     """
     counts, family, own = problem.counts, problem.family, optimum.family_theta(problem)
-    if isinstance(family, NegativeBinomial):
-        family = NegativeBinomial(**family.describe(own))
-    model = Model((), family, response=counts.response)
+    dispersions = zip(problem.parameter_names, problem.model.parameters, optimum.theta, strict=True)
+    held = {
+        name: float(value) for name, p, value in dispersions if p.role == "inverse_dispersion" and not p.fixed
+    }
+    model = Model((), family, response=counts.response, priors=held)
     null = Problem.build(replace(counts.survey, grid=None), model, counts.detection, counts.multipliers)
     solution = null.solver().solve(null.batch)
     if not solution.converged[0]:
         return np.nan
     effects, theta = np.split(solution.theta[0], [null.parts])
-    whole = deviance(null, null.batch.offset[0] + null.model.fixed @ effects, theta)
+    whole = deviance(null, (null.batch.offset[0] + null.model.fixed @ effects)[null.predictor_rows], theta)
     return 1 - deviance(problem, optimum.eta(problem), own) / whole if whole > _ROUNDING else np.nan

@@ -101,7 +101,7 @@ class Fit(Displayed, Portable):
     def _eta(self, theta: np.ndarray, latent: np.ndarray) -> np.ndarray:
         model = self.problem.model
         fixed = self.problem.batch.offset[0] + model.fixed @ theta[: len(model.effects)]
-        return np.asarray(fixed + (model.design @ latent.T).T)
+        return np.asarray(fixed + (model.design @ latent.T).T)[:, self.problem.predictor_rows]
 
     @property
     def observed(self) -> np.ndarray:
@@ -159,7 +159,7 @@ class Fit(Displayed, Portable):
     @property
     def edf(self) -> float:
         """The effective degrees of freedom of the terms and the formula together."""
-        formula = self.problem.parts * np.count_nonzero(self.problem.predictor.owners < 0)
+        formula = np.count_nonzero(self.problem.formula_effects)
         return float(formula + sum(term["edf"] for term in self.terms.values()))
 
     @property

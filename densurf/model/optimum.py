@@ -67,10 +67,12 @@ class Optimum:
         return blanked(given + jacobian @ self.covariance @ jacobian.T, undetermined)
 
     def eta(self, problem: Problem) -> np.ndarray:
-        """The predictor at the engine's rows, with the offset."""
+        """Each part's predictor at the segments in turn, with the offset."""
         model = problem.model
         fixed = model.fixed @ self.theta[: len(model.effects)]
-        return np.asarray(problem.batch.offset[0] + fixed + model.design @ self.latent)
+        return np.asarray(problem.batch.offset[0] + fixed + model.design @ self.latent)[
+            problem.predictor_rows
+        ]
 
     def family_theta(self, problem: Problem) -> np.ndarray:
         return self.theta[problem.model.block_parameters[-1]]

@@ -1,6 +1,7 @@
 """A model's formula and terms, built on data: the matrices of its linear predictor at any points."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -16,8 +17,9 @@ from densurf.bases.footprint import Footprint, require_room
 from densurf.bases.protocol import Domain, Term
 from densurf.engine.backend import Matrix
 from densurf.engine.structure import as_dense
-from densurf.likelihoods.parts import get_family, part_count
+from densurf.likelihoods.parts import get_family, row_directions
 from densurf.model.model import Method, Model
+from densurf.model.sharing import Sharing, range_count, shared_range
 from densurf.tables.formula import Formula
 
 _ALIASED = 1e-9
@@ -31,6 +33,8 @@ class Predictor(Portable):
     kept: which fixed columns stay. A term's unpenalised column that repeats others, as a thin plate's linear
         part repeats `x + y`, is left out; `aliases` (kept, left out) says how it repeats them.
     transform: (kept, kept) makes the columns orthogonal with unit mean square, in any units and origin.
+    parts: where a family's predictors differ, each of them. This one then has all the terms and variables,
+        and each part has the `positions` of its own among them.
     """
 
     formula: Formula
@@ -40,25 +44,46 @@ class Predictor(Portable):
     kept: np.ndarray
     aliases: np.ndarray
     transform: np.ndarray
+    share_range: bool = False
+    parts: tuple["Predictor", ...] = ()
+    positions: tuple[int, ...] = ()
 
     _holding_functions = ("terms",)
 
     @classmethod
     def build(cls, model: Model, domain: Domain) -> "Predictor":
-        formula = Formula.learn(model.formula, domain.data)
+        formulas = {text: Formula.learn(text, domain.data) for text in dict.fromkeys(model.formulas)}
         terms = tuple(basis.build(domain) for basis in model.terms)
-        _require_room(model, formula, terms, domain)
-        fixed = _columns(formula, terms, domain.data)[0]
-        kept = _independent(fixed)
-        if not kept.any():
+        _require_room(model, formulas[model.formulas[-1]], terms, domain)
+        if model.share_range and not range_count(terms):
             raise InputError(
-                f"The formula '{model.formula}' has no fixed effect. Keep at least an intercept."
+                "share_range: no term of the model has a range. Only fields, such as spde and barrier, have "
+                "one. Add a field, or leave out `share_range`."
             )
-        transform = _orthogonalising(fixed[:, kept])
-        aliases = transform @ (fixed[:, kept] @ transform).T @ fixed[:, ~kept] / len(fixed)
-        return cls(
-            formula, terms, tuple(basis.name for basis in model.terms), model.method, kept, aliases, transform
-        )
+
+        def built(text: str, positions: Sequence[int]) -> "Predictor":
+            own = tuple(terms[at] for at in positions)
+            bases = tuple(model.terms[at].name for at in positions)
+            columns = _conditioned(formulas[text], own, domain.data)
+            return cls(formulas[text], own, bases, model.method, *columns, model.share_range)
+
+        whole = built(model.formulas[-1], range(len(terms)))
+        stated = list(zip(model.formulas, model.term_positions, strict=True))
+        if len(set(stated)) == 1:
+            return whole
+        return replace(whole, parts=tuple(replace(built(text, own), positions=own) for text, own in stated))
+
+    def narrowed(self, table: pd.DataFrame) -> "Predictor":
+        """The same terms on fewer segments. A fixed column that these do not determine is left out."""
+        kept, aliases, transform = _conditioned(self.formula, self.terms, table)
+        parts = tuple(part.narrowed(table) for part in self.parts)
+        return replace(self, kept=kept, aliases=aliases, transform=transform, parts=parts)
+
+    @property
+    def sharing(self) -> Sharing:
+        if self.share_range:
+            return shared_range(self.terms, self.labels)
+        return Sharing(tuple(term.precision for term in self.terms))
 
     def holding(self, held: np.ndarray, table: pd.DataFrame) -> "Predictor":
         """Make each `held` (kept,) effect a multiple of its transformed one, so that it can be fixed."""
@@ -94,9 +119,8 @@ class Predictor(Portable):
 
     @property
     def variables(self) -> list[str]:
-        return list(
-            dict.fromkeys([*self.formula.variables, *(name for term in self.terms for name in term.on)])
-        )
+        of_formulas = [name for part in self.parts or (self,) for name in part.formula.variables]
+        return list(dict.fromkeys([*of_formulas, *(name for term in self.terms for name in term.on)]))
 
     def matrices(self, table: pd.DataFrame) -> tuple[np.ndarray, Matrix]:
         """The transformed fixed columns (rows, effects), and the penalised ones (rows, latent)."""
@@ -115,17 +139,33 @@ class Predictor(Portable):
         terms = [
             {"basis": basis, "state": t.to_state()} for basis, t in zip(self.bases, self.terms, strict=True)
         ]
-        arrays = {"kept": self.kept, "aliases": self.aliases, "transform": self.transform}
-        return {"formula": self.formula.to_state(), "terms": terms, "method": self.method, **arrays}
+        parts = [part._fixed_state() | {"positions": list(part.positions)} for part in self.parts]
+        options = {"method": self.method, "share_range": self.share_range}
+        return {**self._fixed_state(), "terms": terms, "parts": parts, **options}
 
     @classmethod
     def from_state(cls, state: State) -> "Predictor":
-        return cls(
-            Formula.from_state(state["formula"]),
-            tuple(load_plugin("bases", term["basis"]).restore(term["state"]) for term in state["terms"]),
-            tuple(term["basis"] for term in state["terms"]),
-            *(state[key] for key in ("method", "kept", "aliases", "transform")),
-        )
+        terms = [load_plugin("bases", term["basis"]).restore(term["state"]) for term in state["terms"]]
+
+        def restored(own: State, positions: Sequence[int]) -> "Predictor":
+            return cls(
+                Formula.from_state(own["formula"]),
+                tuple(terms[at] for at in positions),
+                tuple(state["terms"][at]["basis"] for at in positions),
+                state["method"],
+                *(own[key] for key in ("kept", "aliases", "transform")),
+                bool(state.get("share_range")),
+            )
+
+        parts = [
+            replace(restored(part, part["positions"]), positions=tuple(part["positions"]))
+            for part in state.get("parts", ())
+        ]
+        return replace(restored(state, range(len(terms))), parts=tuple(parts))
+
+    def _fixed_state(self) -> State:
+        arrays = {"kept": self.kept, "aliases": self.aliases, "transform": self.transform}
+        return {"formula": self.formula.to_state(), **arrays}
 
 
 def side_by_side(matrices: list[Matrix], rows: int) -> Matrix:
@@ -138,7 +178,7 @@ def side_by_side(matrices: list[Matrix], rows: int) -> Matrix:
 
 
 def _require_room(model: Model, formula: Formula, terms: tuple[Term, ...], domain: Domain) -> None:
-    parts = part_count(get_family(model.family))
+    copies, parts = row_directions(get_family(model.family)).shape
     effects = len(formula.names) + sum(term.unpenalised for term in terms)
     footprints = [Footprint.of(term, domain.data) for term in terms]
     if model.method == "reml":
@@ -146,7 +186,20 @@ def _require_room(model: Model, formula: Formula, terms: tuple[Term, ...], domai
     if parts > 1:
         footprints = [replace(each.copies(parts), dense=each.dense) for each in footprints]
     cells = 0 if domain.grid is None else len(domain.grid)
-    require_room(footprints, effects=parts * effects, rows=parts * len(domain.data), cells=cells)
+    require_room(footprints, effects=parts * effects, rows=copies * len(domain.data), cells=cells)
+
+
+def _conditioned(
+    formula: Formula, terms: tuple[Term, ...], table: pd.DataFrame
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A predictor's `kept`, `aliases` and `transform` on these segments."""
+    fixed = _columns(formula, terms, table)[0]
+    kept = _independent(fixed)
+    if not kept.any():
+        raise InputError(f"The formula '{formula.text}' has no fixed effect. Keep at least an intercept.")
+    transform = _orthogonalising(fixed[:, kept])
+    aliases = transform @ (fixed[:, kept] @ transform).T @ fixed[:, ~kept] / len(fixed)
+    return kept, aliases, transform
 
 
 def _columns(

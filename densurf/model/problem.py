@@ -1,5 +1,6 @@
 """A model set on a survey: all that a fit needs, as the engine's arrays."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -12,15 +13,16 @@ from densurf._support.arguments import require_kind
 from densurf._support.errors import InputError
 from densurf._support.state import State
 from densurf._support.transient import Portable, transient
-from densurf.bases.protocol import Basis
+from densurf.bases.in_part import InPart
+from densurf.bases.protocol import Basis, Term
 from densurf.bases.traits import traits
 from densurf.distance.counts import Counts
 from densurf.distance.detection import Detection
 from densurf.distance.multipliers import Multiplier, Multipliers, as_multipliers
 from densurf.engine.backend import Backend, Matrix
 from densurf.engine.backends import get_backend
-from densurf.engine.cells import Cells, HurdleLink, LogLink
-from densurf.engine.model import Batch, LatentModel
+from densurf.engine.cells import Cells
+from densurf.engine.model import Batch, LatentModel, spans
 from densurf.engine.parameter import Normal, Parameter
 from densurf.engine.solver import Solver
 from densurf.likelihoods import parts
@@ -29,6 +31,7 @@ from densurf.model.grid import Grid
 from densurf.model.model import Model
 from densurf.model.predictor import Predictor, side_by_side
 from densurf.model.priors import Priors, constrain, in_full, priors_state, restore_priors, with_priors
+from densurf.model.sharing import Sharing
 from densurf.model.specification import Specification, built
 from densurf.survey.survey import Survey
 
@@ -37,7 +40,7 @@ from densurf.survey.survey import Survey
 class Problem(Portable):
     """The latent values are each part's terms in turn, then under REML each part's fixed effects.
 
-    A family has one part, and a delta family two, each with its own copy of the predictor.
+    Most families have one part. A delta or coupled family has several, each with its own effects and terms.
     `priors` go by the full names of `parameter_names`. `stated` is the model as the user gave it, which a
     fit stored by 0.1.0 lacks.
     """
@@ -83,7 +86,8 @@ class Problem(Portable):
         terms = []
         for basis in model.terms:
             same = [at for at, (known, _) in enumerate(unused) if known is basis]
-            terms.append(built(basis.name, unused.pop(same[0])[1]) if same else basis)
+            part = basis.part if isinstance(basis, InPart) else None
+            terms.append(built(basis.name, unused.pop(same[0])[1], part) if same else basis)
         predictor = Predictor.build(replace(model, terms=tuple(terms)), stated.domain(survey))
         counts, grid = self.counts, self.grid
         if model.response != counts.response:
@@ -101,11 +105,12 @@ class Problem(Portable):
         """The model. Where the user's bases are not known, each is a `Built` that gives its term."""
         predictor = self.predictor
         if self.stated is None:
-            terms = tuple(map(built, predictor.bases, predictor.terms))
-            time = self.grid.time_column
-            stated = Specification(
-                Model(terms, self.family, predictor.formula.text, predictor.method, time=time)
-            )
+            names = parts.part_names(self.family)
+            terms = tuple(map(built, predictor.bases, predictor.terms, self._homes))
+            texts = [part.formula.text for part in self.predictors]
+            formula = texts[0] if len(set(texts)) == 1 else dict(zip(names, texts, strict=True))
+            model = Model(terms, self.family, formula, predictor.method, time=self.grid.time_column)
+            stated = Specification(replace(model, share_range=predictor.share_range))
         else:
             stated = self.stated
         model = replace(stated.model, family=self.family, response=self.counts.response, priors=self.priors)
@@ -124,6 +129,31 @@ class Problem(Portable):
     def parts(self) -> int:
         return parts.part_count(self.family)
 
+    @property
+    def predictors(self) -> tuple[Predictor, ...]:
+        """That of each part."""
+        return self.predictor.parts or (self.predictor,) * self.parts
+
+    @property
+    def terms(self) -> list[Term]:
+        """Each part's in turn, as `term_labels` names them."""
+        return [term for predictor in self.predictors for term in predictor.terms]
+
+    @property
+    def effect_spans(self) -> list[slice]:
+        """Each part's among the fixed effects."""
+        return spans([len(predictor.owners) for predictor in self.predictors])
+
+    @property
+    def formula_effects(self) -> np.ndarray:
+        """Which of the fixed effects come from a formula, and not from a term."""
+        return np.concatenate([predictor.owners < 0 for predictor in self.predictors])
+
+    @property
+    def predictor_rows(self) -> slice:
+        """The engine's rows that hold each part's predictor in turn. A coupled family has more."""
+        return slice(self.parts * len(self.survey.segments))
+
     @cached_property
     def batch(self) -> Batch:
         """The survey as it was observed, in the engine's rows."""
@@ -138,9 +168,9 @@ class Problem(Portable):
         (fixed, design), seen = self._matrices, data.weights[0] > 0
         y, exposure = data.response[0, seen], np.exp(data.offset[0, seen])
         # The fixed columns are orthonormal, so a product with them projects a constant onto their span.
-        levels = np.repeat(self._levels(y, exposure), len(seen)) / len(seen)
-        precisions = tuple(term.precision for term in self.predictor.terms) * self.parts
-        blocks = tuple(replace(block, rows=len(seen)) for block in parts.blocks(self.family, y))
+        levels = np.zeros(design.shape[0])
+        levels[self.predictor_rows] = np.repeat(parts.levels(self.family, y, exposure), len(seen)) / len(seen)
+        blocks = parts.blocks(self.family, y, len(seen))
         names, initial = self.effect_names, np.zeros(design.shape[1])
         if self.predictor.method == "reml":
             initial[-len(names) :] = design[:, -len(names) :].T @ levels
@@ -148,7 +178,9 @@ class Problem(Portable):
         effects = tuple(
             Parameter(name, float(start)) for name, start in zip(names, fixed.T @ levels, strict=True)
         )
-        model = LatentModel(blocks, fixed, effects, design, precisions, initial)
+        model = LatentModel(
+            blocks, fixed, effects, design, self._sharing.precisions, initial, self._sharing.ties
+        )
         return with_priors(model, self.parameter_names, self.priors, self.effect_transform)
 
     @property
@@ -158,49 +190,38 @@ class Problem(Portable):
 
     @property
     def effect_names(self) -> list[str]:
-        return [prefix + name for prefix in self.prefixes for name in self.predictor.effect_names]
+        return [prefix + name for prefix, part in self._named_parts for name in part.effect_names]
 
     @property
     def term_labels(self) -> list[str]:
-        return [prefix + label for prefix in self.prefixes for label in self.predictor.labels]
+        return [prefix + label for prefix, part in self._named_parts for label in part.labels]
 
     @property
     def prefixes(self) -> tuple[str, ...]:
-        return ("",) if self.parts == 1 else ("encounter: ", "amount: ")
+        return tuple(name and f"{name}: " for name in parts.part_names(self.family))
 
     @property
     def effect_transform(self) -> np.ndarray:
         """From the engine's fixed effects to those of the formula's own columns."""
-        return np.asarray(linalg.block_diag(*[self.predictor.transform] * self.parts))
+        return np.asarray(linalg.block_diag(*(part.transform for part in self.predictors)))
 
     def designs(self, table: pd.DataFrame) -> list[tuple[np.ndarray, Matrix]]:
         """The engine's X and A of each part's predictor, at a table's rows."""
-        fixed, design = self.predictor.matrices(table)
-        found = []
+        matrices = {part: part.matrices(table) for part in dict.fromkeys(self.predictors)}
+        all_fixed, all_designs = zip(*(matrices[part] for part in self.predictors), strict=True)
+        designs = []
         for part in range(self.parts):
-            own_fixed, own = (
-                side_by_side(
-                    [m if each == part else _zeros_like(m) for each in range(self.parts)], len(table)
-                )
-                for m in (fixed, design)
-            )
+            fixed, design = np.asarray(_placed(all_fixed, part)), _placed(all_designs, part)
             if self.predictor.method == "reml":
-                own_fixed, own = fixed[:, :0], side_by_side([own, own_fixed], len(table))
-            found.append((np.asarray(own_fixed), own))
-        return found
+                fixed, design = fixed[:, :0], side_by_side([design, fixed], len(table))
+            designs.append((fixed, design))
+        return designs
 
     def cells(self, table: pd.DataFrame) -> Cells:
         """The rows of a table with an `area`, as cells."""
-
-        def predictors(span: slice) -> list[tuple[np.ndarray, Matrix]]:
-            found = self.designs(table.iloc[span])
-            return (
-                found if self.parts == 1 else [*found, (found[0][0] + found[1][0], found[0][1] + found[1][1])]
-            )
-
-        return Cells(
-            table["area"].to_numpy(float), predictors, LogLink() if self.parts == 1 else HurdleLink()
-        )
+        link, directions = parts.cell_link(self.family)
+        area = table["area"].to_numpy(float)
+        return Cells(area, lambda span: _along(directions, self.designs(table.iloc[span])), link)
 
     def solver(self, backend: str | Backend = "cpu") -> Solver:
         """The model and its grid on a backend, prepared once."""
@@ -242,12 +263,33 @@ class Problem(Portable):
     def _named(self) -> dict[str, Parameter]:
         """The family's and the terms' parameters, by their full names."""
         # A family names its parameters alike for any responses, and the survey's may yet be replaced.
-        groups = [(self.family.name, self.family.parameters(np.array([1.0, 2.0])))]
-        groups += [
-            (label, term.precision.parameters)
-            for label, term in zip(self.term_labels, self.predictor.terms * self.parts, strict=True)
+        family = self.family.parameters(np.array([1.0, 2.0]))
+        named = {f"{self.family.name} {parameter.name}": parameter for parameter in family}
+        of_terms = [
+            (f"{label} {parameter.name}", parameter)
+            for label, precision in zip(self.term_labels, self._sharing.precisions, strict=True)
+            for parameter in precision.parameters
         ]
-        return {f"{label} {each.name}": each for label, group in groups for each in group}
+        followers = dict(self._sharing.ties)
+        return named | dict(pair for position, pair in enumerate(of_terms) if position not in followers)
+
+    @transient
+    def _sharing(self) -> Sharing:
+        return sum((part.sharing for part in self.predictors), Sharing(()))
+
+    @property
+    def _named_parts(self) -> list[tuple[str, Predictor]]:
+        return list(zip(self.prefixes, self.predictors, strict=True))
+
+    @property
+    def _homes(self) -> list[str | None]:
+        """The part that each of the predictor's terms is kept to, if any."""
+        homes = []
+        for position in range(len(self.predictor.terms)):
+            named = zip(parts.part_names(self.family), self.predictors, strict=True)
+            holders = [name for name, part in named if position in part.positions]
+            homes.append(holders[0] if len(holders) == 1 else None)
+        return homes
 
     def _given(self, priors: Priors | None) -> "Problem":
         """With these priors checked, and once it is known that the grid fits in memory."""
@@ -264,28 +306,47 @@ class Problem(Portable):
         for name in priors.keys() & self._named.keys():
             constrain(self._named[name], priors[name], name)  # So that a fault is refused before any fit.
         fixed = [name in priors and not isinstance(priors[name], Normal) for name in self.effect_names]
-        held = np.asarray(np.reshape(fixed, (self.parts, -1)).any(axis=0))
-        predictor = self.predictor.holding(held, self.survey.segments) if held.any() else self.predictor
+        held = [np.array(fixed[span]) for span in self.effect_spans]
+        predictor, segments = self.predictor, self.survey.segments
+        if predictor.parts:
+            pairs = zip(predictor.parts, held, strict=True)
+            holding = [part.holding(own, segments) if own.any() else part for part, own in pairs]
+            predictor = replace(predictor, parts=tuple(holding))
+        elif any(fixed):
+            predictor = predictor.holding(np.any(held, axis=0), segments)
         return replace(self, predictor=predictor, priors=priors)
 
     @cached_property
     def _matrices(self) -> tuple[np.ndarray, Matrix]:
-        pieces = self.designs(self.survey.segments)
+        pieces = _along(parts.row_directions(self.family), self.designs(self.survey.segments))
         designs = [piece[1] for piece in pieces]
         design = sparse.vstack(designs, format="csr") if sparse.issparse(designs[0]) else np.vstack(designs)
         return np.vstack([piece[0] for piece in pieces]), design
-
-    def _levels(self, y: np.ndarray, exposure: np.ndarray) -> list[float]:
-        """Each part's predictor in a model with an intercept alone."""
-        if self.parts == 1:
-            return [np.log((y.sum() or 1.0) / exposure.sum())]
-        caught = np.count_nonzero(y)
-        return [np.log((caught + 0.5) / (len(y) - caught + 0.5)), np.log(y.sum() / exposure[y > 0].sum())]
 
 
 def _time_column(model: Model, predictor: Predictor) -> str | None:
     columns = [model.time, *(traits(term).time_column for term in predictor.terms)]
     return next(filter(None, columns), None)
+
+
+def _placed(matrices: Sequence[Matrix], part: int) -> Matrix:
+    """One part's columns, with zeros in those of the others."""
+    blocks = [matrix if at == part else _zeros_like(matrix) for at, matrix in enumerate(matrices)]
+    return side_by_side(blocks, matrices[part].shape[0])
+
+
+def _along(
+    directions: np.ndarray, designs: list[tuple[np.ndarray, Matrix]]
+) -> list[tuple[np.ndarray, Matrix]]:
+    """The X and A of each of some combinations (any, parts) of the parts' predictors."""
+
+    def combined(weights: np.ndarray, matrices: Sequence[Any]) -> Any:
+        pairs = zip(weights, matrices, strict=True)
+        first, *others = (matrix if weight == 1 else weight * matrix for weight, matrix in pairs if weight)
+        return sum(others, first)
+
+    fixed, latent = zip(*designs, strict=True)
+    return [(combined(weights, fixed), combined(weights, latent)) for weights in directions]
 
 
 def _zeros_like(matrix: Matrix) -> Matrix:

@@ -10,6 +10,7 @@ import shapely
 from densurf._support.plugins import load_plugin
 from densurf._support.state import State
 from densurf._support.storage.tree import flatten
+from densurf.bases.in_part import InPart
 from densurf.bases.protocol import Basis, Domain, Term
 from densurf.model.model import Model
 from densurf.survey.survey import Survey
@@ -33,8 +34,9 @@ class Built:
         return cast(Term, load_plugin("bases", self.name).restore(state))
 
 
-def built(name: str, term: Term) -> Basis:
-    return cast(Basis, Built(name, term))
+def built(name: str, term: Term, part: str | None = None) -> Basis:
+    basis = cast(Basis, Built(name, term))
+    return basis if part is None else cast(Basis, InPart(term=basis, part=part))
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +95,8 @@ class Specification:
 
     def _stored(self, value: Any) -> State:
         """An option of a basis, under a key that says what kind of thing it is."""
+        if isinstance(value, InPart):
+            return {"part": value.part, "term": self._stored(value.term)}
         if isinstance(value, Basis) and is_dataclass(value) and not isinstance(value, Built):
             names = [option.name for option in fields(value) if option.init]
             return {"basis": value.name, "options": {n: self._stored(getattr(value, n)) for n in names}}
@@ -105,6 +109,8 @@ class Specification:
         return {"tuple" if isinstance(value, tuple) else "value": value}
 
     def _restored(self, state: State) -> Any:
+        if "part" in state:
+            return InPart(term=self._restored(state["term"]), part=state["part"])
         if "basis" in state:
             options = {name: self._restored(option) for name, option in state["options"].items()}
             return load_plugin("bases", state["basis"])(**options)

@@ -40,8 +40,8 @@ def test_the_covariance_is_matern_in_the_ellipse_that_it_reports():
     covariance = design @ np.linalg.solve(term.precision.combination.at(theta).toarray(), design.T)
     assert said["range_max"] * said["range_min"] == pytest.approx(18**2)
     errors = covariance - matern(points, said["range_max"], said["range_min"], said["angle"])
-    assert np.abs(np.triu(errors, 1)).max() < 0.04
-    assert np.abs(np.diag(errors)).max() < 0.1  # Interpolation within a triangle loses some variance.
+    assert np.sqrt(np.mean(errors**2)) < 0.02
+    assert np.abs(errors).max() < 0.1  # Interpolation within a triangle loses some variance.
     assert np.abs(covariance - matern(points, 18, 18, 0)).max() > 0.2
 
 

@@ -47,6 +47,6 @@ def _contents(plan: "Plan") -> list[str]:
             + (f", summed over {times:,} times" if times > 1 else "")
         )
     for name, problem in plan.problems.items():
-        size = sum(term.precision.size for term in problem.predictor.terms) * problem.parts
+        size = sum(term.precision.size for term in problem.terms)
         lines.append(f"Model {name}: {problem.family.name}, with {size:,} latent values")
     return lines

@@ -21,6 +21,7 @@ class NearbySurfaces:
 
     def __init__(self, fit: Fit) -> None:
         self.fit, self.model, self.eta = fit, fit.problem.model, fit.optimum.eta(fit.problem)
+        self.rows = fit.problem.predictor_rows
         if not self.model.latent:
             return
         self.laplace, mode = fit.problem.solver().laplace, fit.optimum.mode(fit.problem, fit.problem.solver())
@@ -36,7 +37,7 @@ class NearbySurfaces:
         moves = self.sampler(np.array([rng.standard_normal(self.model.latent) for rng in streams]))
         # Where nothing was seen, the Gaussian has an upper tail that the posterior lacks.
         highest = self.eta.reshape(self.fit.problem.parts, -1).max(axis=1) + _HEADROOM
-        drawn = self.eta + self.laplace.design.apply(moves - self.shift)
+        drawn = self.eta + self.laplace.design.apply(moves - self.shift)[:, self.rows]
         return np.asarray(np.minimum(drawn, highest.repeat(len(self.fit.observed))))
 
     def refitted(self, responses: np.ndarray) -> np.ndarray:
@@ -54,6 +55,7 @@ class NearbySurfaces:
             parts.stacked(self.fit.problem.family, Batch(responses, own.offset, own.weights))
         )
         found, going = np.full_like(eta, np.nan), np.arange(count)
+        eta = np.pad(eta, ((0, 0), (0, self.model.rows - eta.shape[1])))  # No loss reads the further rows.
         pull = np.tile(self.prior @ optimum.latent, (count, 1))
         direction, last_gradient, last = np.zeros_like(pull), np.zeros_like(pull), np.ones(count)
         for _ in range(_MOST_STEPS):
@@ -61,14 +63,15 @@ class NearbySurfaces:
             gradient = design.adjoint(loss.first) + pull
             newton = self.fit.solve_latent(gradient)
             decrement = np.sum(gradient * newton, axis=1)
-            found[going[decrement <= _TOLERANCE]] = eta[decrement <= _TOLERANCE]
+            found[going[decrement <= _TOLERANCE]] = eta[decrement <= _TOLERANCE, self.rows]
             if not (left := decrement > _TOLERANCE).any():
                 break
             memory = np.maximum(decrement - np.sum(last_gradient * newton, axis=1), 0) / last
             direction = memory[:, None] * direction - newton
             change, tug = design.apply(direction), (self.prior @ direction.T).T
             curvature = np.sum(loss.second * change**2, axis=1) + np.sum(direction * tug, axis=1)
-            step = _damped(-np.sum(gradient * direction, axis=1) / curvature, np.abs(change).max(axis=1))
+            length = -np.sum(gradient * direction, axis=1) / np.abs(curvature)
+            step = _damped(length, np.abs(change).max(axis=1))
             state = (going, eta + step * change, pull + step * tug, direction, gradient, decrement)
             going, eta, pull, direction, last_gradient, last = (each[left] for each in state)
         return found

@@ -52,17 +52,17 @@ class Posterior:
     autocorrelation: float
 
     def predictors(
-        self, designs: Sequence[tuple[np.ndarray, Matrix]], offset: np.ndarray
+        self, designs: Sequence[tuple[np.ndarray, Matrix]], offset: np.ndarray, part: int = -1
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Each chain's eta (draws a chain, parts * rows) and family parameters, from `Problem.designs`.
 
-        `offset` is (rows,), or has one for each draw.
+        `offset` is (rows,), or has one for each draw. It enters the predictor of this `part`.
         """
         matrices = [side_by_side(list(pair), offset.shape[-1]) for pair in designs]
         offsets = np.broadcast_to(offset, (*self.values.shape[:2], offset.shape[-1]))
         for values, theta, chain_offset in zip(self.values, self.family_theta, offsets, strict=True):
             etas = [(matrix @ values.T).T for matrix in matrices]
-            etas[-1] = np.minimum(etas[-1] + chain_offset, _LARGEST_PREDICTOR)
+            etas[part] = np.minimum(etas[part] + chain_offset, _LARGEST_PREDICTOR)
             yield np.hstack(etas), theta
 
 

@@ -25,6 +25,7 @@ from densurf.inference.predictive.posterior import (
     sample_posterior,
 )
 from densurf.inference.predictive.target import LatentTarget
+from densurf.likelihoods.parts import offset_part
 from densurf.likelihoods.poisson import Poisson
 from densurf.model.estimate import Estimate
 from densurf.model.fit import Fit
@@ -88,7 +89,7 @@ class Predictive(Displayed):
         require_memory(8 * copies * self.draws * len(table), what, "Ask for fewer draws.")
         offset = problem.counts.batch.offset[0] if plots is None else self._offsets(table)
         groups = None if by is None else Groups.of(table, by)
-        chains = self.posterior.predictors(problem.designs(table), offset)
+        chains = self.posterior.predictors(problem.designs(table), offset, offset_part(problem.family))
         counts = (problem.family.sample(rng, eta, theta) for eta, theta in chains)
         if groups is None:
             labels = pd.Index(table["Sample.Label"]) if plots is None else pd.RangeIndex(len(table))
@@ -158,7 +159,9 @@ class Predictive(Displayed):
             span = slice(start, start + _CELLS_AT_ONCE)
             plots, shares = grid.area[span] / plot, grid.shares[:, span]
             offset = np.full(len(plots), np.log(plot))
-            chains = self.posterior.predictors(problem.designs(grid.table.iloc[span]), offset)
+            chains = self.posterior.predictors(
+                problem.designs(grid.table.iloc[span]), offset, offset_part(problem.family)
+            )
             factors = self._log_factors(each[:, span] for each in self.fit.prediction.added.values())
             for chain, ((eta, theta), logs) in enumerate(zip(chains, factors, strict=True)):
                 (mean, variance), scaled = family.moments(eta, theta), plots * np.exp(logs)

@@ -160,6 +160,7 @@ class _LatentConditional:
         design = side_by_side([model.fixed, model.design], model.rows)
         eta = self.data.offset + design @ self.centre
         weights = self.laplace.observations.loss(self.data, eta, theta[None]).second[0]
+        weights = np.maximum(weights, 0)  # A coupled family's may be negative, and a metric must be definite.
         precision = sparse.block_diag([self.target.effects_precision, prior.matrix(theta)], format="csr")
         hessian = sparse.csr_array(host_hessian(sparse.csr_array(precision), design, weights))
         return sparse.csr_array(hessian[self.free][:, self.free])

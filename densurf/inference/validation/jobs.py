@@ -14,7 +14,7 @@ from densurf.inference.predictive.target import LatentTarget
 from densurf.inference.validation.scores import COLUMNS, log_chances, scored, total_log_chances
 from densurf.inference.validation.training import Training
 from densurf.jobs.job import Outcome
-from densurf.likelihoods.parts import stacked
+from densurf.likelihoods.parts import offset_part, stacked
 from densurf.model.optimum import Optimum
 
 _OPTIMUM = ("theta", "latent", "value", "curvature", "covariance")
@@ -94,7 +94,7 @@ def _score(
             total_log_chances(family, sums @ y, groups, eta, theta, whole=whole),
         )
         for eta, theta in posterior.predictors(
-            problem.designs(problem.survey.segments.iloc[held]), offset[held]
+            problem.designs(problem.survey.segments.iloc[held]), offset[held], offset_part(family)
         )
     ]
     draws, means, logs, total_logs = map(np.vstack, zip(*chains, strict=True))

@@ -17,6 +17,7 @@ from densurf.inference.validation.folds import Folds
 from densurf.likelihoods.detection import fitting
 from densurf.likelihoods.parts import stacked
 from densurf.model.fitting import cold_starts
+from densurf.model.predictor import Predictor
 from densurf.model.problem import Problem
 from densurf.survey.survey import Survey
 
@@ -67,11 +68,8 @@ class Training(Portable):
 
     def check(self) -> None:
         """Refuse folds without which the model cannot be fitted, or cannot predict."""
-        problem, predictor = self.problem, self.problem.predictor
-        fixed, seen = predictor.matrices(problem.survey.segments)[0], problem.counts.batch.response[0] > 0
-        named = np.reshape([name in problem.priors for name in problem.effect_names], (problem.parts, -1))
-        known = predictor.transform[named.all(axis=0)]
-        known = known / np.linalg.norm(known, axis=1, keepdims=True)
+        problem = self.problem
+        seen = problem.counts.batch.response[0] > 0
         for fold in range(self.folds.count):
             kept = self.folds.fold != fold
             if np.count_nonzero(seen & kept) < 2:
@@ -79,11 +77,19 @@ class Training(Portable):
                     f"without {self.folds.name(fold)}, fewer than two segments have any animals. Use more "
                     "folds, or smaller groups."
                 )
+        with_prior = np.array([name in problem.priors for name in problem.effect_names])
+        for predictor, span in zip(problem.predictors, problem.effect_spans, strict=True):
+            self._check_effects(predictor, with_prior[span])
+
+    def _check_effects(self, predictor: Predictor, with_prior: np.ndarray) -> None:
+        fixed = predictor.matrices(self.problem.survey.segments)[0]
+        lengths = np.linalg.norm(predictor.transform, axis=1)
+        known = (predictor.transform / lengths[:, None])[with_prior]
+        for fold in range(self.folds.count):
+            kept = self.folds.fold != fold
             values, vectors = np.linalg.eigh(fixed[kept].T @ fixed[kept] / len(fixed) + known.T @ known)
             if values[0] < 1e-12:
-                lost = np.abs(predictor.transform @ vectors[:, 0]) / np.linalg.norm(
-                    predictor.transform, axis=1
-                )
+                lost = np.abs(predictor.transform @ vectors[:, 0]) / lengths
                 names = [name for name, size in zip(predictor.effect_names, lost, strict=True) if size > 1e-6]
                 raise InputError(
                     f"without {self.folds.name(fold)}, nothing determines {listed(names)}, so its segments "

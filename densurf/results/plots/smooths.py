@@ -64,14 +64,19 @@ def smooths_of(fit: Fit) -> list[tuple[str, ...]]:
             found += [on[:2]] if others else []
         else:
             found += [on] if len(on) <= 2 else [(name,) for name in on]
+    of_formulas = {name for part in fit.problem.predictors for name in part.formula.variables}
     drawn = {name for term in predictor.terms for name in term.on if len(term.on) <= 2 or name in ("x", "y")}
     return list(
-        dict.fromkeys([*found, *((name,) for name in predictor.formula.variables if name not in drawn)])
+        dict.fromkeys(
+            [*found, *((name,) for name in predictor.variables if name not in drawn and name in of_formulas)]
+        )
     )
 
 
 def _label(fit: Fit) -> str:
-    return _LABEL if fit.problem.parts == 1 else "Effect on log amount"
+    return (
+        _LABEL if fit.problem.parts == 1 else f"Effect on log {fit.problem.prefixes[-1].removesuffix(': ')}"
+    )
 
 
 def _has_levels(fit: Fit, name: str) -> bool:

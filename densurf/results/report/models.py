@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
@@ -10,8 +9,10 @@ from densurf._support.display import Cell
 from densurf._support.errors import InputError
 from densurf._support.reporting import shown, shown_by_name
 from densurf.engine.parameter import Normal
+from densurf.likelihoods.delta import Delta
 from densurf.model.check import CHECKS
 from densurf.model.fit import Fit
+from densurf.model.predictor import Predictor
 from densurf.results.contents import Contents
 from densurf.results.plots import canvas, smooths
 from densurf.results.report.page import Page
@@ -49,7 +50,7 @@ def write(page: Page, results: Contents) -> None:
 
 def _formula_effects(fit: Fit) -> pd.DataFrame:
     """A smooth's unpenalised coefficients mean nothing apart from the rest of it."""
-    return fit.coefficients[np.tile(fit.problem.predictor.owners < 0, fit.problem.parts)]
+    return fit.coefficients[fit.problem.formula_effects]
 
 
 def _prior(prior: Normal | float) -> str:
@@ -58,13 +59,22 @@ def _prior(prior: Normal | float) -> str:
     return f"fixed at {shown(prior)}"
 
 
+def _predictor_text(predictor: Predictor) -> str:
+    fixed = [predictor.formula.text] if predictor.formula.variables else []
+    return " + ".join([*fixed, *predictor.labels]) or "constant"
+
+
 def _model_row(name: str, fit: Fit) -> list[Cell]:
     predictor, family = fit.problem.predictor, words(fit.problem.family.name)
-    fixed = [predictor.formula.text] if predictor.formula.variables else []
+    if isinstance(fit.problem.family, Delta) and fit.problem.family.link == "poisson":
+        family += ", Poisson link"
+    described = [_predictor_text(part) for part in predictor.parts or (predictor,)]
+    if predictor.parts:
+        described = [prefix + text for prefix, text in zip(fit.problem.prefixes, described, strict=True)]
     return [
         name,
         f"{family} ({shown_by_name(fit.family_parameters)})" if fit.family_parameters else family,
-        " + ".join([*fixed, *predictor.labels]) or "constant",
+        "; ".join(described) + (" (one range)" if predictor.share_range else ""),
         predictor.method.upper(),
         decimal(fit.edf, 1),
         percent(fit.deviance_explained),

@@ -1,10 +1,12 @@
 """A run file's models, terms and families."""
 
-from typing import Any
+import inspect
+from typing import Any, cast
 
 from densurf._support.errors import suggest
 from densurf._support.plugins import Group, load_plugin, plugin_names
 from densurf.bases.by import By
+from densurf.bases.in_part import InPart
 from densurf.bases.over_time import OverTime
 from densurf.bases.protocol import Basis
 from densurf.likelihoods.parts import AnyFamily
@@ -12,12 +14,12 @@ from densurf.model.model import Model
 from densurf.tables.findings import Findings
 from densurf.workflow.run_file.section import Section
 
-_WRAPPING = ("by", "time", "correlation", "steps")
+_WRAPPING = ("by", "time", "correlation", "steps", "part")
 
 
 def read_model(section: Section, *, beside: tuple[str, ...] = ()) -> Model:
     """A section such as `[models.spde]`. It may also have the keys `beside`, which the caller reads."""
-    readers = {"terms": _read_terms, "family": read_family, "priors": _read_priors}
+    readers = {"terms": _read_terms, "family": read_family, "priors": _read_priors, "formula": _read_formula}
     return section.build(Model, beside=beside, readers=readers)
 
 
@@ -28,11 +30,18 @@ def read_family(section: Section, key: str) -> AnyFamily:
         with section.blamed(key):
             return load_plugin("families", given)()
     own = section.section(key)
-    return own.build(_plugin(own, "families", "name"), beside=("name",))
+    family = _plugin(own, "families", "name")
+    if "link" in own and "link" not in inspect.signature(family).parameters:
+        raise own.error(
+            f"the {family.name} family has no choice of link. The Poisson link belongs to delta_gamma and "
+            "delta_lognormal: name one of those, or leave out `link`.",
+            "link",
+        )
+    return own.build(family, beside=("name",))
 
 
 def read_term(section: Section) -> Basis:
-    """A table with a `basis` and its options. `time`, `correlation`, `steps` and `by` go with any basis."""
+    """A table with a `basis` and its options. The keys of `_WRAPPING` go with any basis."""
     nested = {"term": lambda outer, key: read_term(outer.section(key))}
     basis = _plugin(section, "bases", "basis")
     keywords = section.keywords(basis, beside=("basis", *_WRAPPING), readers=nested)
@@ -41,10 +50,12 @@ def read_term(section: Section) -> Basis:
         if key in wrapping and "time" not in wrapping:
             raise section.error(f'`{key}` is between times. Name their column, as in time = "year".')
     by = wrapping.pop("by", None)
+    part = wrapping.pop("part", None)
     with section.blamed():
         term = basis(**keywords)
         term = OverTime(term=term, **wrapping) if wrapping else term
-        return term if by is None else By(term=term, by=by)
+        term = term if by is None else By(term=term, by=by)
+        return cast(Basis, term if part is None else InPart(term=term, part=part))
 
 
 def _read_terms(section: Section, key: str) -> tuple[Basis, ...]:
@@ -54,6 +65,13 @@ def _read_terms(section: Section, key: str) -> tuple[Basis, ...]:
             terms.append(read_term(each))
     findings.settle()
     return tuple(terms)
+
+
+def _read_formula(section: Section, key: str) -> str | dict[str, str]:
+    """A formula, or a table with one for each part."""
+    if isinstance(section.values[key], dict):
+        return section.section(key).each(str)
+    return cast(str, section.get(key, str))
 
 
 def _read_priors(section: Section, key: str) -> dict[str, Any]:

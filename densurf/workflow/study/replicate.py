@@ -13,6 +13,7 @@ import pandas as pd
 import shapely
 
 from densurf._support.errors import InputError
+from densurf.bases.in_part import InPart
 from densurf.bases.options import polygons_in
 from densurf.bases.protocol import Basis
 from densurf.likelihoods.parts import AnyFamily
@@ -131,6 +132,8 @@ class _Writer:
             return quoted(self._file(key, value))
         if isinstance(value, list | tuple):
             return f"[{', '.join(self._value(key, each) for each in value)}]"
+        if isinstance(value, InPart):
+            return self._value(key, {"basis": value.name, **self.fields(value.term), "part": value.part})
         if dataclasses.is_dataclass(value):
             named: dict[str, Any] = {"basis": value.name} if isinstance(value, Basis) else {}
             value = ({"name": value.name} if isinstance(value, AnyFamily) else named) | self.fields(value)
