@@ -11,12 +11,7 @@ from threadpoolctl import threadpool_limits
 from densurf._support.errors import InputError, announce, suggest
 from densurf.bases.traits import traits
 from densurf.engine.parameter import prior_loss
-from densurf.joint.checks import (
-    check_identified,
-    check_parameters,
-    check_quantities,
-    check_responses,
-)
+from densurf.joint.checks import check_fit
 from densurf.joint.estimates import Coefficients, Quantities, root
 from densurf.joint.identification import refuse_aliased, refuse_empty
 from densurf.joint.layout import Layout
@@ -107,8 +102,8 @@ def _fitted(problem: JointProblem, quantities: Quantities, method: str) -> Joint
         "se": root(np.diagonal(covariance)),
     }
     # A smoothing parameter is flat wherever its smooth is as smooth as it can be, which is harmless.
-    undetermined = tuple(name for name in names[unknown] if " log_lambda" not in name)
-    checks = (*check_identified(undetermined), *check_parameters(layout, theta))
+    smoothing = {parameter.name for parameter in layout.parameters if parameter.role == "smoothing"}
+    undetermined = tuple(name for name in names[unknown] if name not in smoothing)
     return JointFit(
         pd.DataFrame(table | {"fixed": fixed + [False] * len(coefficients.positions)}, names),
         pd.DataFrame(covariance, names, names),
@@ -120,7 +115,7 @@ def _fitted(problem: JointProblem, quantities: Quantities, method: str) -> Joint
         layout.size,
         method,
         "tuned" if problem.tuned else "jax",
-        (*checks, *check_responses(problem.likelihoods, layout), *check_quantities(estimates)),
+        check_fit(problem, approximation, undetermined, quantities, estimates),
         tuple(f"{name}: {note}" for name, term in layout.terms.items() for note in traits(term).warnings),
         Live(problem, quantities, approximation),
     )

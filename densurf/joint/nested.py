@@ -17,14 +17,7 @@ from densurf.joint.result import JointFit
 from densurf.joint.tables import observed
 
 _ROUNDING = 1e-3
-_IRREGULAR = {
-    (" density dependence",): "too small, since a population without density dependence is a random walk",
-    (
-        " log_sd",
-        " log_range",
-        " log_lambda",
-    ): "too large, if the null model has a variance or a range of zero",
-}
+_SCALES = ("sd", "range", "smoothing")
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +128,18 @@ def _responses(fit: JointFit) -> dict[str, list[tuple[float, ...]]]:
 
 def _irregular(null: JointFit, full: JointFit) -> str:
     free = [each.coefficients.index[~each.coefficients["fixed"]] for each in (full, null)]
-    for endings, fault in _IRREGULAR.items():
-        for name in (name for name in free[0] if name not in free[1] and name.endswith(endings)):
-            return f"The chi-square p-value for '{name}' is {fault}. Give a simulator of the null as `data`."
+    roles = {parameter.name: parameter.role for parameter in full.live().problem.layout.parameters}
+    added = [name for name in free[0] if name not in free[1]]
+    faults = [
+        (name, "too small, since a population without density dependence is a random walk")
+        for name in added
+        if name.endswith(" density dependence")
+    ]
+    faults += [
+        (name, "too large, if the null model has a variance or a range of zero")
+        for name in added
+        if roles.get(name) in _SCALES
+    ]
+    for name, fault in faults:
+        return f"The chi-square p-value for '{name}' is {fault}. Give a simulator of the null as `data`."
     return ""

@@ -99,7 +99,7 @@ class JointFit(Displayed, Portable):
         quantities = Quantities({"the quantity": quantity})
         with threadpool_limits(1, "blas"):
             found = quantities.estimates(problem.about(approximation.optimum, quantities.each))
-        announce(map(str, check_quantities(found)))
+        announce(map(str, check_quantities(problem, quantities, found)))
         return found["the quantity"]
 
     def draws(self, quantity: Values, draws: int = 1000, *, seed: int = 1) -> pd.DataFrame:

@@ -29,6 +29,7 @@ CHECKS = {
         "The optimum is a true minimum, and the data determine every parameter", "caution", True
     ),
     "bound": CheckKind("No parameter is at a bound", "note", True),
+    "false_peak": CheckKind("The likelihood has no false peak on whole numbers", "grave"),
     "separation": CheckKind("Every fixed effect has a finite estimate", "caution", True),
     "variance": CheckKind("No field's variance has gone to zero", "note", True),
     "short_range": CheckKind("The mesh is fine enough for the field's range", "caution", True),

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -13,14 +14,14 @@ from densurf.distance.counts import Response
 from densurf.distance.detection import Detection
 from densurf.distance.multipliers import Multipliers
 from densurf.engine.backend import Backend
-from densurf.engine.model import Batch, LatentModel
+from densurf.engine.model import LatentModel
 from densurf.engine.optimiser import Status
-from densurf.engine.solver import Solver, Start
+from densurf.engine.solver import BaseSolver, Start
 from densurf.engine.verification import Verified, verify
 from densurf.likelihoods.parts import AnyFamily
-from densurf.model.checks.model_checks import check_model
 from densurf.model.checks.separation import check_separation
 from densurf.model.fit import Fit
+from densurf.model.fit_checks import check_model
 from densurf.model.model import Method, Model
 from densurf.model.optimum import Optimum
 from densurf.model.prediction import predict_at
@@ -53,15 +54,15 @@ def fit(
     return fitted
 
 
-def fit_problem(problem: Problem, backend: str | Backend = "cpu") -> Fit:
-    """Fit, with the warnings left in the result and not announced."""
+def fit_problem(problem: Problem, backend: str | Backend = "cpu", start: Start | None = None) -> Fit:
+    """Fit, from a warm `start` if there is one, with the warnings left in the result and not announced."""
     notes = problem.counts.check(problem.family)
     notes += warnings_of(problem.predictor.terms)
     notes += problem.grid.notes
     # These matrices are too small for BLAS's threads to pay for themselves.
     with threadpool_limits(1, "blas"):
         solver, separation = problem.solver(backend), tuple(check_separation(problem))
-        found = verified(solver, problem.batch)
+        found = verified(solver, problem.batch, start)
         optimum = Optimum.of(found)
         prediction = predict_at(problem, solver, optimum, found.slopes)
         fitted = Fit(problem, optimum, prediction, solver.backend.name, tuple(notes))
@@ -74,9 +75,9 @@ def cold_starts(models: Sequence[LatentModel]) -> list[Start]:
     return [Start(theta, latent) for theta in np.stack([model.starts for model in models], axis=1)]
 
 
-def verified(solver: Solver, batch: Batch) -> Verified:
+def verified(solver: BaseSolver[Any, Any], batch: Any, start: Start | None = None) -> Verified:
     """The minimum of a single fit, or a ConvergenceError."""
-    found = verify(solver, batch, solver.solve(batch))
+    found = verify(solver, batch, solver.solve(batch, start))
     solution, status = found.solution, Status(found.solution.status[0])
     if status == Status.CONVERGED:
         return found

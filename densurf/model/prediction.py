@@ -122,7 +122,19 @@ def predict_at(
     )
     if len(prediction.corrected) == 0:
         return prediction
-    return replace(prediction, checks=check_surface(problem, prediction.corrected, prediction.abundance()))
+    checks = check_surface(problem, prediction.corrected, prediction.abundance(), _groups(prediction))
+    return replace(prediction, checks=checks)
+
+
+def _groups(prediction: Prediction) -> pd.DataFrame:
+    """The `estimate`, `plug_in` and `se` of each region and time."""
+    grid, variances = prediction.grid, np.diagonal(prediction.covariances[1])[1:]
+    columns = {
+        "estimate": (grid.shares @ prediction.corrected)[1:],
+        "plug_in": (grid.shares @ prediction.plug_in)[1:],
+        "se": np.sqrt(np.where(variances >= 0, variances, np.nan)),
+    }
+    return pd.DataFrame(columns, index=[*grid.regions, *grid.times])
 
 
 def added_at(

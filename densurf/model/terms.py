@@ -12,10 +12,10 @@ from densurf._support.errors import InputError, suggest
 from densurf._support.intervals import Z_95
 from densurf.bases.protocol import Term
 from densurf.bases.traits import traits
-from densurf.engine.family import Derivatives
 from densurf.engine.laplace import Mode
 from densurf.engine.structure import as_dense
 from densurf.model.approximation import Approximation
+from densurf.model.degrees_of_freedom import shrinkage
 from densurf.model.optimum import Optimum
 from densurf.model.problem import Problem
 from densurf.tables.columns import is_numeric, require_columns
@@ -55,15 +55,16 @@ class FittedTerms:
         problem, model, predictor = self.problem, self.problem.model, self.problem.predictor
         if not predictor.terms:
             return {}
-        matrices = [len(precision.combination.matrices) for precision in model.precisions]
-        shrunk = np.split(self._shrinkage(), np.cumsum(matrices))
+        binary = problem.family.support == "binary"
+        means = self.optimum.fitted(problem) if binary else np.exp(self.optimum.eta(problem))
+        taken = shrinkage(self._approximation, means, binary)
         found = {}
         for index, label in enumerate(problem.term_labels):
             position = index % len(predictor.terms)
             term = predictor.terms[position]
             size = int(term.precision.size + np.count_nonzero(predictor.owners == position))
             parameters = term.describe(self.optimum.theta[model.precision_parameters[index]])
-            found[label] = {**parameters, "size": size, "edf": max(float(size - shrunk[index].sum()), 0.0)}
+            found[label] = {**parameters, "size": size, "edf": max(size - taken[index], 0.0)}
         return found
 
     def smooth(self, label: str, at: pd.DataFrame | None) -> pd.DataFrame:
@@ -120,40 +121,6 @@ class FittedTerms:
             outer, inner = fixed[:, :0], np.hstack([penalised, fixed])
         values = outer @ optimum.theta[: outer.shape[1]] + inner @ optimum.latent
         return np.array([values, optimum.standard_errors(outer, inner, self.solve)])
-
-    def _shrinkage(self) -> np.ndarray:
-        """tr(F^-1 c_k S_k) for each matrix of Q, where F is H with the expected curvature of each loss.
-
-        F spans the fixed effects too, as H does under REML alone. Otherwise a term would be credited with
-        the patterns that it shares with them, such as its mean.
-        """
-        laplace, inputs = self.problem.solver().laplace, self._mode.inputs
-
-        def loss(response: np.ndarray) -> np.ndarray:
-            data = inputs.data._replace(response=response[None])
-            return np.array(laplace.loss(inputs._replace(data=data), self._mode.latent))
-
-        # The curvature is linear in the response, so its expectation is its value at the mean.
-        mean = np.exp(self.optimum.eta(self.problem))
-        if self.problem.family.support == "binary":
-            present = self.optimum.fitted(self.problem)
-            expected = present * loss(np.ones_like(mean)) + (1 - present) * loss(np.zeros_like(mean))
-        else:
-            expected = loss(mean)
-        system, curvature = laplace.system, Derivatives(*expected)
-        factor = system.factorise(laplace.hessian(inputs, curvature), 1)
-        traces = system.traces(system.invert(factor), 1)[0]
-        coefficients = inputs.coefficients[0, : laplace.prior.count]
-        fixed, design = self.problem.model.fixed, self.problem.model.design
-        if fixed.size:
-            # F^-1 adds B' C^-1 B, where B fits the fixed columns by the terms, and C is the Schur complement.
-            weights = curvature.second[0][:, None]
-            mimics = system.solve(factor, np.ascontiguousarray((design.T @ (weights * fixed)).T))
-            penalties = np.array([mimics @ (matrix @ mimics.T) for matrix in laplace.prior.matrices])
-            rest = fixed - design @ mimics.T
-            complement = rest.T @ (weights * rest) + np.tensordot(coefficients, penalties, 1)
-            traces = traces + np.tensordot(penalties, np.linalg.pinv(complement, hermitian=True), 2)
-        return np.asarray(traces * coefficients)
 
 
 def inputs_of(term: Term, table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:

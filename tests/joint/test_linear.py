@@ -65,6 +65,7 @@ def test_three_families_on_shared_effects_match_a_direct_optimisation():
     np.testing.assert_allclose(fit.coefficients["estimate"], expected, rtol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*overdispersed for the poisson")
 def test_a_poisson_mean_has_its_closed_form_and_can_be_held():
     density, seen, effort = Effects("density"), CELLS["count"].sum(), CELLS["effort"].sum()
     likelihood = Likelihood("counts", CELLS, "count", density + log(Column("effort")))
@@ -193,7 +194,7 @@ def test_an_intercept_in_both_effort_and_intensity_is_refused_by_name(method):
 def test_a_variance_at_its_bound_is_flagged():
     cells = CELLS.assign(count=5.0)
     noise = Latent("noise", densurf.RandomIntercept(on="x"))
-    with pytest.warns(densurf.DensurfWarning, match="noise log_sd"):
+    with pytest.warns(densurf.DensurfWarning, match="variance of 'noise' has gone to zero"):
         fit = joint.fit(Likelihood("counts", cells, "count", Effects("density") + noise))
     assert fit.coefficients.loc["density Intercept", "se"] == pytest.approx(
         (5 * len(cells)) ** -0.5, rel=1e-3

@@ -174,8 +174,9 @@ def test_exact_positions_need_cells_that_integrate_the_field():
 
     for found in (total(whole, ()), total(split, ("x", "y"))):
         assert abs(found["estimate"] - 4000) < 2 * found["se"] < 800
-    with pytest.warns(DensurfWarning, match=r"split=True"):
+    with pytest.warns(DensurfWarning) as caught:
         found = total(whole, ("x", "y"))
+    assert any("split=True" in str(warning.message) for warning in caught)
     assert found["estimate"] > 4000 + 3 * found["se"]
 
 

@@ -10,6 +10,7 @@ import densurf
 from densurf._support.storage import read_state, write_state
 from densurf.model.check import CHECKS
 from densurf.model.checks.parameters import check_parameters
+from densurf.model.fit_checks import evidence_of
 from densurf.model.surface_checks import check_surface
 from tests.surveys import (
     cells,
@@ -164,14 +165,14 @@ def test_reml_without_any_outer_parameter_is_the_plain_mean():
 def test_two_terms_that_do_the_same_work_leave_the_hessian_flat():
     survey = poisson_survey(lambda table: np.exp(np.sin(3.0 * table["Transect.Label"])))
     term = densurf.RandomIntercept(on="Transect.Label", absent="zero")
-    assert "flat in random_intercept" in message(fit(survey, term, term), "hessian")
+    assert "do not determine 'random_intercept" in message(fit(survey, term, term), "hessian")
     assert failed(fit(survey, term)) == {"absent_term"}
 
 
 def test_a_saddle_is_named():
     fitted = fit(poisson_survey(), formula="x + y")
     saddle = replace(fitted.optimum, curvature=np.diag([1, -1, 1]), covariance=np.full((3, 3), np.nan))
-    (check,) = check_parameters(replace(fitted, optimum=saddle), False)
+    (check,) = check_parameters(evidence_of(replace(fitted, optimum=saddle)))
     assert "not positive definite, mainly in x" in check.symptom
 
 

@@ -20,6 +20,7 @@ from densurf.model.checks.basis_size import basis_table
 from densurf.model.checks.scores import normal_scores
 from densurf.model.extrapolation import Extrapolation
 from densurf.model.fit import Fit
+from densurf.model.fit_checks import evidence_of
 from densurf.model.places import along_transects, points_of, successive, transect_codes
 
 _FEWEST = 19
@@ -142,7 +143,7 @@ def _diagnose(fit: Fit, simulations: int, seed: int) -> Diagnostics:
         pd.DataFrame({**envelope, "lower": lower, "upper": upper}),
         tests,
         levels.table(fit, np.vstack(ratios)),
-        basis_table(fit, own.scores[0]),
+        basis_table(evidence_of(fit).terms),
         Extrapolation(fit.problem, surface).table if len(surface) else None,
         fit.deviance_explained,
         sum(map(len, simulated)),

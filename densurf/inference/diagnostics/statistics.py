@@ -8,7 +8,7 @@ import pandas as pd
 from densurf._support.reporting import shown
 from densurf.inference.diagnostics.residuals import Residuals
 from densurf.model.check import Check
-from densurf.model.checks.model_checks import more_dispersion
+from densurf.model.checks.remedies import more_dispersion
 from densurf.model.checks.scores import correlation
 from densurf.model.fit import Fit
 
@@ -72,7 +72,9 @@ def _meaning(fit: Fit, name: str, high: bool) -> tuple[str, str, str]:
             f"The residuals vary {'more' if high else 'less'} than they should",
             f"The responses are {'over' if high else 'under'}dispersed for {family}, so the CV is too "
             f"{'small' if high else 'large'}.",
-            more_dispersion(fit) if high else "Try a family with a free dispersion, such as tweedie.",
+            more_dispersion(fit.problem.family, fit.observed)
+            if high
+            else "Try a family with a free dispersion, such as tweedie.",
         ),
         "zeros": (
             f"There are {'more' if high else 'fewer'} zeros than the model expects",
@@ -84,7 +86,7 @@ def _meaning(fit: Fit, name: str, high: bool) -> tuple[str, str, str]:
         "outliers": (
             "Too many responses lie outside their 99% intervals",
             f"The tails of {family} are too light for them, or some are errors.",
-            more_dispersion(fit),
+            more_dispersion(fit.problem.family, fit.observed),
         ),
         "autocorrelation": (
             "Successive segments of a transect have like residuals",

@@ -101,6 +101,7 @@ class WithinCell(Poisson):
 
     side: float
     name: ClassVar[str] = "within_cell"
+    measured: ClassVar[bool] = False
 
     def loss(self, ops: Mathematics, y: Array, eta: Array, theta: Array) -> Derivatives:
         zero = ops.xp.zeros_like(eta)

@@ -1,1 +1,1 @@
-"""The checks of a fitted model."""
+"""The checks that plain and joint fits share. Each kind of fit states its `Evidence`, and they read that."""

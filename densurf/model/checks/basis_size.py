@@ -1,6 +1,7 @@
 """Whether each smooth has enough basis functions."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,43 +11,38 @@ from scipy.spatial import KDTree
 from densurf.bases.protocol import Term
 from densurf.bases.traits import traits
 from densurf.model.check import Check
+from densurf.model.checks.evidence import FittedTerm
 from densurf.model.checks.scores import TINY, correlation
-from densurf.model.fit import Fit
 from densurf.model.terms import inputs_of
 
 _NEIGHBOURS = 3
 _MOST_USED = 0.8
 _LOW_INDEX = 0.78
+"""Just under the lowest k-index of a sound smooth of the public surveys, which is 0.80."""
 _RARE = 1e-3
 
 
-def basis_table(fit: Fit, scores: np.ndarray) -> pd.DataFrame:
-    """Each term's `size`, `edf`, `k_index` and `p_value`, from the residuals' mean `scores` (segments,).
-
-    The k-index (Wood 2017, section 5.9) is the variance of residuals by differences between neighbours in the
-    term's variables, over their whole variance. Under 1, it shows a pattern that the term has missed.
-    """
-    terms = fit.problem.predictor.terms
-    tests = [_k_index(scores, _neighbours(term, fit.survey.segments)) for term in terms] * fit.problem.parts
-    rows = [(term["size"], term["edf"], *test) for term, test in zip(fit.terms.values(), tests, strict=True)]
-    return pd.DataFrame(rows, index=list(fit.terms), columns=["size", "edf", "k_index", "p_value"])
+def basis_table(terms: Sequence[FittedTerm]) -> pd.DataFrame:
+    """Each term's `size`, `edf`, `k_index` and `p_value`."""
+    rows = [(fitted.size, fitted.edf, *_k_index(fitted)) for fitted in terms]
+    labels = [fitted.label for fitted in terms]
+    return pd.DataFrame(rows, index=labels, columns=["size", "edf", "k_index", "p_value"])
 
 
-def check_bases(fit: Fit, scores: np.ndarray) -> Iterator[Check]:
-    sized = [traits(term).truncated for term in fit.problem.predictor.terms]
-    if not any(sized):
+def check_basis_size(fitted: FittedTerm) -> Iterator[Check]:
+    if not traits(fitted.term).truncated or math.isnan(fitted.edf):
         return
-    for label, row in basis_table(fit, scores)[sized * fit.problem.parts].iterrows():
-        patterned = row["k_index"] < _LOW_INDEX and row["p_value"] < _RARE
-        # `k` counts the smooth's mean, which the intercept holds.
-        if patterned or row["edf"] + 1 > _MOST_USED * (row["size"] + 1):
-            yield Check(
-                "basis_size",
-                f"{label} uses {row['edf']:.1f} of its {row['size']:.0f} degrees of freedom, and its k-index "
-                f"is {row['k_index']:.2f}{', so that neighbours have like residuals' if patterned else ''}.",
-                "The basis is probably too small for the pattern in the data.",
-                "Double `k` (and add knots to a soap film) until the total stops changing.",
-            )
+    index, p_value = _k_index(fitted)
+    patterned = index < _LOW_INDEX and p_value < _RARE
+    # `k` counts the smooth's mean, which the intercept holds.
+    if patterned or fitted.edf + 1 > _MOST_USED * (fitted.size + 1):
+        yield Check(
+            "basis_size",
+            f"{fitted.label} uses {fitted.edf:.1f} of its {fitted.size} degrees of freedom, and its k-index "
+            f"is {index:.2f}{', so that neighbours have like residuals' if patterned else ''}.",
+            "The basis is probably too small for the pattern in the data.",
+            "Double its size (`k`, and the knots of a soap film) until the total stops changing.",
+        )
 
 
 def _neighbours(term: Term, segments: pd.DataFrame) -> np.ndarray:
@@ -70,8 +66,17 @@ def _neighbours(term: Term, segments: pd.DataFrame) -> np.ndarray:
     return np.array(np.divmod(np.unique(pairs[0] * len(points) + pairs[1]), len(points)))
 
 
-def _k_index(scores: np.ndarray, pairs: np.ndarray) -> tuple[float, float]:
-    """The products of independent scores with mean zero are uncorrelated, so their sum is nearly normal."""
+def _k_index(fitted: FittedTerm) -> tuple[float, float]:
+    """The k-index (Wood 2017, section 5.9) and its p-value.
+
+    It is the variance of residuals by differences between neighbours in the term's variables, over their
+    whole variance. Under 1, it shows a pattern that the term has missed. The products of independent scores
+    with mean zero are uncorrelated, so their sum is nearly normal.
+    """
+    if fitted.source is None:
+        return np.nan, np.nan
+    used = fitted.source.used
+    scores, pairs = fitted.source.scores[used], _neighbours(fitted.term, fitted.source.source.table[used])
     if pairs.size == 0:
         return np.nan, np.nan
     products = scores[pairs[0]] * scores[pairs[1]]
