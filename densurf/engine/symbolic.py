@@ -5,17 +5,28 @@ are its own columns and then the rows below, so the entry in row i of its column
 `offsets[s] + c * height + i`. The part above the diagonal is unused.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spilu
 
 from densurf.engine.backend import Matrix
 from densurf.engine.caching import cached
+from densurf.engine.elimination import Elimination, cheapest_elimination
 from densurf.engine.structure import lower_triangles
 
 _PADDING = 0.08
+"""The share of a supernode's entries that may be zeros, for the sake of fewer and wider ones."""
+
+
+class Storage(NamedTuple):
+    """Where a lower triangle's entries lie. These are the first four arrays of `Supernodes`."""
+
+    first: np.ndarray
+    row_starts: np.ndarray
+    rows: np.ndarray
+    offsets: np.ndarray
 
 
 class Supernodes(NamedTuple):
@@ -36,44 +47,42 @@ class Supernodes(NamedTuple):
     updates: np.ndarray
 
 
-class Symbolic:
-    """`order[k]` is the latent value eliminated k-th, and `diagonal[k]` the position of its pivot."""
+class EntryLayout:
+    """A symmetric matrix as a vector of `entries`, in which `diagonal[k]` is the place of the k-th pivot."""
 
-    def __init__(self, pattern: sparse.csr_array) -> None:
-        order = _minimum_degree(pattern)
-        order = order[_postorder(_tree(*_permuted(pattern, order)))]
-        starts, columns = _permuted(pattern, order)
-        first, row_starts, rows = _supernodes(starts, columns, _tree(starts, columns))
-        widths, heights = np.diff(first), np.diff(row_starts)
-        below = heights - widths
-        offsets = np.concatenate([[0], np.cumsum(widths * heights)])
-        update_starts = np.concatenate([[0], np.cumsum(below * (below + 1) // 2)])
-        updates = np.empty(update_starts[-1], dtype=np.int32 if offsets[-1] < 2**31 else np.int64)
-        self.nodes = Supernodes(first, row_starts, rows, offsets, update_starts, updates)
-        self.order, self.rank = order, np.argsort(order)
-        self.owner = np.repeat(np.arange(len(widths)), widths)
-        _fill_updates(self.nodes, self.owner)
-        self.entries = int(offsets[-1])
-        within = np.arange(len(order)) - first[self.owner]
-        self.diagonal = offsets[self.owner] + within * (heights[self.owner] + 1)
-        self.operations = float(np.sum((heights[self.owner] - within).astype(float) ** 2))
+    def __init__(self, elimination: Elimination, storage: Storage) -> None:
+        self.elimination = elimination
+        self.order = elimination.order
+        self.rank = elimination.rank
+        self.storage = storage
+        self.entries = int(storage.offsets[-1])
+        self.owner = np.repeat(np.arange(len(storage.first) - 1), np.diff(storage.first))
+        heights = np.diff(storage.row_starts)[self.owner]
+        within = np.arange(len(self.order)) - storage.first[self.owner]
+        self.diagonal = storage.offsets[self.owner] + within * (heights + 1)
+        self.operations = float(np.sum((heights - within).astype(float) ** 2))
+
+    def locate(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The positions of entries, given in the order of elimination. One that is not stored has -1."""
+        return np.asarray(_locate_all(self.storage, self.owner, rows, columns))
 
     def entries_of(self, matrices: tuple[sparse.csr_array, ...]) -> sparse.csr_array:
-        """(matrices, entries): each symmetric matrix's lower triangle, at its positions in the factor."""
+        """(matrices, entries): each symmetric matrix's lower triangle, at its positions."""
 
         def locate(row: np.ndarray, column: np.ndarray) -> np.ndarray:
-            return _locate_all(self.nodes, self.owner, self.rank[row], self.rank[column])
+            return self.locate(self.rank[row], self.rank[column])
 
         return self._checked(*lower_triangles(matrices, locate))
 
     def pairs_of(self, design: Matrix) -> sparse.csr_array:
         """(rows, entries): the lower triangle of each row's outer product with itself."""
-        held = sparse.csr_array(design, dtype=float, copy=True)
-        held.sum_duplicates()
-        counts = np.diff(held.indptr).astype(np.int64)
+        stored = sparse.csr_array(design, dtype=float, copy=True)
+        stored.sum_duplicates()
+        counts = np.diff(stored.indptr).astype(np.int64)
         starts = np.concatenate([[0], np.cumsum(counts * (counts + 1) // 2)])
-        row_starts, columns = held.indptr.astype(np.int64), self.rank[held.indices]
-        values, positions = _pairs(self.nodes, self.owner, row_starts, columns, held.data, starts[-1])
+        row_starts = stored.indptr.astype(np.int64)
+        columns = self.rank[stored.indices]
+        values, positions = _pairs(self.storage, self.owner, row_starts, columns, stored.data, starts[-1])
         return self._checked(values, positions, starts)
 
     def _checked(self, values: np.ndarray, positions: np.ndarray, starts: np.ndarray) -> sparse.csr_array:
@@ -84,105 +93,82 @@ class Symbolic:
         return sparse.csr_array((values, positions, starts), shape=(len(starts) - 1, self.entries))
 
 
-def _minimum_degree(pattern: sparse.csr_array) -> np.ndarray:
-    """SuperLU's minimum degree ordering. Nearly full columns go last: they would make it quadratic."""
-    degree = np.diff(pattern.indptr)
-    full = degree > max(100, 10 * np.sqrt(len(degree)))
-    rest = np.flatnonzero(~full)
-    if rest.size:
-        links = (pattern[rest][:, rest] != 0).astype(float)
-        dominant = sparse.csc_array(sparse.diags_array(degree[rest] + 2.0) - links)
-        # SciPy gives the ordering only with a factor, so this one drops all its entries.
-        symmetric = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-        factor = spilu(dominant, drop_tol=1.0, fill_factor=1, permc_spec="MMD_AT_PLUS_A", **symmetric)
-        rest = rest[np.argsort(factor.perm_c)]
-    return np.concatenate([rest, np.flatnonzero(full)])
+class Symbolic(EntryLayout):
+    """The layout of the factor, for kernels that look up the position of each update in a table."""
+
+    def __init__(self, pattern: sparse.csr_array) -> None:
+        elimination = cheapest_elimination(pattern)
+        super().__init__(elimination, factor_storage(elimination, supernode_starts(elimination, _PADDING)))
+
+    @cached_property
+    def nodes(self) -> Supernodes:
+        below = np.diff(self.storage.row_starts) - np.diff(self.storage.first)
+        update_starts = np.concatenate([[0], np.cumsum(below * (below + 1) // 2)])
+        updates = np.empty(update_starts[-1], dtype=np.int32 if self.entries < 2**31 else np.int64)
+        _fill_updates(self.storage, self.owner, updates)
+        return Supernodes(*self.storage, update_starts, updates)
 
 
-def _permuted(pattern: sparse.csr_array, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    lower = sparse.tril(pattern[order][:, order], k=-1, format="csr")
-    return lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
-
-
-@cached()
-def _tree(starts: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """The elimination tree of a strictly lower triangle by rows, with path compression."""
-    size = len(starts) - 1
-    parent, ancestor = np.full(size, -1), np.full(size, -1)
-    for row in range(size):
-        for node in columns[starts[row] : starts[row + 1]]:
-            while node != -1 and node != row:
-                above = ancestor[node]
-                ancestor[node] = row
-                if above == -1:
-                    parent[node] = row
-                node = above
-    return parent
-
-
-@cached()
-def _postorder(parent: np.ndarray) -> np.ndarray:
-    """An order in which each subtree is a run that ends at its root, so that supernodes are consecutive."""
-    size = len(parent)
-    weight = np.ones(size + 1, np.int64)
-    for node in range(size):
-        weight[parent[node]] += weight[node]
-    end, order = np.full(size + 1, size), np.empty(size, np.int64)
-    for node in range(size - 1, -1, -1):
-        end[node] = end[parent[node]] - 1
-        order[end[node]] = node
-        end[parent[node]] -= weight[node]
-    return order
-
-
-@cached()
-def _supernodes(
-    starts: np.ndarray, columns: np.ndarray, parent: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Row i of the factor holds the nodes on the tree's paths from the entries of row i up to i."""
-    size = len(parent)
-    below, seen = np.zeros(size, np.int64), np.full(size, -1)
-    for row in range(size):
-        seen[row] = row
-        for node in columns[starts[row] : starts[row + 1]]:
-            while seen[node] != row:
-                seen[node] = row
-                below[node] += 1
-                node = parent[node]
-
-    first, row_starts = np.zeros(size + 1, np.int64), np.zeros(size + 1, np.int64)
-    rows_end = np.full(size, -1)  # For the last column of a supernode, where its next row goes.
-    count = zeros = 0
-    for column in range(size):
-        width = column + 1 - first[count]
-        if parent[column] == column + 1:
-            padded = zeros + width * (below[column + 1] + 1 - below[column])
-            if padded <= _PADDING * width * (below[column] + width / 2):
-                zeros = padded
+def supernode_starts(elimination: Elimination, padding: float) -> np.ndarray:
+    """Each supernode's first column, and then the size. Up to `padding` of its entries may be zeros."""
+    below = elimination.below.tolist()
+    first = [0]
+    zeros = 0
+    for column, parent in enumerate(elimination.parent.tolist()):
+        width = column + 1 - first[-1]
+        if parent == column + 1:
+            zeros += width * (below[parent] + 1 - below[column])
+            if zeros <= padding * width * (below[column] + width / 2):
                 continue
-        rows_end[column] = row_starts[count] + width
-        count, zeros = count + 1, 0
-        first[count], row_starts[count] = column + 1, rows_end[column] + below[column]
+        first.append(column + 1)
+        zeros = 0
+    return np.array(first, dtype=np.int64)
 
-    rows = np.empty(row_starts[count], np.int64)
-    for index in range(count):
-        for column in range(first[index], first[index + 1]):
-            rows[row_starts[index] + column - first[index]] = column
-    seen[:] = -1
-    for row in range(size):
+
+def factor_storage(elimination: Elimination, first: np.ndarray) -> Storage:
+    """The factor's panels, for supernodes that start at the columns `first`."""
+    widths = np.diff(first)
+    heights = widths + elimination.below[first[1:] - 1]
+    row_starts = np.concatenate([[0], np.cumsum(heights)])
+    offsets = np.concatenate([[0], np.cumsum(widths * heights)])
+    # A panel's first rows are its own columns. The rest are overwritten.
+    rows = np.arange(row_starts[-1]) + np.repeat(first[:-1] - row_starts[:-1], heights)
+    next_row = np.full(len(elimination.order), -1)
+    next_row[first[1:] - 1] = row_starts[:-1] + widths
+    _fill_rows(elimination.starts, elimination.columns, elimination.parent, next_row, rows)
+    return Storage(first, row_starts, rows, offsets)
+
+
+def pattern_storage(elimination: Elimination) -> Storage:
+    """The pattern's own lower triangle by columns, without the factor's fill."""
+    size = len(elimination.order)
+    marks = np.ones(len(elimination.columns))
+    lower = sparse.csr_array((marks, elimination.columns, elimination.starts), shape=(size, size))
+    by_columns = sparse.csc_array(lower + sparse.eye_array(size))
+    by_columns.sort_indices()
+    starts = by_columns.indptr.astype(np.int64)
+    return Storage(np.arange(size + 1), starts, by_columns.indices.astype(np.int64), starts)
+
+
+@cached()
+def _fill_rows(
+    starts: np.ndarray, columns: np.ndarray, parent: np.ndarray, next_row: np.ndarray, rows: np.ndarray
+) -> None:
+    """`next_row` says where the next row of a supernode's last column goes, and is -1 for other columns."""
+    seen = np.full(len(parent), -1)
+    for row in range(len(parent)):
         seen[row] = row
         for node in columns[starts[row] : starts[row + 1]]:
             while seen[node] != row:
                 seen[node] = row
-                if rows_end[node] >= 0:
-                    rows[rows_end[node]] = row
-                    rows_end[node] += 1
+                if next_row[node] >= 0:
+                    rows[next_row[node]] = row
+                    next_row[node] += 1
                 node = parent[node]
-    return first[: count + 1], row_starts[: count + 1], rows
 
 
 @cached(nogil=True)
-def _locate(nodes: Supernodes, owner: np.ndarray, one: int, other: int) -> int:
+def _locate(nodes: Storage, owner: np.ndarray, one: int, other: int) -> int:
     """The position of an entry in the factor, or -1."""
     row, column = max(one, other), min(one, other)
     node = owner[column]
@@ -200,7 +186,7 @@ def _locate(nodes: Supernodes, owner: np.ndarray, one: int, other: int) -> int:
 
 
 @cached(nogil=True)
-def _locate_all(nodes: Supernodes, owner: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def _locate_all(nodes: Storage, owner: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     positions = np.empty(len(rows), np.int64)
     for index in range(len(rows)):
         positions[index] = _locate(nodes, owner, rows[index], columns[index])
@@ -209,7 +195,7 @@ def _locate_all(nodes: Supernodes, owner: np.ndarray, rows: np.ndarray, columns:
 
 @cached(nogil=True)
 def _pairs(
-    nodes: Supernodes,
+    nodes: Storage,
     owner: np.ndarray,
     starts: np.ndarray,
     columns: np.ndarray,
@@ -228,8 +214,8 @@ def _pairs(
 
 
 @cached()
-def _fill_updates(nodes: Supernodes, owner: np.ndarray) -> None:
-    first, row_starts, rows, offsets, _, updates = nodes
+def _fill_updates(nodes: Storage, owner: np.ndarray, updates: np.ndarray) -> None:
+    first, row_starts, rows, offsets = nodes
     at = 0
     for node in range(len(first) - 1):
         stop = row_starts[node + 1]

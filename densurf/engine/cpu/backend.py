@@ -11,8 +11,9 @@ from scipy import sparse
 from densurf.engine.backend import Carry, Function, Matrix, Operator, Structure, System
 from densurf.engine.cpu import special
 from densurf.engine.cpu.dense import BlasOperator, LapackSystem
+from densurf.engine.cpu.panel_system import PanelSystem
 from densurf.engine.cpu.products import AVX_512
-from densurf.engine.cpu.sparse import CsrOperator, LaneSystem, PanelSystem
+from densurf.engine.cpu.sparse import CsrOperator, LaneSystem
 from densurf.engine.cpu.tiled import TiledSystem
 from densurf.engine.cpu.vector import LANES
 from densurf.engine.structure import is_dense
@@ -71,8 +72,9 @@ class CpuBackend:
         if structure.pattern is None:
             return (TiledSystem if TiledSystem.suits(structure) else LapackSystem)(structure)
         symbolic = Symbolic(structure.pattern)
-        layout = LaneSystem if symbolic.entries <= _MOST_ENTRIES_FOR_LANES else PanelSystem
-        return layout(structure, symbolic)
+        if symbolic.entries <= _MOST_ENTRIES_FOR_LANES:
+            return LaneSystem(structure, symbolic)
+        return PanelSystem(structure, symbolic.elimination)
 
     def compile(self, function: Function) -> Function:
         @wraps(function)

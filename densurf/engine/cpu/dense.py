@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from densurf.engine.backend import Factor, Matrix, Structure
-from densurf.engine.cpu import panels
+from densurf.engine.cpu import csr
 from densurf.engine.cpu.blas import (
     LEFT,
     LOWER,
@@ -58,7 +58,7 @@ class LapackSystem:
 
     def assemble(self, coefficients: np.ndarray) -> np.ndarray:
         matrix = np.zeros((len(coefficients), self.size**2))
-        panels.scatter(self._penalties, np.ascontiguousarray(coefficients), matrix)
+        csr.scatter(self._penalties, np.ascontiguousarray(coefficients), matrix)
         return matrix.reshape(len(coefficients), self.size, self.size)
 
     def add(self, matrix: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -84,7 +84,7 @@ class LapackSystem:
             return np.einsum("bij,bij->bi", inverse, inverse) @ self._diagonals.T
         whole, out = inverse.copy(), np.empty((batch, len(self._diagonals)))
         _square(whole)
-        panels.gather(self._penalties, whole.reshape(batch, -1), out)
+        csr.gather(self._penalties, whole.reshape(batch, -1), out)
         return 2 * out - np.diagonal(whole, axis1=1, axis2=2) @ self._diagonals.T
 
     def leverages(self, inverse: np.ndarray, rows: np.ndarray, batch: int) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from densurf.engine.backend import Factor, Matrix, Structure
-from densurf.engine.cpu import lane_factors, lanes, panels
+from densurf.engine.cpu import csr, lane_factors, lanes
 from densurf.engine.cpu.vector import SQUARE, blocks
 from densurf.engine.symbolic import Symbolic
 
@@ -40,27 +40,10 @@ class CsrOperator:
     def _multiply(matrix: Rows, vectors: np.ndarray) -> np.ndarray:
         vectors, out = np.ascontiguousarray(vectors), np.empty((len(vectors), len(matrix[0]) - 1))
         if len(vectors) < _FEWEST_FOR_LANES:
-            panels.gather(matrix, vectors, out)
+            csr.gather(matrix, vectors, out)
         else:
             lanes.multiply(matrix, vectors, _work(vectors.shape[1] + out.shape[1]), out)
         return out
-
-
-class _SparseSystem:
-    """What both layouts share.
-
-    An inverse has its diagonal halved, so that a trace over its lower triangle is twice an inner product.
-    """
-
-    def __init__(self, structure: Structure, symbolic: Symbolic) -> None:
-        self.symbolic, self.nodes, self.size = symbolic, symbolic.nodes, structure.size
-        self.member_bytes = 8 * symbolic.entries
-        self.solves_a_factorisation = symbolic.operations / (4 * symbolic.entries)
-        self.penalties = by_rows(symbolic.entries_of(structure.matrices))
-        self.tallest = int(np.diff(self.nodes.row_starts).max())
-
-    def rows(self, design: Matrix) -> Rows:
-        return by_rows(self.symbolic.pairs_of(design))
 
 
 class _Sum(NamedTuple):
@@ -70,8 +53,23 @@ class _Sum(NamedTuple):
     terms: tuple[tuple[Rows, np.ndarray], ...]
 
 
-class LaneSystem(_SparseSystem):
-    """The last terms of a matrix are added as it is factorised, while each block is in the cache."""
+class LaneSystem:
+    """The last terms of a matrix are added as it is factorised, while each block is in the cache.
+
+    An inverse has its diagonal halved, so that a trace over its lower triangle is twice an inner product.
+    """
+
+    def __init__(self, structure: Structure, symbolic: Symbolic) -> None:
+        self.symbolic = symbolic
+        self.nodes = symbolic.nodes
+        self.size = structure.size
+        self.member_bytes = 8 * symbolic.entries
+        self.solves_a_factorisation = symbolic.operations / (4 * symbolic.entries)
+        self.penalties = by_rows(symbolic.entries_of(structure.matrices))
+        self.tallest = int(np.diff(self.nodes.row_starts).max())
+
+    def rows(self, design: Matrix) -> Rows:
+        return by_rows(self.symbolic.pairs_of(design))
 
     def assemble(self, coefficients: np.ndarray) -> _Sum:
         return self.add(_Sum(None, ()), self.penalties, coefficients)
@@ -119,37 +117,4 @@ class LaneSystem(_SparseSystem):
     def leverages(self, inverse: np.ndarray, rows: Rows, batch: int) -> np.ndarray:
         out = np.empty((batch, len(rows[0]) - 1))
         lanes.gather(rows, inverse, _work(out.shape[1]), out)
-        return 2 * out
-
-
-class PanelSystem(_SparseSystem):
-    def assemble(self, coefficients: np.ndarray) -> np.ndarray:
-        return self.add(np.zeros((len(coefficients), self.symbolic.entries)), self.penalties, coefficients)
-
-    def add(self, matrix: np.ndarray, rows: Rows, weights: np.ndarray) -> np.ndarray:
-        panels.scatter(rows, np.ascontiguousarray(weights), matrix)
-        return matrix
-
-    def factorise(self, matrix: np.ndarray, batch: int) -> Factor:
-        positive = panels.factorise(self.nodes, matrix, np.empty(self.tallest**2))
-        matrix[~positive] = np.nan
-        return Factor(matrix, 2 * np.log(matrix[:, self.symbolic.diagonal]).sum(axis=1))
-
-    def solve(self, factor: Factor, vectors: np.ndarray) -> np.ndarray:
-        permuted = np.take(vectors, self.symbolic.order, axis=1)
-        panels.solve(self.nodes, factor.values, permuted)
-        return np.take(permuted, self.symbolic.rank, axis=1)
-
-    def invert(self, factor: Factor) -> np.ndarray:
-        inverse = factor.values.copy()
-        panels.invert(self.nodes, inverse, np.empty(self.tallest**2), np.empty(self.tallest**2))
-        inverse[:, self.symbolic.diagonal] *= 0.5
-        return inverse
-
-    def traces(self, inverse: np.ndarray, batch: int) -> np.ndarray:
-        return self.leverages(inverse, self.penalties, batch)
-
-    def leverages(self, inverse: np.ndarray, rows: Rows, batch: int) -> np.ndarray:
-        out = np.empty((batch, len(rows[0]) - 1))
-        panels.gather(rows, inverse, out)
         return 2 * out
