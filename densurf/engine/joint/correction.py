@@ -114,8 +114,7 @@ class PieceCorrection:
         tilts = tilts[:, self.cells.entry_cell]
         hessian = laplace.hessian(inputs, latent)
         weights = (tilts * self._expand(inputs.theta, latent).entries) @ self.density.fold.T
-        matrix = laplace.base.add(laplace.assemble(inputs, hessian.weights), self.rows, weights)
-        factor = laplace.system.factorise(matrix, len(latent), hessian.low_rank)
+        factor = laplace.factorise(inputs, hessian, (self.rows, weights))
         inverse = laplace.base.invert(factor.values.base)
         members = zip(
             self.design.apply(latent), inputs.theta, tilts * self._covariances(factor, inverse), strict=True

@@ -30,6 +30,8 @@ from densurf.engine.structure import hessian_structure
 
 _DAMPING = (0.01, 0.15, 1.0, 2.0)
 """Shares of the pieces' absolute Hessian to add to an indefinite one. From 1 on, the sum is convex."""
+_MOVED = (16, 128)
+"""How many of the most negative probes to move into the update, in turn. A few hot spots hold most."""
 
 
 class PieceInputs(NamedTuple):
@@ -165,11 +167,35 @@ class PieceLaplace:
             low_rank.append((np.vstack([rows, self._units.toarray()]), core))
         return ProbeHessian(np.hstack([weights, np.array(anchoring)]), low_rank)
 
-    def assemble(self, inputs: PieceInputs, weights: np.ndarray) -> Any:
-        """The sparse part of H, in the kernels' layout."""
-        return self.base.add(
-            self.base.assemble(inputs.coefficients[:, : self.prior.count]), self.rows, weights
-        )
+    def factorise(self, inputs: PieceInputs, hessian: ProbeHessian, added: Any = None) -> Factor:
+        """The factor of H, with any further `added` (rows, weights) in its sparse part.
+
+        Where an integral falls short of its count, the sparse part can be indefinite although H is not. The
+        probes with the most negative weights then join the update, which leaves H as it is.
+        """
+        factor = self._factor_of(inputs, hessian, added)
+        for count in _MOVED if hessian.low_rank and np.isfinite(hessian.weights).all() else ():
+            if np.isfinite(factor.values.base.log_determinant).all():
+                break
+            factor = self._factor_of(inputs, self._relieved(hessian, count), added)
+        return factor
+
+    def _factor_of(self, inputs: PieceInputs, hessian: ProbeHessian, added: Any = None) -> Factor:
+        matrix = self.base.assemble(inputs.coefficients[:, : self.prior.count])
+        matrix = self.base.add(matrix, self.rows, hessian.weights)
+        matrix = matrix if added is None else self.base.add(matrix, *added)
+        return self.system.factorise(matrix, hessian.weights, hessian.low_rank)
+
+    def _relieved(self, hessian: ProbeHessian, count: int) -> ProbeHessian:
+        weights, low_rank = hessian.weights.copy(), []
+        for member, (rows, core) in enumerate(hessian.low_rank):
+            worst = np.argsort(weights[member])[:count]
+            moved = np.minimum(weights[member, worst], 0.0)
+            weights[member, worst] -= moved
+            low_rank.append(
+                (np.vstack([rows, self.probes[worst].toarray()]), linalg.block_diag(core, np.diag(moved)))
+            )
+        return ProbeHessian(weights, low_rank)
 
     def skew(
         self, inputs: PieceInputs, latent: np.ndarray, factor: Factor, inverse: Any
@@ -231,7 +257,7 @@ class PieceLaplace:
     def _safeguarded(self, inputs: PieceInputs, hessian: ProbeHessian) -> Factor:
         """The factor of H, or where that is indefinite, of the least damped H that gives a step downhill."""
         weights, batch = hessian.weights, len(hessian.weights)
-        factor = self.system.factorise(self.assemble(inputs, weights), batch, hessian.low_rank)
+        factor = self.factorise(inputs, hessian)
         exact, damping = np.isfinite(factor.log_determinant), np.zeros(batch)
         for share in _DAMPING:
             failed = ~np.isfinite(factor.log_determinant) & np.isfinite(weights).all(axis=1)
@@ -242,8 +268,9 @@ class PieceLaplace:
                 (rows, core + np.diag(own * np.abs(core).sum(axis=1)))
                 for (rows, core), own in zip(hessian.low_rank, damping, strict=False)
             ]
-            matrix = self.assemble(inputs, weights + damping[:, None] * np.abs(weights))
-            factor = self.system.factorise(matrix, batch, low_rank)
+            factor = self.factorise(
+                inputs, ProbeHessian(weights + damping[:, None] * np.abs(weights), low_rank)
+            )
         return Factor(factor.values._replace(exact=exact), factor.log_determinant)
 
 

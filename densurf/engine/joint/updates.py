@@ -24,11 +24,15 @@ class Update(NamedTuple):
 
 
 class Updated(NamedTuple):
-    """The factor of H0, and each member's update, or none. `exact` is false where H had to be damped."""
+    """The factor of H0, and each member's update, or none. `exact` is false where H had to be damped.
+
+    `weights` (batch, probes) are those that H0 was made with.
+    """
 
     base: Factor
     updates: Sequence[Update]
     exact: np.ndarray
+    weights: np.ndarray
 
 
 class UpdatedSystem:
@@ -38,8 +42,11 @@ class UpdatedSystem:
         self.base = base
         self.solves_a_factorisation = base.solves_a_factorisation + rank
 
-    def factorise(self, matrix: Any, batch: int, low_rank: Sequence[tuple[np.ndarray, np.ndarray]]) -> Factor:
+    def factorise(
+        self, matrix: Any, weights: np.ndarray, low_rank: Sequence[tuple[np.ndarray, np.ndarray]]
+    ) -> Factor:
         """`low_rank` has each member's J and D, or is empty. H0 must be positive definite as well as H."""
+        batch = len(weights)
         base = self.base.factorise(matrix, batch)
         total, updates = base.log_determinant.copy(), []
         if low_rank:
@@ -49,10 +56,10 @@ class UpdatedSystem:
                 middle, change = _capacitance(own @ solved[member].T, core)
                 updates.append(Update(own, core, solved[member], middle))
                 total[member] += change
-        return Factor(Updated(base, updates, np.ones(batch, dtype=bool)), total)
+        return Factor(Updated(base, updates, np.ones(batch, dtype=bool), weights), total)
 
     def solve(self, factor: Factor, vectors: np.ndarray) -> np.ndarray:
-        base, updates, _ = factor.values
+        base, updates = factor.values.base, factor.values.updates
         found = self.base.solve(base, vectors)
         for member, update in enumerate(updates):
             own = slice(None) if len(updates) == 1 else slice(member, member + 1)
