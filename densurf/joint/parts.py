@@ -73,7 +73,7 @@ class States(Unknown):
     def __post_init__(self) -> None:
         super().__post_init__()
         start = _of_data(self.start, self.name, "start")
-        _set(self, table=as_table(self.table, self.name), on=_columns(self.on), start=start)
+        _set(self, table=as_table(self.table, self.name), on=column_names(self.on), start=start)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +92,7 @@ class Integral(Expression):
 
     def __post_init__(self) -> None:
         points = as_table(self.points, "points")
-        _set(self, expression=as_expression(self.expression), points=points, on=_columns(self.on))
+        _set(self, expression=as_expression(self.expression), points=points, on=column_names(self.on))
         if isinstance(self.weights, str | Expression | Real):
             _set(self, weights=_of_data(self.weights, "Integral", "weights"))
         elif self.on:
@@ -191,7 +191,7 @@ class Total(Values):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _set(self, weights=_of_data(self.weights, "Total", "weights"), by=_columns(self.by))
+        _set(self, weights=_of_data(self.weights, "Total", "weights"), by=column_names(self.by))
 
 
 Source: TypeAlias = Likelihood | LogDensity | Process
@@ -218,7 +218,7 @@ def _prepare(source: Source, key: str) -> None:
     _set(source, table=as_table(source.table, source.name), **{key: as_expression(getattr(source, key))})
 
 
-def _columns(given: str | Sequence[str] | None) -> tuple[str, ...]:
+def column_names(given: str | Sequence[str] | None) -> tuple[str, ...]:
     return (given,) if isinstance(given, str) else tuple(given or ())
 
 

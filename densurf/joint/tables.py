@@ -100,6 +100,12 @@ def keys_of(table: pd.DataFrame, on: Sequence[str]) -> pd.Index:
     return pd.MultiIndex.from_arrays(texts or [np.zeros(len(table))])
 
 
+def alike(first: pd.DataFrame, second: pd.DataFrame, on: Sequence[str]) -> np.ndarray:
+    """Whether each row of one table agrees with each of another in some columns: (first, second)."""
+    codes, labels = keys_of(second, on).factorize()
+    return np.asarray(labels.get_indexer(keys_of(first, on))[:, None] == codes)
+
+
 def groups_of(table: pd.DataFrame, by: Sequence[str]) -> tuple[pd.DataFrame, np.ndarray]:
     """The distinct values of some columns, sorted, and each row's position among them."""
     if not by:

@@ -1,0 +1,1 @@
+"""Sources for a predator and its prey: hydrophones, tows and lines (Kang et al.)."""
