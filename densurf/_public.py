@@ -25,6 +25,8 @@ from densurf.inference.ensemble import Ensemble, ensemble
 from densurf.inference.predictive.distribution import Distribution
 from densurf.inference.predictive.predictive import Predictive, predictive
 from densurf.inference.ranking import rank_fits
+from densurf.inference.recommended.recommend import recommended
+from densurf.inference.recommended.result import Recommended, RecommendedTotal
 from densurf.inference.small_sample import small_sample_interval
 from densurf.inference.totals import Totals, totals
 from densurf.inference.validation.comparison import Comparison
@@ -93,6 +95,8 @@ __all__ = [
     "Predictive",
     "RandomIntercept",
     "RandomWalk",
+    "Recommended",
+    "RecommendedTotal",
     "Results",
     "Soap",
     "StratumEstimate",
@@ -122,6 +126,7 @@ __all__ = [
     "rank_detections",
     "rank_fits",
     "read_survey",
+    "recommended",
     "run",
     "sample_raster",
     "save_comparison",

@@ -41,6 +41,10 @@ CHECKS = {
     "precision": CheckKind("The total has a usable CV", "grave", True),
     "concentration": CheckKind("The total does not rest on a few cells", "caution", True),
     "extrapolation": CheckKind("The total does not rest on extrapolation", "caution", True),
+    "unsettled": CheckKind("The total moves no more with the mesh, basis or family than its CV allows"),
+    "influence": CheckKind("The total does not rest on one transect, segment or sighting"),
+    "design_gap": CheckKind("The total agrees with the design-based estimate"),
+    "withheld": CheckKind("An estimate can be recommended", "grave"),
 }
 """The checks by name. A new check adds its line here. One that has none, as a plugin's, is a caution."""
 

@@ -60,7 +60,8 @@ def sampled_cells(survey: Survey, grid: Grid) -> np.ndarray:
         return sampled
     widths = cell_widths(survey, grid)
     effort = _effort(survey, points, float(np.median(widths)))
-    cell_times, segment_times = (_times(table, grid.time_column) for table in (grid.table, survey.segments))
+    cell_times = time_labels(grid.table, grid.time_column)
+    segment_times = time_labels(survey.segments, grid.time_column)
     for time in np.unique(cell_times):
         cells = np.flatnonzero(cell_times == time)
         distance, nearest = KDTree(centres[cells]).query(effort[segment_times == time].reshape(-1, 2))
@@ -68,7 +69,16 @@ def sampled_cells(survey: Survey, grid: Grid) -> np.ndarray:
     return sampled
 
 
-def _times(table: pd.DataFrame, column: str | None) -> np.ndarray:
+def segment_lengths(survey: Survey) -> np.ndarray:
+    """In the unit of the coordinates. Points and plots have none."""
+    if survey.transect != "line":
+        return np.zeros(len(survey.segments))
+    scale = survey.units.metres("effort") / survey.units.metres("coordinates")
+    return np.asarray(survey.segments["Effort"].to_numpy(float) * scale)
+
+
+def time_labels(table: pd.DataFrame, column: str | None) -> np.ndarray:
+    """Each row's time as a grid names it. Without the column, all rows have one time."""
     if column is None or find_column(table, column) is None:
         return np.zeros(len(table))
     return as_labels(require_columns(table, [column], "`time`", factors=[column])[column]).to_numpy(str)
@@ -78,8 +88,8 @@ def _effort(survey: Survey, points: np.ndarray, width: float) -> np.ndarray:
     """Points (segments, points, 2) along each segment. A line heads towards a neighbour that it adjoins."""
     if survey.transect != "line" or not width > 0:
         return points[:, None]
-    units, transects = survey.units, transect_codes(survey.segments)
-    lengths = survey.segments["Effort"].to_numpy(float) * units.metres("effort") / units.metres("coordinates")
+    transects = transect_codes(survey.segments)
+    lengths = segment_lengths(survey)
     first, second = successive(transects, along_transects(points, transects))
     steps = points[second] - points[first]
     gaps = np.hypot(*steps.T)
