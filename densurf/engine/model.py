@@ -99,8 +99,6 @@ class LatentModel:
     def precision_parameters(self) -> list[np.ndarray]:
         """Where each precision's parameters stand in theta."""
         counts = [len(precision.parameters) for precision in self.precisions]
-        if not self.ties:
-            return spans(counts, self.block_parameters[-1].stop)  # type: ignore[return-value]
         followers, leaders = np.array(self.ties, dtype=int).reshape(-1, 2).T
         in_theta = ~np.isin(np.arange(sum(counts)), followers)
         positions = self.block_parameters[-1].stop + np.cumsum(in_theta) - 1

@@ -67,7 +67,10 @@ def _incomparable(first: Fit, second: Fit) -> str | None:
 
 def _same_effects(first: Fit, second: Fit) -> bool:
     """Whether their orthonormal fixed columns have one span."""
-    own, other = fixed_columns(first.problem), fixed_columns(second.problem)
-    if first.problem.parts != second.problem.parts or own.shape != other.shape:
+    if first.problem.parts != second.problem.parts:
         return False
-    return bool(np.allclose(own @ (own.T @ other) / len(own), other, atol=1e-5))
+    for part in range(first.problem.parts):
+        own, other = fixed_columns(first.problem, part), fixed_columns(second.problem, part)
+        if own.shape != other.shape or not np.allclose(own @ (own.T @ other) / len(own), other, atol=1e-5):
+            return False
+    return True

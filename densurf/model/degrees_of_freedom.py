@@ -6,12 +6,14 @@ from densurf.engine.family import Derivatives
 from densurf.model.approximation import Approximation
 
 
-def shrinkage(approximation: Approximation, means: np.ndarray, binary: np.ndarray | bool) -> list[float]:
+def shrinkage(
+    approximation: Approximation, means: np.ndarray | None, binary: np.ndarray | bool
+) -> list[float]:
     """tr(F^-1 Q) for each precision of a linear model, where F is the expected information.
 
     `means` (rows,) are the expected responses, of which some are `binary`. F spans the fixed effects too,
     as H does under REML alone. Otherwise a term would be credited with the patterns that it shares with
-    them, such as its mean.
+    them, such as its mean. Without `means`, F is the observed information.
     """
     laplace, model, inputs = (
         approximation.solver.laplace,
@@ -24,9 +26,12 @@ def shrinkage(approximation: Approximation, means: np.ndarray, binary: np.ndarra
         return np.array(laplace.loss(inputs._replace(data=data), approximation.mode.latent))
 
     # A loss's second derivative is linear in the response, so its expectation is its value at the mean.
-    expected = loss(np.where(binary, 0.0, means))
-    if np.any(binary):
-        expected = expected + np.where(binary, means, 0.0) * (loss(np.where(binary, 1.0, means)) - expected)
+    if means is None:
+        expected = loss(inputs.data.response[0])
+    else:
+        expected = loss(np.where(binary, 0.0, means))
+        if np.any(binary):
+            expected += np.where(binary, means, 0.0) * (loss(np.where(binary, 1.0, means)) - expected)
     system, derivatives = laplace.system, Derivatives(*expected)
     factor = system.factorise(laplace.hessian(inputs, derivatives), 1)
     traces = system.traces(system.invert(factor), 1)[0]

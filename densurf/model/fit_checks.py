@@ -7,6 +7,7 @@ import numpy as np
 
 from densurf.bases.columns import has_columns
 from densurf.bases.traits import innermost, traits
+from densurf.likelihoods.parts import offset_part
 from densurf.model.check import Check
 from densurf.model.checks.evidence import Estimated, Evidence, FittedSource, FittedTerm
 from densurf.model.checks.responses import check_sightings
@@ -36,9 +37,9 @@ def evidence_of(fit: Fit, *, separated: bool = False) -> Evidence:
     parameters = list(map(Estimated, names, model.parameters, optimum.theta.tolist()))
     source = FittedSource.of(fit.data_sources[0], optimum, parameters)
     terms = []
-    for index, term in enumerate(problem.predictor.terms * problem.parts):
+    for index, term in enumerate(problem.terms):
         label = problem.term_labels[index]
-        positions = np.arange(len(parameters))[model.precision_parameters[index]]
+        positions = model.precision_parameters[index]
         size, edf = int(fit.terms[label]["size"]), fit.terms[label]["edf"]
         terms.append(FittedTerm(label, term, [parameters[at] for at in positions], size, edf, source))
     # The user's effects are combinations of the engine's.
@@ -61,9 +62,10 @@ def evidence_of(fit: Fit, *, separated: bool = False) -> Evidence:
 def _absent_terms(fit: Fit, terms: Sequence[FittedTerm]) -> Iterator[Check]:
     """A random intercept that the grid lacks is zero there, but the mean of its exponential is not 1."""
     grid = fit.problem.grid.table
+    prefixes = fit.problem.prefixes
+    with_log_link = (prefixes[-1], prefixes[offset_part(fit.problem.family)])
     for fitted in terms:
-        # Only the last part has a log link.
-        if not len(grid) or not fitted.label.startswith(fit.problem.prefixes[-1]):
+        if not len(grid) or not fitted.label.startswith(with_log_link):
             continue
         if not traits(fitted.term).optional or has_columns(grid, innermost(fitted.term).on):
             continue

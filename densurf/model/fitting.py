@@ -1,6 +1,6 @@
 """Fit one model to one survey."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -34,11 +34,12 @@ def fit(
     survey: Survey,
     *terms: Basis,
     family: AnyFamily | str = "tweedie",
-    formula: str = "1",
+    formula: str | Mapping[str, str] = "1",
     method: Method = "ml",
     response: Response = "individuals",
     time: str | None = None,
     priors: Priors | None = None,
+    share_range: bool = False,
     detection: Detection | None = None,
     multipliers: Multipliers | None = None,
     backend: str = "cpu",
@@ -48,7 +49,7 @@ def fit(
     `multipliers` are factors on the chance of counting an animal, such as {"availability": 0.5}.
     Raises InputError for bad input, and ConvergenceError if no optimum is found.
     """
-    model = Model(terms, family, formula, method, response, time, priors)
+    model = Model(terms, family, formula, method, response, time, priors, share_range)
     fitted = fit_problem(Problem.build(survey, model, detection, multipliers), backend)
     announce(fitted.warnings)
     return fitted

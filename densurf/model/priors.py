@@ -70,8 +70,7 @@ def with_priors(model: LatentModel, names: Sequence[str], priors: Priors, effect
         effects=tuple(changed[: len(model.effects)]),
         blocks=tuple(replace(block, parameters=tuple(changed[own])) for block, own in blocks),
         precisions=tuple(
-            replace(each, parameters=tuple(changed[at] for at in np.arange(len(changed))[own]))
-            for each, own in precisions
+            replace(each, parameters=tuple(changed[at] for at in own)) for each, own in precisions
         ),
     )
 

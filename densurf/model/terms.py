@@ -14,6 +14,7 @@ from densurf.bases.protocol import Term
 from densurf.bases.traits import traits
 from densurf.engine.laplace import Mode
 from densurf.engine.structure import as_dense
+from densurf.likelihoods.parts import coupling_of
 from densurf.model.approximation import Approximation
 from densurf.model.degrees_of_freedom import shrinkage
 from densurf.model.optimum import Optimum
@@ -52,15 +53,17 @@ class FittedTerms:
 
     def describe(self) -> dict[str, dict[str, float]]:
         """Each term's parameters, `size` and `edf`, which is size - tr(F^-1 Q) (Wood 2017, section 6.1.2)."""
-        problem, model, predictor = self.problem, self.problem.model, self.problem.predictor
-        if not predictor.terms:
+        problem, model = self.problem, self.problem.model
+        if not problem.terms:
             return {}
         binary = problem.family.support == "binary"
         means = self.optimum.fitted(problem) if binary else np.exp(self.optimum.eta(problem))
-        taken = shrinkage(self._approximation, means, binary)
+        # A coupled family's second derivatives are not linear in the response.
+        taken = shrinkage(self._approximation, None if coupling_of(problem.family) else means, binary)
         found = {}
         for index, label in enumerate(problem.term_labels):
-            position = index % len(predictor.terms)
+            part, position = self._places[index]
+            predictor = problem.predictors[part]
             term = predictor.terms[position]
             size = int(term.precision.size + np.count_nonzero(predictor.owners == position))
             parameters = term.describe(self.optimum.theta[model.precision_parameters[index]])
@@ -68,18 +71,17 @@ class FittedTerms:
         return found
 
     def smooth(self, label: str, at: pd.DataFrame | None) -> pd.DataFrame:
-        problem, predictor = self.problem, self.problem.predictor
+        problem = self.problem
         require_kind("term", label, str)
         require_kind("at", at, pd.DataFrame | None)
         if label not in problem.term_labels:
             raise InputError(f"The model has no term '{label}'. {suggest(label, problem.term_labels)}")
         index = problem.term_labels.index(label)
-        part, position = divmod(index, len(predictor.terms))
-        term = predictor.terms[position]
+        term = problem.terms[index]
         table = _points_of(term, problem.survey.segments) if at is None else at
         step = max(1, _ENTRIES_AT_ONCE // problem.model.latent)
         pieces = [
-            self._combine(*self._columns(term.design(table.iloc[start : start + step]), part, position))
+            self._combine(*self._columns(term.design(table.iloc[start : start + step]), index))
             for start in range(0, len(table), step)
         ]
         effect, se = np.hstack([np.empty((2, 0)), *pieces])
@@ -87,6 +89,12 @@ class FittedTerms:
         found = table.assign(effect=effect, se=se, lower=effect - reach, upper=effect + reach)
         found.attrs = {"on": list(term.on)}
         return found
+
+    @cached_property
+    def _places(self) -> list[tuple[int, int]]:
+        """Each term's part, and its position among that part's terms."""
+        counts = [len(predictor.terms) for predictor in self.problem.predictors]
+        return [(part, position) for part, count in enumerate(counts) for position in range(count)]
 
     @cached_property
     def _approximation(self) -> Approximation:
@@ -100,17 +108,17 @@ class FittedTerms:
     def _penalised(self) -> int:
         return sum(precision.size for precision in self.problem.model.precisions)
 
-    def _columns(
-        self, design: np.ndarray | sparse.csr_array, part: int, position: int
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _columns(self, design: np.ndarray | sparse.csr_array, index: int) -> tuple[np.ndarray, np.ndarray]:
         """A term's design as weights on all the engine's fixed effects, and on all its penalised values."""
-        problem, predictor, design = self.problem, self.problem.predictor, as_dense(design)
-        size, effects = predictor.terms[position].precision.size, len(predictor.owners)
+        problem, design = self.problem, as_dense(design)
+        part, position = self._places[index]
+        predictor = problem.predictors[part]
+        size = predictor.terms[position].precision.size
         first = len(predictor.formula.names) + sum(term.unpenalised for term in predictor.terms[:position])
         kept = predictor.kept[first : first + predictor.terms[position].unpenalised]
-        rows = problem.effect_transform[part * effects + np.flatnonzero(predictor.owners == position)]
+        rows = problem.effect_transform[problem.effect_spans[part]][predictor.owners == position]
         penalised = np.zeros((len(design), self._penalised))
-        own = problem.model.precision_latent[part * len(predictor.terms) + position]
+        own = problem.model.precision_latent[index]
         penalised[:, own] = design[:, :size]
         return design[:, size:][:, kept] @ rows, penalised
 

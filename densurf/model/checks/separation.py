@@ -8,6 +8,8 @@ from scipy import linalg, optimize
 
 from densurf._support.errors import InputError, listed, rows_of, source_of
 from densurf.engine.structure import as_dense
+from densurf.likelihoods.delta import Delta
+from densurf.likelihoods.parts import offset_part
 from densurf.model.check import Check
 from densurf.model.problem import Problem
 from densurf.tables.columns import as_labels, find_column
@@ -15,13 +17,14 @@ from densurf.tables.columns import as_labels, find_column
 _ZERO = 1e-7
 
 
-def fixed_columns(problem: Problem) -> np.ndarray:
+def fixed_columns(problem: Problem, part: int = 0) -> np.ndarray:
     """One part's orthonormal fixed columns (segments, effects), under either method."""
-    model, rows, count = problem.model, len(problem.survey.segments), len(problem.predictor.effect_names)
-    if problem.predictor.method == "ml":
-        return model.fixed[:rows, :count]
-    first = model.latent - problem.parts * count
-    return as_dense(model.design[:rows, first : first + count])
+    model, count = problem.model, len(problem.survey.segments)
+    rows = slice(part * count, (part + 1) * count)
+    columns = model.fixed[rows]
+    if problem.predictor.method == "reml":
+        columns = as_dense(model.design[rows, -len(problem.effect_names) :])
+    return columns[:, problem.effect_spans[part]]
 
 
 def separated_rows(columns: np.ndarray, seen: np.ndarray, binary: np.ndarray) -> np.ndarray:
@@ -71,27 +74,41 @@ def separation_check(
 
 def check_separation(problem: Problem) -> Iterator[Check]:
     """Flag it where there is a limiting fit, and otherwise refuse it."""
-    columns = free = fixed_columns(problem)
-    observed = problem.counts.batch.response[0]
-    # An effect that is held, or has a prior, cannot run away.
-    held = [name in problem.priors for name in problem.effect_names[: columns.shape[1]]]
-    if any(held):
-        free = columns @ linalg.null_space(problem.predictor.transform[held])
-    binary = np.full(len(observed), problem.parts == 2 or problem.family.support == "binary")
-    if not (rows := separated_rows(free, observed > 0, binary)).any():
-        return
-    check = separation_check(problem.survey.segments, problem.predictor.variables, observed, rows, "segment")
-    if problem.parts == 2 and np.linalg.matrix_rank(columns[observed > 0], _ZERO) < columns.shape[1]:
+    delta, observed = isinstance(problem.family, Delta), problem.counts.batch.response[0]
+    segments, variables = problem.survey.segments, problem.predictor.variables
+    if delta and (unseen := _without_amounts(problem, observed > 0)).any():
+        check = separation_check(segments, variables, observed, unseen, "segment")
         raise InputError(
             f"{check.symptom} A delta family then has nothing to estimate their amount from (separation). "
             f"{check.remedy} The tweedie family gives the limiting fit."
         )
+    binary = np.full(len(observed), delta or problem.family.support == "binary")
+    free = _free_columns(problem, 0 if delta else offset_part(problem.family))
+    if not (rows := separated_rows(free, observed > 0, binary)).any():
+        return
+    check = separation_check(segments, variables, observed, rows, "segment")
     if problem.predictor.method == "reml":
         raise InputError(
             f"{check.symptom} A fixed effect then runs to infinity (separation), and REML's integral over it "
             f'has no finite value. {check.remedy} With method = "ml" you get the limiting fit.'
         )
     yield check
+
+
+def _free_columns(problem: Problem, part: int) -> np.ndarray:
+    """An effect that is held, or has a prior, cannot run away."""
+    columns = fixed_columns(problem, part)
+    held = [name in problem.priors for name in problem.effect_names[problem.effect_spans[part]]]
+    return columns @ linalg.null_space(problem.predictors[part].transform[held]) if any(held) else columns
+
+
+def _without_amounts(problem: Problem, caught: np.ndarray) -> np.ndarray:
+    """The segments whose amount under a delta family the catches leave undetermined."""
+    columns = _free_columns(problem, 1)
+    if columns.size == 0:
+        return np.zeros_like(caught)
+    loose = linalg.null_space(np.linalg.qr(columns[caught], mode="r"), _ZERO)
+    return np.asarray((np.abs(columns @ loose) > 100 * _ZERO).any(axis=1))
 
 
 def _levels(table: pd.DataFrame, variables: Sequence[str], rows: np.ndarray) -> str | None:
