@@ -5,7 +5,8 @@ import pytest
 
 import densurf
 from benchmarks.peers.tmb import refit_in_tmb, run_r
-from densurf.inference.bootstrap.schemes import NewCounts, Transects
+from densurf.inference.bootstrap.schemes import NewCounts
+from densurf.inference.bootstrap.transects import Reweighted
 from tests.beluga import beluga_fit
 from tests.requirements import needs_program
 
@@ -16,7 +17,7 @@ PEER_RUNS = {"spde": (100, 3)}
 KINDS = {
     "parametric": ({"kind": "parametric"}, lambda fit: NewCounts(fit, 1, False)),
     "new_field": ({"kind": "parametric", "new_field": True}, lambda fit: NewCounts(fit, 1, True)),
-    "transect": ({"kind": "nonparametric"}, lambda fit: Transects(fit, 1)),
+    "transect": ({"kind": "nonparametric"}, lambda fit: Reweighted(fit, "nonparametric", 0, 1)),
 }
 
 

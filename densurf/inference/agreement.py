@@ -1,9 +1,10 @@
-"""Whether an ensemble's members agree."""
+"""Whether an ensemble's members are sound, and agree."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from densurf._support.errors import listed
 from densurf._support.reporting import shown
 from densurf.model.check import Check
 from densurf.model.estimate import Estimate
@@ -11,6 +12,27 @@ from densurf.model.estimate import Estimate
 _FAR = 2.0
 _FAR_IF_PRECISE = 1.5
 _STANDARD_ERRORS = 3.0
+
+
+def check_failures(checks: Mapping[str, Sequence[Check]]) -> Iterator[Check]:
+    """From the checks that each member failed."""
+    if failed := grave_failures(checks):
+        yield Check(
+            "failed_member",
+            f"The ensemble holds a model with a grave failure: {failed}.",
+            "A mean takes in the whole of that model's error, so the ensemble should not be reported.",
+            "Report the recommended estimate, or `exclude` that model.",
+            "grave",
+        )
+
+
+def grave_failures(checks: Mapping[str, Sequence[Check]]) -> str:
+    """The models that have any, each with the names of those checks. It is empty if none has."""
+    names = {
+        model: dict.fromkeys(check.name for check in own if check.grave) for model, own in checks.items()
+    }
+    failed = [f"'{model}' ({', '.join(own)})" for model, own in names.items() if own]
+    return listed(failed) if failed else ""
 
 
 def check_members(estimates: Mapping[str, Estimate]) -> Iterator[Check]:

@@ -13,7 +13,7 @@ import pandas as pd
 from densurf._support.display import Displayed
 from densurf._support.errors import InputError, announce, suggest
 from densurf._support.state import State
-from densurf.inference.agreement import check_members
+from densurf.inference.agreement import check_failures, check_members
 from densurf.inference.bootstrap.result import Bootstrap
 from densurf.model.check import Check, checks_state
 from densurf.model.estimate import Estimate
@@ -45,8 +45,9 @@ class Ensemble(Displayed):
 
     @property
     def checks(self) -> tuple[Check, ...]:
-        """Its own, which find a member far from the rest. Each member has others."""
-        return tuple(check_members({name: member.abundance() for name, member in self.members.items()}))
+        """Its own, which find a member that has failed or is far from the rest. Each member has others."""
+        failed = check_failures({name: fit_of(member).checks for name, member in self.members.items()})
+        return (*failed, *check_members({name: member.abundance() for name, member in self.members.items()}))
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -97,7 +98,9 @@ class Ensemble(Displayed):
     def __repr__(self) -> str:
         weights = ", ".join(f"{name} {weight:.3g}" for name, weight in self.weights.items())
         head = [f"Ensemble of {weights}", f"Abundance: {self.abundance()}"]
-        return "\n".join([*head, *(f"Warning: {warning}" for warning in self.warnings)])
+        first = [f"Warning: {check}" for check in self.checks if check.grave]
+        last = [f"Warning: {check}" for check in self.checks if not check.grave]
+        return "\n".join([*first, *head, *last])
 
     @property
     def _weights(self) -> np.ndarray:
@@ -147,7 +150,8 @@ def average(weights: np.ndarray, estimates: Sequence[Estimate]) -> Estimate:
         "multipliers": float(weights @ shared),
     }
     se = _average(weights, of("abundance"), of("se"))[1]
-    return Estimate(float(abundance), float(se), float(plug_in), float(se_plug_in), components)
+    freedom = float(of("degrees_of_freedom").min())
+    return Estimate(float(abundance), float(se), float(plug_in), float(se_plug_in), components, freedom)
 
 
 def _shares(

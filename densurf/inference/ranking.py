@@ -5,7 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from densurf._support.errors import InputError
+from densurf._support.errors import InputError, announce
+from densurf.inference.agreement import grave_failures
 from densurf.model.checks.separation import fixed_columns
 from densurf.model.fit import Fit
 
@@ -14,10 +15,28 @@ _OTHERWISE = "Compare them by their residuals or by cross-validation."
 
 
 def rank_fits(fits: Mapping[str, Fit]) -> pd.DataFrame:
-    """A row a fit, best first: `family`, `parameters`, `edf`, `aic`, `delta_aic`, `weight` and `abundance`.
+    """Rank fits by AIC. One with a grave failure comes last and has no weight, however low its AIC.
 
-    Refuses fits to different data, a density against a probability, ML against REML, and REML fits with
+    It refuses fits to different data, a density against a probability, ML against REML, and REML fits with
     different fixed effects.
+
+    Parameters
+    ----------
+    fits : dict of Fit
+        By name.
+
+    Returns
+    -------
+    DataFrame
+        A row a fit, best first: `family`, `parameters`, `edf`, `aic`, `delta_aic`, `weight`, `abundance`, and
+        whether it has a `grave` failure.
+
+    Examples
+    --------
+    >>> field = densurf.example_fit()
+    >>> level = densurf.fit(field.survey, detection=field.detection)
+    >>> list(densurf.rank_fits({"level": level, "field": field}).index)
+    ['field', 'level']
     """
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise InputError('rank_fits needs fits by name, as in {"spde": first, "soap": second}.')
@@ -32,12 +51,19 @@ def rank_fits(fits: Mapping[str, Fit]) -> pd.DataFrame:
             "edf": fit.edf,
             "aic": fit.aic,
             "abundance": fit.abundance().abundance if len(fit.problem.grid.table) else np.nan,
+            "grave": any(check.grave for check in fit.checks),
         }
         for fit in fits.values()
     ]
-    table = pd.DataFrame(rows, index=pd.Index(fits, name="model")).sort_values("aic", kind="stable")
-    support = np.exp(-(delta := table["aic"] - table["aic"].min()) / 2)
-    return table.assign(delta_aic=delta, weight=support / support.sum(), abundance=table.pop("abundance"))
+    table = pd.DataFrame(rows, index=pd.Index(fits, name="model")).sort_values(
+        ["grave", "aic"], kind="stable"
+    )
+    delta = table["aic"] - table["aic"].iloc[0]
+    support = np.exp(-delta.mask(table["grave"], np.inf) / 2)
+    if failed := grave_failures({name: fit.checks for name, fit in fits.items()}):
+        announce([f"A fit with a grave failure gets no weight: {failed}. Follow the remedy in its warnings."])
+    last = {name: table.pop(name) for name in ("abundance", "grave")}
+    return table.assign(delta_aic=delta, weight=support / (support.sum() or 1.0), **last)
 
 
 def _incomparable(first: Fit, second: Fit) -> str | None:

@@ -14,6 +14,7 @@ class Estimate(Displayed):
     """`abundance` is bias-corrected and `plug_in` is not. Their standard errors take detection as known.
 
     `components` holds the CV that each independent source adds. A CV that cannot be estimated is NaN.
+    `degrees_of_freedom` are those of the interval, where the CV rests on few transects.
     """
 
     abundance: float
@@ -21,6 +22,7 @@ class Estimate(Displayed):
     plug_in: float
     se_plug_in: float
     components: dict[str, float]
+    degrees_of_freedom: float = math.inf
 
     @property
     def cv(self) -> float:
@@ -30,7 +32,7 @@ class Estimate(Displayed):
     @property
     def interval(self) -> tuple[float, float]:
         """The 95% log-normal interval."""
-        return log_normal_interval(self.abundance, self.cv)
+        return log_normal_interval(self.abundance, self.cv, degrees_of_freedom=self.degrees_of_freedom)
 
     def summary(self) -> State:
         interval = [number(end) for end in self.interval]

@@ -5,8 +5,8 @@ from scipy import stats
 
 import densurf
 from densurf.engine.optimiser import Status
-from densurf.inference.bootstrap.schemes import Transects
 from densurf.inference.bootstrap.spread import percentiles, sd_error
+from densurf.inference.bootstrap.transects import Reweighted
 from tests.jobs.jobs import fit_of, small_fit, tables
 
 pytestmark = pytest.mark.filterwarnings("ignore::densurf._support.errors.DensurfWarning")
@@ -46,7 +46,7 @@ def test_a_transect_replicate_is_the_analysis_of_its_resampled_tables():
         return densurf.fit(survey, family="poisson", formula="x", detection=detection)
 
     fit = analyse(survey)
-    times = Transects(fit, 1)(range(3, 4)).batch.weights[0]
+    times = Reweighted(fit, "nonparametric", 4, 1)(range(3, 4)).batch.weights[0]
     copies = [
         {
             name: given[name].assign(**{"Sample.Label": given[name]["Sample.Label"] + f"-{copy}"})

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import densurf
-from tests.surveys import (
+from tests.surveys import quietly, (
     cells,
     fit,
     plots,
@@ -23,7 +23,7 @@ def test_fits_are_ranked_by_aic(survey, fits):
     )
     assert densurf.ensemble(fits, table["weight"]).weights == pytest.approx(table["weight"].to_dict())
     held = {"free": fit(survey, family="tweedie"), "held": fit(survey, family=densurf.Tweedie(power=1.3))}
-    assert densurf.rank_fits(held)["parameters"].to_dict() == {"free": 3, "held": 2}
+    assert quietly(densurf.rank_fits, held)["parameters"].to_dict() == {"free": 3, "held": 2}
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """What a user must be told about a bootstrap's `count` replicates."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -34,6 +35,16 @@ def wild_ones(values: np.ndarray, count: int) -> Iterator[str]:
             "little data, or a poorly known detection function. Prefer the percentile interval, or simplify "
             "the model."
         )
+
+
+def unruly_ones(sd: float, cv: float, kind: str) -> Iterator[str]:
+    """`cv` is what the replicates give in place of their `sd`."""
+    instead = "so it gives no CV" if math.isnan(cv) else "so its CV is taken from the central 95% of them"
+    remedy = 'Use kind = "weighted", which leaves no gaps in the effort.'
+    yield (
+        f"A few replicates decide the bootstrap's SD of {shown(sd)}, {instead}, and the cells keep the fit's "
+        f"own CVs. {remedy if kind == 'nonparametric' else 'Simplify the model, or give its field priors.'}"
+    )
 
 
 def at_bounds(ended: dict[str, int], count: int) -> Iterator[str]:

@@ -9,18 +9,21 @@ import numpy as np
 import pandas as pd
 
 from densurf._support.display import Displayed
+from densurf._support.errors import InputError
 from densurf._support.reporting import number, shown
 from densurf._support.state import State
 from densurf.engine.optimiser import Status
 from densurf.inference.bootstrap import cautions
-from densurf.inference.bootstrap.spread import percentiles, sd_error, wild
+from densurf.inference.bootstrap.spread import central_cv, jackknife_cv, percentiles, sd_error, unruly, wild
+from densurf.inference.bootstrap.transects import Transects, refits_detection
 from densurf.model.estimate import Estimate
 from densurf.model.fit import Fit
 from densurf.model.prediction import totals_summary
 
-Kind: TypeAlias = Literal["detection", "parametric", "nonparametric"]
+Kind: TypeAlias = Literal["detection", "parametric", "nonparametric", "weighted", "jackknife"]
 
-_REPLACES = {"detection": ("detection",), "parametric": ("model",), "nonparametric": ("model", "detection")}
+_LARGEST_CV = 1.0
+"""If even the central replicates of an unruly bootstrap give more, it has measured nothing."""
 _STORED = ("arrays", "seconds", "kind", "seed", "backend", "resumed")
 
 
@@ -29,7 +32,7 @@ class Bootstrap(Displayed):
     """Replicate refits of `fit`. Make one with `densurf.bootstrap`.
 
     The replicates' variance replaces the sources that their kind varies, and joins the rest: a detection
-    bootstrap is added to the model's variance, and a nonparametric one stands for both.
+    bootstrap is added to the model's variance, and one of transects stands for both.
     """
 
     fit: Fit
@@ -52,7 +55,8 @@ class Bootstrap(Displayed):
     def replicates(self) -> pd.DataFrame:
         """Each one's `abundance`, `plug_in` and `status`, and whether it ended `at_bound` or `wild`."""
         arrays, far = self.arrays, np.zeros(len(self), dtype=bool)
-        far[self.converged] = wild(self._values(0)) if self.converged.any() else False
+        if self.converged.any() and self.kind != "jackknife":
+            far[self.converged] = wild(self._values(0))
         columns: dict[str, Any] = {
             name: arrays[name][:, 0] for name in ("abundance", "plug_in", "truth") if name in arrays
         }
@@ -64,20 +68,30 @@ class Bootstrap(Displayed):
 
     @property
     def sd(self) -> float:
-        """The standard deviation of the converged replicates' totals."""
+        """The standard deviation of the converged replicates' totals, or a jackknife's standard error."""
         return self._sd(0)
 
     def abundance(self, region: object = None, *, time: object = None) -> Estimate:
-        """The fit's estimate, with the bootstrap in its CV and log-normal interval."""
+        """The fit's estimate, with the bootstrap in its CV and log-normal interval.
+
+        The interval of weighted transects or of a jackknife is Student's, since the transects are few.
+        """
         estimate = self.fit.abundance(region, time=time)
-        sd = self._sd(self.fit.problem.grid.position(region, time))
+        total = self.fit.problem.grid.position(region, time)
         # Draws and refits alike hold still what the distances do not determine.
-        unknown = "detection" in _REPLACES[self.kind] and math.isnan(estimate.components["detection"])
-        cv = math.nan if unknown or estimate.abundance <= 0 else sd / estimate.abundance
-        return replace(estimate, components={**self._others(estimate.components), "bootstrap": cv})
+        unknown = "detection" in self._replaced and math.isnan(estimate.components.get("detection", 0))
+        cv = math.nan if unknown or estimate.abundance <= 0 else self._cv(total)
+        estimate = replace(estimate, components={**self._others(estimate.components), "bootstrap": cv})
+        if self.kind in ("weighted", "jackknife") and cv > 0:
+            freedom = min(Transects.of(self.fit.survey).freedom(self.kind), len(self) - 1)
+            # Satterthwaite's, where the other sources are known.
+            return replace(estimate, degrees_of_freedom=freedom * (estimate.cv / cv) ** 4)
+        return estimate
 
     def percentile_interval(self, region: object = None, *, time: object = None) -> tuple[float, float]:
         """The 95% percentile interval, widened by the sources of error that the replicates leave out."""
+        if self.kind == "jackknife":
+            raise InputError("A jackknife has no percentile interval. Use `abundance().interval`.")
         low, high = self._percentiles(region, time)[0]
         return float(low), float(high)
 
@@ -92,8 +106,10 @@ class Bootstrap(Displayed):
                 / cells["abundance"].to_numpy()
             )
         if math.isnan(self.abundance().components["bootstrap"]):
-            return cells.assign(bootstrap_cv=np.nan, cv=np.nan)
-        if "truth" in self.arrays:
+            return cells.assign(bootstrap_cv=np.nan, cv=cells["cv"] if self._unruly(0) else np.nan)
+        if self.kind == "jackknife":
+            own = own * (count - 1) / math.sqrt(count)
+        if "truth" in self.arrays or self._unruly(0):
             # New fields differ from the fitted one everywhere, so their spread is not the map's error.
             return cells.assign(bootstrap_cv=own)
         others = self._others(self.fit.prediction.components)
@@ -106,7 +122,8 @@ class Bootstrap(Displayed):
         return (
             *self.notes,
             *cautions.failed(self._failures, len(self)),
-            *cautions.wild_ones(self._values(0), len(self)),
+            *(cautions.wild_ones(self._values(0), len(self)) if self.kind != "jackknife" else ()),
+            *(cautions.unruly_ones(self.sd, self._cv(0), self.kind) if self._unruly(0) else ()),
             *cautions.at_bounds(dict(zip(names, self._at_bound.sum(axis=0), strict=True)), len(self)),
             *(cautions.too_narrow(self._values(0), self.fit.abundance()) if conditional else ()),
         )
@@ -115,6 +132,8 @@ class Bootstrap(Displayed):
         """The model's section of `summary.json`."""
         values, estimate, table = self._values(0), self.abundance(), self.replicates
         error = sd_error(values) if math.isfinite(self.sd) else math.nan
+        if self.kind == "jackknife":
+            error = 0.0
         cv = estimate.components["bootstrap"] + error / estimate.abundance
         moved = replace(estimate, components={**estimate.components, "bootstrap": cv}).interval
         ends, end_errors = self._percentiles(None, None)
@@ -159,26 +178,49 @@ class Bootstrap(Displayed):
         """The converged replicates of one total. With new fields, each is scaled by its own truth."""
         values = self.arrays["abundance"][self.converged, total]
         if "truth" in self.arrays:
-            estimate = (self.fit.problem.grid.shares[[total]] @ self.fit.prediction.corrected)[0]
-            values = values * estimate / self.arrays["truth"][self.converged, total]
+            values = values * self._estimate(total) / self.arrays["truth"][self.converged, total]
         return np.asarray(values)
 
     def _sd(self, total: int) -> float:
         values = self._values(total)
-        return (
-            float(values.std(ddof=1))
-            if len(values) >= max(2, (1 - cautions.MOST_FAILED) * len(self))
-            else math.nan
-        )
+        if len(values) < max(2, (1 - cautions.MOST_FAILED) * len(self)):
+            return math.nan
+        if self.kind == "jackknife":
+            return jackknife_cv(values) * self._estimate(total)
+        return float(values.std(ddof=1))
+
+    def _cv(self, total: int) -> float:
+        """What the replicates add to one total's CV."""
+        if not self._unruly(total):
+            return self._sd(total) / self._estimate(total)
+        central = central_cv(self._values(total))
+        return central if central <= _LARGEST_CV else math.nan
+
+    def _unruly(self, total: int) -> bool:
+        known = self.kind != "jackknife" and math.isfinite(self._sd(total))
+        return known and unruly(self._values(total), self._estimate(total))
+
+    def _estimate(self, total: int) -> float:
+        return float((self.fit.problem.grid.shares[[total]] @ self.fit.prediction.corrected)[0])
+
+    @cached_property
+    def _replaced(self) -> tuple[str, ...]:
+        """The sources of error that the replicates vary."""
+        if self.kind == "detection":
+            return ("detection",)
+        if self.kind == "parametric" or (self.kind == "jackknife" and not refits_detection(self.fit)):
+            return ("model",)
+        return ("model", "detection")
 
     def _others(self, components: dict) -> dict:
-        return {source: cv for source, cv in components.items() if source not in _REPLACES[self.kind]}
+        return {source: cv for source, cv in components.items() if source not in self._replaced}
 
     def _percentiles(self, region: object, time: object) -> tuple[np.ndarray, np.ndarray]:
         estimate = self.abundance(region, time=time)
         other = math.sqrt(sum(cv**2 for source, cv in estimate.components.items() if source != "bootstrap"))
-        values = self._values(self.fit.problem.grid.position(region, time))
-        return percentiles(values, other if math.isfinite(estimate.cv) else math.nan)
+        total = self.fit.problem.grid.position(region, time)
+        known = math.isfinite(estimate.cv) or self._unruly(total)
+        return percentiles(self._values(total), other if known and self.kind != "jackknife" else math.nan)
 
     @property
     def _failures(self) -> dict[Status, int]:

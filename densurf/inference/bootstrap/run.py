@@ -13,7 +13,8 @@ from densurf._support.streams import require_seed
 from densurf.engine.solver import Solver
 from densurf.inference.bootstrap.refits import BootstrapJob
 from densurf.inference.bootstrap.result import Bootstrap, Kind
-from densurf.inference.bootstrap.schemes import DetectionDraws, NewCounts, Scheme, Transects, read_draws
+from densurf.inference.bootstrap.schemes import DetectionDraws, NewCounts, Scheme, read_draws
+from densurf.inference.bootstrap.transects import Reweighted, Transects
 from densurf.inference.identity import fit_identity
 from densurf.jobs.compute import Compute, ComputeOptions
 from densurf.jobs.runner import JobRunner, split
@@ -38,11 +39,34 @@ def bootstrap(
 ) -> Bootstrap:
     """Refit a model to many replicates of its data, each with its own bias correction.
 
-    kind: "detection" draws the detection function's parameters, and is the default where there is one.
-        "parametric" draws new counts, about the fitted field or a `new_field`, and is the default otherwise.
-        "nonparametric" resamples transects within strata, and refits the detection function.
-    draws: detection parameters to use in place of random ones: a table or an array, a row a replicate.
-    compute: `backend`, `threads`, `client`, `checkpoint` and `progress`, which do not change the draws.
+    Parameters
+    ----------
+    fit : Fit
+    replicates : int
+        A jackknife has one for each transect. With more transects than this, it leaves them out in groups.
+    kind : str, optional
+        "detection" draws the detection function's parameters, and is the default where there is one.
+        "parametric" draws new counts, and is the default otherwise. The rest refit the detection function:
+        "weighted" gives the transects random continuous weights within strata, "jackknife" leaves out each
+        in turn, and "nonparametric" resamples them, which leaves gaps that a surface can run wild in.
+    seed : int
+    draws : table or array, optional
+        Detection parameters to use in place of random ones, a row a replicate.
+    new_field : bool
+        Draw a parametric bootstrap's counts about a new field, and not the fitted one.
+    **compute
+        `backend`, `threads`, `client`, `checkpoint` and `progress`, which do not change the draws.
+
+    Returns
+    -------
+    Bootstrap
+
+    Examples
+    --------
+    >>> fit = densurf.example_fit()
+    >>> replicates = densurf.bootstrap(fit, 50, kind="weighted")
+    >>> len(replicates), replicates.abundance().abundance == fit.abundance().abundance
+    (50, True)
     """
     require_kind("fit", fit, Fit)
     fit.abundance()
@@ -55,6 +79,8 @@ def bootstrap(
         raise InputError(f"replicates is {replicates!r}. Give a whole number from 2 to {MOST_REPLICATES:,}.")
     kind = kind or ("parametric" if _detection_is_known(fit) else "detection")
     where = Compute(**compute)
+    if kind == "jackknife":
+        replicates = min(replicates, len(Transects.of(fit.survey)))
     scheme = _scheme(fit, kind, replicates, seed=seed, draws=draws, new_field=new_field)
     job = BootstrapJob(fit, scheme, where.backend)
     _require_room(job.solver, where, replicates)
@@ -64,7 +90,7 @@ def bootstrap(
 
     def identity() -> object:
         stated = {"kind": kind, "seed": seed, "new_field": new_field, "draws": getattr(scheme, "draws", None)}
-        return stated | fit_identity(fit)
+        return stated | fit_identity(fit) | ({"groups": replicates} if kind == "jackknife" else {})
 
     with JobRunner(replicates, where, label=f"{kind} bootstrap", identity=identity) as runner:
         rest = range(replicates)
@@ -129,12 +155,10 @@ def _scheme(fit: Fit, kind: Kind, replicates: int, *, seed: int, draws: Any, new
             raise InputError(f"`{option}` belongs to the {owner} bootstrap, not the {kind}. Leave it out.")
     if kind == "parametric":
         return NewCounts(fit, seed, new_field)
-    if kind == "nonparametric":
-        return Transects(fit, seed)
+    if kind != "detection":
+        return Reweighted(fit, kind, replicates, seed)
     if fit.detection is None or _detection_is_known(fit):
-        raise InputError(
-            'There are no detection parameters to draw. Use kind = "parametric" or "nonparametric".'
-        )
+        raise InputError('There are no detection parameters to draw. Use kind = "parametric" or "weighted".')
     given_draws = None if draws is None else read_draws(draws, fit.detection.names)
     if given_draws is not None and len(given_draws) < replicates:
         raise InputError(

@@ -5,9 +5,13 @@ import math
 import numpy as np
 from scipy import optimize, special
 
+from densurf._support.intervals import Z_95
+
 _TAILS = (0.025, 0.975)
 _WILD = 6.0
 _MAD_TO_SD = 1.4826
+_UNRULY_CV = 0.5
+"""A smaller CV is of use as it stands, whatever its tails."""
 
 
 def sd_error(values: np.ndarray) -> float:
@@ -44,6 +48,31 @@ def percentiles(values: np.ndarray, other_cv: float) -> tuple[np.ndarray, np.nda
         (quantile(tail + each) - quantile(tail - each)) / 2 for tail, each in zip(tails, room, strict=True)
     ]
     return np.exp(ends), np.exp(ends) * errors
+
+
+def central_cv(values: np.ndarray) -> float:
+    """The CV of a log-normal whose central 95% spans the same ratio as the replicates'."""
+    low, high = np.quantile(values, _TAILS)
+    if not low > 0:
+        return math.inf
+    with np.errstate(over="ignore"):
+        return float(np.sqrt(np.expm1((np.log(high / low) / (2 * Z_95)) ** 2)))
+
+
+def unruly(values: np.ndarray, estimate: float) -> bool:
+    """Whether a large variance comes mostly from outside the central 95%, so that an SD says little."""
+    cv = values.std(ddof=1) / estimate if len(values) > 2 and estimate > 0 else 0.0
+    return bool(
+        cv > _UNRULY_CV and (cv > math.sqrt(2) * central_cv(values) or (cv > 1 and wild(values).any()))
+    )
+
+
+def jackknife_cv(values: np.ndarray) -> float:
+    """From the logs of the estimates that each leave out one group (Tukey 1958)."""
+    if not (values > 0).all():
+        return math.nan
+    with np.errstate(over="ignore"):
+        return float(np.sqrt(np.expm1((len(values) - 1) * np.log(values).var())))
 
 
 def wild(values: np.ndarray) -> np.ndarray:

@@ -14,6 +14,8 @@ from densurf.model.fit import Fit
 
 _LEVEL = 0.01
 _OUTLYING = 0.005
+_QUARTILES = (0.25, 0.5, 0.75)
+_QUANTILE_DEGREE = 3
 _TWO_SIDED = ("dispersion", "zeros")
 
 
@@ -28,9 +30,25 @@ def statistics(residuals: Residuals, pairs: np.ndarray) -> pd.DataFrame:
         "zeros": np.sum(residuals.observed == 0, axis=1) - zeros,
         "outliers": np.sum(np.minimum(1 - residuals.below, residuals.upto) < _OUTLYING, axis=1),
     }
+    found["quantile_deviation"] = quantile_deviation(residuals)
     if pairs.size:
         found["autocorrelation"] = correlation(scores, pairs)
     return pd.DataFrame(found, dtype=float)
+
+
+def quantile_deviation(residuals: Residuals) -> np.ndarray:
+    """How far the quartiles of the PIT residuals stray from level lines over the fitted values: (data sets,).
+
+    The share of residuals below each quartile is regressed on a cubic in the rank of the fitted value. This
+    is the largest root mean square departure of those curves from their quartiles, in the manner of the
+    combined quantile test of DHARMa (Hartig 2022).
+    """
+    count = residuals.pit.shape[1]
+    order = np.argsort(residuals.fitted, axis=1, kind="stable")
+    ordered = np.take_along_axis(residuals.pit, order, axis=1)
+    powers = np.linalg.qr(np.vander(np.linspace(-1, 1, count), _QUANTILE_DEGREE + 1))[0]
+    departures = [np.linalg.norm(((ordered < share) - share) @ powers, axis=1) for share in _QUARTILES]
+    return np.asarray(np.max(departures, axis=0) / np.sqrt(count))
 
 
 def calibrated(observed: pd.Series, simulated: pd.DataFrame) -> pd.DataFrame:
@@ -50,6 +68,7 @@ def check_residuals(fit: Fit, tests: pd.DataFrame) -> Iterator[Check]:
         "dispersion": 0.2 * tests["expected"]["dispersion"],
         "zeros": 0.1 * min(zeros, len(fit.observed) - zeros),
         "outliers": tests["expected"]["outliers"],
+        "quantile_deviation": 0.03,
         "autocorrelation": 0.3,
     }
     for name, row in tests[tests["p_value"].round(2) <= _LEVEL].iterrows():
@@ -88,9 +107,15 @@ def _meaning(fit: Fit, name: str, high: bool) -> tuple[str, str, str]:
             f"The tails of {family} are too light for them, or some are errors.",
             more_dispersion(fit.problem.family, fit.observed),
         ),
+        "quantile_deviation": (
+            "The quartiles of the PIT residuals change with the fitted value",
+            f"The scatter of {family} does not grow with the mean as the data's does, or the surface follows "
+            "single counts.",
+            "Compare other families by their residuals, and a coarser mesh or a smaller basis.",
+        ),
         "autocorrelation": (
             "Successive segments of a transect have like residuals",
             "The model misses a pattern on a fine scale, so the CV may be too small.",
-            "Use a larger basis or a finer mesh, longer segments, or a nonparametric bootstrap of transects.",
+            "Use a larger basis or a finer mesh, longer segments, or a jackknife of the transects.",
         ),
     }[name]

@@ -41,7 +41,8 @@ def write_bootstrap(page: Page, results: Contents) -> None:
     rows: list[list[Cell]] = []
     for name, each in results.bootstraps.items():
         counts = [len(each), int(each.converged.sum()), int(each.replicates["wild"].sum())]
-        rows.append([name, words(each.kind), *counts, each.sd, span(each.percentile_interval())])
+        percentiles = "" if each.kind == "jackknife" else span(each.percentile_interval())
+        rows.append([name, words(each.kind), *counts, each.sd, percentiles])
     header = ["Model", "Kind", "Replicates", "Converged", "Wild", "SD", "95% percentile interval"]
     caption = (
         "The replicates. A wild one lies far from the rest, and is kept. The percentile interval is widened "
@@ -53,4 +54,6 @@ def write_bootstrap(page: Page, results: Contents) -> None:
         caption += (
             " A detection bootstrap varies only the detection function, so it is not the whole uncertainty."
         )
+    if any(each.kind == "jackknife" for each in results.bootstraps.values()):
+        caption += " A jackknife's each lack one transect, so they spread far less than the estimate's error."
     page.figures((totals.replicates(each, title=name) for name, each in results.bootstraps.items()), caption)

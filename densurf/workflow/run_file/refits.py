@@ -9,6 +9,7 @@ from densurf._support.streams import require_seed
 from densurf.distance.detection import Detection
 from densurf.inference.bootstrap.run import MOST_REPLICATES, bootstrap
 from densurf.inference.bootstrap.schemes import read_draws
+from densurf.inference.bootstrap.transects import Transects
 from densurf.inference.diagnostics.diagnose import diagnose
 from densurf.survey.survey import Survey
 from densurf.tables.source import TableSource
@@ -43,15 +44,9 @@ def check_against_data(options: dict[str, Any], survey: Survey, detection: Detec
     names = () if detection is None else detection.names
     kind = options.get("kind") or ("detection" if names else "parametric")
     if kind == "detection" and not names:
-        raise InputError(
-            'there are no detection parameters to draw. Use kind = "parametric" or "nonparametric".'
-        )
-    transects = survey.segments.groupby("Region.Label", observed=True)["Transect.Label"]
-    if kind == "nonparametric" and transects.nunique().max() < 2:
-        raise InputError(
-            "no stratum has more than one transect, so there is nothing to resample. Give the transects in "
-            '`Transect.Label`, or use kind = "parametric".'
-        )
+        raise InputError('there are no detection parameters to draw. Use kind = "parametric" or "weighted".')
+    if kind != "detection" and kind != "parametric":
+        Transects.of(survey).require_several(survey, kind)
     for key, owner in (("draws", "detection"), ("new_field", "parametric")):
         if options.get(key) and kind != owner:
             raise InputError(

@@ -169,7 +169,7 @@ def test_a_survey_without_positions_or_a_grid_has_diagnostics():
     survey = densurf.read_survey(table, transect="plot", response="count", units={"area": "km2"})
     found = densurf.diagnose(fit(survey))
     assert found.extrapolation is None
-    assert list(found.tests.index) == ["uniformity", "dispersion", "zeros", "outliers"]
+    assert list(found.tests.index) == ["uniformity", "dispersion", "zeros", "outliers", "quantile_deviation"]
 
 
 def test_diagnostics_repeat_by_seed_for_any_batch_size_and_survive_storage(tmp_path, monkeypatch):
