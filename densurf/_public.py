@@ -27,6 +27,8 @@ from densurf.inference.predictive.predictive import Predictive, predictive
 from densurf.inference.ranking import rank_fits
 from densurf.inference.recommended.recommend import recommended
 from densurf.inference.recommended.result import Recommended, RecommendedTotal
+from densurf.inference.sensitivity.analysis import sensitivity
+from densurf.inference.sensitivity.result import SensitivityAnalysis
 from densurf.inference.small_sample import small_sample_interval
 from densurf.inference.totals import Totals, totals
 from densurf.inference.validation.comparison import Comparison
@@ -49,6 +51,7 @@ from densurf.model.prediction import Prediction
 from densurf.results.comparison.files import save_comparison
 from densurf.results.exports.export import export_cells
 from densurf.results.record import Results, load
+from densurf.simulation.example import example_fit, example_survey
 from densurf.survey.prepare.assign import assign_sightings, perpendicular_distance
 from densurf.survey.prepare.grids import make_grid
 from densurf.survey.prepare.rasters import sample_raster
@@ -98,6 +101,7 @@ __all__ = [
     "Recommended",
     "RecommendedTotal",
     "Results",
+    "SensitivityAnalysis",
     "Soap",
     "StratumEstimate",
     "Survey",
@@ -115,6 +119,8 @@ __all__ = [
     "diagnose",
     "doctor",
     "ensemble",
+    "example_fit",
+    "example_survey",
     "export_cells",
     "fit",
     "fit_detection",
@@ -130,6 +136,7 @@ __all__ = [
     "run",
     "sample_raster",
     "save_comparison",
+    "sensitivity",
     "small_sample_interval",
     "totals",
 ]

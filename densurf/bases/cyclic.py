@@ -14,6 +14,7 @@ from densurf.bases.options import Names, column_names, require_positive, require
 from densurf.bases.periodic import periodic_penalty, periodic_splines
 from densurf.bases.protocol import Domain
 from densurf.bases.smooth import Smooth, centred_smooth
+from densurf.bases.variants import Variants, resized
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,9 @@ class Cyclic:
         waves = _Waves(on, float(start), float(end - start))
         penalty = np.diag(periodic_penalty(self.k - 1, 1.0))
         return centred_smooth(waves, domain.data, {"lambda": penalty}, warnings)
+
+    def variants(self, term: Smooth) -> Variants:
+        return {name: {"k": size} for name, size in resized(self.k, 4).items()}
 
     @classmethod
     def restore(cls, state: State) -> Smooth:

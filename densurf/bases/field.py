@@ -16,6 +16,7 @@ import pandas as pd
 import shapely
 from scipy import sparse
 
+from densurf._support.arguments import require_number
 from densurf._support.errors import InputError
 from densurf._support.state import State
 from densurf.bases import anisotropy
@@ -37,6 +38,7 @@ from densurf.bases.options import (
 )
 from densurf.bases.protocol import Domain
 from densurf.bases.scales import LOG_SD, constrained, require_scale, scale_settings
+from densurf.bases.variants import EDGES, LATTICE, SHIFTED, Variants
 from densurf.engine.parameter import Parameter
 from densurf.engine.precision import Combination, Precision
 
@@ -154,6 +156,10 @@ class Field:
         return scales + (anisotropy.PARAMETERS if self.anisotropic else ())
 
 
+def _two_digits(length: float) -> float:
+    return float(f"{length:.2g}")
+
+
 def _diagonal(values: np.ndarray) -> sparse.csr_array:
     return sparse.diags_array(values, format="csr")
 
@@ -176,6 +182,7 @@ class FieldOptions:
     on: Names = ("x", "y")
     anisotropy: bool = False
     cutoff: float | None = None
+    shift: float = 0.0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "on", column_names(self, 2))
@@ -192,6 +199,12 @@ class FieldOptions:
                 f"{self.name}: `cutoff` is the shortest edge and `max_edge` the longest, but they are "
                 f"{self.cutoff:g} and {self.max_edge:g}. Give a `cutoff` of a fifth to a half of `max_edge`."
             )
+        require_number(self.shift, f"{self.name}: shift")
+        if self.shift and (self.cutoff or self.nodes is not None or not 0 < self.shift <= 1):
+            raise InputError(
+                f"{self.name}: `shift` moves a lattice, by a share from 0 to 1. It cannot go with a `cutoff` "
+                "or with `nodes`."
+            )
         require_scale(self, "range")
         require_scale(self, "sd")
         if not isinstance(self.anisotropy, bool | np.bool_):
@@ -203,6 +216,21 @@ class FieldOptions:
     @classmethod
     def restore(cls, state: State) -> Field:
         return Field.from_state(state)
+
+    def variants(self, term: Field) -> Variants:
+        """Meshes of half and twice the nodes, and a lattice whose nodes lie elsewhere."""
+        if self.cutoff is not None:
+            lengths = {"cutoff": self.cutoff, **({"max_edge": self.max_edge} if self.max_edge else {})}
+        else:
+            lengths = {"max_edge": self.max_edge or term.mesh.spacing}
+        built = {"nodes": None, "triangles": None}
+        variants: Variants = {
+            name: built | {key: _two_digits(factor * length) for key, length in lengths.items()}
+            for name, factor in EDGES.items()
+        }
+        if self.cutoff is None and self.nodes is None:
+            return variants | {SHIFTED: {"shift": 0.0 if self.shift else 1.0}}
+        return variants | {LATTICE: built | {"cutoff": None, "max_edge": _two_digits(term.mesh.spacing)}}
 
     def _stationary(self, domain: Domain) -> tuple[Field, shapely.Geometry | None]:
         """The field without a barrier, and the habitat."""
@@ -231,7 +259,7 @@ class FieldOptions:
             mesh = mesh_on_data(data, frame_of(points, max_edge, habitat, self.extension), self.cutoff)
         elif self.nodes is None or self.triangles is None:
             max_edge = self.max_edge or default_edge(points, len(data))
-            mesh = build_mesh(points, max_edge, habitat=habitat, extension=self.extension)
+            mesh = build_mesh(points, max_edge, habitat=habitat, extension=self.extension, shift=self.shift)
         else:
             nodes = load_table(self.nodes, domain, "nodes")
             mesh = checked_mesh(

@@ -96,9 +96,13 @@ def build_mesh(
     *,
     habitat: shapely.Geometry | None = None,
     extension: float | None = None,
+    shift: float = 0.0,
 ) -> Mesh:
-    """A mesh with edges of at most `max_edge` among `points`, reaching `extension` beyond them."""
-    frame = frame_of(points, max_edge, habitat, extension)
+    """A mesh with edges of at most `max_edge` among `points`, reaching `extension` beyond them.
+
+    A `shift` of 1 moves each node of the lattice to the middle of a triangle, as far as it can go.
+    """
+    frame = frame_of(points, max_edge, habitat, extension, shift)
     area = surveyed_area(frame.points, frame.water, frame.reach)
     frame.require_nodes((area.distance <= _FINE_MARGIN).sum() / ROW)
     mesh = _graded(area, frame.reach)
@@ -108,10 +112,14 @@ def build_mesh(
 
 
 def frame_of(
-    points: np.ndarray, max_edge: float, habitat: shapely.Geometry | None, extension: float | None
+    points: np.ndarray,
+    max_edge: float,
+    habitat: shapely.Geometry | None,
+    extension: float | None,
+    shift: float = 0.0,
 ) -> Frame:
     """Refuses lengths that cannot be meant in the units of the coordinates."""
-    centre = (points.min(axis=0) + points.max(axis=0)) / 2
+    centre = (points.min(axis=0) + points.max(axis=0)) / 2 + shift * max_edge * np.array([0.5, ROW / 3])
     scaled = partial(_scaled, centre=centre, max_edge=max_edge)
     local = scaled(points)
     extent = extent_of(local)

@@ -58,7 +58,10 @@ class Term(Protocol):
 
 @runtime_checkable
 class Basis(Protocol):
-    """A frozen dataclass whose fields are the term's keys in a run file."""
+    """A frozen dataclass whose fields are the term's keys in a run file.
+
+    It may offer other sizes of itself to a sensitivity analysis, as `densurf.bases.variants` describes.
+    """
 
     name: ClassVar[str]
     """The name of its entry point in the group `densurf.bases`."""

@@ -30,6 +30,7 @@ from densurf.bases.options import (
 from densurf.bases.protocol import Domain
 from densurf.bases.radial import spread_subset
 from densurf.bases.smooth import Smooth, centred_smooth
+from densurf.bases.variants import Variants, resized
 
 _NODES = 10_000
 _DETAIL = 0.02
@@ -85,6 +86,11 @@ class Soap:
             if has_columns(table, on):
                 warnings += _strays(table, scaled(numbers(table, on)), exact, unit)
         return centred_smooth(film, domain.data, film.penalties, warnings)
+
+    def variants(self, term: Smooth) -> Variants:
+        """Half and twice the interior knots, placed among the data."""
+        assert isinstance(term.functions, Film)
+        return {name: {"knots": count} for name, count in resized(len(term.functions.knots), 1).items()}
 
     @classmethod
     def restore(cls, state: State) -> Smooth:

@@ -29,6 +29,8 @@ class SPDE(FieldOptions):
     cutoff : float, optional
         Put the nodes on the data, no closer than this, and add others until the edges are within `max_edge`.
         Without it, the mesh is a lattice.
+    shift : float
+        Move a lattice. At 1, its nodes are in the middles of the unmoved one's triangles.
     anisotropy : bool
         Estimate an ellipse of ranges, of which `range` is the geometric mean. The fit's `terms` then give
         `range_max`, `range_min`, and the `angle` of the longest in degrees clockwise from north.

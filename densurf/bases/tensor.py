@@ -16,6 +16,7 @@ from densurf.bases.options import MOST_FUNCTIONS, Names, column_names, require_w
 from densurf.bases.protocol import Domain
 from densurf.bases.radial import Radial, thin_plate_spline
 from densurf.bases.smooth import Smooth, centred_smooth
+from densurf.bases.variants import Variants, resized
 
 _BLOCK = 4096
 
@@ -84,6 +85,14 @@ class Tensor:
         diagonals = np.meshgrid(*spectra, indexing="ij")
         penalties = {f"lambda_{name}": np.diag(d.ravel()) for name, d in zip(self.on, diagonals, strict=True)}
         return centred_smooth(_Products(margins), domain.data, penalties)
+
+    def variants(self, term: Smooth) -> Variants:
+        sizes = [size or 5 for size in self._sizes]
+        margins = [resized(size, 3, dimensions=len(sizes)) for size in sizes]
+        return {
+            name: {"k": tuple(margin.get(name, size) for margin, size in zip(margins, sizes, strict=True))}
+            for name in dict.fromkeys(name for margin in margins for name in margin)
+        }
 
     @classmethod
     def restore(cls, state: State) -> Smooth:

@@ -9,6 +9,7 @@ from densurf.bases.options import Names, column_names, require_whole
 from densurf.bases.protocol import Domain
 from densurf.bases.radial import Radial, null_size, thin_plate_spline
 from densurf.bases.smooth import Smooth, centred_smooth
+from densurf.bases.variants import Variants, resized
 
 _DEFAULT_WIGGLY = {1: 8, 2: 27}
 
@@ -37,6 +38,10 @@ class ThinPlate:
         default = null_size(len(on)) + _DEFAULT_WIGGLY.get(len(on), 100)
         functions, penalty = thin_plate_spline(domain.data, on, self.k, default=default, shrink=self.shrink)
         return centred_smooth(functions, domain.data, {"lambda": penalty})
+
+    def variants(self, term: Smooth) -> Variants:
+        sizes = resized(len(term.transform), null_size(len(self.on)) + 2)
+        return {name: {"k": size} for name, size in sizes.items()}
 
     @classmethod
     def restore(cls, state: State) -> Smooth:

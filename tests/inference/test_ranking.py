@@ -5,11 +5,12 @@ import pytest
 from scipy import stats
 
 import densurf
-from tests.surveys import quietly, (
+from tests.surveys import (
     cells,
     fit,
     plots,
     poisson_survey,
+    quietly,
 )
 
 

@@ -1,0 +1,1 @@
+"""How far a fit's total moves with choices that should not matter, and with parts of its data."""
