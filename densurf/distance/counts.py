@@ -1,6 +1,6 @@
 """From sightings, detection and multipliers to each segment's response and offset."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal, TypeAlias
@@ -10,9 +10,10 @@ import pandas as pd
 from scipy import sparse
 
 from densurf._support.errors import InputError, rows_of, source_of
+from densurf.distance.cautions import data_cautions, dominant_record
 from densurf.distance.detection import Detection
 from densurf.distance.detection.window import observer_records
-from densurf.distance.multipliers import Multiplier, combined, multiplier_cautions
+from densurf.distance.multipliers import Multiplier, combined
 from densurf.engine.model import Batch
 from densurf.likelihoods.parts import AnyFamily
 from densurf.survey.sightings import is_double_observer
@@ -80,7 +81,7 @@ class Counts:
             "multipliers": np.concatenate([none, *multipliers], axis=1),
         }
 
-    def check(self, family: AnyFamily) -> list[str]:
+    def check(self, family: AnyFamily, covariates: Collection[str] = ()) -> list[str]:
         """Refuse responses that the family cannot hold, and return warnings about the rest."""
         y, segments = self.batch.response[0], self.survey.segments
         rules = {
@@ -103,13 +104,23 @@ class Counts:
                 "so there is no density surface to estimate. Check the labels, `select` and the truncation, "
                 "or pool surveys."
             )
-        warnings = multiplier_cautions(self.multipliers, segments)
+        warnings = self.cautions(covariates)
         if family.support == "counts" and (broken := y != np.round(y)).any():
             warnings.append(
                 f"{where} is not a whole number in {rows_of(segments, broken)}, so the {family.name} "
                 "likelihood is only a quasi-likelihood, and its residuals and scores are approximate. The "
                 "tweedie family suits such data."
             )
+        return warnings
+
+    def cautions(self, covariates: Collection[str] = ()) -> list[str]:
+        """Warnings about the data, for a model that uses the columns `covariates`."""
+        survey = self.survey
+        warnings = data_cautions(survey, self.detection, self.multipliers, covariates)
+        if survey.response is not None:
+            warnings += dominant_record(survey, survey.segments, self._unweighted)
+        elif not self.response.endswith("groups"):
+            warnings += dominant_record(survey, self.sightings, self.sightings["size"].to_numpy(float))
         return warnings
 
     def _errors(self, source: Detection | Multiplier, by_sighting: bool) -> np.ndarray:

@@ -22,7 +22,8 @@ from densurf.tables.columns import find_column, folded, is_numeric, label_of, re
 
 ByLevel: TypeAlias = Mapping[Any, float]
 
-_CHANCES = ("availability", "trackline", "g0", "g(0)", "perception")
+_OF_TRACKLINE = ("trackline", "g0", "g(0)", "perception")
+_CHANCES = ("availability", *_OF_TRACKLINE)
 FACTOR_COLUMNS = ("Sample.Fraction", "Cue.rate", "Defecation.rate", "Decay.rate", "multiplier", "repeats")
 """The columns in which Distance's files hold multipliers."""
 
@@ -187,6 +188,11 @@ def level_rows(multiplier: Multiplier) -> list[tuple[str, float, float]]:
     """Each level of a multiplier that has a `by`, with its value and its CV."""
     values, cvs = _by_level(multiplier.value), _by_level(multiplier.cv)
     return [(level, value, cvs[level] if level in cvs else cvs[""]) for level, value in values.items()]
+
+
+def is_of_trackline(name: str, multiplier: Multiplier) -> bool:
+    """Whether a multiplier is the chance of seeing an animal at distance 0, fitted or known."""
+    return multiplier.model is not None or folded(name) in _OF_TRACKLINE
 
 
 def multiplier_cautions(multipliers: Mapping[str, Multiplier], segments: pd.DataFrame) -> list[str]:

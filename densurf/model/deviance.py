@@ -15,16 +15,20 @@ def deviance(problem: Problem, eta: np.ndarray, theta: np.ndarray) -> float:
     return float(problem.family.deviance(problem.counts.batch.response[0], eta, theta).sum())
 
 
-def deviance_explained(problem: Problem, optimum: Optimum) -> float:
-    """The null model is refitted in full, its Tweedie power included, as in Ferguson et al.
+def deviance_explained(problem: Problem, optimum: Optimum, *, refit_power: bool = False) -> float:
+    """The null model keeps the fit's Tweedie power and negative binomial theta, as in mgcv.
 
-    A negative binomial's keeps the fit's theta. That sets the scale of the deviance, so a null model with its
-    own would shrink its deviance to about the fit's, however poor it was.
+    They set the scale of the deviance. With `refit_power` the null model has its own power, as in Ferguson
+    et al., and the result depends on the unit of the response.
     """
-    counts, family, own = problem.counts, problem.family, optimum.family_theta(problem)
-    dispersions = zip(problem.parameter_names, problem.model.parameters, optimum.theta, strict=True)
+    counts, family = problem.counts, problem.family
+    own = optimum.family_theta(problem)
+    roles = ("inverse_dispersion",) if refit_power else ("inverse_dispersion", "power")
+    parameters = zip(problem.parameter_names, problem.model.parameters, optimum.theta, strict=True)
     held = {
-        name: float(value) for name, p, value in dispersions if p.role == "inverse_dispersion" and not p.fixed
+        name: float(value)
+        for name, parameter, value in parameters
+        if parameter.role in roles and (name in problem.priors or not parameter.fixed)
     }
     model = Model((), family, response=counts.response, priors=held)
     null = Problem.build(replace(counts.survey, grid=None), model, counts.detection, counts.multipliers)

@@ -168,8 +168,15 @@ class Fit(Displayed, Portable):
 
     @cached_property
     def deviance_explained(self) -> float:
-        """Against a model with an intercept alone, refitted. NaN if that fails, or leaves none to explain."""
+        """Against an intercept alone, at the fit's Tweedie power. NaN if that leaves none to explain."""
         return deviance_explained(self.problem, self.optimum)
+
+    @cached_property
+    def deviance_explained_refitted(self) -> float:
+        """Against an intercept with its own Tweedie power. It depends on the unit of the response."""
+        if all(parameter.role != "power" for parameter in self.problem.model.parameters):
+            return self.deviance_explained
+        return deviance_explained(self.problem, self.optimum, refit_power=True)
 
     def solve_latent(self, vectors: np.ndarray) -> np.ndarray:
         """H^-1 b for each row b of `vectors` (count, latent). H^-1 is the latent covariance given theta."""
@@ -188,6 +195,7 @@ class Fit(Displayed, Portable):
             "backend": self.backend,
             "deviance": number(self.deviance),
             "deviance_explained": number(self.deviance_explained),
+            "deviance_explained_refitted": number(self.deviance_explained_refitted),
             "edf": number(self.edf),
             "coefficients": {
                 name: {k: number(v) for k, v in row.items()} for name, row in self.coefficients.iterrows()

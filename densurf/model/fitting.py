@@ -57,7 +57,7 @@ def fit(
 
 def fit_problem(problem: Problem, backend: str | Backend = "cpu", start: Start | None = None) -> Fit:
     """Fit, from a warm `start` if there is one, with the warnings left in the result and not announced."""
-    notes = problem.counts.check(problem.family)
+    notes = problem.counts.check(problem.family, problem.covariates)
     notes += warnings_of(problem.predictor.terms)
     notes += problem.grid.notes
     # These matrices are too small for BLAS's threads to pay for themselves.

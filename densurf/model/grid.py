@@ -10,6 +10,9 @@ from scipy import sparse
 from densurf._support.arguments import described, require_kind
 from densurf._support.errors import InputError, listed, source_of, suggest
 from densurf._support.memory import require_memory
+from densurf.survey.coordinates import is_located
+from densurf.survey.coverage import stacking_column
+from densurf.survey.reading import as_setting
 from densurf.tables.columns import as_labels, find_column, require_columns
 from densurf.tables.source import check_size
 
@@ -96,6 +99,12 @@ class Grid:
                 "and all are summed. Unless they are parts of cells, those animals are counted twice. Name "
                 'the column that tells the repeats apart, as in time = "year", or give each cell once.'
             )
+        if self._stacking is not None:
+            notes.append(
+                f"{source_of(self.table)}: the cells seem to be given again for each '{self._stacking}', and "
+                "all are summed, which would count each animal several times. For their mean, set "
+                f"time = {as_setting([self._stacking])}; or give each cell once."
+            )
         return notes
 
     def require_room(self, parameters: int) -> None:
@@ -154,6 +163,14 @@ class Grid:
             return 0.0
         time = None if self.time_column is None else find_column(self.table, self.time_column)
         return float(self.table.duplicated(["x", "y", *filter(None, [time])]).mean())
+
+    @cached_property
+    def _stacking(self) -> str | None:
+        """Where there are no positions to go by, the column that seems to repeat the cells of one time."""
+        if is_located(self.table) or self.table.empty:
+            return None
+        one_time = self.table.iloc[self._times[1][[0]].indices] if self.times else self.table
+        return stacking_column(one_time, [self.region_column])
 
     @cached_property
     def _regions(self) -> tuple[list[str], sparse.csr_array]:

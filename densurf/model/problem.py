@@ -126,6 +126,11 @@ class Problem(Portable):
         return self.counts.survey
 
     @property
+    def covariates(self) -> list[str]:
+        """The columns that the model of density uses."""
+        return [*self.predictor.variables, *filter(None, [self.grid.time_column])]
+
+    @property
     def parts(self) -> int:
         return parts.part_count(self.family)
 

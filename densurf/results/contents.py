@@ -10,6 +10,7 @@ import shapely
 from densurf._support.arguments import require_kind
 from densurf._support.errors import InputError
 from densurf._support.state import State
+from densurf.distance.cautions import columns_used
 from densurf.distance.design_based import DesignBased
 from densurf.distance.detection import Detection
 from densurf.distance.multipliers import Multiplier, as_multipliers
@@ -81,6 +82,12 @@ class Contents:
     @property
     def bootstraps(self) -> dict[str, Bootstrap]:
         return {name: member for name, member in self.models.items() if isinstance(member, Bootstrap)}
+
+    @property
+    def account(self) -> list[str]:
+        """A few lines on how the tables were read, and on the columns that no estimate uses."""
+        covariates = [name for fit in self.fits.values() for name in fit.problem.covariates]
+        return self.survey.account([*covariates, *columns_used(self.detection, self.multipliers)])
 
     def _check_parts(self) -> None:
         """The file holds one survey and one detection function, so a part with others would load wrongly."""

@@ -32,6 +32,7 @@ def summary_of(results: Contents) -> State:
     sections = {
         "title": results.title,
         "units": {measure: unit for measure, unit in vars(results.survey.units).items() if unit},
+        "reading": results.account,
         "detection": detection,
         "multipliers": _stated(results.multipliers),
         "design_based": results.design_based and results.design_based.summary(),
@@ -47,8 +48,10 @@ def summary_of(results: Contents) -> State:
 def warnings_of(results: Contents) -> tuple[str, ...]:
     """Each warning once. One that several models share begins with all their names."""
     found = _warnings_in([results.survey, results.detection, *results.multipliers.values()])
-    if results.design_based is not None:
-        found += [f"Design-based estimate: {warning}" for warning in results.design_based.warnings]
+    of_design = _warnings_in([results.design_based])
+    of_fits = _warnings_in(list(results.fits.values()))
+    # What the design-based estimate shares with a model is about the data.
+    found += [warning if warning in of_fits else f"Design-based estimate: {warning}" for warning in of_design]
     owners: dict[str, list[str]] = {}
     for name, fit in results.fits.items():
         own = [fit, results.bootstraps.get(name), results.diagnostics.get(name)]
@@ -58,13 +61,14 @@ def warnings_of(results: Contents) -> tuple[str, ...]:
             owners.setdefault(_OTHER_MULTIPLIERS, []).append(name)
     for name, reason in results.failures.items():
         owners.setdefault(reason, []).append(name)
-    found += [f"{', '.join(names)}: {warning}" for warning, names in owners.items()]
+    found += [f"{', '.join(names)}: {warning}" for warning, names in owners.items() if warning not in found]
     return tuple(dict.fromkeys([*found, *_warnings_in([results.ensemble]), *results.notes]))
 
 
 def text_of(results: Contents) -> str:
-    """The title, the detection function and a table of the totals."""
+    """The title, how the tables were read, the detection function and a table of the totals."""
     summary, lines = summary_of(results), [printable(results.title)] if results.title else []
+    lines += map(printable, summary["reading"])
     if detection := summary.get("detection"):
         lines.append(
             f"Detection: {printable(detection['model'])}, from {detection['n']:,} sightings. "

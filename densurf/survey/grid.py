@@ -1,9 +1,11 @@
 """Checks of a prediction grid."""
 
+import numpy as np
 import pandas as pd
 
 from densurf._support.errors import InputError, source_of
-from densurf.survey.coordinates import PLANAR, POSITIONS, has, is_located, place
+from densurf.survey.coordinates import PLANAR, POSITIONS, has, is_located, place, points_of
+from densurf.survey.coverage import fits_better_swapped, off_grid
 from densurf.survey.scales import check_cells, check_overlap
 from densurf.survey.shapes import absorb_geometry
 from densurf.survey.totals import refuse_totals
@@ -98,5 +100,17 @@ def read_new_grid(
                 if "area" in grid and not (grid["area"] == 1).all():
                     check_cells(grid, units, findings)
     findings.settle()
+    if has(segments, PLANAR) and units.coordinates and units.area:
+        _warn_if_swapped(grid, points_of(segments), units, findings)
     forget_reading(grid)
     return grid, findings.warnings
+
+
+def _warn_if_swapped(grid: pd.DataFrame, points: np.ndarray, units: Units, findings: Findings) -> None:
+    """A further grid may well cover less than the survey, so only this cause of a mismatch is reported."""
+    off = off_grid(points, grid, units)
+    if off is not None and fits_better_swapped(points, grid, units, off):
+        findings.warnings.append(
+            f"{source_of(grid)}: {off.mean():.0%} of the segments are off this grid, and would be on it if "
+            "x and y were swapped. Check the order of the columns."
+        )

@@ -1,6 +1,6 @@
 """From a survey's files to its checked tables, with every problem reported at once."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -8,15 +8,20 @@ import pandas as pd
 
 from densurf._support.errors import InputError, announce, source_of, suggest
 from densurf.survey.assembly import Counting, assemble
-from densurf.survey.coordinates import POSITIONS, place
+from densurf.survey.coordinates import POSITIONS, is_located, place
+from densurf.survey.coverage import check_coverage, stacking_column
+from densurf.survey.filters import Filter
 from densurf.survey.grid import GRID_COLUMNS, check_grid, label_regions
+from densurf.survey.occasions import occasions_in
+from densurf.survey.reading import ReadingLog, as_setting
 from densurf.survey.scales import check_scales
 from densurf.survey.segments import check_platforms, match_strata, measure_of
 from densurf.survey.shapes import absorb_geometry
 from densurf.survey.sightings import SIGHTING_COLUMNS
 from densurf.survey.survey import Survey, Transect
 from densurf.survey.totals import refuse_totals
-from densurf.tables.columns import LABELS
+from densurf.tables.columns import LABELS, find_column, folded
+from densurf.tables.conditions import conditions_of
 from densurf.tables.findings import Findings
 from densurf.tables.read import forget_reading, read_table, require_rows
 from densurf.tables.source import TableSource
@@ -38,6 +43,9 @@ def read_survey(
     regions: str | None = None,
     platform: str | None = None,
     select: Mapping[str, Any] | None = None,
+    where: Mapping[str, Any] | None = None,
+    sum_by: str | Sequence[str] | None = None,
+    repeats: str | Sequence[str] | None = None,
     unmatched: Literal["refuse", "drop"] = "refuse",
     missing_distance: Literal["refuse", "drop"] = "refuse",
     columns: Mapping[str, str] | None = None,
@@ -46,26 +54,68 @@ def read_survey(
 ) -> Survey:
     """Read and check a survey in dsm's or Distance's format. One `InputError` holds every problem found.
 
-    A table is a path, a data frame, or a mapping such as `{"path": "survey.xlsx", "sheet": "effort"}`.
+    A table is a path, a pandas or polars data frame, or a mapping with options for one file, such as
+    `{"path": "survey.xlsx", "sheet": "effort"}`.
 
-    segments, observations: one row a sampling unit, and one row a sighting, joined on `Sample.Label`.
-    grid: one row a cell to predict on.
-    flatfile: strata, segments and sightings in one table, in place of those three.
-    strata: `Region.Label` and `Area`.
-    distances: the sightings' distances and covariates by `object`, where `observations` only places them.
-    units: a unit of length for everything, or a mapping from `coordinates`, `effort`, `distance` and `area`.
-    crs: the system of `x` and `y`, as pyproj takes it. Longitude and latitude are projected to it, or without
+    Parameters
+    ----------
+    segments, observations
+        One row a sampling unit, and one row a sighting, joined on `Sample.Label`.
+    grid
+        One row a cell to predict on.
+    flatfile
+        Strata, segments and sightings in one table, in place of those three.
+    strata
+        `Region.Label` and `Area`.
+    distances
+        The sightings' distances and covariates by `object`, where `observations` only places them.
+    transect
+        "line", "point", or "plot" for strips, photographs and hauls.
+    units
+        A unit of length for everything, or a mapping from `coordinates`, `effort`, `distance` and `area`.
+    crs
+        The system of `x` and `y`, as pyproj takes it. Longitude and latitude are projected to it, or without
         it to an equal-area plane centred on the data.
-    response: the column of `segments` that holds counts or catches, in place of sightings.
-    regions: a column of `grid`, with one total for each of its values.
-    platform: a column of `segments` that names each one's platform, for `fit_platforms`.
-    select: the sightings counted, as `{column: value or values}`. All inform the detection function.
-    unmatched: with "drop", a sighting on no known segment is left out of the counts, with a warning.
-    missing_distance: with "drop", a sighting with no distance is left out altogether, with a warning.
-    columns: the tables' own names for columns, as `{"Effort": "length_km"}`.
-    encoding, decimal: the code page and the decimal mark of text files that leave them unclear.
+    response
+        The column of `segments` that holds counts or catches, in place of sightings.
+    regions
+        A column of `grid`, with one total for each of its values.
+    platform
+        A column of `segments` that names each one's platform, for `fit_platforms`.
+    select
+        The sightings counted, as `{column: value or values}`. All inform the detection function.
+    where
+        The rows to read, of every table that has the column: `{"year": 2022, "depth": {"max": 200}}`. A
+        condition is a value, a list, or a mapping with `min`, `max` or `not`. A sighting goes with its
+        segment, and a sample that has only other kinds of animals keeps its effort.
+    sum_by
+        The columns that identify a haul or plot, where it has a row for each length, sex or species. Its
+        `response` is summed, and its effort counts once. `[]` confirms that each row is a sample.
+    repeats
+        The columns that tell repeat surveys of the same transects apart. Each has its own effort, and the
+        estimate is their mean. `[]` confirms that `Effort` already holds all visits.
+    unmatched
+        With "drop", a sighting on no known segment is left out of the counts, with a warning.
+    missing_distance
+        With "drop", a sighting with no distance is left out altogether, with a warning.
+    columns
+        The tables' own names for columns, as `{"Effort": "length_km"}`.
+    encoding, decimal
+        The code page and the decimal mark of text files that leave them unclear.
+
+    Returns
+    -------
+    Survey
+        The checked tables. Printing it says how they were read.
+
+    Examples
+    --------
+    >>> import densurf, pandas as pd
+    >>> hauls = pd.DataFrame({"haul": [1, 1, 2, 2], "area": 0.5, "sex": list("FMFM"), "cod": [3, 4, 0, 2]})
+    >>> survey = densurf.read_survey(hauls, transect="plot", response="cod", units="km", sum_by="haul")
+    >>> survey.segments["cod"].tolist()
+    [7.0, 2.0]
     """
-    findings = Findings()
     given = {"segments": segments, "observations": observations, "distances": distances}
     given |= {"flatfile": flatfile, "strata": strata, "grid": grid}
     sources = {role: source for role, source in given.items() if source is not None}
@@ -73,48 +123,60 @@ def read_survey(
     names = {"response": response, "regions": regions, "platform": platform}
     _check_options(set(sources), choices, names, select)
     counting = Counting(
-        transect,
-        response,
-        select or {},
-        unmatched == "drop",
-        missing_distance == "drop",
-        platform is not None,
+        transect=transect,
+        response=response,
+        select=select or {},
+        drop_unmatched=unmatched == "drop",
+        drop_blank=missing_distance == "drop",
+        platform=platform,
+        sum_by=_column_names(sum_by, "sum_by"),
+        repeats=_column_names(repeats, "repeats"),
     )
+    _check_grouping(counting)
+    row_filter = _take_filter(sources, where, counting)
 
-    tables = _read_all(sources, counting, findings, columns=columns, encoding=encoding, decimal=decimal)
+    log = ReadingLog()
+    tables = _read_all(sources, counting, log, columns=columns, encoding=encoding, decimal=decimal)
+    is_whole = len(tables) == len(sources)
     checksums = _checksums(tables)
     declared = None
-    with findings.gathering():
+    with log.gathering():
         declared = Units.declared(units).joined(*tables.values())
     for role, table in tables.items():
-        measure = {"segments": measure_of(transect), "grid": "area"}.get(role)
-        with findings.gathering():
+        measure = {"segments": counting.measure, "grid": "area"}.get(role)
+        with log.gathering():
             absorb_geometry(table, measure, declared)
+    if is_whole:
+        with log.gathering():
+            row_filter.apply(tables, log)
 
-    assemble(tables, counting, findings)
+    assemble(tables, counting, log)
     if platform is not None and "segments" in tables:
-        platform = check_platforms(tables["segments"], platform, findings)
+        platform = check_platforms(tables["segments"], platform, log)
     if "grid" in tables:
         covariates = tables.get("segments", pd.DataFrame())
-        tables["grid"] = check_grid(tables["grid"], covariates, findings)
-        with findings.gathering():
-            regions = regions and label_regions(tables["grid"], regions, covariates, findings)
+        tables["grid"] = check_grid(tables["grid"], covariates, log)
+        with log.gathering():
+            regions = regions and label_regions(tables["grid"], regions, covariates, log)
     located: dict[str, pd.DataFrame] = {
         role: tables[role] for role in ("segments", "grid", "observations") if role in tables
     }
-    with findings.gathering():
-        crs, unit = place(located, crs, declared.coordinates if declared else "", findings)
+    with log.gathering():
+        crs, unit = place(located, crs, declared.coordinates if declared else "", log)
         declared = declared and replace(declared, coordinates=unit)
     if "segments" in tables:
+        copies = 1 if "strata" in tables else _copies_of(tables.get("grid"), regions, counting, log)
         tables["strata"] = match_strata(
-            tables.get("strata"), tables["segments"], tables.get("grid"), findings
+            tables.get("strata"), tables["segments"], tables.get("grid"), log, copies
         )
     if declared is not None:
-        declared = _needed_units(declared, tables, transect, findings)
-        check_scales(tables, declared, transect, findings)
-    findings.settle()
+        declared = _needed_units(declared, tables, transect, log)
+        check_scales(tables, declared, transect, log)
+    log.settle()
     assert declared is not None
+    check_coverage(tables["segments"], tables.get("grid"), counting.measure, declared, log)
 
+    log.consulted.extend(counting.select)
     for table in tables.values():
         forget_reading(table)
     survey = Survey(
@@ -128,11 +190,66 @@ def read_survey(
         response,
         regions,
         checksums,
-        tuple(dict.fromkeys(findings.warnings)),
+        tuple(dict.fromkeys(log.warnings)),
         platform,
+        counting.repeats or (),
+        log.reading(),
     )
     announce(survey.warnings)
     return survey
+
+
+def _column_names(given: Any, option: str) -> tuple[str, ...] | None:
+    names = [given] if isinstance(given, str) else given
+    if names is not None and not (
+        isinstance(names, Sequence) and all(isinstance(name, str) for name in names)
+    ):
+        raise InputError(f"{option}: give a column's name or a list of names, and not {given!r}.")
+    return None if names is None else tuple(names)
+
+
+def _check_grouping(counting: Counting) -> None:
+    if counting.sum_by and counting.response is None:
+        raise InputError(
+            "sum_by adds up a `response`, and there is none. Sightings are added up on their segments "
+            "without it."
+        )
+    if folded("Region.Label") in map(folded, counting.repeats or ()):
+        raise InputError(
+            "repeats: each stratum has its own effort already. If the strata are repeat surveys of one "
+            'place, set strata_are = "repeats" for the design-based estimate.'
+        )
+
+
+def _take_filter(sources: dict[str, Any], where: Any, counting: Counting) -> Filter:
+    """The conditions on all tables and on each, which leave the `sources` so as to be applied together."""
+    by_role = {}
+    for role, source in sources.items():
+        if isinstance(source, Mapping) and "where" in source:
+            sources[role] = dict(source)
+            by_role[role] = conditions_of(sources[role].pop("where"))
+    grouping = (counting.sum_by or (), counting.repeats or ())
+    return Filter(conditions_of(where), by_role, counting.measure, counting.response, *grouping)
+
+
+def _copies_of(grid: pd.DataFrame | None, regions: str | None, counting: Counting, log: ReadingLog) -> int:
+    """How many times a grid with no positions gives its cells, which would inflate the strata's areas."""
+    if grid is None or is_located(grid) or log.problems:
+        return 1
+    names = [header for name in counting.repeats or () if (header := find_column(grid, name))]
+    if not names and (name := stacking_column(grid, [regions])) is not None:
+        if occasions_in(grid[name]) is None:
+            log.warnings.append(
+                f"{source_of(grid)}: the cells seem to be given again for each '{name}', and the "
+                "design-based estimate takes their whole sum as the area. To count them once, set repeats = "
+                f"{as_setting([name])}."
+            )
+            return 1
+        names = [name]
+    copies = len(grid.drop_duplicates(names)) if names else 1
+    if copies > 1:
+        log.steps.append(f"{source_of(grid)}: its area is the mean over {copies:,} values of '{names[0]}'.")
+    return copies
 
 
 def _check_options(roles: set[str], choices: dict[str, Any], names: dict[str, Any], select: Any) -> None:

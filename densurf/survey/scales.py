@@ -82,7 +82,7 @@ def are_apart(first: np.ndarray, second: np.ndarray) -> bool:
 def check_cells(grid: pd.DataFrame, units: Units, findings: Findings) -> None:
     """Cells that tile a region have about the square of their spacing for an area."""
     cells, areas = points_of(grid), _positive(grid, "area")
-    spacing = _spacing(cells)
+    spacing = spacing_of(cells)
     if not (units.coordinates and units.area and len(areas) and spacing):
         return
     ratio = np.median(areas) * units.square_metres / (spacing * units.metres("coordinates")) ** 2
@@ -107,7 +107,9 @@ def _check_effort(segments: pd.DataFrame, units: Units, findings: Findings) -> N
     length = (groups["Effort"].sum() - groups["Effort"].mean()).to_numpy()
     by_transect = (span > 0).sum() >= 2
     ratio = (
-        np.median(span[span > 0] / length[span > 0]) if by_transect else _spacing(centres) / np.median(effort)
+        np.median(span[span > 0] / length[span > 0])
+        if by_transect
+        else spacing_of(centres) / np.median(effort)
     )
     ratio *= units.metres("coordinates") / units.metres("effort")
     degrees = 0 < ratio < 1 / 40 and could_be_degrees(centres) and not has(segments, ANGULAR)
@@ -168,14 +170,14 @@ def _repeats_degrees(table: pd.DataFrame) -> bool:
 
 def _positive(table: pd.DataFrame, name: str) -> np.ndarray:
     values = table[name].to_numpy(float) if name in table and is_numeric(table[name]) else np.empty(0)
-    return values[values > 0]
+    return values[(values > 0) & np.isfinite(values)]
 
 
 def _extent(points: np.ndarray) -> float:
     return float(np.hypot(*np.ptp(points, axis=0)))
 
 
-def _spacing(points: np.ndarray) -> float:
+def spacing_of(points: np.ndarray) -> float:
     """The median distance between a place and the nearest other, or 0 where there are too few to say."""
     from scipy.spatial import KDTree
 

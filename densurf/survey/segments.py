@@ -47,7 +47,13 @@ def check_segments(
         table,
         repeated,
         f"'Sample.Label' is duplicated ({quoted(table['Sample.Label'][repeated])})",
-        "Give each segment one row and its own label. A table with a row for each sighting is a flatfile.",
+        "Give each segment one row and its own label. If they are repeat surveys, name the column that tells "
+        "them apart as `repeats`. "
+        + (
+            'To add up the rows of each haul or plot, set sum_by = "Sample.Label".'
+            if response
+            else "A table with a row for each sighting is a flatfile."
+        ),
     )
     measure = measure_of(transect)
     if measure in table:
@@ -62,6 +68,10 @@ def check_segments(
     if response is not None and response not in table:
         findings.problems.append(absent(given, response, "the response"))
     elif response is not None:
+        # An abandoned haul has no catch, and is dropped for its lack of effort.
+        unsearched = table[response].isna() & (table[measure] == 0 if measure in table else False)
+        if unsearched.any():
+            table[response] = table[response].astype(object).mask(unsearched, 0.0)
         table[response] = numbers_in(table, response, findings)
     return table
 
@@ -122,7 +132,9 @@ def check_strata(table: pd.DataFrame, findings: Findings) -> pd.DataFrame:
     return table.dropna(subset="Region.Label").drop_duplicates("Region.Label")[["Region.Label", "Area"]]
 
 
-def agreed(table: pd.DataFrame, key: list[str], name: str, unit: str, findings: Findings) -> pd.Series:
+def agreed(
+    table: pd.DataFrame, key: list[str], name: str, unit: str, findings: Findings, advice: str = ""
+) -> pd.Series:
     """Each row's group's value of a column that must not vary within a group, save by being left blank."""
     first = table.groupby(key, sort=False, dropna=False)[name].transform("first")
     differs = table[name].notna() & (table[name] != first) & table[key].notna().all(axis=1)
@@ -130,7 +142,7 @@ def agreed(table: pd.DataFrame, key: list[str], name: str, unit: str, findings: 
         table,
         differs,
         f"'{name}' differs from the first row of the same {unit} ({quoted(table[key[-1]][differs])})",
-        f"Give a {unit} one '{name}'; if they are different ones, give them different labels.",
+        f"Give a {unit} one '{name}'; if they are different ones, give them different labels.{advice}",
     )
     return first
 
@@ -148,12 +160,16 @@ def strata_within(segments: pd.DataFrame, findings: Findings) -> pd.DataFrame | 
 
 
 def match_strata(
-    strata: pd.DataFrame | None, segments: pd.DataFrame, grid: pd.DataFrame | None, findings: Findings
+    strata: pd.DataFrame | None,
+    segments: pd.DataFrame,
+    grid: pd.DataFrame | None,
+    findings: Findings,
+    copies: int = 1,
 ) -> pd.DataFrame:
-    """The strata that have segments. Without a table of them, their areas are the grid's."""
+    """The strata that have segments. With no table of them, the areas are the grid's over its `copies`."""
     used = segments["Region.Label"].dropna().drop_duplicates()
     if strata is None:
-        strata = used.to_frame().assign(Area=_grid_areas(grid, used))
+        strata = used.to_frame().assign(Area=_grid_areas(grid, used) / copies)
         strata.attrs = {"source": source_of(segments)}
         return strata
     known = strata["Region.Label"]

@@ -1,7 +1,6 @@
 """Checks of the sightings, and the segment that counts each."""
 
 import difflib
-import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,16 +16,17 @@ from densurf.tables.columns import (
     find_column,
     flags_in,
     folded,
-    is_numeric,
-    label_of,
     numbers_in,
     quoted,
 )
+from densurf.tables.conditions import is_among, values_of
 from densurf.tables.findings import Findings
 
 DISTANCES = ("distance", "distbegin", "distend")
 SIGHTING_COLUMNS = (*DISTANCES, "size", "observer", "detected")
-_SIZE = re.compile(r"(group|grp|cluster|school|pod|flock|herd)size|count|number|n?(individuals|animals)")
+# A truncation seldom leaves out more than the farthest fifth, and is seldom set on fewer sightings than this.
+_NEVER_TRUNCATED = 0.8
+_FEWEST_TRUNCATED = 20
 
 
 def is_double_observer(table: pd.DataFrame) -> bool:
@@ -59,10 +59,10 @@ def join_distances(links: pd.DataFrame, distances: pd.DataFrame, findings: Findi
     links = links.drop_duplicates([name for name in ("object", *KEY) if name in links])
     repeated = links.duplicated("object", keep=False)
     findings.refuse(links, repeated, "an 'object' is on more than one segment", "Give each sighting one.")
-    own = [name for name in links if name in KEY or find_column(distances, name) is None]
+    added = [name for name in links if name in KEY or find_column(distances, name) is None]
     joined = distances.drop(columns=KEY, errors="ignore")
     details = links.drop_duplicates("object").set_index("object").reindex(distances["object"])
-    for name in own:
+    for name in added:
         joined[name] = details[name].array
     return joined
 
@@ -96,12 +96,21 @@ def check_sightings(
     if is_double_observer(table):
         _check_pairs(table, findings)
     _check_objects(table, findings)
-    if "size" not in table:
-        _warn_of_unread_sizes(table, findings)
-    table["size"] = numbers_in(table, "size", findings) if "size" in table else 1.0
+    table["size"] = numbers_in(table, "size", findings, complete=False) if "size" in table else 1.0
     findings.refuse(table, table["size"] < 0, "'size' is negative", "Correct it.")
     findings.warn(table, table["size"] == 0, "'size' is zero", "They count as groups, but add no animals.")
     return table
+
+
+def refuse_blank_sizes(table: pd.DataFrame, blank: np.ndarray, findings: Findings) -> None:
+    """Refuse the sightings whose size is `blank`, unless all are so far that a truncation may drop them."""
+    distance = next((table[name] for name in ("distance", "distbegin") if name in table), None)
+    may_go = (
+        distance is not None
+        and len(table) >= _FEWEST_TRUNCATED
+        and (distance[blank] >= distance.quantile(_NEVER_TRUNCATED)).all()
+    )
+    findings.refuse(table, blank & (not may_go), "'size' is missing", "Fill in the values.")
 
 
 def _check_objects(table: pd.DataFrame, findings: Findings) -> None:
@@ -123,15 +132,6 @@ def _check_objects(table: pd.DataFrame, findings: Findings) -> None:
         f"'object' is duplicated ({quoted(table['object'][repeated])})",
         "Remove a sighting that was entered twice, and give different sightings different labels. "
         "Two observers' rows need the columns 'observer' and 'detected'.",
-    )
-
-
-def _warn_of_unread_sizes(table: pd.DataFrame, findings: Findings) -> None:
-    findings.warnings.extend(
-        f"{source_of(table)}: there is no column 'size', so each sighting is one animal. If '{name}' is the "
-        f'number in the group, the estimate is too low: set columns = {{ size = "{name}" }}.'
-        for name in table
-        if _SIZE.fullmatch(folded(name)) and is_numeric(table[name]) and (table[name] > 1).any()
     )
 
 
@@ -158,7 +158,8 @@ def _check_distances(table: pd.DataFrame, drop_blank: bool, findings: Findings) 
 
 
 def _without_blanks(table: pd.DataFrame, drop_blank: bool, findings: Findings) -> pd.DataFrame:
-    blank, cause = lacks_distance(table), "a sighting has no distance"
+    blank = lacks_distance(table)
+    cause = "a sighting has no distance"
     if drop_blank:
         findings.warn(table, blank, cause, "They are left out, which lowers the estimate.")
     else:
@@ -169,14 +170,28 @@ def _without_blanks(table: pd.DataFrame, drop_blank: bool, findings: Findings) -
 
 
 def _distances_as_numbers(table: pd.DataFrame, findings: Findings, complete: tuple[str, ...]) -> pd.DataFrame:
+    is_open = _open_bands(table)
     for name in (name for name in DISTANCES if name in table):
-        table[name] = numbers_in(table, name, findings, complete=name in complete)
+        if name == "distend" and is_open.any():
+            ends = numbers_in(table[~is_open], name, findings, complete=name in complete)
+            table[name] = np.inf
+            table.loc[~is_open, name] = ends.to_numpy()
+        else:
+            table[name] = numbers_in(table, name, findings, complete=name in complete)
         remedy = "If the sign gives the side of the line, take the absolute value."
         findings.refuse(table, table[name] < 0, f"'{name}' is negative", remedy)
     if "distbegin" in table and "distend" in table:
         reversed_bins = table["distend"] <= table["distbegin"]
         findings.refuse(table, reversed_bins, "'distend' is not beyond 'distbegin'", "Correct the bin.")
     return table
+
+
+def _open_bands(table: pd.DataFrame) -> np.ndarray:
+    """The rows of a last band with no end, which is written as Inf, a blank or such as ">100"."""
+    if "distbegin" not in table or "distend" not in table:
+        return np.zeros(len(table), bool)
+    begin, end = (pd.to_numeric(table[name].astype(object), errors="coerce") for name in DISTANCES[1:])
+    return ((end == np.inf) | (end.isna() & (begin >= end[np.isfinite(end)].max()))).to_numpy()
 
 
 def _check_pairs(table: pd.DataFrame, findings: Findings) -> None:
@@ -192,46 +207,33 @@ def selected(table: pd.DataFrame, select: Mapping[str, Any], findings: Findings)
         if found is None:
             findings.problems.append(absent(table, name, "select"))
             continue
-        if not all(map(pd.api.types.is_scalar, _values(wanted))):
+        if not all(map(pd.api.types.is_scalar, values_of(wanted))):
             findings.problems.append(f"select: give '{name}' one value or a list of values, not {wanted!r}.")
             continue
         remedy = "Fill it in, since it says whether they are counted."
         findings.refuse(table, table[found].isna(), f"'{found}' is missing", remedy)
-        for value in _values(wanted):
-            if len(table) and not _is_among(table[found], [value]).any():
+        for value in values_of(wanted):
+            if len(table) and not is_among(table[found], [value]).any():
                 findings.problems.append(
                     f"{source_of(table)}: select asks for '{found}' = {quoted([value])}, which no sighting "
                     f"has. Its values are {quoted(table[found].dropna().unique())}."
                 )
-        chosen &= _is_among(table[found], _values(wanted))
+        chosen &= is_among(table[found], values_of(wanted))
     return chosen
 
 
 def warn_of_unselected_effort(segments: pd.DataFrame, select: Mapping[str, Any], findings: Findings) -> None:
     for name, wanted in select.items():
         found = find_column(segments, name)
-        is_plain = all(map(pd.api.types.is_scalar, _values(wanted)))
+        is_plain = all(map(pd.api.types.is_scalar, values_of(wanted)))
         if found is not None and is_plain and segments[found].notna().all():
             findings.warn(
                 segments,
-                ~_is_among(segments[found], _values(wanted)),
+                ~is_among(segments[found], values_of(wanted)),
                 f"'{found}' is not the one selected",
                 "select picks sightings only, so these segments count as searched and empty, which lowers "
                 "the estimate. Remove them if they belong to another survey.",
             )
-
-
-def _values(wanted: Any) -> list[Any]:
-    return list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]
-
-
-def _is_among(column: pd.Series, values: list[Any]) -> np.ndarray:
-    labels = [label_of(value) for value in values]
-    if is_numeric(column):
-        return column.isin(
-            pd.to_numeric(pd.Series(labels, dtype=object), errors="coerce").dropna()
-        ).to_numpy()
-    return as_labels(column).isin(labels).to_numpy()
 
 
 def locate(sightings: pd.DataFrame, segments: pd.DataFrame) -> np.ndarray:
@@ -291,22 +293,25 @@ def of_same_survey(
 ) -> np.ndarray:
     """`position`, with -1 for a sighting of another year, say, whose label only happens to be in use here."""
     for name in select:
-        own, theirs = find_column(sightings, name), find_column(segments, name)
-        if own is not None and theirs is not None:
-            expected = as_labels(segments[theirs]).array.take(position, allow_fill=True)
-            position = np.where(pd.notna(expected) & (as_labels(sightings[own]) != expected), -1, position)
+        in_sightings = find_column(sightings, name)
+        in_segments = find_column(segments, name)
+        if in_sightings is not None and in_segments is not None:
+            expected = as_labels(segments[in_segments]).array.take(position, allow_fill=True)
+            differs = pd.notna(expected) & (as_labels(sightings[in_sightings]) != expected)
+            position = np.where(differs, -1, position)
     return position
 
 
 def inherit(
-    sightings: pd.DataFrame, segments: pd.DataFrame, position: np.ndarray, own: list[str]
+    sightings: pd.DataFrame, segments: pd.DataFrame, position: np.ndarray, withheld: list[str]
 ) -> pd.DataFrame:
-    """The sightings with each column of their segments that they lack, but for the segments' `own`."""
+    """The sightings with each column of their segments that they lack, but for those `withheld`."""
     if any(name in sightings for name in POSITIONS):
-        own = [*own, *POSITIONS]
-    held, columns = set(map(folded, sightings)), {name: column.array for name, column in sightings.items()}
+        withheld = [*withheld, *POSITIONS]
+    held = set(map(folded, sightings))
+    columns = {name: column.array for name, column in sightings.items()}
     for name in segments:
-        if name not in own and folded(name) not in held:
+        if name not in withheld and folded(name) not in held:
             columns[name] = segments[name].array.take(position, allow_fill=True)
     joined = pd.DataFrame(columns, index=sightings.index)
     joined.attrs = sightings.attrs

@@ -1,14 +1,18 @@
 """A survey's checked tables."""
 
+from collections.abc import Collection
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from densurf._support.display import printable
 from densurf._support.errors import InputError, announce
 from densurf._support.state import State
+from densurf.survey.account import effort_line, response_line, sightings_line, unused_line
 from densurf.survey.grid import read_new_grid
+from densurf.survey.reading import Reading
 from densurf.tables.source import TableSource
 from densurf.tables.units import Units
 
@@ -38,6 +42,8 @@ class Survey:
     checksums: the SHA-256 of each file read, by name.
     platform: the column of `segments` that names each one's platform. Distances may then be blank, since
         each platform judges its own.
+    repeats: the columns that tell repeat surveys of the same transects apart.
+    reading: what was assumed in reading the tables, and what is left for an analysis to settle.
     """
 
     segments: pd.DataFrame
@@ -52,6 +58,8 @@ class Survey:
     checksums: dict[str, str]
     warnings: tuple[str, ...]
     platform: str | None = None
+    repeats: tuple[str, ...] = ()
+    reading: Reading = Reading()  # noqa: RUF009 (it is frozen)
 
     def covered_area(self, left: float = 0.0, right: float | None = None) -> np.ndarray:
         """The area searched in each segment between two distances, in the unit of area: (segments,)."""
@@ -62,7 +70,8 @@ class Survey:
                 f"A {self.transect} survey needs a detection function to give its covered area. Fit one, or "
                 'set transect = "plot" and give each segment an area.'
             )
-        effort, units = self.segments["Effort"].to_numpy(float), self.units
+        units = self.units
+        effort = self.segments["Effort"].to_numpy(float)
         if self.transect == "line":
             metres = 2 * (right - left) * units.metres("distance") * effort * units.metres("effort")
         else:
@@ -86,11 +95,30 @@ class Survey:
         announce(warnings)
         return grid
 
+    def account(self, used: Collection[str] | None = None) -> list[str]:
+        """How the tables were read. Given the columns that an analysis `used`, it lists the others."""
+        lines = [effort_line(self.segments, self.transect, self.units, self.repeats)]
+        if self.observations is not None:
+            lines.append(sightings_line(self.observations))
+        if self.response is not None:
+            lines.append(response_line(self.segments, self.response))
+        lines += self.reading.steps
+        if used is not None:
+            named = filter(None, (self.response, self.regions, self.platform))
+            tables = [table for table in (self.segments, self.observations, self.grid) if table is not None]
+            lines.append(unused_line(tables, [*used, *named, *self.reading.consulted]))
+        return lines
+
+    def __str__(self) -> str:
+        return "\n".join(map(printable, [*self.account(), *(f"Warning: {text}" for text in self.warnings)]))
+
     def to_state(self) -> State:
         return vars(self) | {
             "units": asdict(self.units),
             "checksums": [[*pair] for pair in self.checksums.items()],
             "warnings": list(self.warnings),
+            "repeats": list(self.repeats),
+            "reading": self.reading.to_state(),
         }
 
     @classmethod
@@ -99,5 +127,7 @@ class Survey:
             "units": Units(**state["units"]),
             "checksums": dict(state["checksums"]),
             "warnings": tuple(state["warnings"]),
+            "repeats": tuple(state.get("repeats", ())),
+            "reading": Reading.from_state(state["reading"]) if "reading" in state else Reading(),
         }
         return cls(**(state | parts))

@@ -42,6 +42,9 @@ def find_column(table: pd.DataFrame, name: str) -> str | None:
     if name in table:
         return name
     matches = spellings_of(name, table.columns)
+    if not matches and (renamed := table.attrs.get("renamed")):
+        # While a file is being read, a column that was mapped still answers to its name there.
+        matches = [renamed[old] for old in spellings_of(name, renamed) if renamed[old] in table]
     if len(matches) > 1:
         raise InputError(
             f"{source_of(table)}: the columns {quoted(matches)} could each be '{name}'. Rename all but one."

@@ -76,11 +76,15 @@ def read_table(
     raw = _with_clean_header(raw)
     if mapped := [name for name, theirs in mapping.items() if find_column(raw, theirs)]:
         attrs["mapped"] = mapped
-    table = typed(_respelled(raw, [*names, *labels], mapping), labels, decimal)
+    respelled = _respelled(raw, [*names, *labels], mapping)
+    if renamed := {old: new for old, new in zip(raw, respelled, strict=True) if folded(old) != folded(new)}:
+        attrs["renamed"] = renamed
+    table = typed(respelled, labels, decimal)
     table.attrs |= attrs
     for name, value in constants.items():
         name = _spelling(name, [*names, *labels, *table])
         table[name] = typed(pd.DataFrame({name: value}, index=table.index), labels, ".")[name]
+        table.attrs["constants"] = [*table.attrs.get("constants", ()), name]
     return table if where is None else rows_where(table, where)
 
 

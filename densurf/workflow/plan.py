@@ -1,7 +1,7 @@
 """All that a run will do, read and checked before any model is fitted."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -62,11 +62,9 @@ class Plan:
                 coast = _coast(file, models)
             with findings.gathering():
                 problems = _problems(file, models, findings)
-                design = _design_based(file)
+                design = _design_based(file, problems)
                 bootstrap = _bootstrap(file, found.get("bootstrap"))
         findings.settle()
-        if design and any(len(each.grid.times) > 1 for each in problems.values()):
-            announce(["The design-based estimate pools all times, each by its effort, as if one survey."])
         return cls(
             file, problems, found["diagnostics"], bootstrap, found["weights"], design, coast, file.checksums
         )
@@ -95,7 +93,7 @@ def _try_out(problem: Problem, *, counts: bool) -> None:
     findings = Findings()
     with findings.gathering():
         if counts:
-            announce(problem.counts.check(problem.family))
+            announce(problem.counts.check(problem.family, problem.covariates))
     with findings.gathering():
         problem.grid.position()
     with findings.gathering():
@@ -126,10 +124,13 @@ def _refuses(design: Callable[[pd.DataFrame], object], table: pd.DataFrame) -> b
     return False
 
 
-def _design_based(file: RunFile) -> DesignBased | None:
+def _design_based(file: RunFile, problems: dict[str, Problem]) -> DesignBased | None:
     """It is made whenever the data allow. They must where it is asked for, or where there is no model."""
     survey, detection, multipliers = file.survey, file.detection, file.multipliers
     options = file.stated_design_based
+    # A column that a model takes as a covariate is not one of sizes or of length classes.
+    covariates = [name for problem in problems.values() for name in problem.covariates]
+    survey = replace(survey, reading=survey.reading.explained_by(covariates))
     try:
         with file.top.blamed("design_based" if options else ""):
             return design_based(survey, detection, multipliers=multipliers, **options)

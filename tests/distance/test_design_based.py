@@ -77,7 +77,7 @@ def test_encounter_variances_on_a_worked_example(name, expected):
     assert ESTIMATORS[name](counts, efforts) == pytest.approx(expected)
 
 
-def test_points_default_to_p2_which_weights_each_by_its_visits():
+def test_points_default_to_p2_the_variance_of_their_mean_rate():
     counts, visits = np.array([1, 8, 3, 2, 9]), np.array([1, 1, 3, 2, 4])
     points = np.repeat(np.arange(5), counts)
     table = pd.DataFrame({"Sample.Label": points, "Effort": visits[points], "Area": 100})
@@ -85,7 +85,7 @@ def test_points_default_to_p2_which_weights_each_by_its_visits():
     survey = read_survey(flatfile=table, transect="point", units="km")
     result = design_based(survey, fit_detection(survey, key="uniform", truncation=1))
     rate = 23 / 11
-    p2 = 5 / (11**2 * 4) * np.sum(visits**2 * (counts / visits - rate) ** 2)
+    p2 = np.var(counts / visits, ddof=1) / 5
     assert result.variance == "P2"
     assert (result.density, result.cv) == pytest.approx((rate / np.pi, np.sqrt(p2) / rate))
 

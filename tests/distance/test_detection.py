@@ -150,6 +150,7 @@ def test_a_level_with_one_sighting_is_named_and_leaves_no_cv():
 )
 @pytest.mark.filterwarnings("ignore:The hazard-rate shape", "ignore:The detection key")
 @pytest.mark.filterwarnings("ignore:The detection function expects")
+@pytest.mark.filterwarnings("ignore:No sighting is beyond")
 def test_a_hump_in_the_distances_never_lifts_the_curve(options):
     distances = stats.beta.ppf(np.linspace(0.005, 0.995, 120), 2.5, 4)
     survey = from_distances(distances, z=np.arange(120) % 2 + distances.round())

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy import stats
 
+import densurf
 from densurf import DensurfWarning, InputError, design_based, fit_detection, read_survey
 from tests.distance.distance_surveys import from_distances, half_normal_quantiles
 
@@ -62,7 +63,9 @@ def test_an_observer_who_missed_an_object_need_not_have_measured_it():
     first = FLAT.assign(object=[1, 2, 3, None, 4, 5], size=[2, 2, 2, None, 2, 2], observer=1, detected=1)
     second = first.dropna().assign(observer=2, detected=0, distance=np.nan, size=np.nan)
     both = pd.concat([second, first])
-    assert strip(both, observers="independent").abundance == pytest.approx(2 * STRIP_TOTAL)
+    with pytest.warns(DensurfWarning, match="two observers but no multiplier"):
+        assert strip(both, observers="independent").abundance == pytest.approx(2 * STRIP_TOTAL)
+    assert strip(both, {"g0": 0.5}, observers="independent").abundance == pytest.approx(4 * STRIP_TOTAL)
     assert_array_equal(read_survey(flatfile=both, units="km").observations["size"], [2] * 10)
 
 
@@ -99,6 +102,10 @@ def test_several_visits_under_one_effort_are_pointed_out():
         strip(visits)
     assert strip(visits, select={"year": 2020}).abundance == pytest.approx(STRIP_TOTAL - 40)
     assert not strip(visits, transect="point").warnings
+    for multipliers in ({"passes": 2}, {"repeats": densurf.Multiplier(column="repeats")}):
+        assert strip(visits.assign(repeats=2), multipliers).abundance == pytest.approx(STRIP_TOTAL / 2)
+    with pytest.warns(DensurfWarning, match="more than one 'Year'"):
+        strip(visits, {"defecation": 25})
 
 
 def test_strata_that_may_be_repeats_of_one_place_are_pointed_out():

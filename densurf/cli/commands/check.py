@@ -22,17 +22,15 @@ def command(file: File, models: Models = None) -> None:
 
 def _contents(plan: "Plan") -> list[str]:
     """What was read, in figures that would show a wrong unit or a missing table."""
+    from densurf._support.display import printable
     from densurf._support.reporting import shown
+    from densurf.distance.cautions import columns_used
 
     survey, detection = plan.file.survey, plan.file.detection
-    segments, units = survey.segments, survey.units
-    measures = {"line": ("Effort", units.effort), "point": ("Effort", "visits"), "plot": ("area", units.area)}
-    column, unit = measures[survey.transect]
-    lines = [f"Effort: {shown(segments[column].sum())} {unit} in {len(segments):,} segments"]
-    if survey.observations is not None:
-        objects = survey.observations["object"]
-        counted = objects[survey.observations["segment"] >= 0].nunique()
-        lines.append(f"Sightings: {objects.nunique():,}, of which {counted:,} are on those segments")
+    units = survey.units
+    covariates = [name for problem in plan.problems.values() for name in problem.covariates]
+    used = [*covariates, *columns_used(detection, plan.file.multipliers)]
+    lines = list(map(printable, survey.account(used)))
     if detection is not None:
         window = f"{detection.left:g} to {detection.right:g} {detection.unit}"
         lines.append(f"Detection: {detection.description}, on {detection.n:,} sightings from {window}")

@@ -20,9 +20,15 @@ _TOUCHING = 0.03
 
 
 def _random(counts: np.ndarray, efforts: np.ndarray) -> tuple[float, int]:
-    """R2 for lines, and P2 for points: the variance of a ratio estimator under random placement."""
+    """R2: the variance of a ratio estimator under random placement."""
     k, residuals = len(counts), counts - efforts * counts.sum() / efforts.sum()
     return k / (k - 1) * float(residuals @ residuals), k - 1
+
+
+def _mean_rate(counts: np.ndarray, efforts: np.ndarray) -> tuple[float, int]:
+    """P2: the variance of the plain mean of the points' rates. With equal visits it is R2."""
+    k = len(counts)
+    return float(efforts.sum() ** 2 * np.var(counts / efforts, ddof=1) / k), k - 1
 
 
 def _proportional(counts: np.ndarray, efforts: np.ndarray) -> tuple[float, int]:
@@ -52,7 +58,7 @@ def _serial(counts: np.ndarray, efforts: np.ndarray) -> tuple[float, int]:
 
 ESTIMATORS: dict[str, Callable[[np.ndarray, np.ndarray], tuple[float, int]]] = {
     "R2": _random,
-    "P2": _random,
+    "P2": _mean_rate,
     "R3": _proportional,
     "P3": _proportional,
     "S2": _paired,

@@ -8,19 +8,16 @@ import pandas as pd
 
 from densurf._support.arguments import require_kind
 from densurf._support.errors import InputError, announce, rows_of, source_of, suggest
+from densurf.distance.cautions import data_cautions, dominant_record
 from densurf.distance.design_based.encounter import ESTIMATORS, transects_in_order, unlabelled_transects
 from densurf.distance.design_based.records import DesignBased, StratumEstimate
 from densurf.distance.detection import Detection
 from densurf.distance.detection.window import seen_once, sighting_table
-from densurf.distance.multipliers import (
-    Multiplier,
-    Multipliers,
-    as_multipliers,
-    combined,
-    multiplier_cautions,
-)
+from densurf.distance.multipliers import Multiplier, Multipliers, as_multipliers, combined
+from densurf.survey.coverage import time_column
+from densurf.survey.reading import as_key
 from densurf.survey.survey import Survey
-from densurf.tables.columns import quoted
+from densurf.tables.columns import find_column, quoted
 
 
 def design_based(
@@ -45,6 +42,7 @@ def design_based(
     table, segment, sizes = _counted(survey, detection)
     covered = survey.covered_area(detection.left, detection.right) if detection else survey.covered_area()
     factors = as_multipliers(multipliers)
+    cautions = data_cautions(survey, detection, factors)
     chance = combined(factors, table) * (detection.probability(table) if detection else 1.0)
     strata = _strata(survey, covered, segment)
     sample = _Sample(table, chance, detection, factors, variance)
@@ -59,7 +57,9 @@ def design_based(
         result,
         groups=estimate(np.ones(len(table))) if grouped else None,
         warnings=(
-            *multiplier_cautions(factors, survey.segments),
+            *cautions,
+            *dominant_record(survey, table, sizes),
+            *_pooled_times(survey),
             *unlabelled_transects(survey),
             *_repeated_strata(survey, result),
             *_cautions(result, survey, len(table)),
@@ -185,6 +185,16 @@ def _strata(survey: Survey, covered: np.ndarray, segment: np.ndarray) -> list[_S
             _Stratum(str(name), float(areas.get(name, np.nan)), by_transect, rows, transect[segment[rows]])
         )
     return strata
+
+
+def _pooled_times(survey: Survey) -> list[str]:
+    name = None if survey.grid is None else time_column(survey.grid, survey.segments)
+    if name is None or any(find_column(survey.segments, each) == name for each in survey.repeats):
+        return []
+    return [
+        f"The design-based estimate pools all times, each by its effort, as if one survey. For one '{name}', "
+        f"read the survey with where = {{ {as_key(name)} = ... }}."
+    ]
 
 
 def _repeated_strata(survey: Survey, result: DesignBased) -> list[str]:

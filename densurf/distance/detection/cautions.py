@@ -8,8 +8,9 @@ from scipy import special
 
 from densurf._support.errors import listed, rows_of, source_of
 from densurf.distance.detection.model import Detection
+from densurf.likelihoods.detection import fitting
 from densurf.likelihoods.detection.keys import Gamma
-from densurf.likelihoods.detection.likelihood import LARGEST_SHAPE
+from densurf.likelihoods.detection.likelihood import LARGEST_SHAPE, DistanceLikelihood
 from densurf.tables.columns import find_column, label_of
 
 _FEW_IN_ALL = 20
@@ -18,6 +19,12 @@ _FLAT = 0.99
 _SPIKE = 0.01
 _VAGUE = 0.5
 _BY_CHANCE = 1e-4
+# A gap that moves the density by more than a tenth is reported on weaker evidence.
+_CHANGE_THAT_MATTERS = 0.1
+_BY_CHANCE_IF_IT_MATTERS = 0.01
+# A curve does not bend for a gap of less than this share of the distances, and one of a sliver is rounding.
+_WORTH_A_REFIT = 0.1
+_SLIVER = 1e-6
 _FEW_VALUES = 15
 _HEAP = 10
 
@@ -109,24 +116,61 @@ def _limits(detection: Detection, sightings: pd.DataFrame) -> list[str]:
 
 def _empty_ends(detection: Detection) -> list[str]:
     """Stretches inside the truncation that cannot have been searched, which the fit takes to be empty."""
-    likelihood, left, right = detection.likelihood, detection.left, detection.right
+    likelihood = detection.likelihood
     # A rounded distance stands for some on either side of it.
     exact = np.unique(likelihood.lower[likelihood.lower == likelihood.upper])
     rounding = float(np.median(np.diff(exact))) if len(exact) > 1 else 0.0
     nearest, farthest = float(likelihood.lower.min()), float(likelihood.upper.max())
     ends = (
-        (left, nearest - rounding, f"nearer than {nearest:g}", f"left_truncation = {nearest:g}"),
-        (farthest + rounding, right, f"beyond {farthest:g}", f"truncation = {farthest:g}"),
+        (max(nearest - rounding, detection.left), detection.right, "nearer than", "left_truncation", nearest),
+        (detection.left, min(farthest + rounding, detection.right), "beyond", "truncation", farthest),
     )
+    # Bands that the table records, unlike those of `bins`, show what the observers' protocol covered.
+    is_banded = not len(exact) and detection.window.bins is None
     messages = []
-    for start, stop, where, remedy in ends:
-        if start < stop and (expected := _expected(detection, start, stop)) > -np.log(_BY_CHANCE):
+    for left, right, side, option, limit in ends:
+        if right - left > (1 - _SLIVER) * (detection.right - detection.left):
+            continue
+        outcome = f"the estimate is biased: set {option} = {limit:g}."
+        if is_banded:
             messages.append(
-                f"No sighting is {where} {detection.unit}, where the detection function expects "
-                f"{expected:,.0f}. If those distances were not searched or not recorded, the estimate is "
-                f"biased: set {remedy}."
+                f"No band of distance lies {side} {limit:g} {detection.unit}, so that stretch is taken as "
+                f"searched and empty. If it was not searched or not recorded, {outcome} If it was, give all "
+                "the bands' edges as bins."
+            )
+        elif _is_cut_off(detection, left, right):
+            messages.append(
+                f"No sighting is {side} {limit:g} {detection.unit}, and the distances stop too sharply for "
+                f"the detection function. If those distances were not searched or not recorded, {outcome}"
             )
     return messages
+
+
+def _is_cut_off(detection: Detection, left: float, right: float) -> bool:
+    """Whether the distances fit much better between narrower limits.
+
+    The fitted curve cannot judge the gap alone, since it has bent itself to explain it. The gain in
+    log-likelihood is about a unit exponential where nothing was cut off.
+    """
+    likelihood = detection.likelihood
+    share = (right - left) / (detection.right - detection.left)
+    if share > 1 - _WORTH_A_REFIT or not detection.names:
+        inside = _expected(detection, left, right)
+        return detection.n * np.log(detection.n / inside) > -np.log(_BY_CHANCE)
+    narrow = replace(likelihood, curve=replace(likelihood.curve, left=left, right=right))
+    refit = fitting.fit(narrow)
+    value = likelihood.objective(detection.point[None], np.bincount(likelihood.case)[None])[0][0]
+    gain = value - refit.value[0]
+    change = _animals(narrow, refit.point[0]) / _animals(likelihood, detection.point) - 1
+    matters = abs(change) > _CHANGE_THAT_MATTERS and gain > -np.log(_BY_CHANCE_IF_IT_MATTERS)
+    return bool(refit.converged[0] and (matters or gain > -np.log(_BY_CHANCE)))
+
+
+def _animals(likelihood: DistanceLikelihood, point: np.ndarray) -> float:
+    """The density that a fit implies, up to a constant."""
+    curve = likelihood.curve
+    widths = curve.integral(curve.left, curve.right, likelihood.settings(point[None]))[0]
+    return float(np.bincount(likelihood.row[likelihood.case]) @ (1 / widths))
 
 
 def _expected(detection: Detection, near: float, far: float) -> float:

@@ -82,6 +82,7 @@ def fit_quietly(survey: Survey, **options: Any) -> Detection:
     window = Window.choose(table, limits, options["bins"], options["observers"])
     used = window.within(table)
     sightings = table[used]
+    _check_sizes(sightings, window)
     _check_enough(sightings, table, window, survey.units.distance, needed=2 if KEYS[key].has_scale else 1)
     if key == "gamma":
         _check_gamma(sightings, window, adjusted=options["adjustments"] is not None)
@@ -172,6 +173,15 @@ def _check_enough(
         f"{source_of(table)}: {found} between {window.left:g} and {window.right:g} {unit}, so no detection "
         f"function can be fitted. {remedy}"
     )
+
+
+def _check_sizes(sightings: pd.DataFrame, window: Window) -> None:
+    """The reader lets a far sighting lack its size, in case it is truncated."""
+    if (blank := sightings["size"].isna() & (sightings["segment"] >= 0)).any():
+        raise InputError(
+            f"{source_of(sightings)}: 'size' is missing in {rows_of(sightings, blank)}, within the "
+            f"truncation of {window.right:g}. Fill in the values, or truncate nearer."
+        )
 
 
 def _check_gamma(sightings: pd.DataFrame, window: Window, *, adjusted: bool) -> None:

@@ -63,6 +63,7 @@ def rank_detections(
     table = pd.DataFrame(rows, columns=list(fitted[0])).sort_values("aic", kind="stable", ignore_index=True)
     table.insert(table.columns.get_loc("aic") + 1, "delta_aic", table["aic"] - table["aic"].min())
     announce(f"{row['model']} is not ranked. {row['warnings']}" for row in rows if row["detection"] is None)
+    announce(table["detection"][0].warnings)
     return table
 
 

@@ -95,7 +95,7 @@ def _prepared(
     for name, model in models.items():
         try:
             problem = Problem.build(survey, model, detection, multipliers)
-            own = problem.counts.check(problem.family)
+            own = problem.counts.check(problem.family, problem.covariates)
             own += warnings_of(problem.predictor.terms)
             trainings[name] = Training(problem, folds, detections)
             trainings[name].check()

@@ -12,7 +12,7 @@ import pandas as pd
 from densurf._support.errors import InputError, announce, source_of
 from densurf.distance.counts import Counts
 from densurf.distance.detection import Detection
-from densurf.distance.multipliers import Multipliers, as_multipliers, multiplier_cautions
+from densurf.distance.multipliers import Multipliers, as_multipliers
 from densurf.joint.expressions import Column, Expression, as_expression
 from densurf.joint.parts import Effects, Likelihood
 from densurf.likelihoods.gaussian import Gaussian
@@ -53,7 +53,7 @@ def distance_sampling(
         raise InputError(f"{source_of(segments)}: its column '{column}' would be overwritten. Rename it.")
     table = segments.assign(**{column: values.to_numpy() for column, values in added.items()})
     predictor = as_expression(predictor) + Column(f"{name} offset")
-    announce([*detection.warnings, *multiplier_cautions(counts.multipliers, segments)])
+    announce([*detection.warnings, *counts.cautions(list(segments))])
     if errors.empty:
         return (Likelihood(name, table, f"{name} count", predictor, family),)
     effects = Effects(f"{name} detection", " + ".join(["0", *errors]))

@@ -50,6 +50,10 @@ def write(page: Page, results: Contents) -> None:
     for sentences in (_observation(results), _modelling(results), _uncertainty(results)):
         if paragraph := " ".join(sentences):
             page.text(paragraph)
+    page.subsection("How the tables were read")
+    for line in results.account:
+        page.text(line)
+    page.subsection("To repeat this analysis")
     record = results.provenance
     seeds = [f"{seed} for the bootstrap of {name}" for name, seed in record["seeds"].items()]
     if len(distinct := set(record["seeds"].values())) == 1:

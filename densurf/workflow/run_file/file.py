@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from densurf._support.errors import InputError, announce, suggest
+from densurf._support.errors import InputError, suggest
 from densurf.distance.design_based import design_based
 from densurf.distance.detection import Detection, fit_detection, fit_double_observer, rank_detections
 from densurf.distance.multipliers import Multiplier
@@ -30,10 +30,6 @@ SECTIONS = (
     "bootstrap",
     "ensemble",
     "models",
-)
-_UNUSED_OBSERVERS = (
-    "There are two observers but no multiplier is fitted to them, so the chance of missing an animal on the "
-    'trackline is not estimated. Add trackline = { double_observer = "distance" } under [multipliers].'
 )
 
 
@@ -108,8 +104,6 @@ class RunFile:
                         raise InputError("`double_observer` needs a [detection] section with `observers`.")
                     given = fit_double_observer(survey, detection, formula=given)
             multipliers[name] = given
-        if "observers" in self.top.section("detection") and not any(m.model for m in multipliers.values()):
-            announce([_UNUSED_OBSERVERS])
         return multipliers
 
     @cached_property
@@ -177,7 +171,6 @@ class RunFile:
                 return fit_detection(survey, **shared), None
             listed = [] if isinstance(candidates, str) else [candidates]
             ranking = rank_detections(survey, *listed, **shared)
-        announce(ranking["detection"][0].warnings)
         return ranking["detection"][0], ranking.drop(columns="detection")
 
 

@@ -60,7 +60,7 @@ def test_no_unsampled_cell_of_2017_exceeds_the_sampled_ones(reference_data):
 
 def test_the_deviance_explained_is_the_papers(reference_data):
     fitted = beluga(reference_data, densurf.ThinPlate(k=30, shrink=True))
-    assert fitted.deviance_explained == pytest.approx(0.457, abs=5e-4)
+    assert fitted.deviance_explained_refitted == pytest.approx(0.457, abs=5e-4)
     assert not failed(fitted)
 
 
