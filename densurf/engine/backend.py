@@ -8,7 +8,7 @@ Outside such a function, arrays on the device are only sent, passed on and fetch
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar, runtime_checkable
 
 import numpy as np
 from scipy import sparse
@@ -66,7 +66,25 @@ class Solves(Protocol):
         """H^-1 b, for (batch, size). A factor of another number of members serves all with its first."""
 
 
-class System(Solves, Protocol):
+class Factorising(Protocol):
+    """The kernels that take a matrix to what the Laplace approximation needs of it."""
+
+    def factorise(self, matrix: Any, batch: int) -> Factor:
+        """It may overwrite `matrix`."""
+
+    def solve(self, factor: Factor, vectors: Array) -> Array: ...
+
+    def invert(self, factor: Factor) -> Any:
+        """As much of H^-1 as `traces` and `leverages` need."""
+
+    def traces(self, inverse: Any, batch: int) -> Array:
+        """tr(H^-1 S_k): (batch, matrices)."""
+
+    def leverages(self, inverse: Any, rows: Any, batch: int) -> Array:
+        """diag(A H^-1 A'): (batch, rows)."""
+
+
+class System(Solves, Factorising, Protocol):
     """The kernels for one Structure. A matrix or an inverse is in the backend's own layout."""
 
     @property
@@ -82,17 +100,22 @@ class System(Solves, Protocol):
     def add(self, matrix: Any, rows: Any, weights: Array) -> Any:
         """matrix + A' diag(w) A, from (batch, rows). It may overwrite `matrix`."""
 
-    def factorise(self, matrix: Any, batch: int) -> Factor:
-        """It may overwrite `matrix`."""
 
-    def invert(self, factor: Factor) -> Any:
-        """As much of H^-1 as `traces` and `leverages` need."""
+class Neighbourhood(Protocol):
+    """The matrices H + D that differ little from one member's H."""
 
-    def traces(self, inverse: Any, batch: int) -> Array:
-        """tr(H^-1 S_k): (batch, matrices)."""
+    def within(self, error: float, scale: float) -> Factorising:
+        """Kernels that are right to first order in D, but for a random error in the inverse.
 
-    def leverages(self, inverse: Any, rows: Any, batch: int) -> Array:
-        """diag(A H^-1 A'): (batch, rows)."""
+        That in t = tr(H^-1 D H^-1 D) / 2 has a standard deviation of at most `error` (`scale` + t).
+        """
+
+
+@runtime_checkable
+class Extrapolating(Protocol):
+    """A System that takes a member at a time, and whose factors are so dear that each is made to go far."""
+
+    def near(self, matrix: Any, factor: Factor, inverse: Any) -> Neighbourhood: ...
 
 
 class Mathematics(Protocol):

@@ -1,6 +1,6 @@
 """One batch on its way through the optimiser. Each member's latest mode stays on the device."""
 
-from typing import Any, Generic
+from typing import Any, Generic, cast
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from densurf.engine.contracts import (
     LaplaceObjective,
     ModeT,
 )
+from densurf.engine.information import AverageInformation
+from densurf.engine.laplace import Mode
 from densurf.engine.mode import TOLERANCE
 from densurf.engine.optimiser import Status, minimise
 from densurf.engine.solution import Solution, Start
@@ -49,7 +51,7 @@ class Staging:
 
 
 class BatchFit(Generic[BatchT, ModeT]):
-    """At most `width` members are evaluated together. `light` is as in `BaseSolver`."""
+    """At most `width` members are evaluated together. `light` and `information` are as in `BaseSolver`."""
 
     def __init__(
         self,
@@ -61,6 +63,7 @@ class BatchFit(Generic[BatchT, ModeT]):
         *,
         width: int,
         light: bool,
+        information: AverageInformation | None,
     ) -> None:
         self.laplace = laplace
         self.backend = laplace.backend
@@ -69,11 +72,13 @@ class BatchFit(Generic[BatchT, ModeT]):
         self.start = start
         self.width = width
         self.light = light
+        self.information = information
         self.size = max(len(batch), len(start.theta))
         self.data = laplace.load(batch)
         self.preconditioner = start.preconditioner
         # A dear factor serves many steps as it is, so only light fits gain by stopping short of the mode.
         self.stops_short = light and laplace.holds_short_of_mode
+        self.latent_jacobian = start.latent_jacobian if self.stops_short or information else None
 
         # Each member's mode is row `sources` of the kept modes followed by the latest, at `mode_theta`.
         latent = np.broadcast_to(start.latent, (self.size, laplace.model.latent))
@@ -98,6 +103,7 @@ class BatchFit(Generic[BatchT, ModeT]):
             accept=self._accept,
             width=self.width,
             approximate=self._approximate if self.stops_short and is_refit else None,
+            inform=self._inform if self.information else None,
         )
 
         # 2. Evaluate the other converged members once more, and correct them.
@@ -146,10 +152,10 @@ class BatchFit(Generic[BatchT, ModeT]):
         self.sources = np.arange(len(self.sources), dtype=float)
 
         # 2. Move each mode to where it should be at the new parameters.
-        if self.stops_short and self.start.latent_jacobian is not None:
+        if self.latent_jacobian is not None:
             moves = theta - self.mode_theta[members]
             small = np.abs(moves).max(axis=1, keepdims=True) < _LINEAR_REACH
-            latent = latent + (moves * small) @ self.start.latent_jacobian
+            latent = latent + (moves * small) @ self.latent_jacobian
 
         # 3. Evaluate. Where factorisations are cheap, another fit's factor is worth its steps only at first.
         stale = self.size > 1 and self.light and self.begun[members].all()
@@ -159,6 +165,13 @@ class BatchFit(Generic[BatchT, ModeT]):
         self.latest_theta = theta
         self.begun[members] = True
         return self.latest
+
+    def _inform(self) -> np.ndarray:
+        assert self.information is not None
+        mode = cast(Mode, self.latest.mode)
+        hessian, latent_jacobian = self.information(mode, self.latest_theta[0])
+        self.latent_jacobian = latent_jacobian if np.isfinite(latent_jacobian).all() else None
+        return hessian[None]
 
     def _accept(self, accepted: np.ndarray, finished: np.ndarray) -> None:
         """The accepted modes replace their members' own when the next step is staged."""

@@ -4,7 +4,7 @@ The corrected total is the derivative of the Laplace objective in a tilt eps * N
 abundances m, it is the sum of m (1 + diag(A* H^-1 A*') / 2 - A* r): no further fit, and one pass over them.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -78,10 +78,11 @@ class Correction:
         blocks = [self.backend.fetch(self._plug_in(block, *given))[:rows] for _, block in self.blocks()]
         return np.hstack([np.empty((rows, 0)), *blocks])
 
-    def blocks(self) -> Iterator[tuple[slice, CellBlock]]:
+    def blocks(self, wanted: Callable[[slice], Any] = lambda span: True) -> Iterator[tuple[slice, CellBlock]]:
         for index, span in enumerate(self.cells.blocks):
-            kept = index < len(self._kept)
-            yield span, self._kept[index] if kept else self._block(span, self._predictors(span))
+            if wanted(span):
+                kept = index < len(self._kept)
+                yield span, self._kept[index] if kept else self._block(span, self._predictors(span))
 
     def _predictors(self, span: slice) -> Sequence[tuple[np.ndarray, Matrix]]:
         """A spline's design takes far longer to make than to read, and a fit passes over it a dozen times."""

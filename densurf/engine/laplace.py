@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from densurf.engine.backend import Array, Backend, Factor, Matrix, System
+from densurf.engine.backend import Array, Backend, Factor, Factorising, Matrix
 from densurf.engine.contracts import Evaluation
 from densurf.engine.family import Derivatives
 from densurf.engine.mode import TOLERANCE, JointDensity, ModeFinder, NewtonState, Point
@@ -74,7 +74,7 @@ class Laplace:
         self.system = backend.system(hessian_structure(self.prior.matrices, model.design, others))
         self.design = backend.operator(model.design)
         self.rows = self.system.rows(model.design)
-        self._fixed = backend.send(model.fixed)
+        self.fixed = backend.send(model.fixed)
         self._find_mode = ModeFinder(backend, self.system)
         self._step = backend.compile(self._evaluate)
         self._no_preconditioner = backend.compile(self._blank_factor)
@@ -135,7 +135,35 @@ class Laplace:
         """As `evaluate`, for a padded `request` at `theta` that is already on the device."""
         if preconditioner is None and self.backend.fixed_shapes:
             preconditioner = self._no_preconditioner(latent)
-        results, mode = self._step(data, request, latent, preconditioner)
+        return self._on_host(theta, *self._step(data, request, latent, preconditioner))
+
+    def evaluate_at(
+        self, data: Data, theta: np.ndarray, latent: Array, system: Factorising
+    ) -> Evaluation[Mode]:
+        """As `evaluate` for one member whose mode is known to be `latent`, with other kernels."""
+
+        def at_mode(data: Data, request: Array, latent: Array) -> tuple[Array, Mode]:
+            inputs = self._inputs(data, request)
+            point = self._joint(inputs).evaluate(latent)
+            factor = system.factorise(self.hessian(inputs, point.local), 1)
+            zero = self.xp.zeros_like(point.value)
+            newton = NewtonState(point, factor, self.xp.zeros_like(latent), zero, zero > 0, zero == 0, zero)
+            return self._at_mode(inputs, newton, system)
+
+        request = self.backend.send(self.request(np.zeros(1), theta))
+        return self._on_host(theta, *self.backend.compile(at_mode)(data, request, latent))
+
+    def decrement(self, mode: Mode) -> np.ndarray:
+        """The inner Newton decrement (rows,) that is left at a mode."""
+
+        def left(mode: Mode) -> Array:
+            gradient = self._joint(mode.inputs).evaluate(mode.latent).gradient
+            return self.xp.vecdot(gradient, self.system.solve(mode.factor, gradient), axis=-1)
+
+        return self.backend.fetch(self.backend.compile(left)(mode))
+
+    def _on_host(self, theta: np.ndarray, results: Array, mode: Mode) -> Evaluation[Mode]:
+        """Add the priors, and carry the gradient from the coefficients to theta."""
         results = self.backend.fetch(results)[: len(theta)]
         count = self.model.block_parameters[-1].stop
         with np.errstate(all="ignore"):
@@ -204,10 +232,10 @@ class Laplace:
         end = _LEADING + len(self.model.parameters)
         data = self.observations.select(data, self.xp.astype(request[:, 0], self.xp.int64))
         theta = request[:, _LEADING:end]
-        offset = data.offset + theta[:, : len(self.model.effects)] @ self._fixed.T
+        offset = data.offset + theta[:, : len(self.model.effects)] @ self.fixed.T
         return Inputs(data, theta, request[:, end:], offset)
 
-    def _at_mode(self, inputs: Inputs, newton: NewtonState, system: System) -> tuple[Array, Mode]:
+    def _at_mode(self, inputs: Inputs, newton: NewtonState, system: Factorising) -> tuple[Array, Mode]:
         """L, then its gradient in beta, the families' parameters and the coefficients: (batch, columns)."""
         xp = self.xp
         point = newton.point
@@ -240,7 +268,7 @@ class Laplace:
         quadratic = xp.vecdot(products, (point.latent / 2 - shift)[:, None, :], axis=-1)
         results = [
             xp.where(newton.converged, value, xp.nan)[:, None],
-            eta_gradient @ self._fixed,
+            eta_gradient @ self.fixed,
             *(derivative[:, None] for derivative in family_gradient),
             quadratic + system.traces(inverse, batch) / 2,
             *(-gradient / 2 for gradient in determinant_gradients),

@@ -8,6 +8,9 @@ from densurf.engine.backend import Array, Backend, Factor, Solves
 TOLERANCE = 1e-13
 """The inner Newton decrement. The outer gradient errs by about its square root."""
 
+EXACT = 1e-20
+"""The decrement of a mode whose results will be differenced."""
+
 CHEAP = 10
 """A factorisation that costs fewer solves than this is not worth keeping."""
 

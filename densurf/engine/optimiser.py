@@ -23,6 +23,9 @@ Approximate: TypeAlias = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np
 Accept: TypeAlias = Callable[[np.ndarray, np.ndarray], None]
 """Told which rows of the latest evaluation were accepted, and which of those have converged."""
 
+Inform: TypeAlias = Callable[[], np.ndarray]
+"""A Hessian (rows, parameters, parameters) at the latest evaluation, that costs less than differences."""
+
 TOLERANCE = 1e-8
 """The Newton decrement at convergence: a point within 1e-4 standard errors of the optimum."""
 
@@ -53,6 +56,9 @@ _SLACK = 2e-2
 _FIRST_CONTRACTION = 1e-4
 _SLOWEST_CONTRACTION = 1e-2
 """What a step is assumed to do to the decrement. Erring low makes a step exact that need not have been."""
+
+_INFORMED_ABOVE = 3.0
+"""The decrement above which a step leaves the Hessian behind, so that a cheap new one beats an update."""
 
 _LEAST_EIGENVALUE = 1e-8
 _POWELL = 0.2
@@ -124,6 +130,7 @@ def minimise(
     max_rounds: int = 400,
     width: int | None = None,
     approximate: Approximate | None = None,
+    inform: Inform | None = None,
 ) -> Minimum:
     """Minimise each member from `start` (batch, parameters).
 
@@ -131,8 +138,11 @@ def minimise(
     with, shared or one a member; without it, one is taken by differences. At most `width` members are
     evaluated together, and they are those at a like distance from their minima, which take like work.
     `approximate` serves for steps far from the minimum. Only the exact objective can end a search.
+    `inform` gives the Hessians there, and that to begin with.
     """
-    search = _Search(objective, bounds, bounds.clip(np.array(start, dtype=float)), accept, approximate)
+    search = _Search(
+        objective, bounds, bounds.clip(np.array(start, dtype=float)), accept, approximate, inform
+    )
     width = width or max(len(start), 1)
     if hessian is not None:
         search.hessian[:] = _positive(hessian if hessian.ndim == 3 else hessian[None])
@@ -202,10 +212,12 @@ class _Search:
         start: np.ndarray,
         accept: Accept | None,
         approximate: Approximate | None,
+        inform: Inform | None,
     ) -> None:
         batch, count = start.shape
         self.objective = objective
         self.approximate = approximate
+        self.inform = inform
         self.bounds = bounds
         self.accept: Accept = accept or (lambda accepted, finished: None)
         self.point = start
@@ -228,6 +240,9 @@ class _Search:
         self.value[members], self.gradient[members] = self._evaluate(members, self.point[members], slack)
         usable = np.isfinite(self.value[members])
         self.status[members[~usable]] = Status.NOT_FINITE
+        informed = self._inform(members, usable & ~has_hessian)
+        self.age[members[informed]] = 1
+        has_hessian |= informed
         self._plan(members[usable & has_hessian])
         self.accept(usable, self.status[members] == Status.CONVERGED)
         self._refresh(members[usable & ~has_hessian])
@@ -250,6 +265,7 @@ class _Search:
         learning = members[clear]
         change = gradient[clear] - self.gradient[learning]
         self.hessian[learning] = _bfgs_update(self.hessian[learning], step[clear], change)
+        self._inform(members, accepted & (self.decrement[members] > _INFORMED_ABOVE))
 
         # 3. Move, plan the next steps, and test for convergence.
         self.point[moved] = trial[accepted]
@@ -273,6 +289,15 @@ class _Search:
         self.status[lost[self.age[lost] == 0]] = Status.STALLED
         stale = np.union1d(lost, moved[self.age[moved] >= _REFRESH_EVERY])
         self._refresh(stale[self.status[stale] == Status.RUNNING])
+
+    def _inform(self, members: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """Replace the Hessians of the `wanted` rows of the latest evaluation. Return those replaced."""
+        if self.inform is None or not wanted.any():
+            return np.zeros_like(wanted)
+        hessian = self.inform()
+        informed = wanted & np.isfinite(hessian).all(axis=(1, 2))
+        self.hessian[members[informed]] = _positive(hessian[informed])
+        return np.asarray(informed)
 
     def _slack(self, members: np.ndarray) -> np.ndarray:
         """None for a step that may be the last, is being retried, or comes before differences are taken."""

@@ -6,7 +6,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from densurf._support.errors import BackendError
-from densurf.engine.backend import Backend, Factor
+from densurf.engine.backend import Backend, Extrapolating, Factor
 from densurf.engine.batch_fit import BatchFit, Staging
 from densurf.engine.cells import Cells
 from densurf.engine.contracts import (
@@ -18,7 +18,9 @@ from densurf.engine.contracts import (
     ModeT,
 )
 from densurf.engine.correction import Correction
+from densurf.engine.information import AverageInformation
 from densurf.engine.laplace import Laplace, Mode
+from densurf.engine.linearisation import Linearisation
 from densurf.engine.mode import CHEAP
 from densurf.engine.model import Batch, LatentModel
 from densurf.engine.solution import Solution, Start
@@ -40,8 +42,10 @@ class BaseSolver(Generic[BatchT, ModeT]):
     """The search, restarts and statuses, for any model that meets `engine.contracts`.
 
     Several threads may call one solver at once. `capacity` is the size of batch that runs best. It is halved
-    whenever the memory runs out.
+    whenever the memory runs out. A large model has `information`, and is fitted a member at a time.
     """
+
+    information: AverageInformation | None = None
 
     def __init__(
         self,
@@ -91,6 +95,10 @@ class BaseSolver(Generic[BatchT, ModeT]):
         start = self.backend.send(self.laplace.pad(latent))
         return self.laplace.evaluate(self.laplace.load(batch), members, theta, start)
 
+    def linearisation(self, batch: BatchT, theta: np.ndarray, latent: np.ndarray) -> Linearisation | None:
+        """That of one member at its mode, if the model is large."""
+        return None
+
     def preconditioner(self, batch: BatchT, theta: np.ndarray, latent: np.ndarray) -> Factor:
         """The factor of one fit's inner Hessian, with which the modes of fits near it need no other."""
         return self.in_parts(1, lambda _: self.evaluate(batch, theta[None], latent[None]).mode.factor)[0]
@@ -129,7 +137,14 @@ class BaseSolver(Generic[BatchT, ModeT]):
 
     def _search(self, batch: BatchT, start: Start) -> Solution:
         return BatchFit(
-            self.laplace, self.correction, self._staging, batch, start, width=self.capacity, light=self.light
+            self.laplace,
+            self.correction,
+            self._staging,
+            batch,
+            start,
+            width=self.capacity,
+            light=self.light,
+            information=self.information,
         ).solve()
 
     def _resize(self, capacity: int) -> None:
@@ -160,3 +175,26 @@ class Solver(BaseSolver[Batch, Mode]):
         laplace = Laplace(model, backend, cell_designs)
         correction = Correction(laplace, cells)
         super().__init__(laplace, correction, Tilt(correction))
+        self._latest: tuple[list[bytes], Linearisation] | None = None
+        if isinstance(laplace.system, Extrapolating):
+            self.information = AverageInformation(laplace)
+            self._resize(1)
+
+    @property
+    def light(self) -> bool:
+        return self.information is None and super().light
+
+    def evaluate(self, batch: Batch, theta: np.ndarray, latent: np.ndarray) -> Evaluation[Mode]:
+        linearisation = self.linearisation(batch[:1], theta[0], latent.ravel()) if len(theta) == 1 else None
+        return super().evaluate(batch, theta, latent) if linearisation is None else linearisation.evaluation
+
+    def linearisation(self, batch: Batch, theta: np.ndarray, latent: np.ndarray) -> Linearisation | None:
+        """The latest is kept, since a fit's errors, checks and diagnostics all start from its optimum."""
+        if self.information is None:
+            return None
+        key = [values.tobytes() for values in (theta, latent, batch.response, batch.offset, batch.weights)]
+        latest = self._latest
+        if latest is None or latest[0] != key:
+            latest = self._latest = None  # Its memory serves the next.
+            latest = self._latest = key, Linearisation(self.tilt, self.information, batch, theta, latent)
+        return latest[1]

@@ -4,11 +4,12 @@ The tilt acts as further observations on the cells, and adds to both H and r. Th
 difference along the mode's first-order path. Each pass over the cells is one compiled function of a block.
 """
 
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from densurf.engine.backend import Array, Factor
+from densurf.engine.backend import Array, Factor, Factorising, Neighbourhood
 from densurf.engine.correction import CellAbundance, CellBlock, Correction, combine
 from densurf.engine.laplace import Mode
 
@@ -17,11 +18,19 @@ _TILT = 1e-4
 
 
 class _Tilted(NamedTuple):
-    """`size` (batch, 1) is eps, and `latent` the mode under it."""
+    """`size` (batch, 1) is eps, and `latent` the mode under it. `variance` (batch,) is the plug-in's."""
 
     theta: Array
     size: Array
     latent: Array
+    variance: Array
+
+
+class _Kernels(NamedTuple):
+    """The two compiled steps that use a factor of the tilted H."""
+
+    factorise: Callable[[Any, Array], tuple[Factor, Any, Array]]
+    shift: Callable[[Factor, Array], Array]
 
 
 class Tilt:
@@ -34,37 +43,68 @@ class Tilt:
         self.add_gradient = self.backend.compile(self._add_gradient)
         self.move = self.backend.compile(self._move)
         self.add_hessian = self.backend.compile(self._add_hessian)
-        self.factorise = self.backend.compile(self._factorise)
         self.add_skew = self.backend.compile(self._add_skew)
-        self.shift = self.backend.compile(self._shift)
+        self._own_kernels = self._compiled(self.system)
 
     def covariances(self, mode: Mode, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Plug-in and corrected, each (rows, cells). Member i's total has `shares[i]` of each cell."""
         rows = len(shares)
-        batch, size = mode.latent.shape
-        shares = self.laplace.pad(shares, batch)
-        send = self.backend.send
-        sums = send(np.zeros((batch, size))), send(np.zeros(batch))
-        for span, block in self.correction.blocks():
-            sums = self.add_gradient(block, send(shares[:, span]), mode, *sums)
+        shares = self.laplace.pad(shares, mode.latent.shape[0])
+        sums = self._sums(mode, shares)
         surfaces = []
         for sign in (-1.0, 1.0):
             tilted, hessian, third = self.move(mode, *sums, sign)
-            surfaces.append(self._surface(tilted, hessian, third, shares, rows))
+            surfaces.append(self._surface(tilted, hessian, third, shares, rows, self._own_kernels))
         down, up = surfaces
         step = 2 * self.backend.fetch(tilted.size)[:rows]
         return (down.plug_in - up.plug_in) / step, (down.corrected - up.corrected) / step
 
+    def covariances_near(
+        self, mode: Mode, surface: np.ndarray, shares: np.ndarray, near: Neighbourhood, error: float
+    ) -> np.ndarray:
+        """As `covariances` for one member, by a forward difference from its `surface` (2, 1, cells).
+
+        The corrected total's variance may have this relative `error`.
+        """
+        tilted, hessian, third = self.move(mode, *self._sums(mode, shares), 1.0)
+        step = self.backend.fetch(tilted.size).item()
+        kernels = self._compiled(near.within(error, step**2 * self.backend.fetch(tilted.variance).item()))
+        return np.asarray(surface - self._surface(tilted, hessian, third, shares, 1, kernels)[:2]) / step
+
+    def _compiled(self, system: Factorising) -> _Kernels:
+        def factorise(hessian: Any, third: Array) -> tuple[Factor, Any, Array]:
+            factor = system.factorise(hessian, third.shape[0])
+            inverse = system.invert(factor)
+            leverage = system.leverages(inverse, self.laplace.rows, third.shape[0])
+            return factor, inverse, self.laplace.design.adjoint(leverage * third)
+
+        def shift(factor: Factor, skew: Array) -> Array:
+            return system.solve(factor, skew) / 2
+
+        return _Kernels(self.backend.compile(factorise), self.backend.compile(shift))
+
+    def _counted(self, shares: np.ndarray) -> Iterator[tuple[CellBlock, Array]]:
+        """The blocks that any total counts, each with its shares."""
+        for span, block in self.correction.blocks(lambda span: shares[:, span].any()):
+            yield block, self.backend.send(shares[:, span])
+
+    def _sums(self, mode: Mode, shares: np.ndarray) -> tuple[Array, Array]:
+        batch, size = mode.latent.shape
+        sums = self.backend.send(np.zeros((batch, size))), self.backend.send(np.zeros(batch))
+        for block, own in self._counted(shares):
+            sums = self.add_gradient(block, own, mode, *sums)
+        return sums
+
     def _surface(
-        self, tilted: _Tilted, hessian: Any, third: Array, shares: np.ndarray, rows: int
+        self, tilted: _Tilted, hessian: Any, third: Array, shares: np.ndarray, rows: int, kernels: _Kernels
     ) -> CellAbundance:
-        send = self.backend.send
-        for span, block in self.correction.blocks():
-            hessian = self.add_hessian(block, send(shares[:, span]), tilted, hessian)
-        factor, inverse, skew = self.factorise(hessian, third)
-        for span, block in self.correction.blocks():
-            skew = self.add_skew(block, send(shares[:, span]), tilted, inverse, skew)
-        return self.correction.surface(tilted.theta, tilted.latent, inverse, self.shift(factor, skew), rows)
+        for block, own in self._counted(shares):
+            hessian = self.add_hessian(block, own, tilted, hessian)
+        factor, inverse, skew = kernels.factorise(hessian, third)
+        for block, own in self._counted(shares):
+            skew = self.add_skew(block, own, tilted, inverse, skew)
+        shift = kernels.shift(factor, skew)
+        return self.correction.surface(tilted.theta, tilted.latent, inverse, shift, rows)
 
     def _add_gradient(
         self, block: CellBlock, shares: Array, mode: Mode, gradient: Array, spread: Array
@@ -82,11 +122,13 @@ class Tilt:
         """A tilt small beside the total's spread, with the observations' own H and l3 at its mode."""
         xp = self.xp
         path = self.system.solve(mode.factor, gradient)
-        scale = spread + xp.sqrt(xp.abs(xp.sum(gradient * path, axis=1)))
+        variance = xp.abs(xp.sum(gradient * path, axis=1))
+        scale = spread + xp.sqrt(variance)
         size = (sign * _TILT / xp.where(scale > 0, scale, 1.0))[:, None]
         latent = mode.latent - size * path
         loss = self.laplace.loss(mode.inputs, latent)
-        return _Tilted(mode.inputs.theta, size, latent), self.laplace.hessian(mode.inputs, loss), loss.third
+        tilted = _Tilted(mode.inputs.theta, size, latent, variance)
+        return tilted, self.laplace.hessian(mode.inputs, loss), loss.third
 
     def _add_hessian(self, block: CellBlock, shares: Array, tilted: _Tilted, hessian: Any) -> Any:
         abundance, derivatives = self.correction.abundance(block, tilted.theta, tilted.latent)
@@ -94,17 +136,8 @@ class Tilt:
             hessian = self.system.add(hessian, rows, tilted.size * shares * abundance * second)
         return hessian
 
-    def _factorise(self, hessian: Any, third: Array) -> tuple[Factor, Any, Array]:
-        factor = self.system.factorise(hessian, third.shape[0])
-        inverse = self.system.invert(factor)
-        leverage = self.system.leverages(inverse, self.laplace.rows, third.shape[0])
-        return factor, inverse, self.laplace.design.adjoint(leverage * third)
-
     def _add_skew(self, block: CellBlock, shares: Array, tilted: _Tilted, inverse: Any, skew: Array) -> Array:
         abundance, derivatives = self.correction.abundance(block, tilted.theta, tilted.latent)
         leverages = self.correction.leverages(block, inverse, shares.shape[0])
         counted = tilted.size * shares * abundance
         return skew + block.adjoint([counted * combine(third, leverages) for third in derivatives.third])
-
-    def _shift(self, factor: Factor, skew: Array) -> Array:
-        return self.system.solve(factor, skew) / 2

@@ -2,7 +2,7 @@
 
 With V the inverse outer Hessian, the plug-in N has variance g'H^-1 g + d'Vd (Kass and Steffey 1989), and the
 corrected N has -d2L/deps2 + c'Vc, where d and c are their total derivatives in the outer parameters.
-The Hessian, d and c are central differences of exact quantities.
+The Hessian, d and c are central differences of exact quantities. A large model has its `Linearisation`.
 """
 
 from dataclasses import dataclass
@@ -12,10 +12,10 @@ from scipy import sparse
 
 from densurf.engine.backend import Factor
 from densurf.engine.contracts import BatchT, Evaluation, ModeT
+from densurf.engine.mode import EXACT
 from densurf.engine.solver import BaseSolver
 
 _DIFFERENCE = 1e-3
-_MODE_TOLERANCE = 1e-20
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +39,29 @@ def sensitivities(
     preconditioner: Factor | None = None,
 ) -> Sensitivities:
     """Differentiate at `theta` (batch, parameters), whose modes are `latent`. Fixed parameters get zeros."""
+    if solver.information is None:
+        return _differenced(solver, batch, theta, latent, preconditioner)
+    members = []
+    for member in range(len(theta)):
+        own = slice(member, member + 1)
+        linearisation = solver.linearisation(batch[own], theta[member], latent[member])
+        if linearisation is not None and linearisation.usable:
+            members.append([values[None] for values in linearisation.derivatives()])
+        else:
+            differenced = _differenced(solver, batch[own], theta[own], latent[own], preconditioner)
+            members.append(list(vars(differenced).values()))
+    return Sensitivities(
+        *(members[0] if len(members) == 1 else map(np.concatenate, zip(*members, strict=True)))
+    )
+
+
+def _differenced(
+    solver: BaseSolver[BatchT, ModeT],
+    batch: BatchT,
+    theta: np.ndarray,
+    latent: np.ndarray,
+    preconditioner: Factor | None,
+) -> Sensitivities:
     size, count = theta.shape
     free = np.flatnonzero(solver.model.bounds.lower < solver.model.bounds.upper)
     members, moved, signs = (
@@ -76,10 +99,16 @@ def latent_covariances(
     `regions` (regions, cells) holds the share of each cell that a total counts.
     """
     size, count = len(theta), regions.shape[0]
-    members, tilted = np.divmod(np.arange(size * count), count)
     found = np.zeros((2, size, count, count))
-    if solver.model.latent == 0:
+    if solver.model.latent == 0 or count == 0:
         return found
+    left = np.ones(size, dtype=bool)
+    for member in range(0 if solver.information is None else size):
+        linearisation = solver.linearisation(batch[member : member + 1], theta[member], latent[member])
+        if linearisation is not None and linearisation.usable:
+            found[:, member] = linearisation.covariances(regions)
+            left[member] = False
+    members, tilted = np.nonzero(np.repeat(left[:, None], count, axis=1))
 
     def fill(rows: slice) -> None:
         mode = _evaluate(solver, batch, members[rows], theta[members[rows]], latent, None).mode
@@ -109,5 +138,5 @@ def _evaluate(
     laplace = solver.laplace
     data, start = laplace.load(batch[members]), solver.backend.send(laplace.pad(latent[members]))
     return laplace.evaluate(
-        data, np.arange(len(theta)), theta, start, preconditioner=preconditioner, tolerance=_MODE_TOLERANCE
+        data, np.arange(len(theta)), theta, start, preconditioner=preconditioner, tolerance=EXACT
     )

@@ -9,6 +9,7 @@ from densurf.engine.backend import Factor, Matrix, Structure
 from densurf.engine.cpu import csr, panels
 from densurf.engine.cpu.cores import core_count, on_cores
 from densurf.engine.cpu.gemm import ROOM
+from densurf.engine.cpu.neighbourhood import PanelNeighbourhood
 from densurf.engine.cpu.panels import Workspace
 from densurf.engine.cpu.recycling import recycled
 from densurf.engine.cpu.sparse import Rows
@@ -122,6 +123,9 @@ class PanelSystem:
         out = np.empty((batch, len(rows[0]) - 1))
         csr.gather(rows, inverse, out)
         return 2 * out
+
+    def near(self, matrix: np.ndarray, factor: Factor, inverse: np.ndarray) -> PanelNeighbourhood:
+        return PanelNeighbourhood(self, matrix, factor, inverse)
 
     def _factorise(self, matrix: np.ndarray, factor: np.ndarray) -> bool:
         """Each core takes its own subtrees, and then they share the rows of each panel of the trunk."""
