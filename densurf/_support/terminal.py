@@ -2,9 +2,13 @@
 
 import shlex
 import sys
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TextIO
+
+_LOG_SECONDS = 10.0
+"""A log file cannot redraw a line, so it gets a new one at most this often."""
 
 
 def say(*lines: str) -> None:
@@ -23,18 +27,30 @@ def command_line(*arguments: object) -> str:
 
 
 @contextmanager
-def working(label: str, shown: bool = True) -> Iterator[None]:
-    """A spinner and a clock beside `label`, for work whose length is not known."""
+def working(label: str, shown: bool = True) -> Iterator[Callable[[object], None]]:
+    """A spinner and a clock beside `label`, for work whose length is not known.
+
+    It yields a function that shows where the work stands, after the label.
+    """
     from rich.console import Console
     from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
     if not shown:
-        yield
+        yield lambda state: None
         return
     columns = TextColumn("{task.description}", markup=False), TimeElapsedColumn(), SpinnerColumn("line")
     with Progress(*columns, console=Console(stderr=True), refresh_per_second=4, redirect_stdout=False) as bar:
         task = bar.add_task(_plain(label, sys.stderr), total=1)
-        yield
+        logged = time.monotonic()
+
+        def show(state: object) -> None:
+            nonlocal logged
+            bar.update(task, description=_plain(f"{label}, {state}", sys.stderr))
+            if not bar.console.is_terminal and time.monotonic() - logged > _LOG_SECONDS:
+                logged = time.monotonic()
+                tell(f"{label}, {state}")
+
+        yield show
         bar.advance(task)
 
 

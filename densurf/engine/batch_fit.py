@@ -18,6 +18,7 @@ from densurf.engine.laplace import Mode
 from densurf.engine.mode import TOLERANCE
 from densurf.engine.optimiser import Status, minimise
 from densurf.engine.solution import Solution, Start
+from densurf.engine.steps import report_step
 
 _LINEAR_REACH = 2.0
 """The move in any parameter up to which the mode is extrapolated along its Jacobian: one whole step."""
@@ -182,6 +183,10 @@ class BatchFit(Generic[BatchT, ModeT]):
         self.sources[members] = len(self.sources) + np.flatnonzero(accepted)
         if self.size == 1 and accepted[0]:
             self.preconditioner = mode.factor
+            held = self.laplace.model.bounds.held(self.latest_theta, self.latest.gradient)
+            report_step(
+                float(self.latest.value[0]), float(np.abs(self.latest.gradient[~held]).max(initial=0))
+            )
         if _CORRECT_AT_ONE_IN[self.light] * np.count_nonzero(finished) >= len(finished):
             self._correct(finished)
 

@@ -5,7 +5,7 @@ abundances m, it is the sum of m (1 + diag(A* H^-1 A*') / 2 - A* r): no further 
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -15,13 +15,17 @@ from densurf.engine.contracts import CellAbundance
 from densurf.engine.laplace import Laplace, Mode
 from densurf.engine.spill import Spill
 
-__all__ = ["CellAbundance", "CellBlock", "Correction", "combine"]
+__all__ = ["CellAbundance", "CellBlock", "Correction", "combine", "first_predictors"]
 
-_CACHE_BYTES = 256 * 2**20
-"""The prepared designs that are kept: those of about a million cells under one field."""
+_CACHE_BYTES = 384 * 2**20
+"""The prepared designs that are kept: those of two million cells under one field, or 40 years of 10,000."""
 
 _ARRAYS_A_CELL = 4
 """The three of a surface, and one in passing."""
+
+
+Predictors: TypeAlias = Sequence[tuple[np.ndarray, Matrix]]
+"""The X* and A* of each of a link's predictors, on one block of cells."""
 
 
 class CellBlock(NamedTuple):
@@ -38,23 +42,21 @@ class CellBlock(NamedTuple):
 
 
 class Correction:
-    """A grid on a backend. Blocks are kept on the device while they fit, and otherwise sent again."""
+    """A grid on a backend. Blocks are kept on the device while they fit, and otherwise sent again.
 
-    def __init__(self, laplace: Laplace, cells: Cells) -> None:
+    `made` holds the `first_predictors`, if they have been made. It is emptied, to free their memory.
+    """
+
+    def __init__(self, laplace: Laplace, cells: Cells, made: list[Predictors] | None = None) -> None:
         self.laplace = laplace
         self.cells = cells
         self.backend = laplace.backend
         self.xp = laplace.xp
         self.cell_count = len(cells.area)
         self.member_bytes = 8 * _ARRAYS_A_CELL * self.cell_count
-        self._kept: list[CellBlock] = []
+        made = made or first_predictors(cells)
+        self._kept = [self._block(span, made.pop(0)) for span in cells.blocks[: len(made)]]
         self._spill = Spill()
-        held = 0
-        for span in cells.blocks:
-            if held < _CACHE_BYTES:
-                predictors = cells.predictors(span)
-                self._kept.append(self._block(span, predictors))
-                held += sum(fixed.nbytes + _bytes(design) for fixed, design in predictors)
         self._values = self.backend.compile(self._block_values)
         self._plug_in = self.backend.compile(self._block_plug_in)
 
@@ -84,7 +86,7 @@ class Correction:
                 kept = index < len(self._kept)
                 yield span, self._kept[index] if kept else self._block(span, self._predictors(span))
 
-    def _predictors(self, span: slice) -> Sequence[tuple[np.ndarray, Matrix]]:
+    def _predictors(self, span: slice) -> Predictors:
         """A spline's design takes far longer to make than to read, and a fit passes over it a dozen times."""
         if (stored := self._spill.get(span.start)) is not None:
             return list(zip(stored[::2], stored[1::2], strict=True))
@@ -106,7 +108,7 @@ class Correction:
     def leverages(self, block: CellBlock, inverse: Any, batch: int) -> list[Array]:
         return [self.laplace.system.leverages(inverse, rows, batch) for rows in block.rows]
 
-    def _block(self, span: slice, predictors: Sequence[tuple[np.ndarray, Matrix]]) -> CellBlock:
+    def _block(self, span: slice, predictors: Predictors) -> CellBlock:
         return CellBlock(
             self.backend.send(self.cells.area[span]),
             tuple(self.backend.send(fixed) for fixed, _ in predictors),
@@ -126,6 +128,17 @@ class Correction:
         relative_bias = combine(derivatives.second, leverages) / 2 - combine(derivatives.first, shifts)
         log_variance = self.cells.link.log_variance(derivatives, leverages)
         return self.xp.stack([abundance, abundance * (1 + relative_bias), log_variance])
+
+
+def first_predictors(cells: Cells) -> list[Predictors]:
+    """Those of as many blocks as will be kept."""
+    made = []
+    held = 0
+    for span in cells.blocks:
+        if held < _CACHE_BYTES:
+            made.append(cells.predictors(span))
+            held += sum(fixed.nbytes + _bytes(design) for fixed, design in made[-1])
+    return made
 
 
 def combine(factors: Sequence[Array | float], values: Sequence[Array]) -> Array:

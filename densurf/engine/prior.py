@@ -26,11 +26,7 @@ class Prior:
         self.xp = backend.xp
         self.size = model.latent
         terms = list(zip(model.precisions, model.precision_parameters, strict=True))
-        self.matrices = [
-            _placed(matrix, latent.start, model.latent)
-            for precision, latent in zip(model.precisions, model.precision_latent, strict=True)
-            for matrix in precision.combination.matrices
-        ]
+        self.matrices = placed_matrices(model)
         self.count = len(self.matrices)
         self._stacked = backend.operator(sparse.vstack(self.matrices, format="csr")) if terms else None
         factors = [(power, factor, span) for precision, span in terms for power, factor in precision.factors]
@@ -127,6 +123,15 @@ def _determinant(factor: Combination, start: np.ndarray, backend: Backend) -> _S
         diagonals = np.array([np.sum(vectors * (matrix @ vectors), axis=0) for matrix in matrices])
         return _Spectrum(diagonals, float(np.linalg.slogdet(reference)[1]), backend)
     return _Factorised(matrices, backend)
+
+
+def placed_matrices(model: LatentModel) -> list[sparse.csr_array]:
+    """Each precision's S_k in turn, among all the latent values."""
+    return [
+        _placed(matrix, latent.start, model.latent)
+        for precision, latent in zip(model.precisions, model.precision_latent, strict=True)
+        for matrix in precision.combination.matrices
+    ]
 
 
 def _placed(matrix: sparse.csr_array, start: int, size: int) -> sparse.csr_array:

@@ -1,6 +1,7 @@
 """Many fits of one model. A single fit is a batch of one."""
 
 from collections.abc import Callable, Iterable
+from itertools import chain
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -17,7 +18,7 @@ from densurf.engine.contracts import (
     LaplaceObjective,
     ModeT,
 )
-from densurf.engine.correction import Correction
+from densurf.engine.correction import Correction, first_predictors
 from densurf.engine.information import AverageInformation
 from densurf.engine.laplace import Laplace, Mode
 from densurf.engine.linearisation import Linearisation
@@ -170,10 +171,11 @@ class Solver(BaseSolver[Batch, Mode]):
 
     def __init__(self, model: LatentModel, cells: Cells, backend: Backend) -> None:
         self.cells = cells
-        spans = [] if is_dense(model.design) else cells.blocks
-        cell_designs = (design for span in spans for _, design in cells.predictors(span))
-        laplace = Laplace(model, backend, cell_designs)
-        correction = Correction(laplace, cells)
+        made = [] if is_dense(model.design) else first_predictors(cells)
+        later = [] if is_dense(model.design) else cells.blocks[len(made) :]
+        blocks = chain(made, map(cells.predictors, later))
+        laplace = Laplace(model, backend, (design for block in blocks for _, design in block))
+        correction = Correction(laplace, cells, made)
         super().__init__(laplace, correction, Tilt(correction))
         self._latest: tuple[list[bytes], Linearisation] | None = None
         if isinstance(laplace.system, Extrapolating):

@@ -8,6 +8,7 @@ from densurf.engine.contracts import BatchT, ModeT
 from densurf.engine.flatness import parameter_covariance
 from densurf.engine.optimiser import FLAT, TOLERANCE, Status, newton_step, restricted
 from densurf.engine.solver import BaseSolver, Solution, Start
+from densurf.engine.steps import report_standard_errors
 from densurf.engine.uncertainty import Sensitivities, sensitivities
 
 _ATTEMPTS = 6
@@ -69,6 +70,7 @@ def _differentiate(
     """Fill in those `rows` of `slopes`. Return the rows whose Hessian is finite, and fail the others."""
     if rows.size == 0:
         return rows
+    report_standard_errors()
     batch = batch[rows]
     theta = solution.theta[rows]
     latent = solution.latent[rows]

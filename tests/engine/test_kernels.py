@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from densurf.engine import sampling
 from densurf.engine.backend import Structure
 from densurf.engine.cpu.backend import CpuBackend
 from densurf.engine.cpu.cores import using_cores
@@ -125,3 +126,15 @@ def test_memory_is_lent_again_only_when_no_view_of_it_is_left():
     assert recycled(3, 7).ctypes.data != address
     del view
     assert recycled(3, 7).ctypes.data == address
+
+
+def test_a_large_fields_seeded_draws_are_those_of_superlu(monkeypatch):
+    unit, _, square = lattice(15)
+    times = sparse.diags_array([-0.4, 1.0, -0.4], offsets=[-1, 0, 1], shape=(4, 4))
+    precision = sparse.csr_array(sparse.kron(times, square + unit))
+    normals = np.random.default_rng(0).normal(size=(3, precision.shape[0]))
+    expected = sampling.GaussianSampler(precision)(normals)
+    monkeypatch.setattr(sampling, "_FEWEST_OPERATIONS", 0)
+    monkeypatch.setattr(sampling, "_FEWEST_ENTRIES", 0)
+    monkeypatch.delattr(sampling, "splu")
+    assert sampling.GaussianSampler(precision)(normals) == pytest.approx(expected, abs=1e-10)

@@ -13,7 +13,7 @@ def command(file: File, models: Models = None) -> None:
     """List every problem in a run file and its tables.
 
     It reads the tables, estimates the detection function and builds each model's terms, but fits no model and
-    writes nothing. The exit status is 2 if there is any problem.
+    writes nothing. It says roughly how long each fit will take. The exit status is 2 if there is any problem.
     """
     from densurf.workflow.plan import Plan
 
@@ -25,6 +25,7 @@ def _contents(plan: "Plan") -> list[str]:
     from densurf._support.display import printable
     from densurf._support.reporting import shown
     from densurf.distance.cautions import columns_used
+    from densurf.model.duration import fit_seconds, roughly
 
     survey, detection = plan.file.survey, plan.file.detection
     units = survey.units
@@ -46,5 +47,6 @@ def _contents(plan: "Plan") -> list[str]:
         )
     for name, problem in plan.problems.items():
         size = sum(term.precision.size for term in problem.terms)
-        lines.append(f"Model {name}: {problem.family.name}, with {size:,} latent values")
+        fit = f"A fit takes {roughly(fit_seconds(problem))} on one core"
+        lines.append(f"Model {name}: {problem.family.name}, with {size:,} latent values. {fit}")
     return lines

@@ -11,6 +11,12 @@ from densurf.model.checks.scores import mean_scores
 from densurf.model.fit import Fit
 
 _ENTRIES_AT_ONCE = 2**17
+"""A batch of this many numbers stays in the cache."""
+
+_SOLVES_AT_ONCE = 40
+"""A large factor is read from memory once for a batch of solves, and so many hide the wait."""
+
+_MOST_ENTRIES = 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +61,8 @@ def simulated_residuals(fit: Fit, simulations: int, seed: int) -> Iterator[Resid
     """
     problem, surfaces = fit.problem, NearbySurfaces(fit)
     theta = fit.optimum.family_theta(problem)
-    size = max(1, _ENTRIES_AT_ONCE // (problem.model.rows + problem.model.latent))
+    entries = problem.model.rows + problem.model.latent
+    size = max(1, _ENTRIES_AT_ONCE // entries, min(_SOLVES_AT_ONCE, _MOST_ENTRIES // entries))
     for first in range(1, simulations + 1, size):
         streams = [stream(seed, each) for each in range(first, min(first + size, simulations + 1))]
         truths = zip(streams, surfaces.drawn(streams), strict=True)

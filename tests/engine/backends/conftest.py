@@ -2,7 +2,7 @@ from collections import Counter
 
 import pytest
 
-import densurf.engine.solver
+import densurf.engine.batch_fit
 
 
 @pytest.fixture
@@ -10,7 +10,7 @@ def steps(monkeypatch):
     """`steps(counts)` is a list that gains what each of the optimiser's steps adds to a Counter."""
 
     def watch(counts):
-        found, minimise = [], densurf.engine.solver.minimise
+        found, minimise = [], densurf.engine.batch_fit.minimise
 
         def watched(objective, *arguments, **options):
             def step(members, theta):
@@ -22,7 +22,7 @@ def steps(monkeypatch):
 
             return minimise(step, *arguments, **options)
 
-        monkeypatch.setattr(densurf.engine.solver, "minimise", watched)
+        monkeypatch.setattr(densurf.engine.batch_fit, "minimise", watched)
         return found
 
     return watch
