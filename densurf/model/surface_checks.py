@@ -19,6 +19,7 @@ _PAST_COMBINATIONS = 1.5
 _DENSER = 3.0
 _GRAVE_SHARE = 0.25
 """Of the total, in density above any that was sampled. If that is false, the total is a third too high."""
+_LAST_RESORT = "report the recommended estimate"
 _NO_GROUPS = pd.DataFrame({"estimate": [], "plug_in": [], "se": []})
 
 
@@ -28,7 +29,7 @@ def check_surface(
     """The checks that fail, for cells with corrected `abundance` (cells,). `Summed` describes `groups`."""
     reach = Extrapolation(problem, np.maximum(abundance, 0))
     family = wider_family(problem.family, problem.counts.batch.response[0])
-    remedy = steadier(problem.predictor.terms, [family])
+    remedy = steadier(problem.predictor.terms, [family], _LAST_RESORT)
     estimates = total.abundance, total.plug_in, total.components["model"]
     checks = check_total(
         Summed("the total", *estimates, abundance, problem.grid.area, groups, remedy),
@@ -88,11 +89,12 @@ def _unsampled(reach: Extrapolation) -> Iterator[Check]:
         )
     else:
         return
+    remedy = steadier(reach.problem.predictor.terms, otherwise=_LAST_RESORT)
     yield Check(
         "extrapolation",
         symptom,
         "The surface rises by extrapolation where there is no effort.",
-        f"Trim the grid to the surveyed area, or {steadier(reach.problem.predictor.terms)}.",
+        f"Trim the grid to the surveyed area, or {remedy}.",
         "grave" if excess > _GRAVE_SHARE else "caution",
     )
 

@@ -60,14 +60,18 @@ def field_priors(term: Term) -> str | None:
     return " and ".join(prior for role, prior in priors.items() if role in roles) or None
 
 
-def steadier(terms: Sequence[Term], families: Iterable[str | None] = ()) -> str:
+def steadier(
+    terms: Sequence[Term],
+    families: Iterable[str | None] = (),
+    otherwise: str = "leave out a term or a covariate",
+) -> str:
     """How to keep a surface from running wild where it has no data. `families` are those worth a change."""
     steps = [f"the {family} family" for family in dict.fromkeys(families) if family]
     if priors := next(filter(None, map(field_priors, terms)), None):
         steps.append(f"the field's {priors}")
     elif any(traits(term).truncated and {"x", "y"} <= set(term.on) for term in terms):
         steps.append(f"an spde field with {SD_PRIOR} in place of the smooth of x and y")
-    return f"refit with {', and with '.join(steps)}" if steps else "leave out a term or a covariate"
+    return f"refit with {', and with '.join(steps)}" if steps else otherwise
 
 
 def rounded(length: float) -> str:

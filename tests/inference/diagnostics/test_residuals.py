@@ -195,3 +195,14 @@ def test_bad_options_are_refused(options):
 def test_the_tests_keep_their_level():
     """Of 40 surveys, 7 or more are rejected by chance once in 300."""
     assert rejections(fitted_to("poisson"), 40, simulations=39).max() <= 6 / 40
+
+
+def test_quartiles_that_change_with_the_fitted_value_are_found():
+    """Counts are Poisson where they are many and clumped where they are few, which no one theta describes."""
+    segments, rng = plots(1500), np.random.default_rng(11)
+    mean = np.exp(segments["x"] / 25).to_numpy()
+    counts = rng.poisson(mean * np.where(mean < 7, rng.gamma(0.4, 2.5, 1500), 1))
+    wrong = densurf.diagnose(fit(survey_of(segments, counts), formula="x", family="negative_binomial"))
+    assert "quantile_deviation" in {check.name for check in wrong.checks}
+    right = densurf.diagnose(fit(survey_of(segments, rng.poisson(mean)), formula="x"))
+    assert right.tests.loc["quantile_deviation", "p_value"] > 0.05
