@@ -25,14 +25,17 @@ from densurf.inference.ensemble import Ensemble, ensemble
 from densurf.inference.predictive.distribution import Distribution
 from densurf.inference.predictive.predictive import Predictive, predictive
 from densurf.inference.ranking import rank_fits
+from densurf.inference.ratios import Ratio
 from densurf.inference.recommended.recommend import recommended
 from densurf.inference.recommended.result import Recommended, RecommendedTotal
+from densurf.inference.retrospective import Retrospective, retrospective
 from densurf.inference.sensitivity.analysis import sensitivity
 from densurf.inference.sensitivity.result import SensitivityAnalysis
 from densurf.inference.small_sample import small_sample_interval
 from densurf.inference.totals import Totals, totals
 from densurf.inference.validation.comparison import Comparison
 from densurf.inference.validation.run import compare
+from densurf.inference.yearly_index import index
 from densurf.likelihoods.bernoulli import Bernoulli
 from densurf.likelihoods.delta import DeltaGamma, DeltaLogNormal
 from densurf.likelihoods.gamma import Gamma
@@ -98,9 +101,11 @@ __all__ = [
     "Predictive",
     "RandomIntercept",
     "RandomWalk",
+    "Ratio",
     "Recommended",
     "RecommendedTotal",
     "Results",
+    "Retrospective",
     "SensitivityAnalysis",
     "Soap",
     "StratumEstimate",
@@ -125,6 +130,7 @@ __all__ = [
     "fit",
     "fit_detection",
     "fit_double_observer",
+    "index",
     "load",
     "make_grid",
     "perpendicular_distance",
@@ -133,6 +139,7 @@ __all__ = [
     "rank_fits",
     "read_survey",
     "recommended",
+    "retrospective",
     "run",
     "sample_raster",
     "save_comparison",

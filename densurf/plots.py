@@ -2,6 +2,7 @@
 
 from densurf.results.plots.design import effort, mesh
 from densurf.results.plots.distances import detection, detection_by
+from densurf.results.plots.indices import anisotropy, area_occupied, centre_of_gravity, peels
 from densurf.results.plots.maps import cells, points
 from densurf.results.plots.predictions import held_out, pit
 from densurf.results.plots.residuals import extrapolation, levels, quantiles, residual_map, residuals
@@ -12,7 +13,10 @@ from densurf.results.plots.totals import estimates, replicates, trend, variance
 
 __all__ = [
     "Scale",
+    "anisotropy",
+    "area_occupied",
     "cells",
+    "centre_of_gravity",
     "cv",
     "density",
     "detection",
@@ -24,6 +28,7 @@ __all__ = [
     "held_out",
     "levels",
     "mesh",
+    "peels",
     "pit",
     "points",
     "quantiles",

@@ -59,10 +59,48 @@ def refit_in_tmb(fit, replicates=None, *, standard_errors=False):
     }
     if replicates is not None:
         given["replicates"] = _columns(replicates, width)
+    return _run_template("refits.R", "spde.cpp", given)
+
+
+def index_in_tmb(fit):
+    """Fit a Tweedie model of year effects, a field, and a field over surveys, from `fit`'s own first start.
+
+    Returns the `log_likelihood`, and each year's corrected `abundance` and `se`. The CPU time is
+    `fit_seconds` to the optimum, `index_seconds` to the totals, and `seconds` to their standard errors.
+    """
+    problem, segments = fit.problem, fit.survey.segments
+    model, effects, field = problem.model, len(problem.model.effects), problem.terms[0]
+    year, nodes = np.unique(segments["year"], return_inverse=True)[1], field.precision.size
+    levels = model.fixed @ model.start[:effects]
+    given = {
+        "data": {
+            "y": fit.observed,
+            "log_exposure": problem.batch.offset[0],
+            "year": year,
+            "area": fit.survey.grid["area"].to_numpy(),
+            "mass": field.mesh.lumped_mass(),
+        },
+        "sparse": {
+            "A": _triplets(model.design[:, :nodes]),
+            "A_years": _triplets(model.design[:, nodes:]),
+            "A_cells": _triplets(field.design(fit.survey.grid)),
+            "G": _triplets(field.mesh.stiffness()),
+        },
+        "start": {
+            "beta": np.bincount(year, levels) / np.bincount(year),
+            "family": model.start[effects : effects + 2],
+            "matern": model.start[effects + 2 : effects + 6],
+            "atanh_rho": model.start[effects + 6 :],
+        },
+    }
+    return _run_template("index.R", "index.cpp", given)
+
+
+def _run_template(script, template, given):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "given.json"
         path.write_text(json.dumps(given, default=np.ndarray.tolist))
-        return run_r(HERE / "refits.R", path, _template())
+        return run_r(HERE / script, path, _template(template))
 
 
 def _columns(batch, width):
@@ -78,9 +116,9 @@ def _triplets(matrix):
     return {"row": entries.row, "column": entries.col, "value": entries.data, "shape": entries.shape}
 
 
-def _template():
+def _template(name):
     """A copy outside the project, so that TMB's build is kept from run to run."""
-    source = (HERE / "spde.cpp").read_bytes()
+    source = (HERE / name).read_bytes()
     copy = Path(tempfile.gettempdir()) / f"densurf_peer_{hashlib.sha256(source).hexdigest()[:12]}.cpp"
     copy.write_bytes(source)
     return copy

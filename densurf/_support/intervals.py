@@ -19,3 +19,9 @@ def log_normal_interval(
     exponent = float(quantile) * math.sqrt(math.log1p(cv * cv))
     factor = math.inf if exponent > 700 else math.exp(exponent)
     return float(estimate / factor), float(estimate * factor)
+
+
+def log_scale_interval(estimate: float, log_se: float) -> tuple[float, float]:
+    """The 95% interval of an estimate whose log has this standard error."""
+    factor = math.inf if Z_95 * log_se > 700 else math.exp(Z_95 * log_se)
+    return float(estimate / factor), float(estimate * factor)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,9 @@ from densurf.bases.columns import numbers
 _BLOCK = 100_000
 _ON_EDGE = 1e-6
 """A barycentric coordinate this far below zero is rounding in a file, and not a point outside."""
+_MOST_REMEMBERED = 100_000
+"""The points of a mesh whose places are kept, in about 8 MB. A grid over time asks for each once a year."""
+_LOCATED: "WeakKeyDictionary[Mesh, tuple[pd.Index, np.ndarray, np.ndarray]]" = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +64,23 @@ class Mesh:
 
     def locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each point's triangle (points,), which is -1 outside, and its barycentric weights (points, 3)."""
+        keys = pd.Index(points[:, 0] + 1j * points[:, 1])
+        known, holders, weights = _LOCATED.get(self) or (keys[:0], np.empty(0, int), np.empty((0, 3)))
+        new = keys[known.get_indexer(keys) < 0].unique()
+        if len(known) + len(new) > _MOST_REMEMBERED:
+            return self._search(points)
+        if len(new):
+            found = self._search(np.column_stack([new.to_numpy().real, new.to_numpy().imag]))
+            known, holders, weights = (
+                known.append(new),
+                np.append(holders, found[0]),
+                np.vstack([weights, found[1]]),
+            )
+        positions = known.get_indexer(keys)
+        _LOCATED[self] = known, holders, weights  # Only now, so that no two threads build the index's table.
+        return holders[positions], weights[positions]
+
+    def _search(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         holders, weights = np.full(len(points), -1), np.zeros((len(points), 3))
         for start in range(0, len(points), _BLOCK):
             block = points[start : start + _BLOCK]

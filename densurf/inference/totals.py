@@ -1,6 +1,7 @@
 """Totals of several regions with their covariances, so that differences have standard errors."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,7 @@ from densurf._support.intervals import Z_95
 from densurf._support.reporting import shown
 from densurf.inference.bootstrap.result import Bootstrap
 from densurf.inference.ensemble import Ensemble, Member, average, fit_of
+from densurf.inference.ratios import Ratio, log_contrast, trend_weights
 from densurf.inference.regions import named_polygons, shares_within
 from densurf.model.estimate import Estimate
 from densurf.model.fit import Fit
@@ -42,20 +44,38 @@ class Difference:
 
 @dataclass(frozen=True, eq=False)
 class Totals(Displayed):
-    """Estimates by name, and their `covariance` from all sources. Make them with `densurf.totals`."""
+    """Estimates by name, and their `covariance` from all sources. Make them with `densurf.totals`.
+
+    `scope` says which time or region they are of, where the grid has several.
+    """
 
     estimates: dict[str, Estimate]
     covariance: pd.DataFrame
     warnings: tuple[str, ...]
+    scope: str = ""
+    over_time: bool = False
 
     def __getitem__(self, name: object) -> Estimate:
         return self.estimates[self._label(name)]
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row a total: `abundance`, `cv`, the 95% interval `lower` to `upper`, and `plug_in`."""
-        rows = [(each.abundance, each.cv, *each.interval, each.plug_in) for each in self.estimates.values()]
-        return pd.DataFrame(rows, self.covariance.index, ["abundance", "cv", "lower", "upper", "plug_in"])
+        """A row a total: `abundance`, `cv`, the 95% interval `lower` to `upper`, and `plug_in`.
+
+        Then come `se`, from all sources, and `se_plug_in`. The index is named for the `scope`.
+        """
+        rows = [
+            (each.abundance, each.cv, *each.interval, each.plug_in, each.abundance * each.cv, each.se_plug_in)
+            for each in self.estimates.values()
+        ]
+        columns = ["abundance", "cv", "lower", "upper", "plug_in", "se", "se_plug_in"]
+        return pd.DataFrame(rows, self.covariance.index.rename(self.scope or None), columns)
+
+    @property
+    def log_covariance(self) -> pd.DataFrame:
+        """That of the totals' logs. Its diagonal is log(1 + cv^2), as in their intervals."""
+        errors = np.sqrt(np.log1p(self.table["cv"].to_numpy() ** 2))
+        return self.covariance * 0 + np.outer(errors, errors) * _correlation(self.covariance.to_numpy())
 
     def difference(self, first: object, second: object) -> Difference:
         """`first` less `second`."""
@@ -64,8 +84,67 @@ class Totals(Displayed):
         variance = signs @ self.covariance.loc[names, names].to_numpy() @ signs
         return Difference(self[first].abundance - self[second].abundance, math.sqrt(np.maximum(variance, 0)))
 
+    def ratio(self, first: object, second: object) -> Ratio:
+        """One total over another. An error that they share, as of a multiplier, cancels.
+
+        Parameters
+        ----------
+        first, second : object
+            The names of the numerator and the denominator, such as two years.
+
+        Returns
+        -------
+        Ratio
+            Its `estimate`, `log_se` and 95% `interval`.
+
+        Examples
+        --------
+        >>> import densurf, pandas as pd
+        >>> hauls = pd.DataFrame({"year": [2020, 2021] * 20, "catch": [4, 3, 6, 2] * 10, "area": 1.0})
+        >>> grid = pd.DataFrame({"area": [100.0]})
+        >>> survey = densurf.read_survey(hauls, grid=grid, transect="plot", response="catch", units="km")
+        >>> fit = densurf.fit(survey, family="poisson", formula="factor(year)", time="year")
+        >>> round(totals(fit, by="time").ratio(2021, 2020).estimate, 3)
+        0.5
+        """
+        names = np.array(list(self.estimates))
+        return self._contrast(1.0 * (names == self._label(first)) - (names == self._label(second)))
+
+    def trend(self, first: float | None = None, last: float | None = None) -> Ratio:
+        """The factor by which the total changes in one unit of time: a least-squares line through its logs.
+
+        Its interval is for the line through the true totals of these times. It is not a forecast.
+
+        Parameters
+        ----------
+        first, last : float, optional
+            Take only the times from `first` to `last`.
+
+        Returns
+        -------
+        Ratio
+            An `estimate` of 0.95 is a fall of 5% a year, where the times are years.
+
+        Examples
+        --------
+        >>> import densurf, pandas as pd
+        >>> hauls = pd.DataFrame({"year": [2020, 2021, 2023] * 20, "catch": [16, 8, 2] * 20, "area": 1.0})
+        >>> grid = pd.DataFrame({"area": [100.0]})
+        >>> survey = densurf.read_survey(hauls, grid=grid, transect="plot", response="catch", units="km")
+        >>> fit = densurf.fit(survey, family="poisson", formula="factor(year)", time="year")
+        >>> round(totals(fit, by="time").trend().estimate, 3)
+        0.5
+        """
+        if not self.over_time:
+            raise InputError('A trend needs totals over time. Make them with densurf.totals(fit, by="time").')
+        return self._contrast(trend_weights(list(self.estimates), first, last))
+
+    def _contrast(self, weights: np.ndarray) -> Ratio:
+        return log_contrast(self.table["abundance"].to_numpy(), self.log_covariance.to_numpy(), weights)
+
     def __repr__(self) -> str:
-        lines = [f"{name}: {estimate}" for name, estimate in self.estimates.items()]
+        lines = [f"Totals ({self.scope})"] if self.scope else []
+        lines += [f"{name}: {estimate}" for name, estimate in self.estimates.items()]
         return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
 
     def _label(self, name: object) -> str:
@@ -75,13 +154,42 @@ class Totals(Displayed):
 
 
 def totals(
-    model: Fit | Bootstrap | Ensemble, polygons: Any = None, *, by: str | None = None, time: object = None
+    model: Fit | Bootstrap | Ensemble,
+    polygons: Any = None,
+    *,
+    by: str | None = None,
+    time: object = None,
+    region: object = None,
 ) -> Totals:
     """The totals in any polygons, which may overlap. A cell counts where its centre lies.
 
-    polygons: files, tables or shapely geometries by name; or one file, with `by` as its column of names.
-        Without them, the totals are those of the grid's regions, or with by = "time" those of its times.
-    time: one of the grid's times. Otherwise a total is the mean over them.
+    Parameters
+    ----------
+    model : Fit, Bootstrap or Ensemble
+        The surface to sum.
+    polygons : optional
+        Files, tables or shapely geometries by name, or one file. Without them, the totals are those of the
+        grid's regions.
+    by : str, optional
+        With one file of polygons, its column of names. Without polygons, "time" gives a total for each time.
+    time : optional
+        One of the grid's times. Otherwise a total is the mean over them, and its `scope` says so.
+    region : optional
+        With by = "time", one of the grid's regions.
+
+    Returns
+    -------
+    Totals
+
+    Examples
+    --------
+    >>> import densurf, pandas as pd
+    >>> hauls = pd.DataFrame({"year": [2020, 2021] * 20, "catch": [4, 3, 6, 2] * 10, "area": 1.0})
+    >>> grid = pd.DataFrame({"area": [100.0]})
+    >>> survey = densurf.read_survey(hauls, grid=grid, transect="plot", response="catch", units="km")
+    >>> fit = densurf.fit(survey, family="poisson", formula="factor(year)", time="year")
+    >>> totals(fit, by="time").table["abundance"].round().tolist()
+    [500.0, 250.0]
     """
     if not isinstance(model, Fit | Bootstrap | Ensemble):
         raise InputError(f"totals needs a fit, a bootstrap or an ensemble, not a {type(model).__name__}.")
@@ -89,17 +197,24 @@ def totals(
     survey, grid = fit_of(members[0]).survey, fit_of(members[0]).problem.grid
     if len(grid.table) == 0:
         raise InputError("The survey has no grid to sum over. Give one to read_survey.")
+    over_time = polygons is None and by is not None
+    if region is not None and not over_time:
+        raise InputError(
+            '`region` picks the region whose totals by = "time" gives. Add that, or leave it out.'
+        )
     if polygons is None:
-        (names, positions), warnings = _groups(grid, by, time), list[str]()
-        shares = grid.shares[positions].sign()
+        names, warnings = _names(grid, by, time), list[str]()
+        keys = [(region, name) if by else (name, time) for name in names]
+        shares = sparse.vstack([grid.shares_of(*key) for key in keys], format="csr")
     else:
         shapes = named_polygons(survey, polygons, by)
         require_totals(len(shapes))
         names, (shares, warnings) = list(shapes), shares_within(survey, grid, shapes)
-    if polygons is None and time is None:
-        parts = [_stored(member, names, positions, by) for member in members]
+        shares = sparse.csr_array(shares.multiply(grid.shares_of(time=time)))
+    paired = region is not None or time is not None
+    if polygons is None and (not paired or all(fit_of(each).prediction.has_pairs for each in members)):
+        parts = [_stored(member, keys) for member in members]
     else:
-        shares = sparse.csr_array(shares.multiply(grid.shares[[grid.position(time=time)]]))
         parts = [_summed(fit_of(member), shares) for member in members]
         if any(isinstance(member, Bootstrap) for member in members):
             warnings.append(
@@ -109,27 +224,34 @@ def totals(
     estimates, matrix = _mixed(model, parts) if isinstance(model, Ensemble) else parts[0]
     announce(warnings)
     covariance = pd.DataFrame(matrix, names, names)
-    return Totals(dict(zip(names, estimates, strict=True)), covariance, tuple(warnings))
+    scope = "" if region is None else f"in {label_of(region)}"
+    if time is not None:
+        scope = f"{grid.time_column} {label_of(time)}"
+    elif len(grid.times) > 1 and not over_time:
+        scope = f"mean over {len(grid.times)} values of {grid.time_column}"
+    return Totals(dict(zip(names, estimates, strict=True)), covariance, tuple(warnings), scope, over_time)
 
 
 _Part = tuple[list[Estimate], np.ndarray]
 """Totals, and their covariance from all sources."""
 
 
-def _groups(grid: Grid, by: str | None, time: object) -> tuple[list[str], list[int]]:
-    """The grid's regions or times, and where they stand among its totals."""
+def _names(grid: Grid, by: str | None, time: object) -> list[str]:
+    """The grid's regions or times."""
     if by not in (None, "time"):
         raise InputError(f"Without polygons, `by` can only be 'time', not '{by}'.")
     if by is not None and time is not None:
         raise InputError("Ask for every time, with by = 'time', or for one, with `time`, but not both.")
     if not (names := grid.times if by else grid.regions):
         raise InputError(f"The grid has no {'times' if by else 'regions'}. Give polygons to total within.")
-    return names, [grid.position(time=name) if by else grid.position(name) for name in names]
+    return names
 
 
-def _stored(member: Member, names: list[str], positions: list[int], by: str | None) -> _Part:
-    estimates = [member.abundance(time=name) if by else member.abundance(name) for name in names]
+def _stored(member: Member, keys: Sequence[tuple[object, object]]) -> _Part:
+    """The totals of these regions and times."""
+    estimates = [member.abundance(region, time=time) for region, time in keys]
     prediction = fit_of(member).prediction
+    positions = [prediction.grid.position(*key) for key in keys]
     sources = _added(prediction, prediction.grid.shares[positions])
     sources["model"] = prediction.covariances[1][np.ix_(positions, positions)]
     if isinstance(member, Bootstrap) and member.converged.sum() > 1:

@@ -82,7 +82,7 @@ def _mean(family: AnyFamily, theta: np.ndarray) -> None:
     require_close(stated, np.log(mean), 1e-9, "`log_mean` disagrees with `moments`")
     etas[coupling.offset_in] += 1
     wider = family.moments(etas.ravel(), theta)[0]
-    require_close(wider / mean, np.full(6, np.e), 1e-9, "it must go as exp of the predictor `offset_in`")
+    require_close(wider / mean, np.full(6, np.exp(1)), 1e-9, "it must go as exp of the predictor `offset_in`")
 
 
 def _derivatives(family: AnyFamily, y: np.ndarray) -> None:

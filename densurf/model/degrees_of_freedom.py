@@ -1,8 +1,11 @@
 """How many of its degrees of freedom a penalty takes from each term (Wood 2017, section 6.1.2)."""
 
+from typing import cast
+
 import numpy as np
 
 from densurf.engine.family import Derivatives
+from densurf.engine.laplace import Laplace
 from densurf.model.approximation import Approximation
 
 
@@ -15,11 +18,9 @@ def shrinkage(
     as H does under REML alone. Otherwise a term would be credited with the patterns that it shares with
     them, such as its mean. Without `means`, F is the observed information.
     """
-    laplace, model, inputs = (
-        approximation.solver.laplace,
-        approximation.solver.model,
-        approximation.mode.inputs,
-    )
+    laplace = cast(Laplace, approximation.solver.laplace)
+    model = approximation.solver.model
+    inputs = approximation.mode.inputs
 
     def loss(response: np.ndarray) -> np.ndarray:
         data = inputs.data._replace(response=response[None])

@@ -21,10 +21,11 @@ from densurf.model.deviance import deviance, deviance_explained
 from densurf.model.estimate import Estimate
 from densurf.model.grid import Grid
 from densurf.model.optimum import Optimum
-from densurf.model.prediction import Prediction, predict_at, totals_summary
+from densurf.model.prediction import Prediction, estimate_of, predict_at, totals_summary
 from densurf.model.priors import priors_state
 from densurf.model.problem import Problem
 from densurf.model.sources import DataSource
+from densurf.model.spatial_indicators import has_positions, indicators_summary, spatial_indicators
 from densurf.model.specification import Specification
 from densurf.model.terms import FittedTerms
 from densurf.survey.survey import Survey
@@ -59,11 +60,45 @@ class Fit(Displayed, Portable):
         return (*self.notes, *map(str, self.checks))
 
     def abundance(self, region: object = None, *, time: object = None) -> Estimate:
-        """The total of the survey's grid, of one region, or at one time.
+        """The total of the survey's grid or of one region, at one time or as the mean over them.
 
         Its CV takes in the detection function by the delta method. A bootstrap does so by refitting.
         """
-        return self.prediction.abundance(region, time=time)
+        if region is None or time is None or self.prediction.has_pairs or not len(self.problem.grid.table):
+            return self.prediction.abundance(region, time=time)
+        shares = self.problem.grid.shares_of(region, time)
+        return estimate_of(
+            shares, self.prediction, self._kept_approximation.total_covariances(shares)[:, 0, 0]
+        )
+
+    @cached_property
+    def spatial_indicators(self) -> pd.DataFrame:
+        """The centre of gravity and the effective area occupied at each time, from the plug-in surface.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each time. `centre_x` and `centre_y`, each with its `_se`; `area_occupied`, the total
+            over the abundance-weighted mean density, with its `_log_se`; and each one's 95% interval,
+            `_lower` to `_upper`.
+
+        Examples
+        --------
+        >>> import densurf
+        >>> grid = pd.DataFrame({"x": [0, 1, 0, 1], "y": [0, 0, 1, 1], "area": 1.0})
+        >>> hauls = grid.assign(catch=[10, 30, 10, 30])
+        >>> survey = densurf.read_survey(hauls, grid=grid, transect="plot", response="catch", units="km")
+        >>> fit = densurf.fit(survey, family="poisson", formula="x")
+        >>> fit.spatial_indicators[["centre_x", "area_occupied"]].round(2).to_numpy().tolist()
+        [[0.75, 3.2]]
+        """
+        return spatial_indicators(self.problem, self.optimum, self.prediction, self.solve_latent)
+
+    @property
+    def indicators_by_time(self) -> State:
+        """What `spatial_indicators` add to each time in a summary."""
+        grid = self.problem.grid
+        return indicators_summary(self.spatial_indicators) if grid.times and has_positions(grid) else {}
 
     @property
     def cells(self) -> pd.DataFrame:
@@ -206,7 +241,7 @@ class Fit(Displayed, Portable):
             },
             **({"priors": priors_state(problem.priors)} if problem.priors else {}),
             "checks": checks_state(self.checks),
-            **totals_summary(problem.grid, self.abundance),
+            **totals_summary(problem.grid, self.abundance, self.indicators_by_time),
         }
 
     def to_state(self) -> State:
@@ -247,6 +282,10 @@ class Fit(Displayed, Portable):
 
     def __repr__(self) -> str:
         return str(self)
+
+    @transient
+    def _kept_approximation(self) -> Approximation:
+        return self.approximation()
 
     @transient
     def _effects(self) -> FittedTerms:

@@ -17,6 +17,8 @@ from densurf.tables.columns import as_labels, find_column, require_columns
 from densurf.tables.source import check_size
 
 _MOST_TOTALS = 10_000
+_MOST_PAIRS = 500
+"""Each total costs two factorisations, so this many cost about as much as five searches for the optimum."""
 _FEW_REPEATS = 0.1
 _BYTES_A_CELL = 300
 
@@ -33,7 +35,8 @@ def require_totals(count: int) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """`table` has a row for each cell at each time. Totals are the whole area, each region, then each time.
+    """`table` has a row for each cell at each time. Totals are the whole area, each region, each time,
+    then each of the `pairs` of a region and a time.
 
     With several times, the whole area and the regions are means over them, since a sum would count an animal
     once a year.
@@ -93,6 +96,11 @@ class Grid:
                     "region's total is its mean over all of them, so those count as zero. For the regions at "
                     "one time, use densurf.totals(fit, time=...)."
                 )
+            if self.regions and not self.pairs:
+                notes.append(
+                    f"There are over {_MOST_PAIRS} pairs of a region and a time, so their totals are not "
+                    "kept. Group the regions, or ask for one time with densurf.totals(fit, time=...)."
+                )
         if self._repeats > _FEW_REPEATS:
             notes.append(
                 f"{source_of(self.table)}: {self._repeats:.0%} of the cells lie where an earlier one does, "
@@ -109,7 +117,7 @@ class Grid:
 
     def require_room(self, parameters: int) -> None:
         """A fit holds each cell's slope in each parameter, and the covariances of the totals."""
-        cells, totals = len(self.table), 1 + len(self.regions) + len(self.times)
+        cells, totals = len(self.table), len(self.labels)
         require_totals(totals - 1)
         require_memory(
             cells * (_BYTES_A_CELL + 24 * parameters),
@@ -131,16 +139,44 @@ class Grid:
         return self._times[0]
 
     @cached_property
+    def pairs(self) -> list[tuple[str, str]]:
+        """Each region at the first time, then at the next. There are none if there would be too many."""
+        if len(self.regions) * len(self.times) > _MOST_PAIRS:
+            return []
+        return [(region, time) for time in self.times for region in self.regions]
+
+    @property
+    def labels(self) -> list[tuple[str | None, str | None]]:
+        """The region and the time of each total, with None for all of them."""
+        regions, times = [(region, None) for region in self.regions], [(None, time) for time in self.times]
+        return [(None, None), *regions, *times, *self.pairs]
+
+    @cached_property
     def shares(self) -> sparse.csr_array:
         """(totals, cells): the share of each cell that each total counts."""
         scale = 1 / max(len(self.times), 1)
         whole = sparse.csr_array(np.full((1, len(self.table)), scale))
-        return sparse.vstack([whole, scale * self._regions[1], self._times[1]], format="csr")
+        regions, times = self._regions[1], self._times[1]
+        pairs = [regions.multiply(times[[at]]) for at in range(len(self.times))] if self.pairs else []
+        return sparse.vstack([whole, scale * regions, times, *pairs], format="csr")
+
+    def shares_of(self, region: object = None, time: object = None) -> sparse.csr_array:
+        """(1, cells): one total's, whether or not it is among `shares`."""
+        if region is None or time is None:
+            return self.shares[[self.position(region, time)]]
+        return sparse.csr_array(self.shares_of(region).sign().multiply(self.shares_of(time=time)))
 
     def position(self, region: object = None, time: object = None) -> int:
         """Where a total stands among the rows of `shares`."""
         if region is not None and time is not None:
-            raise InputError("Ask for a region or for a time. For both, predict on that region's cells.")
+            at_region = self.position(region) - 1
+            at_time = self.position(time=time) - 1 - len(self.regions)
+            if not self.pairs:
+                raise InputError(
+                    f"There are over {_MOST_PAIRS} pairs of a region and a time, so their totals are not "
+                    "kept. Group the regions, or ask the fit itself, as in fit.abundance(region, time=...)."
+                )
+            return 1 + len(self.regions) + len(self.times) + at_time * len(self.regions) + at_region
         for kind, value, known, start in (
             ("region", region, self.regions, 1),
             ("time", time, self.times, 1 + len(self.regions)),

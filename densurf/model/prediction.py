@@ -48,11 +48,16 @@ class Prediction(Displayed):
         return tuple(map(str, self.checks))
 
     def abundance(self, region: object = None, *, time: object = None) -> Estimate:
-        """The total of the whole grid, of one region, or at one time."""
+        """The total of the whole grid or of one region, at one time or as the mean over them."""
         if len(self.corrected) == 0:
             raise InputError("The survey has no grid to sum over. Give one to read_survey, or to predict.")
         at = self.grid.position(region, time)
         return estimate_of(self.grid.shares[[at]], self, self.covariances[:, at, at])
+
+    @property
+    def has_pairs(self) -> bool:
+        """Whether it holds each region's total at each time. One that 0.1.0 stored does not."""
+        return bool(self.grid.pairs) and len(self.covariances[0]) == self.grid.shares.shape[0]
 
     @property
     def components(self) -> dict[str, np.ndarray]:
@@ -134,7 +139,8 @@ def _groups(prediction: Prediction) -> pd.DataFrame:
         "plug_in": (grid.shares @ prediction.plug_in)[1:],
         "se": np.sqrt(np.where(variances >= 0, variances, np.nan)),
     }
-    return pd.DataFrame(columns, index=[*grid.regions, *grid.times])
+    names = [*grid.regions, *grid.times]
+    return pd.DataFrame({key: values[: len(names)] for key, values in columns.items()}, index=names)
 
 
 def added_at(
@@ -145,12 +151,16 @@ def added_at(
     return Propagation(solver, problem.family, problem.counts, *point).added()
 
 
-def totals_summary(grid: Grid, abundance: Callable[..., Estimate]) -> State:
-    """The totals' part of a summary, from a function such as `Fit.abundance`."""
+def totals_summary(grid: Grid, abundance: Callable[..., Estimate], indicators: State | None = None) -> State:
+    """The totals' part of a summary, from a function such as `Fit.abundance` and each time's `indicators`."""
     if len(grid.table) == 0:
         return {}
     groups = {
         "regions": {region: abundance(region).summary() for region in grid.regions},
-        "times": {time: abundance(time=time).summary() for time in grid.times},
+        "times": {
+            time: abundance(time=time).summary() | (indicators or {}).get(time, {}) for time in grid.times
+        },
     }
+    for region, time in grid.pairs:
+        groups["times"][time].setdefault("regions", {})[region] = abundance(region, time=time).summary()
     return {**abundance().summary(), **{key: group for key, group in groups.items() if group}}

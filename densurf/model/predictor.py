@@ -153,7 +153,9 @@ class Predictor(Portable):
                 tuple(terms[at] for at in positions),
                 tuple(state["terms"][at]["basis"] for at in positions),
                 state["method"],
-                *(own[key] for key in ("kept", "aliases", "transform")),
+                own["kept"],
+                own["aliases"],
+                own["transform"],
                 bool(state.get("share_range")),
             )
 

@@ -17,12 +17,13 @@ from densurf.distance.multipliers import Multiplier, as_multipliers
 from densurf.inference.bootstrap.result import Bootstrap
 from densurf.inference.diagnostics.diagnose import Diagnostics
 from densurf.inference.ensemble import Ensemble, Member, fit_of
+from densurf.inference.retrospective import Retrospective
 from densurf.model.fit import Fit
 from densurf.results.provenance import provenance_of
 from densurf.survey.survey import Survey
 
 _KINDS: dict[str, Any] = {
-    **dict.fromkeys(("models", "failures", "diagnostics"), Mapping),
+    **dict.fromkeys(("models", "failures", "diagnostics", "retrospectives"), Mapping),
     "survey": Survey,
     "title": str,
     "detection": Detection | None,
@@ -47,6 +48,7 @@ class Contents:
     ensemble: Ensemble | None = None
     failures: dict[str, str] = field(default_factory=dict)
     diagnostics: dict[str, Diagnostics] = field(default_factory=dict)
+    retrospectives: dict[str, Retrospective] = field(default_factory=dict)
     coast: shapely.Geometry | None = None
     notes: tuple[str, ...] = ()
     provenance: State = field(default_factory=dict)
@@ -80,6 +82,11 @@ class Contents:
         return {name: fit_of(member) for name, member in self.models.items()}
 
     @property
+    def design_based_by_time(self) -> DesignBased | None:
+        """The design-based estimate, if it has one for each time."""
+        return self.design_based if self.design_based and self.design_based.times else None
+
+    @property
     def bootstraps(self) -> dict[str, Bootstrap]:
         return {name: member for name, member in self.models.items() if isinstance(member, Bootstrap)}
 
@@ -99,6 +106,8 @@ class Contents:
                 )
         for name in self.diagnostics.keys() - self.models.keys():
             raise InputError(f"There are diagnostics for '{name}', but no model of that name.")
+        for name in self.retrospectives.keys() - self.models.keys():
+            raise InputError(f"There is a retrospective for '{name}', but no model of that name.")
         for name, member in self.ensemble.members.items() if self.ensemble else ():
             if self.models.get(name) is not member:
                 raise InputError(

@@ -22,14 +22,18 @@ from densurf.distance.multipliers import Multiplier
 from densurf.inference.bootstrap.result import Bootstrap
 from densurf.inference.diagnostics.diagnose import Diagnostics
 from densurf.inference.ensemble import Ensemble, Member
+from densurf.inference.retrospective import Retrospective
 from densurf.model.fit import Fit
 from densurf.results.cells import cell_table, write_cells
 from densurf.results.contents import Contents
 from densurf.results.folder import OutputFolder, output_folder
+from densurf.results.indices import covariance_table, index_table
 from densurf.results.summary import summary_of, text_of, warnings_of
 from densurf.survey.survey import Survey
 
-FILES = SUMMARY, STORE, CELLS, REPORT = "summary.json", "results.h5", "cells.csv", "report.html"
+SUMMARY, STORE, CELLS, REPORT = "summary.json", "results.h5", "cells.csv", "report.html"
+INDEX, INDEX_COVARIANCE = "index.csv", "index_covariance.csv"
+FILES = SUMMARY, STORE, CELLS, REPORT, INDEX, INDEX_COVARIANCE
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,6 +44,7 @@ class Results(Contents, Displayed):
     detection, multipliers: those of the models, unless they are given.
     ranking: the candidate detection functions, as from `rank_detections`.
     diagnostics: for some or all of the models, as from `diagnose`.
+    retrospectives: likewise, as from `retrospective`.
     coast: land or water to draw on the maps: a file, or a shapely geometry in the survey's coordinates.
     notes: warnings that belong to no one part. `warnings` has them all.
     provenance: the versions, seeds, backends and input checksums, which are filled in unless given.
@@ -55,12 +60,20 @@ class Results(Contents, Displayed):
         """The table of `cells.csv`: the grid, with the ensemble's and each model's estimates."""
         return cell_table(self.models, self.ensemble)
 
+    @property
+    def index(self) -> pd.DataFrame:
+        """The table of `index.csv`: `densurf.index` of each `model` over time. It is empty without any."""
+        return index_table(self)
+
     def summary(self) -> State:
         """The contents of `summary.json`."""
         return summary_of(self)
 
     def save(self, folder: str | Path) -> None:
-        """Write summary.json, results.h5, cells.csv and report.html, all together or not at all."""
+        """Write summary.json, results.h5, cells.csv and report.html, all together or not at all.
+
+        A model over time adds index.csv and index_covariance.csv.
+        """
         with output_folder(folder, FILES) as held:
             publish(self, held)
 
@@ -75,6 +88,7 @@ class Results(Contents, Displayed):
             "multipliers": {name: each.to_state() for name, each in self.multipliers.items()},
             "models": models,
             "diagnostics": {name: each.to_state() for name, each in self.diagnostics.items()},
+            "retrospectives": {name: each.to_state() for name, each in self.retrospectives.items()},
             "weights": self.ensemble and self.ensemble.weights,
             "coast": None if self.coast is None else shapely.to_wkt(self.coast, rounding_precision=-1),
         }
@@ -98,6 +112,9 @@ class Results(Contents, Displayed):
             design_based=_restored(DesignBased.from_state, state["design_based"]),
             ensemble=weights and Ensemble({name: models[name] for name in weights}, weights),
             diagnostics={name: Diagnostics.from_state(each) for name, each in state["diagnostics"].items()},
+            retrospectives={
+                name: Retrospective.from_state(each) for name, each in state.get("retrospectives", {}).items()
+            },
             coast=_restored(shapely.from_wkt, state["coast"]),
             notes=tuple(state["notes"]),
         )
@@ -125,13 +142,16 @@ def publish(results: Results, folder: OutputFolder) -> None:
 
     summary = json.dumps(results.summary(), indent=2, allow_nan=False)
     cells = results.cells
-    with folder.publishing(stale=[CELLS]) as staged:
+    with folder.publishing(stale=[CELLS, INDEX, INDEX_COVARIANCE]) as staged:
         (staged / SUMMARY).write_text(summary + "\n", encoding="utf-8")
         # Other languages cannot rebuild the estimates from the fits, so the file holds them too.
         readable = {"summary": summary, "cells": cells if len(cells) else None}
         write_state(staged / STORE, readable | results.to_state(), kind="results")
         if len(cells):
             write_cells(cells, staged / CELLS)
+        if len(index := results.index):
+            write_cells(index, staged / INDEX)
+            write_cells(covariance_table(results), staged / INDEX_COVARIANCE)
         write_report(results, staged / REPORT)
 
 

@@ -10,6 +10,7 @@ from densurf._support.reporting import number, shown, text_table
 from densurf._support.state import State
 from densurf._support.storage import FORMAT
 from densurf.distance.multipliers import Multiplier
+from densurf.inference.yearly_index import changes_summary
 from densurf.results.contents import Contents
 
 _OTHER_MULTIPLIERS = (
@@ -23,11 +24,13 @@ def summary_of(results: Contents) -> State:
     detection = results.detection and results.detection.summary()
     if detection and results.ranking is not None:
         detection["candidates"] = results.ranking.to_dict("records")
-    models = {name: member.summary() for name, member in results.models.items()}
+    models = {name: member.summary() | changes_summary(member) for name, member in results.models.items()}
     for name, fit in results.fits.items():
         models[name]["response"] = fit.problem.counts.response
     for name, diagnostics in results.diagnostics.items():
         models[name]["diagnostics"] = diagnostics.summary()
+    for name, retrospective in results.retrospectives.items():
+        models[name]["retrospective"] = retrospective.summary()
     models |= {name: _failed(reason) for name, reason in results.failures.items()}
     sections = {
         "title": results.title,
@@ -37,7 +40,7 @@ def summary_of(results: Contents) -> State:
         "multipliers": _stated(results.multipliers),
         "design_based": results.design_based and results.design_based.summary(),
         "models": models,
-        "ensemble": results.ensemble and results.ensemble.summary(),
+        "ensemble": results.ensemble and results.ensemble.summary() | changes_summary(results.ensemble),
     }
     present = {name: section for name, section in sections.items() if section}
     return _plain(
@@ -54,7 +57,12 @@ def warnings_of(results: Contents) -> tuple[str, ...]:
     found += [warning if warning in of_fits else f"Design-based estimate: {warning}" for warning in of_design]
     owners: dict[str, list[str]] = {}
     for name, fit in results.fits.items():
-        own = [fit, results.bootstraps.get(name), results.diagnostics.get(name)]
+        own = [
+            fit,
+            results.bootstraps.get(name),
+            results.diagnostics.get(name),
+            results.retrospectives.get(name),
+        ]
         for warning in dict.fromkeys(_warnings_in(own)):
             owners.setdefault(warning, []).append(name)
         if _stated(fit.problem.counts.multipliers) != _stated(results.multipliers):
@@ -89,6 +97,8 @@ def text_of(results: Contents) -> str:
         used = [at for at in range(len(header)) if any(row[at] for row in rows)]
         table = text_table([header[at] for at in used], [[row[at] for at in used] for row in rows])
         lines += ["", *(line.rstrip() for line in table)]
+    for name, retrospective in results.retrospectives.items():
+        lines.append(f"Mohn's rho of {printable(name)}: {shown(retrospective.mohns_rho)}")
     if design and design["abundance"] is None:
         lines.append(
             f"Design-based density: {shown(design['density'])} per {results.survey.units.area} "

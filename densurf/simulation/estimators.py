@@ -11,7 +11,7 @@ import numpy as np
 
 from densurf._support.errors import InputError
 from densurf.distance.counts import Counts, Response
-from densurf.distance.design_based import design_based
+from densurf.distance.design_based import StratumEstimate, design_based
 from densurf.distance.detection import Detection
 from densurf.engine.optimiser import Status
 from densurf.inference.ensemble import average
@@ -99,19 +99,34 @@ class Analysed:
             return Status.NO_DATA
         return None
 
-    def design_based(self) -> Score:
-        simulated = self.simulated
+    def design_based(self) -> list[Score]:
+        """That of the whole, then that of each time."""
+        simulated, times = self.simulated, self.simulated.times
         if simulated.sightings == 0:
-            return Score(Status.CONVERGED, 0.0)
+            return [Score(Status.CONVERGED, 0.0)] * (1 + len(times))
         if self.lacks_detection:
-            return Score(Status.DETECTION_FAILED)
-        total = design_based(
-            simulated.survey, self.detection, multipliers=simulated.multipliers, variance=simulated.variance
-        ).total
-        if not math.isfinite(total.abundance):
-            return Score(Status.DETECTION_FAILED)
-        interval = total.interval  # It is Student's already.
-        return Score(Status.CONVERGED, total.abundance, total.cv, *interval, math.nan, *interval)
+            return [Score(Status.DETECTION_FAILED)] * (1 + len(times))
+        found = design_based(
+            simulated.survey,
+            self.detection,
+            multipliers=simulated.multipliers,
+            variance=simulated.variance,
+            time=None if simulated.timed_grid is None else simulated.timed_grid.time_column,
+        )
+        return [
+            _design_score(found.total),
+            *(
+                _design_score(found.times[t].total) if t in found.times else Score(Status.NO_DATA)
+                for t in times
+            ),
+        ]
+
+
+def _design_score(total: StratumEstimate) -> Score:
+    if not math.isfinite(total.abundance):
+        return Score(Status.DETECTION_FAILED)
+    interval = total.interval  # It is Student's already.
+    return Score(Status.CONVERGED, total.abundance, total.cv, *interval, math.nan, *interval)
 
 
 def problem_on(fieldwork: Fieldwork, model: Model) -> Problem:
@@ -123,11 +138,14 @@ def problem_on(fieldwork: Fieldwork, model: Model) -> Problem:
 
 
 class Scoring:
-    """A batch of surveys on its way through the estimators, each of which gets `scores` and `seconds`."""
+    """A batch of surveys on its way through the estimators, each of which gets `scores` and `seconds`.
+
+    A survey's scores are that of the whole, then that of each time.
+    """
 
     def __init__(self, surveys: Sequence[SimulatedSurvey], backend: str) -> None:
         self.backend, options = backend, surveys[0].detection
-        self.scores: dict[str, list[Score]] = {}
+        self.scores: dict[str, list[list[Score]]] = {}
         self.seconds: dict[str, float] = {}
         self.results: dict[str, list[Result]] = {}
         self._shared = 0.0
@@ -164,14 +182,7 @@ class Scoring:
             self.scores[DESIGN_BASED] = [survey.design_based() for survey in self.surveys]
 
     def _score(self, name: str, results: list[Result]) -> None:
-        self.scores[name] = []
-        for survey, (status, estimate, cells, _) in zip(self.surveys, results, strict=True):
-            score, true = Score(status), survey.simulated.cells
-            if estimate is not None and cells is not None:
-                error = float(np.abs(cells[1] - true).sum() / true.sum())
-                wider = student_interval(estimate.abundance, estimate.cv, survey.occupied)
-                score = Score(status, estimate.abundance, estimate.cv, *estimate.interval, error, *wider)
-            self.scores[name].append(score)
+        self.scores[name] = list(map(_scores, self.surveys, results))
 
     @contextmanager
     def _timed(self, name: str) -> Iterator[None]:
@@ -182,6 +193,21 @@ class Scoring:
         self.seconds[name] = clock() - began + self._shared
 
 
+def _scores(survey: Analysed, result: Result) -> list[Score]:
+    true, grid = survey.simulated.cells, survey.simulated.timed_grid
+    if result.estimate is None or result.cells is None:
+        return [Score(result.status)] * (1 + len(survey.simulated.times))
+    misses = np.abs(result.cells[1] - true)
+    errors = [misses.sum() / true.sum()] if grid is None else (grid.shares @ misses) / (grid.shares @ true)
+    scores = []
+    for estimate, error in zip([result.estimate, *result.times], errors, strict=True):
+        wider = student_interval(estimate.abundance, estimate.cv, survey.occupied)
+        scores.append(
+            Score(result.status, estimate.abundance, estimate.cv, *estimate.interval, error, *wider)
+        )
+    return scores
+
+
 def clock_of(backend: str) -> Callable[[], float]:
     """The CPU backend works on the calling thread, whose own time is blind to all other threads."""
     return time.thread_time if backend == "cpu" else time.perf_counter
@@ -189,11 +215,16 @@ def clock_of(backend: str) -> Callable[[], float]:
 
 def _plug_in(result: Result) -> Result:
     """A result with its plug-in total and map in place of the corrected ones."""
-    if (estimate := result.estimate) is None or result.cells is None:
+    if result.estimate is None or result.cells is None:
         return result
+    whole, *times = map(_uncorrected, [result.estimate, *result.times])
+    return Result(result.status, whole, result.cells[[0, 0]], times=tuple(times))
+
+
+def _uncorrected(estimate: Estimate) -> Estimate:
     total, se = estimate.plug_in, estimate.se_plug_in
     components = estimate.components | {"model": se / total if total > 0 else math.nan}
-    return Result(result.status, Estimate(total, se, total, se, components), result.cells[[0, 0]])
+    return Estimate(total, se, total, se, components)
 
 
 def _averaged(results: dict[str, Result], weights: dict[str, float]) -> Result:
@@ -204,4 +235,5 @@ def _averaged(results: dict[str, Result], weights: dict[str, float]) -> Result:
     shares = np.array([weights[name] for name in members]) / sum(weights[name] for name in members)
     cells = np.average(np.array([results[name].cells for name in members]), axis=0, weights=shares)
     with np.errstate(all="ignore"):
-        return Result(Status.CONVERGED, average(shares, list(members.values())), cells)
+        times = [average(shares, each) for each in zip(*(results[n].times for n in members), strict=True)]
+        return Result(Status.CONVERGED, average(shares, list(members.values())), cells, times=tuple(times))

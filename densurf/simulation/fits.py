@@ -19,6 +19,7 @@ from densurf.engine.verification import Verified, verify
 from densurf.likelihoods.parts import stacked
 from densurf.model.estimate import Estimate
 from densurf.model.fitting import cold_starts
+from densurf.model.grid import Grid
 from densurf.model.problem import Problem
 from densurf.model.propagation import Propagation
 
@@ -38,12 +39,14 @@ class Result(NamedTuple):
     """What an estimator made of one survey. `cells` (2, cells) are its plug-in and corrected maps.
 
     `firm` is its optimum, if the parameters of the terms are inside their bounds and well determined.
+    `times` has its estimate at each time, where the grid has any.
     """
 
     status: int
     estimate: Estimate | None = None
     cells: np.ndarray | None = None
     firm: Pilot | None = None
+    times: tuple[Estimate, ...] = ()
 
 
 def fit_together(
@@ -112,33 +115,43 @@ class _Fits:
         (found, slopes, held), covariance = verified, verified.covariance()
         for member, status in zip(members, found.status, strict=True):
             self.results[member] = Result(int(status))
-        rows, whole = np.flatnonzero(found.converged), self.problem.grid.shares[[0]]
+        rows, grid = np.flatnonzero(found.converged), self.problem.grid
         with np.errstate(all="ignore"):
-            variances = outer_covariances(slopes, covariance, whole)
+            variances = outer_covariances(slopes, covariance, grid.shares)
             variances[:, rows] += latent_covariances(
-                self.solver, self.batch[members[rows]], found.theta[rows], found.latent[rows], whole
+                self.solver, self.batch[members[rows]], found.theta[rows], found.latent[rows], grid.shares
             )
         firm = _firm(self.solver.model, covariance, held)
         for row in rows.tolist():
             point = found.theta[row], found.latent[row], covariance[row], slopes.corrected[row]
             added = Propagation(self.solver, self.problem.family, self.counts[members[row]], *point).added()
-            result = _result(found, row, variances[:, row, 0, 0], added)
+            result = _result(found, row, grid, np.diagonal(variances[:, row], axis1=1, axis2=2), added)
             self.results[members[row]] = result._replace(
                 firm=Pilot(found.theta[row], slopes.hessian[row]) if firm[row] else None
             )
 
 
-def _result(found: Solution, row: int, variances: np.ndarray, added: dict[str, np.ndarray]) -> Result:
+def _result(
+    found: Solution, row: int, grid: Grid, variances: np.ndarray, added: dict[str, np.ndarray]
+) -> Result:
+    """`variances` (2, totals) are those of the whole area, then of each time."""
     cells = np.array([found.surface.plug_in[row], found.surface.corrected[row]])
-    plug_in, abundance = map(float, cells.sum(axis=1))
-    if not np.isfinite(plug_in + abundance):
+    if not np.isfinite(cells.sum()):
         return Result(Status.NOT_FINITE)
+    whole, *times = (
+        _estimate(cells * grid.shares[[at]].toarray(), own, added) for at, own in enumerate(variances.T)
+    )
+    return Result(Status.CONVERGED, whole, cells, times=tuple(times))
+
+
+def _estimate(cells: np.ndarray, variances: np.ndarray, added: dict[str, np.ndarray]) -> Estimate:
+    plug_in, abundance = map(float, cells.sum(axis=1))
     se_plug_in, se = map(float, np.sqrt(np.where(variances >= 0, variances, np.nan)))
     errors = {"model": se} | {
         source: float(np.linalg.norm(each @ cells[1])) for source, each in added.items()
     }
     components = {source: error / abundance if abundance > 0 else np.nan for source, error in errors.items()}
-    return Result(Status.CONVERGED, Estimate(abundance, se, plug_in, se_plug_in, components), cells)
+    return Estimate(abundance, se, plug_in, se_plug_in, components)
 
 
 def _firm(model: LatentModel, covariance: np.ndarray, held: np.ndarray) -> np.ndarray:

@@ -56,8 +56,13 @@ class StudyJob:
         surveys = [survey for replicate in zip(*occasions, strict=True) for survey in replicate]
         scoring = self._scored(surveys, prepared, index)
         shape, names = (len(items), len(occasions)), self.panel.names
-        scores = np.array([scoring.scores[name] for name in names], dtype=float).transpose(2, 1, 0)
-        rows = {key: values.reshape(*shape, -1) for key, values in zip(Score._fields, scores, strict=True)}
+        # (fields, surveys, estimators, totals)
+        scores = np.array([scoring.scores[name] for name in names], dtype=float).transpose(3, 1, 0, 2)
+        rows = {key: own[..., 0].reshape(*shape, -1) for key, own in zip(Score._fields, scores, strict=True)}
+        if surveys[0].times:
+            # Truths differ in their times, so each scenario has rows of its own.
+            rows[f"times_{index}"] = scores[:, :: len(occasions), :, 1:].transpose(1, 2, 3, 0)
+            rows[f"true_times_{index}"] = np.array([list(each.times.values()) for each in occasions[0]])
         segments = prepared.fieldwork.survey.segments
         shared = {
             "seconds": [scoring.seconds[name] / len(surveys) for name in names],

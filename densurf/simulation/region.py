@@ -1,5 +1,6 @@
 """The area of a study: its outline, its grid and its plane."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -17,6 +18,7 @@ from densurf.survey.polygons import Outline
 from densurf.survey.prepare.grids import make_grid
 from densurf.survey.prepare.plane import Plane
 from densurf.survey.survey import Survey
+from densurf.tables.columns import as_labels, find_column, label_of
 from densurf.tables.source import TableSource
 
 _CELLS = 500
@@ -31,6 +33,7 @@ class Region:
     spacing: the width of the grid's square cells, in the unit of the coordinates. By default about 500 fit.
     grid: cells of your own, in place of `spacing`. Generated segments take the nearest cell's covariates.
     like: a real survey, whose units and plane the region takes, and its grid if no other is asked for.
+    time: the grid's column of times, if it has its cells again for each, as when a covariate changes.
     """
 
     def __init__(
@@ -42,6 +45,7 @@ class Region:
         units: str | Mapping[str, str] | None = None,
         crs: Any = None,
         like: Survey | None = None,
+        time: str | None = None,
     ) -> None:
         if spacing is not None and (grid is not None or outline is None):
             raise InputError(
@@ -62,7 +66,27 @@ class Region:
         else:
             self._spacing = float(np.sqrt(self.polygon.area / _CELLS)) if spacing is None else spacing
             self.grid = self._cut(self._spacing)
+        self._all_times = self.grid
+        if time is not None and (header := find_column(self.grid, time)) is not None:
+            self.grid = self.grid[self.grid[header] == self.grid[header].iloc[0]]
         self._check_grid()
+
+    def at(self, column: str, time: object) -> "Region":
+        """The region at one time, which its cells have in `column`."""
+        region, grid = copy.copy(self), self._all_times
+        if (header := find_column(grid, column)) is None:
+            region.grid = grid.assign(**{column: time})
+            region.patches = self.patches.assign(**{column: time})
+            return region
+        region.grid = grid[as_labels(grid[header]) == label_of(time)]
+        if region.grid.empty:
+            raise InputError(
+                f"{source_of(grid)}: no cell has '{header}' = {label_of(time)}, which is one of the fit's "
+                "times. Give the cells for each time, or leave that column out."
+            )
+        for cached in ("patches", "_tree"):
+            vars(region).pop(cached, None)
+        return region
 
     @property
     def area(self) -> float:
@@ -114,7 +138,7 @@ class Region:
         if self.grid.duplicated(["x", "y"]).mean() >= 0.5:
             raise InputError(
                 f"{source_of(self.grid)}: the cells repeat, as for several times, and a study has one. Give "
-                "the region a `grid` with each cell once."
+                "the region a `grid` with each cell once or, for a fit over time, give its `time`."
             )
         if self.polygon is None or self._spacing is not None:
             return

@@ -73,8 +73,7 @@ def rehearse(study: Study, job: StudyJob, index: int) -> Rehearsal:
                     response = job.models[index][name].response
                     Counts(ample.survey, detection, ample.multipliers, response).check(problem.family)
     for name, problem in prepared.problems.items():
-        if problem.grid.time_column is not None:
-            raise InputError(f"The model '{name}' is over time, and a study has one survey. Use `changes`.")
+        _require_same_time(name, problem.grid.time_column, job.scenarios[index].habitat.time)
         terms = problem.predictor.terms
         notes += [f"{place}, {name}: {note}" for note in warnings_of(terms)]
         _warm_up(problem, job.backend)
@@ -87,6 +86,19 @@ def rehearse(study: Study, job: StudyJob, index: int) -> Rehearsal:
         "estimates": [own["estimates"] for own in stated.values()],
     }
     return Rehearsal(first, min(pools, default=_NO_MODEL_POOL), notes, identity)
+
+
+def _require_same_time(name: str, of_model: str | None, of_truth: str | None) -> None:
+    if of_model is not None and of_truth is None:
+        raise InputError(
+            f"The model '{name}' is over time, and this truth has one survey. Use a fit over time as the "
+            "truth, or `changes`."
+        )
+    if of_model != of_truth:
+        raise InputError(
+            f"The model '{name}' is over '{of_model}' and the truth over '{of_truth}', so their totals are "
+            f'not of the same things. Give the model time = "{of_truth}".'
+        )
 
 
 def _departures(study: Study, scenario: Scenario) -> Iterator[str]:

@@ -30,7 +30,10 @@ COLUMNS = {
     "failures": "failures",
 }
 """The measures that printed tables show, with their titles."""
+TIME_COLUMNS = {key: COLUMNS[key] for key in ("bias", "median_bias", "rmse", "coverage", "width")}
+ALL_TIMES = "all"
 _INTERNAL = ["cluster", "batch"]
+_OF_WHOLE_SURVEYS = ["sightings", "segments", "effort", "seconds", "basis_seconds"]
 _FEW_LAYOUTS = 10
 _MANY_FAILURES = 0.05
 _WILD = 10.0
@@ -52,6 +55,7 @@ class Simulation(Displayed, Portable):
     backend: str
     seconds: float
     resumed: int
+    rows_by_time: pd.DataFrame | None = None
 
     _holding_functions = ("study", "examples")
 
@@ -65,6 +69,24 @@ class Simulation(Displayed, Portable):
         """A row for each truth, design and estimator."""
         groups = self._first_surveys.groupby(ESTIMATOR, sort=False, observed=True)
         return _table({key: measures.performance(rows) for key, rows in groups}, ESTIMATOR)
+
+    @property
+    def replicates_by_time(self) -> pd.DataFrame:
+        """Where a truth is a fit over time, a row for each estimate of each survey at each `time`."""
+        return self._timed_rows.drop(columns=[*_INTERNAL, *_OF_WHOLE_SURVEYS])
+
+    @cached_property
+    def times(self) -> pd.DataFrame:
+        """The `measures` at each time of each truth that is a fit over time, then over "all" of them.
+
+        In `measures` itself, such a truth's total is the mean over its times.
+        """
+        found = {}
+        for key, rows in self._timed_rows.groupby(ESTIMATOR, sort=False, observed=True):
+            for time, own in [*rows.groupby("time", sort=False), (ALL_TIMES, rows)]:
+                found[(*key, time)] = measures.performance(own)
+        table = _table(found, [*ESTIMATOR, "time"])
+        return table.drop(columns=table.filter(like="seconds").columns)
 
     @cached_property
     def surveys(self) -> pd.DataFrame:
@@ -153,6 +175,9 @@ class Simulation(Displayed, Portable):
         for name, row in self.measures.xs(key, level=SCENARIO).iterrows():
             reasons = {reason: times for failed, reason, times in failures if failed == name}
             estimators[name] = {**_numbers(row), "failure_reasons": reasons}
+            if self.examples[key].times:
+                by_time = self.times.xs((*key, name), level=ESTIMATOR)
+                estimators[name]["times"] = {time: _numbers(each) for time, each in by_time.iterrows()}
             if self.study.changes:
                 own = self.power.xs((*key, name), level=ESTIMATOR)
                 estimators[name]["power"] = [{"change": at, **_numbers(each)} for at, each in own.iterrows()]
@@ -170,6 +195,8 @@ class Simulation(Displayed, Portable):
             sizes = f"{shown(survey['true_abundance'])} animals, {shown(survey['sightings'])} sightings"
             lines += ["", printable(f"{key[0]}, {key[1]}: {sizes}")]
             lines += text_table(["estimator", *COLUMNS.values(), "ms"], rows)
+            if self.examples[key].times:
+                lines += ["", *text_table(*self.time_rows(key))]
             if self.study.changes:
                 lines += text_table(*self.power_rows(key))
         return "\n".join(lines)
@@ -184,6 +211,21 @@ class Simulation(Displayed, Portable):
             [printable(name), *(percent(row, "power") for _, row in own.iterrows())] for name, own in groups
         ]
         return ["power at", *(f"{100 * change:+.4g}%" for change in self.study.changes)], rows
+
+    def time_rows(self, scenario: tuple[str, str]) -> tuple[list[str], list[list[str]]]:
+        """The header and the rows of one scenario's table of times, as text, without the plug-in's."""
+        rows = [
+            [printable(name), printable(time), *(percent(row, column) for column in TIME_COLUMNS)]
+            for (name, time), row in self.times.xs(scenario, level=SCENARIO).iterrows()
+            if not name.endswith(PLUG_IN)
+        ]
+        return ["estimator", "time", *TIME_COLUMNS.values()], rows
+
+    @property
+    def _timed_rows(self) -> pd.DataFrame:
+        if self.rows_by_time is None:
+            raise InputError("No truth of the study has times. Use a fit over time as a truth.")
+        return self.rows_by_time
 
     @cached_property
     def _first_surveys(self) -> pd.DataFrame:

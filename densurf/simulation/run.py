@@ -16,7 +16,7 @@ from densurf.jobs.runner import JobRunner
 from densurf.simulation.estimators import REASONS, Panel, Score
 from densurf.simulation.job import StudyJob
 from densurf.simulation.rehearsal import Rehearsal, blamed, check_layouts, rehearse
-from densurf.simulation.result import Simulation
+from densurf.simulation.result import SCENARIO, Simulation
 from densurf.simulation.study import ENSEMBLE, PLUG_IN, Study
 
 _MOST_ESTIMATES = 20_000_000
@@ -46,9 +46,8 @@ def simulate(study: Study, **compute: Unpack[ComputeOptions]) -> Simulation:
     examples = {scenario.names: each.first for scenario, each in zip(job.scenarios, rehearsals, strict=True)}
     notes += [note for each in rehearsals for note in each.notes]
     rows = _tabulated(job, runner.rows)
-    result = Simulation(
-        study, rows, examples, tuple(notes), backend, time.perf_counter() - began, runner.resumed
-    )
+    seconds, by_time = time.perf_counter() - began, _by_time(job, runner.rows, rows)
+    result = Simulation(study, rows, examples, tuple(notes), backend, seconds, runner.resumed, by_time)
     announce(result.warnings)
     return result
 
@@ -58,7 +57,7 @@ def _job_of(study: Study, backend: str) -> tuple[StudyJob, list[str]]:
     for truth in study.truths:
         with blamed(f"Truth '{truth}'"):
             own = [study.scenario(truth, design) for design in study.designs]
-            entrants, left_out = study.models_on(own[0].habitat.region)
+            entrants, left_out = study.models_on(own[0].habitat.region, own[0].habitat.time)
         scenarios += own
         models += [entrants] * len(own)
         notes += left_out
@@ -81,6 +80,29 @@ def _identity(study: Study, job: StudyJob, rehearsals: list[Rehearsal]) -> State
         "estimators": [job.panel.names, [list(pair) for pair in job.panel.weights.items()]],
         **{key: [each.identity[key] for each in rehearsals] for key in rehearsals[0].identity},
     }
+
+
+def _by_time(job: StudyJob, rows: dict[str, np.ndarray], whole: pd.DataFrame) -> pd.DataFrame | None:
+    """Each row of the `whole` for a first survey of a truth over time, once for each of its times."""
+    tables, first_surveys = [], whole[whole["change"].isna()].drop(columns="change")
+    for index, scenario in enumerate(job.scenarios):
+        if not (times := scenario.habitat.grid.times):
+            continue
+        items = slice(index * job.replicates, (index + 1) * job.replicates)
+        scores, true = rows[f"times_{index}"][items], rows[f"true_times_{index}"][items]
+        own = first_surveys[(first_surveys[SCENARIO] == list(scenario.names)).all(axis=1)]
+        table = own.iloc[np.repeat(np.arange(len(own)), len(times))].assign(
+            true_abundance=np.broadcast_to(true[:, None], scores.shape[:3]).ravel(),
+            **{key: scores[..., at].ravel() for at, key in enumerate(Score._fields) if key != "status"},
+            failure=_reasons(scores[..., 0]).to_numpy(),
+        )
+        table.insert(table.columns.get_loc("estimator") + 1, "time", np.tile(times, len(own)))
+        tables.append(table)
+    return pd.concat(tables, ignore_index=True) if tables else None
+
+
+def _reasons(status: np.ndarray) -> pd.Series:
+    return pd.Series(status.ravel().astype(int)).map(REASONS).fillna("").astype(str)
 
 
 def _tabulated(job: StudyJob, rows: dict[str, np.ndarray]) -> pd.DataFrame:
@@ -106,7 +128,7 @@ def _tabulated(job: StudyJob, rows: dict[str, np.ndarray]) -> pd.DataFrame:
             "estimator": np.array(names, dtype=object)[estimator],
             "true_abundance": rows["true_abundance"][item, occasion],
             **{key: rows[key].ravel() for key in Score._fields[1:]},
-            "failure": pd.Series(rows["status"].ravel().astype(int)).map(REASONS).fillna("").astype(str),
+            "failure": _reasons(rows["status"]),
             "sightings": rows["sightings"][item, occasion],
             **{key: rows[key][item] for key in ("segments", "effort")},
             "seconds": rows["seconds"][item, estimator],

@@ -12,9 +12,14 @@ from densurf._support.errors import InputError
 from densurf._support.streams import stream
 from densurf.distance.detection import Detection
 from densurf.distance.multipliers import Multiplier, as_multipliers, combined, level_rows
+from densurf.likelihoods.parts import part_count
+from densurf.model.fit import Fit
+from densurf.model.grid import Grid
 from densurf.simulation.designs import Design, Placement
+from densurf.simulation.effort import Effort
 from densurf.simulation.observer import Observer
-from densurf.simulation.truth import Habitat
+from densurf.simulation.surfaces import predictors_at
+from densurf.simulation.truth import Habitat, Populations, joined
 from densurf.survey.sightings import SIGHTING_COLUMNS
 from densurf.survey.survey import Survey
 
@@ -34,6 +39,7 @@ class SimulatedSurvey:
     multipliers: the analyst's estimates of the design's multipliers.
     variance: the design-based variance that the design asks for, or None for the default.
     cells: the true abundance in each cell of the survey's grid.
+    timed_grid: that grid with its times, where the truth is a fit over time.
     """
 
     survey: Survey
@@ -41,11 +47,19 @@ class SimulatedSurvey:
     multipliers: dict[str, Multiplier]
     variance: str | None
     cells: np.ndarray
+    timed_grid: Grid | None = None
 
     @property
     def abundance(self) -> float:
-        """The true total: the integral of the density over the region."""
-        return float(self.cells.sum())
+        """The true total: the integral of the density over the region, or its mean over the times."""
+        return float(self.cells.sum()) / max(len(self.times), 1)
+
+    @property
+    def times(self) -> dict[str, float]:
+        """The true total at each time, where the truth is a fit over time."""
+        if (grid := self.timed_grid) is None:
+            return {}
+        return dict(zip(grid.times, (grid.shares[1:] @ self.cells).tolist(), strict=True))
 
     @property
     def sightings(self) -> int:
@@ -74,7 +88,26 @@ class Scenario:
 
     def fieldwork(self, layout: int) -> "Fieldwork":
         rng = stream(self.seed, _LAYOUT, _key(self.names[1]), layout)
-        return Fieldwork(self, self.design.layout(self.habitat.region, rng))
+        habitat = self.habitat
+        if habitat.time is None:
+            return Fieldwork(self, self.design.layout(habitat.region, rng))
+        # Real effort has its own times. Any other design is placed anew at each.
+        regions = [habitat.region] if isinstance(self.design, Effort) else habitat.surveyed
+        placements = [self.design.layout(region, rng) for region in regions]
+        return Fieldwork(self, _as_one(placements, habitat.grid.table))
+
+
+def _as_one(placements: list[Placement], grid: pd.DataFrame) -> Placement:
+    """The layouts of several times, with their labels told apart."""
+    tables = [each.survey.segments for each in placements]
+    if len(tables) > 1:
+        labels = ("Sample.Label", "Transect.Label")
+        tables = [
+            table.assign(**{label: f"{number}-" + table[label].astype(str) for label in labels})
+            for number, table in enumerate(tables, start=1)
+        ]
+    survey = replace(placements[0].survey, segments=joined(tables), grid=grid)
+    return Placement(survey, joined([each.points for each in placements]))
 
 
 class Fieldwork:
@@ -84,6 +117,9 @@ class Fieldwork:
         self.scenario, self.design, self.truth = scenario, scenario.design, scenario.habitat.truth
         self.survey, self._read = layout.survey, scenario.habitat.at(layout.points)
         self._noise, self._multipliers = self.truth.noise(), as_multipliers(self.design.multipliers)
+        self._predictors = None
+        if isinstance(fit := self.truth.density, Fit) and self._noise and part_count(self._noise.family) > 1:
+            self._predictors = predictors_at(fit, layout.points)
         observer, segments = self.design.observer, self.survey.segments
         if isinstance(observer, Detection):
             observer.check_applies(self.survey)
@@ -100,32 +136,46 @@ class Fieldwork:
         """Each replicate's survey or, with a `change`, a second one once density has changed by so much."""
         scenario, keys = self.scenario, [_key(name) for name in self.scenario.names]
         occasion = () if change is None else (_key(repr(float(change))),)
-        cells, densities = self.densities(replicates)
-        factor = 1 + (change or 0.0)
-        return [
-            self.search(
-                factor * each, factor * density, stream(scenario.seed, _SEARCH, *keys, number, *occasion)
+        populations, factor = self._populations(replicates), 1 + (change or 0.0)
+        densities, surveys = self._on_segments(populations.scale * self._read(populations.draws)), []
+        for row, number in enumerate(replicates):
+            predictors = None
+            if self._predictors is not None:
+                predictors = self._on_segments(np.vstack(self._predictors(populations.draws[[row]])))
+            rng = stream(scenario.seed, _SEARCH, *keys, number, *occasion)
+            surveys.append(
+                self.search(factor * populations.cells[row], factor * densities[row], rng, predictors)
             )
-            for number, each, density in zip(replicates, cells, densities, strict=True)
-        ]
+        return surveys
 
     def densities(self, replicates: range) -> tuple[np.ndarray, np.ndarray]:
         """The cells' true abundance (batch, cells), and the density on the segments (batch, segments)."""
+        draws, scale, cells = self._populations(replicates)
+        return cells, self._on_segments(scale * self._read(draws))
+
+    def _populations(self, replicates: range) -> Populations:
         scenario, habitat = self.scenario, self.scenario.habitat
         numbers = replicates if habitat.new_field else [0] * len(replicates)
-        draws, scale, cells = habitat.populations(
+        return habitat.populations(
             [stream(scenario.seed, _POPULATION, _key(scenario.names[0]), number) for number in numbers]
         )
-        return cells, (scale * self._read(draws)).reshape(len(replicates), len(self._covered), -1).mean(
-            axis=2
-        )
+
+    def _on_segments(self, values: np.ndarray) -> np.ndarray:
+        """The mean over each segment's points, from (any, points) to (any, segments)."""
+        return np.asarray(values.reshape(len(values), len(self._covered), -1).mean(axis=2))
 
     def groups_expected(self, density: np.ndarray) -> np.ndarray:
         """The groups available to be seen in each segment."""
         return np.asarray(density * self._searched / self.truth.mean_size)
 
-    def search(self, cells: np.ndarray, density: np.ndarray, rng: np.random.Generator) -> SimulatedSurvey:
-        """Survey a population that has this `density` (segments,)."""
+    def search(
+        self,
+        cells: np.ndarray,
+        density: np.ndarray,
+        rng: np.random.Generator,
+        predictors: np.ndarray | None = None,
+    ) -> SimulatedSurvey:
+        """Survey a population that has this `density` (segments,), and `predictors` (parts, segments)."""
         expected, design = self.groups_expected(density), self.design
         if expected.sum() > (_MOST_GROUPS if self._noise is None else _MOST_ANIMALS):
             raise InputError(
@@ -134,7 +184,7 @@ class Fieldwork:
             )
         options, variance = None, design.variance
         if self._noise is not None:
-            survey = self.counted(self._noise.sample(rng, expected))
+            survey = self.counted(self._noise.sample(rng, expected, predictors))
             # Lines and points become plots here, and should keep their own variance.
             variance = variance or {"line": "R2", "point": "P2"}.get(design.transect)
         else:
@@ -148,7 +198,10 @@ class Fieldwork:
                 )
                 options = design.detection_options
         survey, multipliers = self._estimated(survey, rng)
-        return SimulatedSurvey(survey, options, multipliers, variance, cells)
+        habitat = self.scenario.habitat
+        return SimulatedSurvey(
+            survey, options, multipliers, variance, cells, habitat.grid if habitat.time else None
+        )
 
     def counted(self, counts: np.ndarray) -> Survey:
         """The segments as plots with these counts. Any known chance of detection is part of their area."""

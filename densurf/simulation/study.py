@@ -16,7 +16,7 @@ from densurf.simulation.designs import Design
 from densurf.simulation.effort import Effort
 from densurf.simulation.region import Region
 from densurf.simulation.scenario import Scenario, SimulatedSurvey
-from densurf.simulation.truth import Habitat, Truth
+from densurf.simulation.truth import Habitat, Truth, times_of
 
 DESIGN_BASED, ENSEMBLE, PLUG_IN = "design_based", "ensemble", " plug-in"
 
@@ -109,8 +109,11 @@ class Study:
         habitat = self._habitats[truth]
         return Scenario((truth, design), habitat, self.designs[design], self.seed, self.replicates_per_layout)
 
-    def models_on(self, region: Region) -> tuple[dict[str, Model], list[str]]:
-        """The models with the contest's, and why any basis is left out of that."""
+    def models_on(self, region: Region, time: str | None = None) -> tuple[dict[str, Model], list[str]]:
+        """The models with the contest's, and why any basis is left out of that.
+
+        Under a truth with a `time` column, a model that names none gives a total for each of its times.
+        """
         entrants, notes = ({}, []) if self.contest is None else self.contest.entrants(region)
         if clashes := entrants.keys() & self.models.keys():
             raise InputError(f"The contest has a model called '{min(clashes)}' too. Rename yours.")
@@ -120,7 +123,7 @@ class Study:
                 raise InputError(
                     f"The {family.name} family of '{name}' cannot hold counts. Use one such as tweedie."
                 )
-        return models, notes
+        return {name: replace(model, time=model.time or time) for name, model in models.items()}, notes
 
     def weights_of(self, names: Sequence[str]) -> dict[str, float]:
         """The ensemble's weights, not yet scaled. With fewer than two there is no ensemble."""
@@ -144,7 +147,7 @@ class Study:
         if (region := truth.region or self.region) is not None:
             return region
         if isinstance(truth.density, Fit):
-            return Region(like=truth.density.survey)
+            return Region(like=truth.density.survey, time=times_of(truth)[0])
         for design in self.designs.values():
             if isinstance(design, Effort):
                 return Region(like=design.survey)

@@ -210,14 +210,16 @@ class _Bumps:
         return read
 
 
+def predictors_at(fit: Fit, table: pd.DataFrame) -> Callable[[np.ndarray], list[np.ndarray]]:
+    """From a fit's latent values (batch, latent) to each part's predictor at a table's rows (batch, rows)."""
+    designs, theta = fit.problem.designs(table), fit.optimum.theta
+    return lambda draws: [fixed @ theta[: fixed.shape[1]] + (design @ draws.T).T for fixed, design in designs]
+
+
 class _Fitted(_Sampled):
     """A fit's surface at the mode of its terms, or with new ones from their prior."""
 
     def __init__(self, fit: Fit, region: Region, new_field: bool) -> None:
-        if len(fit.problem.grid.times) > 1:
-            raise InputError(
-                "The fit has a surface for each of several times. Fit one time to use as a truth."
-            )
         ours, theirs = region.plane.units, fit.survey.units
         if (ours.coordinates, ours.area, region.plane.crs) != (
             theirs.coordinates,
@@ -227,6 +229,7 @@ class _Fitted(_Sampled):
             raise InputError(
                 "The fit and the region differ in units or crs. Make the region like its survey."
             )
+        self._fit = fit
         self._problem, self._optimum, model = fit.problem, fit.optimum, fit.problem.model
         terms = zip(model.precisions, model.precision_parameters, strict=True)
         super().__init__([each.combination.at(fit.optimum.theta[own]) for each, own in terms if new_field])
@@ -236,11 +239,10 @@ class _Fitted(_Sampled):
         return np.concatenate([fields, self._optimum.latent[len(fields) :]])
 
     def at(self, table: pd.DataFrame) -> Reader:
-        problem, theta = self._problem, self._optimum.theta
-        designs = problem.designs(table)
+        problem, predictors = self._problem, predictors_at(self._fit, table)
 
         def read(draws: np.ndarray) -> np.ndarray:
-            etas = [fixed @ theta[: fixed.shape[1]] + (design @ draws.T).T for fixed, design in designs]
+            etas = predictors(draws)
             if problem.parts == 1:  # The mean of a presence is its chance, and not the density.
                 return np.asarray(np.exp(etas[0]))
             return problem.family.moments(np.hstack(etas), self._optimum.family_theta(problem))[0]

@@ -12,10 +12,12 @@ from scipy import sparse
 from densurf._support.arguments import require_number
 from densurf._support.errors import InputError, source_of
 from densurf._support.transient import Portable, transient
-from densurf.likelihoods.parts import AnyFamily, get_family, part_count
+from densurf.likelihoods.parts import AnyFamily, get_family, offset_part, part_count
 from densurf.model.fit import Fit
+from densurf.model.grid import Grid
 from densurf.simulation.region import Region
 from densurf.simulation.surfaces import HotSpots, Matern, Reader, surface_of
+from densurf.tables.columns import require_columns
 
 
 class Noise(NamedTuple):
@@ -40,9 +42,18 @@ class Noise(NamedTuple):
         seen = len(counts.sightings) if counts.response.endswith("groups") else counts.sightings["size"].sum()
         return cls(family, theta, float(seen / fit.observed.sum()))
 
-    def sample(self, rng: np.random.Generator, expected: np.ndarray) -> np.ndarray:
+    def sample(
+        self, rng: np.random.Generator, expected: np.ndarray, predictors: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Responses of these means. A family of several parts takes its shape from their `predictors`."""
         with np.errstate(divide="ignore"):
-            return self.share * self.family.sample(rng, np.log(expected / self.share), self.theta)
+            eta = np.log(expected / self.share)
+        if (parts := part_count(self.family)) > 1:
+            predictors = np.zeros((parts, len(eta))) if predictors is None else predictors
+            offset = eta - np.log(self.family.moments(predictors.ravel(), self.theta)[0])
+            is_offset = np.arange(parts)[:, None] == offset_part(self.family)
+            eta = np.where(is_offset, predictors + offset, predictors).ravel()
+        return self.share * self.family.sample(rng, eta, self.theta)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +61,7 @@ class Truth:
     """A density of individuals, and how they gather.
 
     density: a number; a formula in x, y and the grid's covariates; a function of a table with those columns;
-        a `Raster`; a `Matern` field; `HotSpots`; or a fitted model.
+        a `Raster`; a `Matern` field; `HotSpots`; or a fitted model. A fit over time is surveyed at each time.
     abundance: the total to which each replicate's density is scaled. A field or hot spots need one.
     new_field: whether each replicate draws a new field, or new places for hot spots. By default all but a
         fit do. A fit's new fields come from the prior of its terms.
@@ -119,7 +130,11 @@ class Truth:
             family, noise = self.density.problem.family, Noise.of(self.density)
         else:
             return None
-        if part_count(family) > 1 or family.support not in ("counts", "non-negative"):
+        # Only a fit says how the mean divides among several parts.
+        if (part_count(family) > 1 and self.family is not None) or family.support not in (
+            "counts",
+            "non-negative",
+        ):
             raise InputError(
                 f"Counts cannot be drawn from the {family.name} family. Give the truth a `family` such as "
                 "tweedie, poisson or negative_binomial, or a `group_size`."
@@ -136,22 +151,27 @@ class Populations(NamedTuple):
 
 
 class Habitat(Portable):
-    """A truth on its region, from which populations are drawn."""
+    """A truth on its region, from which populations are drawn.
+
+    A fit over time has a `time` column and the region at each of the times that it `surveyed`. Its `grid` has
+    the cells at each time, and its total is the mean over them.
+    """
 
     def __init__(self, truth: Truth, region: Region) -> None:
         self.truth, self.region = truth, region
         self.new_field = not isinstance(truth.density, Fit) if truth.new_field is None else truth.new_field
         self._surface = surface_of(truth.density, region, self.new_field)
-        patches = region.patches
-        positions = (patches["cell"].to_numpy(), np.arange(len(patches)))
-        self._sums = sparse.csr_array(
-            (patches["area"].to_numpy(float), positions), (len(region.grid), len(patches))
-        )
+        self.time, times, surveyed = times_of(truth)
+        self.surveyed = [region.at(self.time, each) for each in surveyed] if self.time else []
+        regions = [region.at(self.time, each) for each in times] if self.time else [region]
+        self.grid = Grid(joined([each.grid for each in regions]), None, self.time)
+        self._patches = joined([each.patches for each in regions])
+        self._sums = sparse.block_diag([_sums(each) for each in regions], format="csr")
 
     def populations(self, rngs: Sequence[np.random.Generator]) -> Populations:
         draws = np.array([self._surface.draw(rng) for rng in rngs])
         cells = np.broadcast_to((self._sums @ self._on_patches(draws).T).T, (len(rngs), self._sums.shape[0]))
-        totals = cells.sum(axis=1, keepdims=True)
+        totals = cells.sum(axis=1, keepdims=True) / max(len(self.grid.times), 1)
         if not (totals > 0).all():
             raise InputError("The density is zero all over the region, so there is nothing to estimate.")
         scale = np.ones_like(totals) if self.truth.abundance is None else self.truth.abundance / totals
@@ -177,4 +197,33 @@ class Habitat(Portable):
 
     @transient
     def _on_patches(self) -> Reader:
-        return self.at(self.region.patches)
+        return self.at(self._patches)
+
+
+def times_of(truth: Truth) -> tuple[str | None, list[Any], list[Any]]:
+    """The column of a fit over time, all of its times in order, and those that were surveyed."""
+    fit = truth.density
+    if not isinstance(fit, Fit) or (column := fit.problem.grid.time_column) is None:
+        return None, [], []
+    grid, segments = fit.problem.grid.table, fit.survey.segments
+    times, surveyed = (
+        require_columns(table, [column], "`time`", factors=[column])[column].drop_duplicates().sort_values()
+        for table in (grid if len(grid) else segments, segments)
+    )
+    return column if max(len(times), len(surveyed)) > 1 else None, times.tolist(), surveyed.tolist()
+
+
+def joined(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """The tables of several times as one."""
+    if len(tables) == 1:
+        return tables[0]
+    table = pd.concat(tables, ignore_index=True)
+    table.attrs = dict(tables[0].attrs)
+    return table
+
+
+def _sums(region: Region) -> sparse.csr_array:
+    """(cells, patches): from densities to each cell's abundance."""
+    patches = region.patches
+    positions = (patches["cell"].to_numpy(), np.arange(len(patches)))
+    return sparse.csr_array((patches["area"].to_numpy(float), positions), (len(region.grid), len(patches)))

@@ -1,5 +1,6 @@
 """All that a run will do, read and checked before any model is fitted."""
 
+import warnings
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -8,12 +9,15 @@ from typing import Any
 import pandas as pd
 import shapely
 
-from densurf._support.errors import InputError, announce
+from densurf._support.errors import DensurfWarning, InputError, announce
 from densurf.bases.traits import innermost
 from densurf.distance.design_based import DesignBased, design_based
+from densurf.distance.design_based.times import with_times
+from densurf.inference.retrospective import peeled_times, retrospective
 from densurf.model.model import Model
 from densurf.model.predictor import Predictor
 from densurf.model.problem import Problem
+from densurf.tables.columns import find_column
 from densurf.tables.findings import Findings
 from densurf.workflow.run_file import RunFile, Section
 from densurf.workflow.run_file.refits import check_against_data, read_bootstrap, read_diagnostics
@@ -34,6 +38,8 @@ class Plan:
     design_based: DesignBased | None
     coast: shapely.Geometry | None
     checksums: dict[str, str]
+    peels: dict[str, int]
+    """The number for each model that has a retrospective analysis."""
 
     @classmethod
     def of(
@@ -63,10 +69,20 @@ class Plan:
             with findings.gathering():
                 problems = _problems(file, models, findings)
                 design = _design_based(file, problems)
+                design = design and _with_times(design, file, problems)
+                peels = _peels(file, problems)
                 bootstrap = _bootstrap(file, found.get("bootstrap"))
         findings.settle()
         return cls(
-            file, problems, found["diagnostics"], bootstrap, found["weights"], design, coast, file.checksums
+            file,
+            problems,
+            found["diagnostics"],
+            bootstrap,
+            found["weights"],
+            design,
+            coast,
+            file.checksums,
+            peels,
         )
 
 
@@ -139,6 +155,33 @@ def _design_based(file: RunFile, problems: dict[str, Problem]) -> DesignBased | 
             raise
         announce([f"There is no design-based estimate. {error}"])
         return None
+
+
+def _with_times(design: DesignBased, file: RunFile, problems: dict[str, Problem]) -> DesignBased:
+    """With each time's own estimate, for the index, where the models have one column of times."""
+    columns = {problem.grid.time_column for problem in problems.values() if problem.grid.times}
+    if (
+        design.times
+        or len(columns) != 1
+        or find_column(file.survey.segments, str(time := columns.pop())) is None
+    ):
+        return design
+    options: dict[str, Any] = file.stated_design_based | {"multipliers": file.multipliers, "time": time}
+    with warnings.catch_warnings(action="ignore", category=DensurfWarning):  # Most are the pooled estimate's.
+        by_time = design_based(file.survey, file.detection, **options)
+    return with_times(design, by_time)
+
+
+def _peels(file: RunFile, problems: dict[str, Problem]) -> dict[str, int]:
+    if "retrospective" not in file.top:
+        return {}
+    peels = (
+        file.top.section("retrospective").keywords(retrospective, without=("fit", "progress")).get("peels")
+    )
+    # Where no model has times, they are there to be refused.
+    timed = {name: problem for name, problem in problems.items() if problem.grid.times} or problems
+    with file.top.blamed("retrospective"):
+        return {name: peeled_times(problem, peels)[1] for name, problem in timed.items()}
 
 
 def _bootstrap(file: RunFile, options: dict[str, Any] | None) -> dict[str, Any] | None:

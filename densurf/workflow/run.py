@@ -14,7 +14,8 @@ from densurf._support.terminal import working
 from densurf.engine.backends import get_backend
 from densurf.inference.bootstrap.run import bootstrap
 from densurf.inference.diagnostics.diagnose import Diagnostics, diagnose
-from densurf.inference.ensemble import Member
+from densurf.inference.ensemble import Member, fit_of
+from densurf.inference.retrospective import retrospective
 from densurf.jobs.compute import Compute
 from densurf.model.fitting import fit_problem
 from densurf.results.folder import OutputFolder, output_folder
@@ -104,6 +105,11 @@ def _carried_out(plan: Plan, compute: Compute, folder: OutputFolder | None) -> R
         ensemble=plan.weights.applied(members) if has_grid else None,
         failures=failures,
         diagnostics={name: each for name, each in diagnostics.items() if each is not None},
+        retrospectives={
+            name: retrospective(fit_of(member), plan.peels[name], progress=compute.progress)
+            for name, member in members.items()
+            if name in plan.peels
+        },
         coast=plan.coast,
         provenance={"inputs": plan.checksums},
     )

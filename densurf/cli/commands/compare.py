@@ -20,6 +20,10 @@ By = Annotated[
 Blocks = Annotated[
     float | None, Option("--blocks", metavar="SIDE", help="Hold out squares, in the coordinates' units.")
 ]
+Forecast = Annotated[
+    str | None,
+    Option("--forecast", metavar="COLUMN", help="Predict each of the last times from those before it."),
+]
 Draws = Annotated[int, Option("--draws", metavar="N", help="Posterior draws for each fold.")]
 Seed = Annotated[int, Option("--seed", metavar="N", help="For the folds and the draws.")]
 
@@ -30,6 +34,7 @@ def command(
     folds: Folds = None,
     by: By = None,
     blocks: Blocks = None,
+    forecast: Forecast = None,
     models: Models = None,
     draws: Draws = 1000,
     seed: Seed = 1,
@@ -61,6 +66,7 @@ def command(
             folds=folds,
             by=by,
             blocks=blocks,
+            forecast=forecast,
             draws=draws,
             seed=seed,
             backend=backend,

@@ -42,7 +42,7 @@ def command(
     resumes it.
     """
     from densurf.results.folder import output_folder
-    from densurf.results.study.files import FILES, REPORT, publish
+    from densurf.results.study.files import FILES, REPORT, TIME_FILES, publish
     from densurf.simulation.run import simulate
     from densurf.workflow.run_file import Section
     from densurf.workflow.study.file import StudyFile
@@ -53,7 +53,7 @@ def command(
     if written is not None:
         say(f"The replicate's run file is {write_replicate(study, out, written)}")
         return
-    for output in (out / name for name in FILES):
+    for output in (out / name for name in (*FILES, *TIME_FILES)):
         if output.exists() and any(map(output.samefile, source.inputs)):
             raise InputError(f"{output} is an input of this study. Choose another folder for the results.")
     study = replace(study, replicates=replicates or study.replicates)

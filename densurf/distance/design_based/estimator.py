@@ -11,13 +11,12 @@ from densurf._support.errors import InputError, announce, rows_of, source_of, su
 from densurf.distance.cautions import data_cautions, dominant_record
 from densurf.distance.design_based.encounter import ESTIMATORS, transects_in_order, unlabelled_transects
 from densurf.distance.design_based.records import DesignBased, StratumEstimate
+from densurf.distance.design_based.times import pooled_times, time_cautions
 from densurf.distance.detection import Detection
 from densurf.distance.detection.window import seen_once, sighting_table
 from densurf.distance.multipliers import Multiplier, Multipliers, as_multipliers, combined
-from densurf.survey.coverage import time_column
-from densurf.survey.reading import as_key
 from densurf.survey.survey import Survey
-from densurf.tables.columns import find_column, quoted
+from densurf.tables.columns import label_of, quoted, require_columns
 
 
 def design_based(
@@ -26,15 +25,40 @@ def design_based(
     *,
     multipliers: Multipliers | None = None,
     variance: str | None = None,
+    time: str | None = None,
 ) -> DesignBased:
     """Estimate density and abundance from the design alone, by stratum and in total.
 
     The variance has three independent parts: between transects, of their estimated totals (as in mrds, after
     Innes et al.); the detection function's, by the delta method; and the multipliers'.
 
-    detection: needed for lines and points. Plots have none.
-    variance: "R2" (the default for lines and loose plots), "P2" (for points), "R3" or "P3" for random
-        designs; "S2" or "O2" for systematic ones; "kingsley" (for plots that lie along transects).
+    Parameters
+    ----------
+    survey : Survey
+        The survey, with the areas of its strata or a grid.
+    detection : Detection, optional
+        Needed for lines and points. Plots have none.
+    multipliers : mapping, optional
+        Factors on the chance of counting an animal, such as {"availability": 0.5}.
+    variance : str, optional
+        "R2" (the default for lines and loose plots), "P2" (for points), "R3" or "P3" for random designs;
+        "S2" or "O2" for systematic ones; "kingsley" (for plots that lie along transects).
+    time : str, optional
+        A column of the segments. Each of its values is then a survey of its own, under `times`, and the
+        total is the mean over them.
+
+    Returns
+    -------
+    DesignBased
+
+    Examples
+    --------
+    >>> import densurf, pandas as pd
+    >>> hauls = pd.DataFrame({"year": [2020, 2020, 2021, 2021], "catch": [2, 4, 5, 7], "area": 1.0})
+    >>> strata = pd.DataFrame({"Region.Label": ["bank"], "Area": [100.0]})
+    >>> survey = densurf.read_survey(hauls, strata=strata, transect="plot", response="catch", units="km")
+    >>> round(design_based(survey, time="year").times["2021"].abundance)
+    600
     """
     require_kind("survey", survey, Survey)
     require_kind("detection", detection, Detection | None)
@@ -44,12 +68,19 @@ def design_based(
     factors = as_multipliers(multipliers)
     cautions = data_cautions(survey, detection, factors)
     chance = combined(factors, table) * (detection.probability(table) if detection else 1.0)
-    strata = _strata(survey, covered, segment)
+    require_kind("time", time, str | None)
+    times = {name: _strata(survey, covered, segment, rows) for name, rows in _times(survey, time).items()}
+    strata = _mean_over(times) if times else _strata(survey, covered, segment, np.arange(len(covered)))
     sample = _Sample(table, chance, detection, factors, variance)
 
+    def within(parts: list[_Stratum], counts: np.ndarray) -> DesignBased:
+        by_name = {name: sample.estimate(own, counts) for name, own in _by_name(parts).items()}
+        return DesignBased(sample.estimate(parts, counts), by_name, variance, survey.units.area)
+
     def estimate(counts: np.ndarray) -> DesignBased:
-        by_name = {stratum.name: sample.estimate([stratum], counts) for stratum in strata}
-        return DesignBased(sample.estimate(strata, counts), by_name, variance, survey.units.area)
+        return replace(
+            within(strata, counts), times={name: within(own, counts) for name, own in times.items()}
+        )
 
     result = estimate(sizes)
     grouped = survey.response is None and bool(np.any(sizes != 1))
@@ -59,10 +90,11 @@ def design_based(
         warnings=(
             *cautions,
             *dominant_record(survey, table, sizes),
-            *_pooled_times(survey),
+            *(pooled_times(survey) if time is None else ()),
             *unlabelled_transects(survey),
             *_repeated_strata(survey, result),
             *_cautions(result, survey, len(table)),
+            *time_cautions(result),
         ),
     )
     announce(result.warnings)
@@ -71,13 +103,17 @@ def design_based(
 
 @dataclass(frozen=True)
 class _Stratum:
-    """`covered` is each transect's area. `rows` are the sightings counted here, on transects `transect`."""
+    """`covered` is each transect's area. `rows` are the sightings counted here, on transects `transect`.
+
+    It is one of `repeats` surveys of its area, which are averaged.
+    """
 
     name: str
     area: float
     covered: np.ndarray
     rows: np.ndarray
     transect: np.ndarray
+    repeats: int = 1
 
 
 @dataclass(frozen=True)
@@ -92,7 +128,7 @@ class _Sample:
 
     def estimate(self, strata: list[_Stratum], counts: np.ndarray) -> StratumEstimate:
         """The mean density over strata, weighted by their areas or, if one is unknown, by those covered."""
-        areas = np.array([stratum.area for stratum in strata])
+        areas = np.array([stratum.area / stratum.repeats for stratum in strata])
         covered = np.array([stratum.covered.sum() for stratum in strata])
         weights = areas if np.isfinite(areas).all() else covered
         expansions = weights / weights.sum() / covered
@@ -141,6 +177,28 @@ class _Sample:
         return variance, freedom
 
 
+def _times(survey: Survey, column: str | None) -> dict[str, np.ndarray]:
+    """The segments of each time."""
+    if column is None:
+        return {}
+    values = require_columns(survey.segments, [column], "`time`", factors=[column])[column]
+    codes, times = pd.factorize(values, sort=True)
+    return {label_of(time): np.flatnonzero(codes == code) for code, time in enumerate(times)}
+
+
+def _mean_over(times: dict[str, list[_Stratum]]) -> list[_Stratum]:
+    """Each survey of a stratum stands for an equal share of it, so that their sum is the mean over time."""
+    surveys = _by_name([stratum for strata in times.values() for stratum in strata]).values()
+    return [replace(stratum, repeats=len(own)) for own in surveys for stratum in own]
+
+
+def _by_name(strata: list[_Stratum]) -> dict[str, list[_Stratum]]:
+    named: dict[str, list[_Stratum]] = {}
+    for stratum in strata:
+        named.setdefault(stratum.name, []).append(stratum)
+    return named
+
+
 def _estimator_name(survey: Survey, given: str | None) -> str:
     if given is None:
         in_strips = survey.segments.duplicated(["Region.Label", "Transect.Label"]).any()
@@ -171,30 +229,24 @@ def _counted(survey: Survey, detection: Detection | None) -> tuple[pd.DataFrame,
     return table, table["segment"].to_numpy(np.int64), table["size"].to_numpy(float)
 
 
-def _strata(survey: Survey, covered: np.ndarray, segment: np.ndarray) -> list[_Stratum]:
+def _strata(survey: Survey, covered: np.ndarray, segment: np.ndarray, chosen: np.ndarray) -> list[_Stratum]:
+    """The strata of the `chosen` segments."""
     segments = survey.segments
     areas = {} if survey.strata is None else dict(survey.strata[["Region.Label", "Area"]].to_numpy())
     labels = segments["Region.Label"].to_numpy(object)
     counted_in = pd.Series(segment).groupby(labels[segment]).indices
+    is_chosen = np.isin(segment, chosen)
     transect, strata = np.zeros(len(segments), dtype=np.int64), []
-    for name, members in segments.groupby(labels).indices.items():
+    for name, positions in pd.Series(chosen).groupby(labels[chosen]).indices.items():
+        members = chosen[positions]
         transect[members] = transects_in_order(segments.iloc[members])
         rows = counted_in.get(name, np.zeros(0, dtype=np.int64))
+        rows = rows[is_chosen[rows]]
         by_transect = np.bincount(transect[members], covered[members])
         strata.append(
             _Stratum(str(name), float(areas.get(name, np.nan)), by_transect, rows, transect[segment[rows]])
         )
     return strata
-
-
-def _pooled_times(survey: Survey) -> list[str]:
-    name = None if survey.grid is None else time_column(survey.grid, survey.segments)
-    if name is None or any(find_column(survey.segments, each) == name for each in survey.repeats):
-        return []
-    return [
-        f"The design-based estimate pools all times, each by its effort, as if one survey. For one '{name}', "
-        f"read the survey with where = {{ {as_key(name)} = ... }}."
-    ]
 
 
 def _repeated_strata(survey: Survey, result: DesignBased) -> list[str]:

@@ -1,7 +1,7 @@
 """The results of a design-based analysis."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from densurf._support.display import Displayed
@@ -67,6 +67,7 @@ class DesignBased(Displayed):
     """Estimates of individuals, in `total` and by stratum, and the same of `groups` where there are any.
 
     Densities are per `area_unit`, and `variance` names the estimator of the encounter rate's variance.
+    Where `times` has each time's own estimate, the rest are those of all the times together.
     """
 
     total: StratumEstimate
@@ -75,6 +76,7 @@ class DesignBased(Displayed):
     area_unit: str
     groups: "DesignBased | None" = None
     warnings: tuple[str, ...] = ()
+    times: dict[str, "DesignBased"] = field(default_factory=dict)
 
     @property
     def abundance(self) -> float:
@@ -107,6 +109,8 @@ class DesignBased(Displayed):
         }
         if self.groups is not None:
             summary |= {"groups": self.groups.summary(), "mean_group_size": number(self.mean_group_size)}
+        if self.times:
+            summary["times"] = {time: estimate.summary() for time, estimate in self.times.items()}
         return summary
 
     def __str__(self) -> str:
@@ -124,6 +128,7 @@ class DesignBased(Displayed):
             "area_unit": self.area_unit,
             "groups": None if self.groups is None else self.groups.to_state(),
             "warnings": list(self.warnings),
+            "times": [[time, estimate.to_state()] for time, estimate in self.times.items()],
         }
 
     @classmethod
@@ -135,10 +140,12 @@ class DesignBased(Displayed):
             state["area_unit"],
             None if state["groups"] is None else cls.from_state(state["groups"]),
             tuple(state["warnings"]),
+            {time: cls.from_state(estimate) for time, estimate in state.get("times", ())},
         )
 
     def _table(self, title: str) -> list[str]:
         parts = [*(self.strata.items() if len(self.strata) > 1 else ()), ("Total", self.total)]
+        parts += [(time, estimate.total) for time, estimate in self.times.items()]
         if any(math.isfinite(part.area) for _, part in parts):
             rows = [(name, p.seen, p.density, p.abundance, p.cv, *p.interval) for name, p in parts]
             return text_table((title, "seen", "density", "abundance", "cv", "2.5%", "97.5%"), rows)

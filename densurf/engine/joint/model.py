@@ -24,8 +24,9 @@ class PieceModel(LatentModel):
     anchors: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=int))
 
     @cached_property
-    def precision_parameters(self) -> list[slice]:
-        return spans([len(each.parameters) for each in self.precisions], len(self.effects))
+    def precision_parameters(self) -> list[np.ndarray]:
+        own = spans([len(each.parameters) for each in self.precisions], len(self.effects))
+        return [np.arange(span.start, span.stop) for span in own]
 
     @cached_property
     def density(self) -> PieceSum:

@@ -24,6 +24,7 @@ Kind: TypeAlias = Literal["detection", "parametric", "nonparametric", "weighted"
 
 _LARGEST_CV = 1.0
 """If even the central replicates of an unruly bootstrap give more, it has measured nothing."""
+_TOTALS = ("abundance", "plug_in", "truth")
 _STORED = ("arrays", "seconds", "kind", "seed", "backend", "resumed")
 
 
@@ -57,13 +58,30 @@ class Bootstrap(Displayed):
         arrays, far = self.arrays, np.zeros(len(self), dtype=bool)
         if self.converged.any() and self.kind != "jackknife":
             far[self.converged] = wild(self._values(0))
-        columns: dict[str, Any] = {
-            name: arrays[name][:, 0] for name in ("abundance", "plug_in", "truth") if name in arrays
-        }
+        columns: dict[str, Any] = {name: arrays[name][:, 0] for name in _TOTALS if name in arrays}
         names = [status.name.lower() for status in Status if status >= 0]
         status = pd.Categorical.from_codes(arrays["status"], pd.Index(names))
         return pd.DataFrame(
             {**columns, "status": status, "at_bound": self._at_bound.any(axis=1), "wild": far}
+        )
+
+    @property
+    def replicates_by_total(self) -> pd.DataFrame:
+        """A row for each `replicate` of each total, with its `abundance`, `plug_in` and `status`.
+
+        `region` is missing for the whole area, and `time` for the mean over times.
+        """
+        grid, each = self.fit.problem.grid, self.replicates
+        regions, times = zip(*grid.labels, strict=True)
+        labels = {"time": pd.Categorical(times, grid.times), "region": pd.Categorical(regions, grid.regions)}
+        replicate, total = (axis.ravel() for axis in np.indices(self.arrays["abundance"].shape))
+        return pd.DataFrame(
+            {
+                "replicate": replicate,
+                **{name: values[total] for name, values in labels.items()},
+                **{name: self.arrays[name].ravel() for name in _TOTALS if name in self.arrays},
+                "status": each["status"].array[replicate],
+            }
         )
 
     @property
@@ -154,7 +172,7 @@ class Bootstrap(Displayed):
         }
         return {
             **self.fit.summary(),
-            **totals_summary(self.fit.problem.grid, self.abundance),
+            **totals_summary(self.fit.problem.grid, self.abundance, self.fit.indicators_by_time),
             "bootstrap": section,
         }
 
@@ -164,6 +182,7 @@ class Bootstrap(Displayed):
 
     @classmethod
     def from_state(cls, state: State, fit: Fit) -> "Bootstrap":
+        state = state | {"arrays": with_every_total(state["arrays"], fit)}
         return cls(fit, notes=tuple(state["notes"]), **{key: state[key] for key in _STORED})
 
     def __repr__(self) -> str:
@@ -179,7 +198,7 @@ class Bootstrap(Displayed):
         values = self.arrays["abundance"][self.converged, total]
         if "truth" in self.arrays:
             values = values * self._estimate(total) / self.arrays["truth"][self.converged, total]
-        return np.asarray(values)
+        return np.asarray(values[~np.isnan(values)] if total else values)
 
     def _sd(self, total: int) -> float:
         values = self._values(total)
@@ -232,3 +251,13 @@ class Bootstrap(Displayed):
         bounds, theta = self.fit.problem.model.bounds, self.arrays["theta"]
         pressed = ((theta <= bounds.lower) | (theta >= bounds.upper)) & (bounds.lower < bounds.upper)
         return np.asarray(pressed & self.converged[:, None])
+
+
+def with_every_total(arrays: dict[str, np.ndarray], fit: Fit) -> dict[str, np.ndarray]:
+    """Replicates of 0.1.0, which kept no region at a time, get NaN for those totals."""
+    count = len(fit.problem.grid.labels)
+    return arrays | {
+        name: np.pad(values, ((0, 0), (0, count - values.shape[1])), constant_values=np.nan)
+        for name, values in arrays.items()
+        if name in _TOTALS
+    }

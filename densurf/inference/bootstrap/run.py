@@ -12,7 +12,7 @@ from densurf._support.memory import require_memory
 from densurf._support.streams import require_seed
 from densurf.engine.solver import Solver
 from densurf.inference.bootstrap.refits import BootstrapJob
-from densurf.inference.bootstrap.result import Bootstrap, Kind
+from densurf.inference.bootstrap.result import Bootstrap, Kind, with_every_total
 from densurf.inference.bootstrap.schemes import DetectionDraws, NewCounts, Scheme, read_draws
 from densurf.inference.bootstrap.transects import Reweighted, Transects
 from densurf.inference.identity import fit_identity
@@ -92,7 +92,12 @@ def bootstrap(
         stated = {"kind": kind, "seed": seed, "new_field": new_field, "draws": getattr(scheme, "draws", None)}
         return stated | fit_identity(fit) | ({"groups": replicates} if kind == "jackknife" else {})
 
-    with JobRunner(replicates, where, label=f"{kind} bootstrap", identity=identity) as runner:
+    def upgrade(tally: dict[str, Any]) -> dict[str, Any]:
+        return tally | {"rows": with_every_total(tally["rows"], fit)}
+
+    with JobRunner(
+        replicates, where, label=f"{kind} bootstrap", identity=identity, upgrade=upgrade
+    ) as runner:
         rest = range(replicates)
         if kind == "detection":
             job, rest = _piloted(job, runner), rest[_PILOT_STAGES[-1].stop :]

@@ -107,7 +107,7 @@ class Comparison(Displayed):
         return {
             "format": 1,
             "folds": {"count": folds.count, "description": folds.description},
-            "segments": len(folds.fold),
+            "segments": len(folds.scored),
             "totals": len(folds.groups.labels),
             "draws": self.draws,
             "seed": self.seed,

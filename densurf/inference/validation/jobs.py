@@ -83,7 +83,7 @@ def _score(
     problem, folds, family = training.problem, training.folds, training.problem.family
     responses, held = problem.counts.batch.response[0], np.flatnonzero(folds.fold == fold)
     y, whole = responses[held], bool(np.all(responses == np.round(responses)))
-    present, codes = np.unique(folds.groups.codes[held], return_inverse=True)
+    present, codes = np.unique(folds.groups.codes[folds.fold[folds.scored] == fold], return_inverse=True)
     groups = Groups(codes, [folds.groups.labels[code] for code in present])
     sums = groups.sums
     chains = [

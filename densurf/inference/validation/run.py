@@ -40,23 +40,60 @@ def compare(
     folds: int | None = None,
     by: str | None = None,
     blocks: float | None = None,
+    forecast: str | None = None,
     draws: int = 1000,
     seed: int = 1,
     **compute: Unpack[ComputeOptions],
 ) -> Comparison:
     """Refit each model without each fold of the segments, and score its predictions of that fold.
 
-    folds: their number. It is 10 by default, or with `by` one for each value.
-    by: a column of the segments, or "transect", whose values are each held out whole.
-    blocks: the side of square blocks that are each held out whole, in the units of the coordinates.
-    draws: the posterior draws behind each prediction.
-    compute: `backend`, `threads`, `client`, `checkpoint` and `progress`, as for `bootstrap`.
+    Parameters
+    ----------
+    survey : Survey
+        The survey to split.
+    models : mapping
+        A `Model` for each name.
+    detection, multipliers : optional
+        As for `fit`. The detection function is refitted in each fold.
+    folds : int, optional
+        Their number. It is 10 by default, with `by` one for each value, and with `forecast` up to 5.
+    by : str, optional
+        A column of the segments, or "transect", whose values are each held out whole.
+    blocks : float, optional
+        The side of square blocks that are each held out whole, in the units of the coordinates.
+    forecast : str, optional
+        A column of times. Each of the last `folds` of them is predicted from the times before it alone.
+        `by` or `blocks` then only group the segments of a time into totals.
+    draws : int
+        The posterior draws behind each prediction.
+    seed : int
+        For the folds and the draws.
+    **compute
+        `backend`, `threads`, `client`, `checkpoint` and `progress`, as for `bootstrap`.
+
+    Returns
+    -------
+    Comparison
+
+    Examples
+    --------
+    >>> import densurf
+    >>> hauls = pd.DataFrame({"year": [1, 2, 3] * 20, "catch": [16, 8, 4] * 20, "area": 1.0})
+    >>> survey = densurf.read_survey(hauls, transect="plot", response="catch", units="km")
+    >>> models = {"level": Model((), "poisson"), "trend": Model((), "poisson", "year")}
+    >>> compare(survey, models, forecast="year", by="Sample.Label").scores["crps"].idxmin()
+    'trend'
     """
     require_kind("survey", survey, Survey)
     require_kind("detection", detection, Detection | None)
     require_seed(seed)
     require_draws(draws)
-    where, dealt = Compute(**compute), Folds.deal(survey.segments, folds, by, blocks, seed)
+    require_kind("forecast", forecast, str | None)
+    where = Compute(**compute)
+    if forecast is None:
+        dealt = Folds.deal(survey.segments, folds, by, blocks, seed)
+    else:
+        dealt = Folds.forecasting(survey.segments, folds, by, blocks, forecast)
     with threadpool_limits(1, "blas"):
         trainings, notes = _prepared(survey, models, detection, multipliers, dealt)
     fits, sums = _cross_validated(trainings, where, draws, seed)
@@ -108,7 +145,8 @@ def _prepared(
     if len(models) > 1 and len(folds.groups.labels) < _FEW_UNITS:
         notes.append(
             f"With only {len(folds.groups.labels)} groups held out, the intervals that resample them are too "
-            f"narrow. Use {_FEW_UNITS} or more."
+            f"narrow. Use {_FEW_UNITS} or more"
+            + (", as `blocks` gives within each time." if folds.forecasts else ".")
         )
     return trainings, notes
 
@@ -176,17 +214,19 @@ def _tables(
     training: Training, models: dict[str, int], sums: dict[str, np.ndarray]
 ) -> dict[str, pd.DataFrame]:
     """A comparison's `segments` and `totals`, for the `models` at these positions."""
-    folds, groups, y = training.folds, training.folds.groups, training.problem.counts.batch.response[0]
+    groups, scored = training.folds.groups, training.folds.scored
+    fold, y = training.folds.fold[scored], training.problem.counts.batch.response[0, scored]
     named = Groups.of(training.problem.survey.segments, "Sample.Label")
-    labels = np.array(named.labels, dtype=object)[named.codes]
+    labels = np.array(named.labels, dtype=object)[named.codes[scored]]
     first = np.unique(groups.codes, return_index=True)[1]
     shared = {
-        "segments": {"label": labels, "fold": folds.fold + 1, "observed": y},
-        "totals": {"label": groups.labels, "fold": folds.fold[first] + 1, "observed": groups.sums @ y},
+        "segments": {"label": labels, "fold": fold + 1, "observed": y},
+        "totals": {"label": groups.labels, "fold": fold[first] + 1, "observed": groups.sums @ y},
     }
 
     def table(level: str, name: str) -> pd.DataFrame:
-        found = dict(zip(COLUMNS, sums[f"{level}_{models[name]}"].T, strict=True))
+        values = sums[f"{level}_{models[name]}"][scored if level == "segments" else slice(None)]
+        found = dict(zip(COLUMNS, values.T, strict=True))
         return pd.DataFrame({"model": name, **shared[level], **found})
 
     return {level: pd.concat([table(level, name) for name in models], ignore_index=True) for level in shared}

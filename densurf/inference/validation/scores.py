@@ -76,7 +76,7 @@ def total_log_chances(
     sums = groups.sums.T
     mean, variance = np.maximum(means @ sums, 1e-100), np.maximum(variances @ sums, 1e-100)
     if family.support == "counts":
-        size = np.minimum(mean**2 / np.maximum(variance - mean, 1e-300), _POISSON_SIZE)
+        size = mean / np.maximum((variance - mean) / mean, mean / _POISSON_SIZE)
         ways = special.gammaln(totals + size) - special.gammaln(size) - special.gammaln(totals + 1)
         return np.asarray(ways - size * np.log1p(mean / size) + totals * np.log(mean / (size + mean)))
     nothing = np.zeros(len(groups.codes))

@@ -34,9 +34,9 @@ def fold_detections(survey: Survey, detection: Detection | None, folds: Folds) -
             "left out of it. Fit it to this survey, whose observations may include other surveys' sightings."
         )
     whole, segment = detection.likelihood, survey.observations["segment"].to_numpy(int)[detection.used]
-    held, found = np.where(segment < 0, -1, folds.fold[segment]), []
+    found = []
     for fold in range(folds.count):
-        kept = held != fold
+        kept = (segment < 0) | folds.kept(fold)[segment]
         own = replace(whole, lower=whole.lower[kept], upper=whole.upper[kept], design=whole.design[kept])
         if kept.sum() <= len(detection.estimates) or np.linalg.matrix_rank(own.design) < own.design.shape[1]:
             raise InputError(
@@ -63,7 +63,7 @@ class Training(Portable):
     def data(self, folds: range) -> Batch:
         """A member a fold and a row a segment. A held-out one has no weight, and a dummy response."""
         found = self.problem.counts.at(None if self.detections is None else self.detections[list(folds)])
-        kept = self.folds.fold != np.array(folds)[:, None]
+        kept = np.array([self.folds.kept(fold) for fold in folds])
         return Batch(np.where(kept, found.response, 1.0), found.offset, kept.astype(float))
 
     def check(self) -> None:
@@ -71,7 +71,7 @@ class Training(Portable):
         problem = self.problem
         seen = problem.counts.batch.response[0] > 0
         for fold in range(self.folds.count):
-            kept = self.folds.fold != fold
+            kept = self.folds.kept(fold)
             if np.count_nonzero(seen & kept) < 2:
                 raise InputError(
                     f"without {self.folds.name(fold)}, fewer than two segments have any animals. Use more "
@@ -86,14 +86,20 @@ class Training(Portable):
         lengths = np.linalg.norm(predictor.transform, axis=1)
         known = (predictor.transform / lengths[:, None])[with_prior]
         for fold in range(self.folds.count):
-            kept = self.folds.fold != fold
+            kept = self.folds.kept(fold)
             values, vectors = np.linalg.eigh(fixed[kept].T @ fixed[kept] / len(fixed) + known.T @ known)
             if values[0] < 1e-12:
                 lost = np.abs(predictor.transform @ vectors[:, 0]) / lengths
                 names = [name for name, size in zip(predictor.effect_names, lost, strict=True) if size > 1e-6]
+                remedy = "Use other folds, a random intercept, or a prior on that effect."
+                if self.folds.forecasts:
+                    remedy = (
+                        "A fixed effect for each time cannot forecast. Leave it out, and let a "
+                        'term carry the level forward, as a field with correlation = "random_walk" does.'
+                    )
                 raise InputError(
                     f"without {self.folds.name(fold)}, nothing determines {listed(names)}, so its segments "
-                    "cannot be predicted. Use other folds, a random intercept, or a prior on that effect."
+                    f"cannot be predicted. {remedy}"
                 )
 
     def solver(self, backend: str) -> Solver:

@@ -13,6 +13,7 @@ from densurf._support.arguments import require_kind
 from densurf._support.errors import InputError
 from densurf.distance.design_based.records import DesignBased, StratumEstimate
 from densurf.inference.bootstrap.result import Bootstrap
+from densurf.inference.yearly_index import index
 from densurf.model.estimate import Estimate
 from densurf.results.plots import atlas, canvas
 from densurf.results.plots.atlas import Surface
@@ -96,8 +97,35 @@ def variance(totals: Mapping[str, Total], *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def trend(surface: Surface, *, title: str = "", ax: Axes | None = None) -> Axes:
-    """The total at each time, with its 95% interval."""
+def trend(
+    surface: Surface, *, design_based: DesignBased | None = None, title: str = "", ax: Axes | None = None
+) -> Axes:
+    """The total at each time, with its 95% interval.
+
+    Parameters
+    ----------
+    surface : Fit, Bootstrap or Ensemble
+        A model over time.
+    design_based : DesignBased, optional
+        One made with a `time`, to draw beside it in grey.
+    title : str
+        Text above the figure.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import densurf, pandas as pd
+    >>> hauls = pd.DataFrame({"year": [2020, 2021] * 20, "catch": [4, 3, 6, 2] * 10, "area": 1.0})
+    >>> grid = pd.DataFrame({"area": [100.0]})
+    >>> survey = densurf.read_survey(hauls, grid=grid, transect="plot", response="catch", units="km")
+    >>> fit = densurf.fit(survey, family="poisson", formula="factor(year)", time="year")
+    >>> ax = trend(fit, design_based=densurf.design_based(survey, time="year"))
+    """
     grid = atlas.first_fit(surface).problem.grid
     if not grid.times:
         raise InputError("The model has no times. Give it a term over time, or name a column with `time`.")
@@ -105,6 +133,11 @@ def trend(surface: Surface, *, title: str = "", ax: Axes | None = None) -> Axes:
     places = canvas.place_levels(ax, grid.times)
     ax.vlines(places, *np.array([total.interval for total in totals]).T, color=canvas.BLUE, linewidth=1.4)
     ax.plot(places, [total.abundance for total in totals], "o-", color=canvas.BLUE, lw=0.6, markersize=4)
+    if design_based is not None:
+        table = index(surface, design_based).iloc[: len(places)]
+        beside = places + 0.015 * np.ptp(places)
+        ax.vlines(beside, table["design_based_lower"], table["design_based_upper"], color=canvas.GREY, lw=0.8)
+        ax.plot(beside, table["design_based"], "s", color=canvas.GREY, markersize=3)
     ax.set_ylim(0, None)
     canvas.tidy(ax.yaxis)
     canvas.label(ax, title=title, x=grid.time_column or "", y="Abundance, with 95% interval")

@@ -4,12 +4,22 @@ from pathlib import Path
 
 from densurf.results.contents import Contents
 from densurf.results.plots import canvas
-from densurf.results.report import detection, estimates, maps, methods, models, residuals, uncertainty
+from densurf.results.report import (
+    detection,
+    estimates,
+    indices,
+    maps,
+    methods,
+    models,
+    residuals,
+    uncertainty,
+)
 from densurf.results.report.page import Page
 from densurf.results.summary import warnings_of
 
 _SECTIONS = {
     "estimates": estimates.write,
+    "index": indices.write,
     "sources of variance": uncertainty.write_variance,
     "detection": detection.write,
     "maps": maps.write,

@@ -198,13 +198,6 @@ def _write_parts(page: Page, results: Contents) -> None:
     firsts = range(0, len(rows), len(shown_surfaces)) if results.ensemble and len(shown_surfaces) > 1 else ()
     header = [f"Region ({results.survey.regions})", "Estimate", *TOTAL_HEADER]
     page.table(header, rows, "The total of each region.", strong=firsts)
-    timed = {name: surface for name, surface in surfaces.items() if len(grids[name].times) > 1}
-    for name, surface in ({k: v for k, v in timed.items() if k in leading(results)} or timed).items():
-        rows = [[time, *total_cells(surface.abundance(time=time))] for time in grids[name].times]
-        page.table(
-            [grids[name].time_column or "", *TOTAL_HEADER], rows, f"The total at each time, from {name}."
-        )
-    page.figures((totals.trend(each, title=name) for name, each in timed.items()), "Abundance over time.")
 
 
 def _write_strata(page: Page, results: Contents, design: DesignBased) -> None:

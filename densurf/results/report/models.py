@@ -14,7 +14,7 @@ from densurf.model.check import CHECKS
 from densurf.model.fit import Fit
 from densurf.model.predictor import Predictor
 from densurf.results.contents import Contents
-from densurf.results.plots import canvas, smooths
+from densurf.results.plots import canvas, indices, smooths
 from densurf.results.report.page import Page
 from densurf.results.report.wording import decimal, percent, words
 
@@ -33,6 +33,10 @@ def write(page: Page, results: Contents) -> None:
     rows = [row for name, fit in fits.items() for row in _term_rows(name, fit, results)]
     caption = "The terms. An EDF near the size, with a k-index well under 1, suggests too small a basis."
     page.table(["Model", "Term", "Size", "EDF", "k-index", "Parameters"], rows, caption)
+    page.figures(
+        (indices.anisotropy(fit, title=name) for name, fit in fits.items() if indices.ellipses_of(fit)),
+        "The range in each direction: the distance from the cross at which the correlation falls to 0.14.",
+    )
     effects = [[name, *row] for name, fit in fits.items() for row in _formula_effects(fit).itertuples()]
     caption = f"The fixed effects, on the scale of the link, for areas in {results.survey.units.area}."
     page.table(["Model", "Fixed effect", "Estimate", "SE"], effects, caption)

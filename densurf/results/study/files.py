@@ -8,10 +8,14 @@ from densurf.results.provenance import summary_json
 from densurf.simulation.result import Simulation
 
 FILES = SUMMARY, MEASURES, REPLICATES, REPORT = "study.json", "measures.csv", "replicates.csv", "report.html"
+TIME_FILES = TIMES, REPLICATES_BY_TIME = "times.csv", "replicates_by_time.csv"
 
 
 def save_simulation(simulation: Simulation, folder: str | Path) -> None:
-    """Write study.json, measures.csv, replicates.csv and report.html, all together or not at all."""
+    """Write study.json, measures.csv, replicates.csv and report.html, all together or not at all.
+
+    A truth over time adds times.csv and replicates_by_time.csv.
+    """
     with output_folder(folder, FILES) as held:
         publish(simulation, held, {})
 
@@ -21,8 +25,11 @@ def publish(simulation: Simulation, folder: OutputFolder, inputs: dict[str, str]
     from densurf.results.study.report import write_report  # Matplotlib takes half a second to import.
 
     summary = summary_json(simulation.summary(), inputs)
-    with folder.publishing() as staged:
+    with folder.publishing(stale=TIME_FILES) as staged:
         (staged / SUMMARY).write_text(summary, encoding="utf-8")
         write_cells(simulation.measures.reset_index(), staged / MEASURES)
         write_cells(simulation.replicates, staged / REPLICATES)
+        if simulation.rows_by_time is not None:
+            write_cells(simulation.times.reset_index(), staged / TIMES)
+            write_cells(simulation.replicates_by_time, staged / REPLICATES_BY_TIME)
         write_report(simulation, staged / REPORT)

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from densurf.results.plots import canvas, maps
+from densurf.results.plots import atlas, canvas, maps
 from densurf.results.plots.intervals import draw_intervals
 from densurf.results.report.page import Page
-from densurf.simulation.result import COLUMNS, SCENARIO, Simulation, percent
+from densurf.simulation.result import ALL_TIMES, COLUMNS, SCENARIO, Simulation, percent
 from densurf.simulation.study import PLUG_IN
 
 _Scenario = tuple[str, str]
@@ -80,6 +80,8 @@ def _scenario(page: Page, simulation: Simulation, scenario: _Scenario) -> None:
         "Each measure, with two Monte Carlo errors either side.",
     )
     page.table(["Estimator", "Why there was no estimate", "Surveys"], simulation.failures(scenario))
+    if simulation.examples[scenario].times:
+        _times(page, simulation, scenario)
     if simulation.study.changes:
         header, rows = simulation.power_rows(scenario)
         page.table(
@@ -90,6 +92,23 @@ def _scenario(page: Page, simulation: Simulation, scenario: _Scenario) -> None:
         )
 
 
+def _times(page: Page, simulation: Simulation, scenario: _Scenario) -> None:
+    header, rows = simulation.time_rows(scenario)
+    page.table(
+        [title[0].upper() + title[1:] for title in header],
+        rows,
+        "The estimate at each time, in percent. The measures above are of the mean over the times.",
+        strong=[at for at, row in enumerate(rows) if row[1] == ALL_TIMES],
+    )
+    for name, own in simulation.times.xs(scenario, level=SCENARIO).groupby("estimator", sort=False):
+        if not name.endswith(PLUG_IN) and own["bias"].notna().any():
+            by_time = own.droplevel("estimator")
+            page.figures(
+                [_measure(by_time, "bias", 0.0), _measure(by_time, "coverage", 95.0)],
+                f"{name} at each time, with two Monte Carlo errors either side.",
+            )
+
+
 def _maps(simulation: Simulation, scenario: _Scenario) -> list[Axes]:
     example = simulation.examples[scenario]
     survey, region = example.survey, simulation.study.scenario(*scenario).habitat.region
@@ -98,9 +117,11 @@ def _maps(simulation: Simulation, scenario: _Scenario) -> list[Axes]:
         seen = survey.segments[survey.response].to_numpy()
     else:
         seen = np.bincount(survey.observations["segment"], survey.observations["size"], len(survey.segments))
-    density = example.cells / region.grid["area"].to_numpy()
+    grid = simulation.study.scenario(*scenario).habitat.grid
+    rows, time = atlas.rows_at(grid, None)
+    density, title = (example.cells / grid.area)[rows], f"True density, {time}" if time else "True density"
     return [
-        maps.cells(region.grid, density, label=f"per {survey.units.area}", title="True density", **where),
+        maps.cells(grid.table.iloc[rows], density, label=f"per {survey.units.area}", title=title, **where),
         maps.points(survey.segments, seen, label="animals", title="Counted", **where),
     ]
 

@@ -28,6 +28,7 @@ SECTIONS = (
     "design_based",
     "diagnostics",
     "bootstrap",
+    "retrospective",
     "ensemble",
     "models",
 )

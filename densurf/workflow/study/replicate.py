@@ -44,7 +44,7 @@ def write_replicate(
         study.survey(replicate, truth=truth, design=design, change=change),
         study.scenario(truth, design),
     )
-    models = study.models_on(scenario.habitat.region)[0]
+    models = study.models_on(scenario.habitat.region, scenario.habitat.time)[0]
     weights, writer = study.weights_of(list(models)), _Writer(_tables(simulated))
     survey = simulated.survey
     options = {name: f"{name}.csv" for name in writer.tables} | {
@@ -53,11 +53,12 @@ def write_replicate(
         "crs": survey.crs,
         "response": survey.response,
     }
+    design_based = {"variance": simulated.variance, "time": scenario.habitat.time}
     sections: dict[str, Any] = {
         "survey": options,
         "detection": simulated.detection,
         "multipliers": simulated.multipliers or None,
-        "design_based": simulated.variance and {"variance": simulated.variance},
+        "design_based": design_based if any(design_based.values()) else None,
         "ensemble": {"weights": dict.fromkeys(models, 0.0) | weights}
         if weights
         else {"exclude": list(models)},

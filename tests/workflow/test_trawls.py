@@ -1,0 +1,67 @@
+"""The trawl surveys' run files, against sdmTMB on the same meshes."""
+
+import json
+
+import pytest
+from pytest import approx
+
+import densurf
+from densurf.simulation import Effort, Study, Truth, simulate
+from densurf.workflow.run_file import RunFile
+from tests.surveys import quietly
+
+SLOW = pytest.mark.study
+MODELS = [
+    ("pcod", "independent"),
+    pytest.param("pcod", "ar1", marks=SLOW),
+    pytest.param("pcod", "random_walk", marks=SLOW),
+    ("yelloweye", "shared_range"),
+    ("dogfish", "anisotropic"),
+    ("dogfish", "poisson_link"),
+]
+
+
+def trawl_fit(data, name, model):
+    file = RunFile.read(data / "trawl" / name / "run.toml")
+    survey, stated = quietly(lambda: file.survey), file.model(model)
+    options = {key: value for key, value in vars(stated).items() if key != "terms"}
+    return quietly(densurf.fit, survey, *stated.terms, **options)
+
+
+@pytest.mark.parametrize(("name", "model"), MODELS)
+def test_each_years_index_is_sdmtmbs(reference_data, name, model):
+    expected = json.loads((reference_data / "trawl" / "reference.json").read_text())[name][model]
+    fit = trawl_fit(reference_data, name, model)
+    assert fit.log_likelihood == approx(expected["log_likelihood"], abs=1e-3)
+    times = fit.summary()["times"]
+    assert list(times) == list(expected["times"])
+    for time, theirs in expected["times"].items():
+        ours = times[time]
+        assert [ours["abundance"], ours["plug_in"], ours["se_plug_in"] / ours["plug_in"]] == approx(
+            [theirs["abundance"], theirs["plug_in"], theirs["cv_plug_in"]], rel=2e-4
+        )
+        if "centre_of_gravity" in theirs:
+            assert ours["area_occupied"] == approx(theirs["area_occupied"], rel=5e-4)
+            for axis, centre in theirs["centre_of_gravity"].items():
+                assert ours["centre_of_gravity"][axis] == approx(centre, abs=2e-3)
+    if "abundance_under_150_m" in theirs:
+        grid = fit.survey.grid.assign(shallow=fit.survey.grid["depth"] < 150)
+        zoned = quietly(fit.predict, grid, regions="shallow")
+        for time, theirs in expected["times"].items():
+            assert zoned.abundance(True, time=time).abundance == approx(
+                theirs["abundance_under_150_m"], rel=2e-4
+            )
+
+
+@SLOW
+def test_the_cods_index_passes_its_self_test(reference_data):
+    fit = trawl_fit(reference_data, "pcod", "independent")
+    study = Study(
+        {"cod": Truth(fit, new_field=True)},
+        {"hauls": Effort(fit.survey)},
+        {"same": fit.problem.specification.model},
+    )
+    times = quietly(simulate, study).times.loc["cod", "hauls", "same"]
+    print(times[["bias", "bias_error", "coverage", "coverage_error"]])
+    assert times["bias"].abs().max() < 0.05
+    assert 0.92 < times.loc["all", "coverage"] < 0.97
