@@ -35,6 +35,11 @@ _EVALUATIONS_A_PARAMETER = 2
 
 def fit_seconds(problem: Problem) -> float:
     """The time of a cold fit with its standard errors, on one core, once the kernels are compiled."""
+    return fit_operations(problem) / _product_rate()
+
+
+def fit_operations(problem: Problem) -> float:
+    """That time in operations of a large matrix product, which is the same on every machine."""
     model = problem.model
     structure = hessian_structure(placed_matrices(model), model.design, ())
     evaluation = _AN_EVALUATION + _A_ROW * model.rows
@@ -45,7 +50,7 @@ def fit_seconds(problem: Problem) -> float:
         evaluation += _A_FACTOR_OPERATION * elimination.operations + _A_FACTOR_ENTRY * elimination.below.sum()
     differenced = len(model.parameters) - len(model.effects)
     evaluations = len(model.starts) * _SEARCH_STEPS + _EVALUATIONS_A_PARAMETER * differenced
-    return float(evaluations * evaluation + _A_CELL * len(problem.grid.table)) / _product_rate()
+    return float(evaluations * evaluation + _A_CELL * len(problem.grid.table))
 
 
 def roughly(seconds: float) -> str:

@@ -7,7 +7,6 @@ from threadpoolctl import threadpool_limits
 from densurf._support.arguments import require_kind, require_number
 from densurf._support.errors import InputError, announce
 from densurf._support.reporting import shown
-from densurf.bases.footprint import Footprint
 from densurf.bases.traits import traits
 from densurf.bases.variants import variants_of
 from densurf.inference.bootstrap.result import Bootstrap
@@ -17,9 +16,12 @@ from densurf.inference.sensitivity.design_gap import check_design_gap
 from densurf.inference.sensitivity.models import Alternative, alternatives_of
 from densurf.inference.sensitivity.omissions import omissions_of, refitted
 from densurf.inference.sensitivity.result import SensitivityAnalysis
+from densurf.model.duration import fit_operations
 from densurf.model.fit import Fit
 from densurf.model.problem import Problem
 
+_OPERATIONS_A_SECOND = 3e10
+"""Those of a modest core."""
 _LEAST_BUDGET = 5.0
 _BUDGET_IN_FITS = 0.5
 """So that the checks of a large model cost less than its fit."""
@@ -70,7 +72,7 @@ def sensitivity(
 def analyse(fit: Fit, budget: float | None, backend: str) -> SensitivityAnalysis:
     """As `sensitivity`, with the warnings left in the result."""
     problem, estimate = fit.problem, fit.abundance()
-    seconds = fit_seconds(problem)
+    seconds = fit_operations(problem) / _OPERATIONS_A_SECOND
     budget = max(_LEAST_BUDGET, _BUDGET_IN_FITS * seconds) if budget is None else budget
     omissions = omissions_of(fit)
     alternatives = alternatives_of(problem)
@@ -117,11 +119,3 @@ def _without_variants(problem: Problem) -> Iterator[str]:
         stated = traits(term)
         if (stated.truncated or stated.mesh is not None) and not variants_of(basis, term):
             yield f"Other sizes of {label}. Its basis offers none, or was stored without its options."
-
-
-def fit_seconds(problem: Problem) -> float:
-    terms = [Footprint.of(term, problem.survey.segments) for term in problem.terms]
-    latent = max(sum(term.latent for term in terms), 1)
-    entries = sum(term.entries**0.5 for term in terms) ** 2
-    operations = entries**2 / latent + problem.model.rows * sum(term.reached for term in terms) ** 2
-    return 60 * (0.002 + 1e-6 * problem.model.rows + 3 * operations / 1e10)
