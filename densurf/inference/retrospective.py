@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 
 from densurf._support.arguments import require_count, require_kind
 from densurf._support.display import Displayed, printable
@@ -13,8 +12,6 @@ from densurf._support.errors import ConvergenceError, InputError, announce
 from densurf._support.reporting import number, shown, text_table
 from densurf._support.state import State
 from densurf._support.terminal import working
-from densurf.engine.solver import Start
-from densurf.engine.structure import as_dense
 from densurf.inference.ratios import as_numbers
 from densurf.model.fit import Fit
 from densurf.model.fitting import fit_problem
@@ -26,8 +23,6 @@ from densurf.tables.columns import as_labels, find_column, require_columns
 _PEELS = 5
 """The number that assessments commonly take."""
 _FEWEST_LEFT = 2
-_RANK_TOLERANCE = 1e-8
-"""The effect of a time that has gone leaves a singular value of rounding alone."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +33,12 @@ class Retrospective(Displayed):
         `upper`. A peel is the number of surveys left out, so peel 0 is the whole fit. `relative_difference`
         is the abundance over the whole fit's, less 1.
     failures: why a peel has no rows, by the last time that it keeps.
+    notes: the checks that a peel fails and the whole fit passes.
     """
 
     table: pd.DataFrame
     failures: dict[str, str]
+    notes: tuple[str, ...] = ()
 
     @property
     def terminal(self) -> pd.DataFrame:
@@ -55,7 +52,7 @@ class Retrospective(Displayed):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return tuple(
+        return self.notes + tuple(
             f"There is no Mohn's rho, since the fit that ends at {time} failed. {reason}"
             for time, reason in self.failures.items()
         )
@@ -69,11 +66,12 @@ class Retrospective(Displayed):
         return {"mohns_rho": number(self.mohns_rho), "peels": peels, "failures": self.failures}
 
     def to_state(self) -> State:
-        return {"table": self.table, "failures": [list(pair) for pair in self.failures.items()]}
+        failures = [list(pair) for pair in self.failures.items()]
+        return {"table": self.table, "failures": failures, "notes": list(self.notes)}
 
     @classmethod
     def from_state(cls, state: State) -> "Retrospective":
-        return cls(state["table"], dict(state["failures"]))
+        return cls(state["table"], dict(state["failures"]), tuple(state["notes"]))
 
     def __repr__(self) -> str:
         rows = [
@@ -117,7 +115,9 @@ def retrospective(fit: Fit, peels: int | None = None, *, progress: bool = False)
     """
     require_kind("fit", fit, Fit)
     times, count = peeled_times(fit.problem, peels)
-    tables, failures, previous = [_totals(fit, times).assign(peel=0)], {}, fit
+    tables, previous = [_totals(fit, times).assign(peel=0)], fit
+    failures, notes = dict[str, str](), list[str]()
+    known = {check.name for check in fit.checks}
     for peel in range(1, count + 1):
         last = times[-1 - peel]
         try:
@@ -127,10 +127,15 @@ def retrospective(fit: Fit, peels: int | None = None, *, progress: bool = False)
             failures[last] = str(error)
             continue
         tables.append(_totals(previous, times[:-peel]).assign(peel=peel))
+        new = [check for check in previous.checks if check.name not in known]
+        notes += [f"In the retrospective fit that ends at {last}: {check}" for check in new]
+        known |= {check.name for check in new}
     table = pd.concat(tables, ignore_index=True)
     whole = table["time"].map(tables[0].set_index("time")["abundance"])
     table.insert(0, "peel", table.pop("peel"))
-    result = Retrospective(table.assign(relative_difference=table["abundance"] / whole - 1), failures)
+    result = Retrospective(
+        table.assign(relative_difference=table["abundance"] / whole - 1), failures, tuple(notes)
+    )
     announce(result.warnings)
     return result
 
@@ -183,7 +188,7 @@ def _refitted(fit: Fit, last: float) -> Fit:
     if survey.grid is not None and find_column(survey.grid, column) is not None:
         survey = replace(survey, grid=grid.table)
     problem = replace(old, counts=replace(old.counts, survey=survey), grid=grid).with_model()
-    return fit_problem(problem, fit.backend, _start(fit, problem))
+    return fit_problem(problem, fit.backend, start=fit)
 
 
 def _rows(table: pd.DataFrame, kept: np.ndarray) -> pd.DataFrame:
@@ -200,28 +205,3 @@ def _subset(survey: Survey, kept: np.ndarray) -> Survey:
         positions = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
         sightings = sightings.assign(segment=positions[sightings["segment"].to_numpy(int)])
     return replace(survey, segments=_rows(survey.segments, kept), observations=sightings)
-
-
-def _start(fit: Fit, problem: Problem) -> Start:
-    """The fit's optimum, with the fixed effects that give its predictor on the segments that remain."""
-    optimum, model, segments = fit.optimum, problem.model, problem.survey.segments
-    old, new = (_fixed_columns(each, segments) for each in (fit.problem, problem))
-    penalised = sum(precision.size for precision in model.precisions)
-    effects = np.concatenate([optimum.theta[: len(fit.problem.model.effects)], optimum.latent[penalised:]])
-    effects = np.linalg.lstsq(new, old @ effects)[0]
-    others = optimum.theta[len(fit.problem.model.effects) :]
-    if problem.predictor.method == "reml":
-        latent = np.concatenate([optimum.latent[:penalised], effects])
-        return Start(others[None], latent[None], optimum.curvature)
-    theta = np.clip(np.concatenate([effects, others]), model.bounds.lower, model.bounds.upper)
-    change = linalg.block_diag(np.linalg.lstsq(old, new, rcond=_RANK_TOLERANCE)[0], np.eye(len(others)))
-    return Start(theta[None], optimum.latent[None], change.T @ optimum.curvature @ change)
-
-
-def _fixed_columns(problem: Problem, table: pd.DataFrame) -> np.ndarray:
-    """(parts * rows, effects), under either method."""
-    first = problem.model.latent - len(problem.effect_names)
-    reml = problem.predictor.method == "reml"
-    return np.vstack(
-        [as_dense(design[:, first:]) if reml else fixed for fixed, design in problem.designs(table)]
-    )

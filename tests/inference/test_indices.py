@@ -171,7 +171,7 @@ def test_replicates_are_labelled_by_time_and_region(means):
 @pytest.mark.parametrize("method", ["ml", "reml"])
 def test_each_peel_is_the_cold_fit_of_the_earlier_years(survey, field, method):
     whole = fit(survey, field, formula=FORMULA, method=method)
-    found, differences = densurf.retrospective(whole, 2), []
+    found, differences = quietly(densurf.retrospective, whole, 2), []
     for peel, last in ((1, 2005), (2, 2004)):
         cold = fit(surveyed(hauls().query(f"year <= {last}")), field, formula=FORMULA, method=method)
         own, expected = found.table.query(f"peel == {peel}"), densurf.totals(cold, by="time").table
@@ -181,7 +181,7 @@ def test_each_peel_is_the_cold_fit_of_the_earlier_years(survey, field, method):
 
 
 def test_a_model_that_misses_a_decline_has_a_positive_rho(survey):
-    assert densurf.retrospective(fit(survey, time="year")).mohns_rho > 0.05
+    assert quietly(densurf.retrospective, fit(survey, time="year")).mohns_rho > 0.05
 
 
 def test_a_retrospective_that_cannot_be_made_is_refused(survey, means):
