@@ -265,7 +265,7 @@ def test_a_run_over_time_writes_its_index(tmp_path):
         regions = "zone"
         [models.field]
         family = "poisson"
-        formula = "0 + factor(year)"
+        formula = "factor(year) * x"
         time = "year"
         terms = [{ basis = "spde", max_edge = 30, anisotropy = true }]
         """

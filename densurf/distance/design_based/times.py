@@ -23,14 +23,14 @@ def pooled_times(survey: Survey) -> list[str]:
         return []
     if segments.groupby("Region.Label", observed=True)[name].nunique().max() < 2:
         return []
-    return [f'{_POOLED} For each one and their mean, give `design_based` time = "{name}".']
+    return [f'{_POOLED} For their mean, give `design_based` time = "{name}".']
 
 
 def with_times(pooled: DesignBased, by_time: DesignBased) -> DesignBased:
     """A pooled estimate that also holds each time's own."""
     groups = pooled.groups and by_time.groups and replace(pooled.groups, times=by_time.groups.times)
-    others = [warning for warning in pooled.warnings if not warning.startswith(_POOLED)]
-    warnings = (*others, f"{_POOLED} Each time's own is in the index.", *time_cautions(by_time))
+    said = any(warning.startswith(_POOLED) for warning in pooled.warnings)
+    warnings = (*pooled.warnings, *([] if said else [_POOLED]), *time_cautions(by_time))
     return replace(pooled, times=by_time.times, groups=groups, warnings=warnings)
 
 

@@ -1,5 +1,7 @@
 """The report's section on models over time: the index, its changes, the animals' place, and the peels."""
 
+import numpy as np
+
 from densurf._support.display import Cell
 from densurf._support.reporting import shown
 from densurf.inference.ratios import Ratio
@@ -81,6 +83,10 @@ def _write_indicators(page: Page, results: Contents) -> None:
     }
     factor, unit = atlas.area_reading(results.survey)
     for name, fit in list(fits.items())[:_MOST_LOCATED]:
+        values = fit.spatial_indicators[["centre_x", "centre_y", "area_occupied"]].to_numpy()
+        if np.allclose(values, values[0], rtol=1e-9, atol=0):
+            page.text(f"The pattern of {name} is the same at every time, so it can show no shift in range.")
+            continue
         rows = [
             [
                 time,
