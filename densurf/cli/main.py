@@ -1,6 +1,7 @@
 """The `densurf` command. Each module of `commands` is a subcommand, with a function named `command`."""
 
 import functools
+import os
 import pkgutil
 import signal
 import sys
@@ -36,6 +37,8 @@ def application() -> typer.Typer:
 def main() -> None:
     # A batch system stops a job with SIGTERM, which should save its checkpoint as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # threadpoolctl cannot limit Apple's Accelerate, which reads this before its first use.
+    os.environ.setdefault("VECLIB_MAXIMUM_THREADS", "1")
     application()(prog_name="densurf")
 
 

@@ -22,7 +22,10 @@ _VISITS = {"repeats", "visits"}
 
 def columns_used(detection: Detection | None, multipliers: Mapping[str, Multiplier]) -> list[str]:
     """The columns that the chance of counting an animal depends on."""
-    sources = [*multipliers.values(), *([] if detection is None else [detection])]
+    sources: list[Detection | Multiplier] = [
+        *multipliers.values(),
+        *([] if detection is None else [detection]),
+    ]
     return [name for source in sources for name in source.variables]
 
 

@@ -195,6 +195,12 @@ def is_of_trackline(name: str, multiplier: Multiplier) -> bool:
     return multiplier.model is not None or folded(name) in _OF_TRACKLINE
 
 
+def holds_factors(table: pd.DataFrame, name: str) -> bool:
+    """Whether a table has a column of that name with anything to divide by. Distance leaves unused ones 0."""
+    header = find_column(table, name)
+    return header is not None and is_numeric(table[header]) and bool((table[header] > 0).any())
+
+
 def multiplier_cautions(multipliers: Mapping[str, Multiplier], segments: pd.DataFrame) -> list[str]:
     """Warnings of a chance that is above 1, and of a column of factors whose values no multiplier has."""
     given, warnings = multipliers.values(), []
@@ -206,7 +212,7 @@ def multiplier_cautions(multipliers: Mapping[str, Multiplier], segments: pd.Data
                 "If that is a correction factor, give its inverse; if a percentage, give it as a proportion."
             )
     for name in filter(None, (find_column(segments, each) for each in FACTOR_COLUMNS)):
-        if not is_numeric(segments[name]):
+        if not holds_factors(segments, name):
             continue
         known = segments[segments[name].notna()]
         usable = [each for each in given if all(find_column(known, own) for own in each.variables)]

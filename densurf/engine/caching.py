@@ -12,6 +12,7 @@ from numba import njit
 from numba.core import config
 
 from densurf._support.errors import announce
+from densurf.engine.kernel_files import KernelFiles
 
 
 def cached(**options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -22,7 +23,7 @@ def cached(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
     def decorate(function: Callable[..., Any]) -> Any:
         try:
-            return njit(cache=True, **options)(function)
+            return _compiled(function, options)
         except RuntimeError:  # Numba has tried its own three places.
             folder = _private_folder()
         if folder is None:
@@ -31,11 +32,20 @@ def cached(**options: Any) -> Callable[[Callable[..., Any]], Any]:
         settings = vars(config)
         usual, settings["CACHE_DIR"] = settings["CACHE_DIR"], str(folder)
         try:
-            return njit(cache=True, **options)(function)
+            return _compiled(function, options)
         finally:
             settings["CACHE_DIR"] = usual
 
     return decorate
+
+
+def _compiled(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    kernel: Any = njit(cache=True, **options)(function)
+    if kernel is not function:  # NUMBA_DISABLE_JIT leaves it as it was.
+        store = kernel._cache
+        source = Path(function.__code__.co_filename)
+        store._cache_file = KernelFiles(store.cache_path, store._impl.filename_base, source)
+    return kernel
 
 
 @cache

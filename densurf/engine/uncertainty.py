@@ -55,6 +55,7 @@ def sensitivities(
     )
 
 
+@np.errstate(over="ignore", invalid="ignore")  # A total that overflows is reported by the checks.
 def _differenced(
     solver: BaseSolver[BatchT, ModeT],
     batch: BatchT,

@@ -78,6 +78,7 @@ class Ensemble(Displayed):
         )
 
     @property
+    @np.errstate(invalid="ignore")
     def differences(self) -> pd.DataFrame:
         """For each pair (first, second) of members, (N_1 - N_2) / max |N_1 - N_2| in each cell.
 
@@ -200,6 +201,7 @@ def _without(whole: np.ndarray, part: np.ndarray) -> np.ndarray:
     return np.asarray(np.sqrt(np.maximum(whole**2 - part**2, 0)))
 
 
+@np.errstate(over="ignore", invalid="ignore")  # A total that overflows is reported by the checks.
 def _average(weights: np.ndarray, values: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     mean = weights @ values
     return mean, weights @ np.hypot(errors, values - mean)

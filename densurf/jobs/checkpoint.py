@@ -15,6 +15,8 @@ from densurf.jobs.tally import Tally
 
 SAVE_SECONDS = 4.0
 """With the time that a save takes, a kill then loses under five seconds of work."""
+_MOST_REFUSALS = 30
+"""Saves in a row that may find the file held, as by a backup on Windows. That is about two minutes."""
 _KIND = "checkpoint"
 
 
@@ -61,6 +63,8 @@ class Checkpoint:
 
     def _resume(self, identity: State) -> Tally:
         stored = read_state(self.path, kind=_KIND)
+        if not stored["done"].any():
+            return Tally(identity["replicates"])  # There is no work to lose.
         theirs, ours = stored["identity"], self._outline
         from_first_release = theirs.pop(VERSION_ENTRY, None) is not None
         if from_first_release:
@@ -76,10 +80,17 @@ class Checkpoint:
 
     def _keep_saving(self) -> None:
         pause = SAVE_SECONDS
+        refusals = 0
         try:
             while not self._stop.wait(pause):
                 began = time.monotonic()
-                self._save()
+                try:
+                    self._save()
+                    refusals = 0
+                except InputError as error:
+                    refusals += 1
+                    if not isinstance(error.__cause__, PermissionError) or refusals > _MOST_REFUSALS:
+                        raise
                 pause = max(SAVE_SECONDS - (time.monotonic() - began), SAVE_SECONDS / 4)
         except Exception as error:
             self._failure = error

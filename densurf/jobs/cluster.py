@@ -1,11 +1,13 @@
 """Run a job's batches on the workers of a Dask cluster. Importing this needs the extra `cluster`."""
 
+import asyncio
+import logging
 import math
 import time
 import uuid
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future
+from concurrent.futures import CancelledError, Future
 from contextlib import contextmanager, suppress
 from functools import partial
 from importlib.metadata import version
@@ -15,6 +17,7 @@ import cloudpickle
 import dask.config
 from dask.utils import parse_timedelta
 from distributed import Client, KilledWorker
+from distributed.comm import CommClosedError
 
 from densurf._support.errors import BackendError, InputError
 from densurf.jobs.job import Job, Outcome, Outcomes, as_finished
@@ -27,6 +30,9 @@ _ATTEMPTS = 3
 """A batch whose workers all die this often is taken to be the cause."""
 _LONGER_FOR_REPLACEMENTS = 10
 """Workers that were there and left may be back in a queue, so they get this many of Dask's timeouts."""
+_LOSSES = (CommClosedError, CancelledError, asyncio.CancelledError)
+_LOGS = ("distributed.client", "tornado.application")
+"""Where a client's own thread prints the tracebacks of a lost connection, which `Cluster` reports itself."""
 
 
 class Cluster:
@@ -44,11 +50,18 @@ class Cluster:
         self._patience = 0.0
 
     def __enter__(self) -> "Cluster":
+        for name in _LOGS:
+            logging.getLogger(name).addFilter(_is_not_a_loss)
         return self
 
     def __exit__(self, *raised: object) -> None:
-        if self._owned:
-            self.client.close()
+        try:
+            if self._owned:
+                with suppress(*_LOSSES):
+                    self.client.close()
+        finally:
+            for name in _LOGS:
+                logging.getLogger(name).removeFilter(_is_not_a_loss)
 
     def run(self, job: Job, batches: Sequence[range]) -> Outcomes:
         """Each batch as it ends. Dask runs a dead worker's batches again on another."""
@@ -59,15 +72,20 @@ class Cluster:
         with self._delivered(job) as name:
             executor = self.client.get_executor(pure=False)
             try:
-                yield from self._gather(partial(executor.submit, run_batch, name), deque(batches))
+                yield from self._gather(partial(self._submit, executor, name), deque(batches))
             finally:
                 if self.client.status == "running":
                     executor.shutdown(wait=False)
 
+    def _submit(self, executor: Any, name: str, batch: range) -> Future[Outcome]:
+        with self._connected():
+            future: Future[Outcome] = executor.submit(run_batch, name, batch)
+        return future
+
     def _gather(self, submit: Callable[[range], Future[Outcome]], waiting: deque[range]) -> Outcomes:
         deaths = Counter[range]()
         for batch, future in as_finished(submit, waiting, self._room):
-            if future.cancelled():
+            if future.cancelled() or isinstance(future.exception(), _LOSSES):
                 raise self._lost("it cancelled the work")
             if not isinstance(future.exception(), KilledWorker):
                 yield batch, future.result()
@@ -134,7 +152,7 @@ class Cluster:
             raise self._lost("the connection closed")
         try:
             yield
-        except OSError as error:
+        except (OSError, *_LOSSES) as error:
             raise self._lost(str(error)) from error
 
     def _lost(self, reason: str) -> BackendError:
@@ -142,6 +160,10 @@ class Cluster:
             f"The Dask scheduler at {self.address} was lost: {reason}. Start it again and repeat the run, "
             "which resumes if it has a checkpoint."
         )
+
+
+def _is_not_a_loss(record: logging.LogRecord) -> bool:
+    return not (record.exc_info and isinstance(record.exc_info[1], _LOSSES))
 
 
 def _timeout() -> float:

@@ -73,7 +73,7 @@ def build_problem(
     refuse_empty(problem)
     refuse_aliased(problem)
     problem.begin_at_levels()
-    return problem
+    return problem.scaled_for_responses()
 
 
 def _flattened(given: Any) -> Iterator[Any]:

@@ -24,6 +24,7 @@ from densurf.joint.tuned import Linear, exponent, multipliers, offset_of, tuned_
 from densurf.model.approximation import Approximation
 from densurf.model.optimum import Optimum
 from densurf.model.sources import DataSource
+from densurf.model.steep import poisson_effects, rescaling, steep_weights
 from densurf.tables.columns import spellings_of
 
 RESPONSE = ""
@@ -175,6 +176,31 @@ class JointProblem:
             )
             wrong = ~np.isfinite(program.values(start, layout.initial))
             refuse(program.table, wrong, f"'{name}' is not finite at the starting values", remedy)
+
+    def scaled_for_responses(self) -> "JointProblem":
+        """This problem, or where a linear one's effects are very steep, one with columns that suit them."""
+        layout = self.layout
+        effects = layout.parameters[: layout.effects]
+        is_free = all(_unbounded(parameter) and parameter.prior is None for parameter in effects)
+        if not (self.tuned and is_free) or any(each.family.support == "real" for each in self.likelihoods):
+            return self
+        linear = Linear.joined(list(self.linear.values()), layout)
+        y, weights = np.hstack([self._observed[name] for name in self.linear])
+        used = weights > 0
+        columns, y, offset = linear.fixed[used], y[used], linear.offset[used]
+        shares = steep_weights(columns, y, offset)
+        if shares is None:
+            return self
+        starts = poisson_effects(columns, y, offset)
+        for name, span in layout.outer.items():
+            if name in layout.built and span.stop > span.start:
+                change = rescaling(columns[:, span], shares)
+                layout.transform[span, span] = transform = layout.transform[span, span] @ change
+                layout.built[name] = replace(layout.built[name], transform=transform)
+                starts[span] = np.linalg.solve(change, starts[span])
+        for at, start in enumerate(starts):
+            layout.parameters[at] = replace(layout.parameters[at], start=float(start))
+        return JointProblem(self.sources, layout)
 
     @cached_property
     def _observed(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:

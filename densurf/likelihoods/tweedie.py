@@ -17,6 +17,9 @@ from densurf.likelihoods.tweedie_series import Series
 
 _POWERS = (1.01, 1.99)
 
+_LARGEST_EXPONENT = 600.0
+"""Short of overflow, so that a response of 0 whose mean has underflowed adds 0, and not NaN."""
+
 
 @dataclass(frozen=True)
 class Tweedie:
@@ -120,9 +123,8 @@ class Tweedie:
 
     def deviance(self, y: np.ndarray, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
         above, below = special.expit(theta[1]), special.expit(-theta[1])
-        return np.asarray(
-            2 * (np.exp(below * eta) / below + y * np.exp(-above * eta) / above - y**below / (above * below))
-        )
+        falling = y * np.exp(np.minimum(-above * eta, _LARGEST_EXPONENT))
+        return np.asarray(2 * (np.exp(below * eta) / below + falling / above - y**below / (above * below)))
 
 
 def _gaps(ops: Mathematics, theta: Array) -> tuple[Array, Array]:
@@ -134,7 +136,8 @@ def _gaps(ops: Mathematics, theta: Array) -> tuple[Array, Array]:
 def _pieces(ops: Mathematics, y: Array, eta: Array, theta: Array) -> tuple[Array, Array, Array, Array]:
     """The gaps, then mean^(2 - power) / phi and y mean^(1 - power) / phi."""
     above, below = _gaps(ops, theta)
-    return above, below, ops.xp.exp(below * eta - theta[:, :1]), y * ops.xp.exp(-above * eta - theta[:, :1])
+    falling = y * ops.xp.exp(ops.xp.clip(-above * eta - theta[:, :1], max=_LARGEST_EXPONENT))
+    return above, below, ops.xp.exp(below * eta - theta[:, :1]), falling
 
 
 def _compound(eta: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:

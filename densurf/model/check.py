@@ -37,6 +37,7 @@ CHECKS = {
     "basis_size": CheckKind("Each basis is large enough", "caution", True),
     "absent_term": CheckKind("No random intercept that matters is left out of the total", "caution", True),
     "family": CheckKind("The family allows for the counts that were seen", "grave", True),
+    "fitted_sum": CheckKind("The fitted responses add up to about those observed"),
     "correction": CheckKind("The bias correction is small enough to trust", "grave", True),
     "precision": CheckKind("The total has a usable CV", "grave", True),
     "concentration": CheckKind("The total does not rest on a few cells", "caution", True),

@@ -5,6 +5,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from densurf._support.errors import rows_of, source_of
+from densurf._support.reporting import shown
 from densurf.bases.columns import has_columns
 from densurf.bases.traits import innermost, traits
 from densurf.likelihoods.parts import offset_part
@@ -16,6 +18,8 @@ from densurf.model.fit import Fit
 
 _LEFT_OUT = 1.05
 """A factor on the total that is worth a warning."""
+_UNMATCHED = 1.5
+"""A ratio of observed to fitted responses at which a third of the animals seen are not in the model."""
 
 
 def check_model(fit: Fit, separation: Sequence[Check]) -> tuple[Check, ...]:
@@ -26,6 +30,7 @@ def check_model(fit: Fit, separation: Sequence[Check]) -> tuple[Check, ...]:
         *check_sightings(int(np.count_nonzero(fit.observed)), "segments", remedy),
         *separation,
         *check_evidence(evidence),
+        *_unmatched_sum(fit),
         *_absent_terms(fit, evidence.terms),
     )
 
@@ -57,6 +62,22 @@ def evidence_of(fit: Fit, *, separated: bool = False) -> Evidence:
         float(fit.prediction.corrected.sum() / plug_in) if 0 < plug_in < math.inf else 1.0,
         fit.survey.units.coordinates or "",
     )
+
+
+def _unmatched_sum(fit: Fit) -> Iterator[Check]:
+    """A heavy-tailed family can put a few huge counts down to chance, and leave them out of the total."""
+    observed = fit.observed
+    fitted = float(fit.fitted.sum())
+    if fit.problem.family.support != "real" and fitted * _UNMATCHED < observed.sum():
+        segments = fit.survey.segments
+        largest = observed >= np.sort(observed)[-3:][0]
+        yield Check(
+            "fitted_sum",
+            f"The fitted responses sum to {shown(fitted)}, and the observed ones to {shown(observed.sum())}.",
+            "The model puts the largest down to chance, so the total may be too low, and its CV too small.",
+            f"Check those records ({source_of(segments)}, {rows_of(segments, largest & (observed > 0))}), "
+            "and compare the design-based estimate.",
+        )
 
 
 def _absent_terms(fit: Fit, terms: Sequence[FittedTerm]) -> Iterator[Check]:

@@ -125,6 +125,7 @@ def fit_problem(
     notes += problem.grid.notes
     # These matrices are too small for BLAS's threads to pay for themselves.
     with threadpool_limits(1, "blas"):
+        problem = problem.scaled_for_responses()
         solver, separation = problem.solver(backend), tuple(check_separation(problem))
         with watching(show):
             found = (

@@ -52,6 +52,7 @@ class Optimum:
         """The directions (parameters, any) that the data do not determine, as `flat_directions` has them."""
         return flat_directions(self.curvature, self.held)
 
+    @np.errstate(over="ignore", invalid="ignore")  # A total that overflows is reported by the checks.
     def variances_of(self, jacobian: np.ndarray, given: np.ndarray | float) -> np.ndarray:
         """Those of estimates with a `jacobian` (any, parameters), whose variances `given` theta are known.
 
@@ -61,6 +62,7 @@ class Optimum:
         along_flat = np.sum((jacobian @ self.flat) ** 2, axis=1)
         return np.where(along_flat > np.abs(variances - along_flat), np.nan, variances)
 
+    @np.errstate(over="ignore", invalid="ignore")
     def covariance_of(self, jacobian: np.ndarray, given: np.ndarray) -> np.ndarray:
         """As `variances_of`, for a whole matrix (any, any)."""
         undetermined = np.isnan(self.variances_of(jacobian, np.diagonal(given)))

@@ -16,6 +16,7 @@ from densurf.engine.solver import Solver
 from densurf.engine.uncertainty import Sensitivities
 from densurf.model.approximation import Approximation
 from densurf.model.check import Check, checks_state, restore_checks
+from densurf.model.checks.separation import empty_cells
 from densurf.model.estimate import Estimate
 from densurf.model.grid import Grid
 from densurf.model.optimum import Optimum
@@ -117,12 +118,18 @@ def predict_at(
     """The prediction on a problem's grid, checked."""
     slopes = slopes or optimum.slopes(problem, solver)
     surface = solver.correction(optimum.mode(problem, solver), 1)
+    shares = problem.grid.shares
+    empty = empty_cells(problem, surface.plug_in[0])
+    covariances = Approximation(solver, problem.batch, optimum, slopes).total_covariances(shares)
+    if empty.any():
+        is_zero = shares @ ~empty == 0
+        covariances = np.where(is_zero[:, None] | is_zero, 0.0, covariances)
     prediction = Prediction(
         problem.grid,
-        surface.plug_in[0],
-        surface.corrected[0],
-        log_variances(surface, slopes, optimum),
-        Approximation(solver, problem.batch, optimum, slopes).total_covariances(problem.grid.shares),
+        np.where(empty, 0.0, surface.plug_in[0]),
+        np.where(empty, 0.0, surface.corrected[0]),
+        np.where(empty, np.nan, log_variances(surface, slopes, optimum)),
+        covariances,
         added_at(problem, solver, optimum, slopes),
     )
     if len(prediction.corrected) == 0:

@@ -25,6 +25,7 @@ from densurf.engine.cells import Cells
 from densurf.engine.model import Batch, LatentModel, spans
 from densurf.engine.parameter import Normal, Parameter
 from densurf.engine.solver import Solver
+from densurf.engine.structure import as_dense
 from densurf.likelihoods import parts
 from densurf.likelihoods.parts import AnyFamily
 from densurf.model.grid import Grid
@@ -33,7 +34,11 @@ from densurf.model.predictor import Predictor, side_by_side
 from densurf.model.priors import Priors, constrain, in_full, priors_state, restore_priors, with_priors
 from densurf.model.sharing import Sharing
 from densurf.model.specification import Specification, built
+from densurf.model.steep import poisson_effects, rescaling, steep_weights
 from densurf.survey.survey import Survey
+
+_RESCALED = 25
+"""A mean square that a fixed column, which usually has 1, reaches once it is scaled for steep effects."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,12 +182,14 @@ class Problem(Portable):
         levels[self.predictor_rows] = np.repeat(parts.levels(self.family, y, exposure), len(seen)) / len(seen)
         blocks = parts.blocks(self.family, y, len(seen))
         names, initial = self.effect_names, np.zeros(design.shape[1])
+        columns = self._effect_columns
+        starts = columns.T @ levels
+        if self.parts == 1 and y.any() and np.any(np.mean(columns**2, axis=0) > _RESCALED):
+            starts = poisson_effects(columns[seen], np.maximum(y, 0), data.offset[0, seen])
         if self.predictor.method == "reml":
-            initial[-len(names) :] = design[:, -len(names) :].T @ levels
-            names = []
-        effects = tuple(
-            Parameter(name, float(start)) for name, start in zip(names, fixed.T @ levels, strict=True)
-        )
+            initial[-len(names) :] = starts
+            names, starts = [], starts[:0]
+        effects = tuple(Parameter(name, float(start)) for name, start in zip(names, starts, strict=True))
         model = LatentModel(
             blocks, fixed, effects, design, self._sharing.precisions, initial, self._sharing.ties
         )
@@ -233,6 +240,20 @@ class Problem(Portable):
         if backend not in self._solvers:
             self._solvers[backend] = Solver(self.model, self.cells(self.grid.table), get_backend(backend))
         return self._solvers[backend]
+
+    def scaled_for_responses(self) -> "Problem":
+        """This problem, or where its fixed effects are very steep, the same with columns that suit them."""
+        predictor = self.predictor
+        has_priors = any(name in self.priors for name in self.effect_names)
+        if self.parts > 1 or has_priors or self.family.support == "real":
+            return self
+        data = self.counts.batch
+        fixed = self._effect_columns
+        weights = steep_weights(fixed, data.response[0], data.offset[0])
+        if weights is None:
+            return self
+        transform = predictor.transform @ rescaling(fixed, weights)
+        return replace(self, predictor=replace(predictor, transform=transform))
 
     def on(self, grid: Grid) -> "Problem":
         grid.require_room(len(self.parameter_names))
@@ -320,6 +341,12 @@ class Problem(Portable):
         elif any(fixed):
             predictor = predictor.holding(np.any(held, axis=0), segments)
         return replace(self, predictor=predictor, priors=priors)
+
+    @cached_property
+    def _effect_columns(self) -> np.ndarray:
+        """Those of the fixed effects, which under REML are the design's last."""
+        fixed, design = self._matrices
+        return fixed if self.predictor.method == "ml" else as_dense(design[:, -len(self.effect_names) :])
 
     @cached_property
     def _matrices(self) -> tuple[np.ndarray, Matrix]:

@@ -9,10 +9,12 @@ import sys
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from densurf._support.arguments import require_kind
 from densurf._support.errors import InputError
+from densurf._support.storage.atomic import patiently
 
 _LOCK, _STAGED, _READY, _STALE = ".densurf.lock", ".densurf-staged", ".densurf-ready", ".stale"
 _REPORT = "report.html"
@@ -45,7 +47,7 @@ class OutputFolder:
                 for name in stale:
                     if not (staged / name).exists() and (self.path / name).is_file():
                         (staged / f"{name}{_STALE}").touch()
-                staged.rename(self.path / _READY)
+                patiently(staged.rename, self.path / _READY)
         finally:
             shutil.rmtree(staged, ignore_errors=True)
         try:
@@ -61,10 +63,10 @@ class OutputFolder:
         try:
             for file in sorted(ready.iterdir()):
                 if file.suffix == _STALE:
-                    (self.path / file.stem).unlink(missing_ok=True)
+                    patiently(partial((self.path / file.stem).unlink, missing_ok=True))
                     file.unlink()
                 else:
-                    file.replace(self.path / file.name)
+                    patiently(file.replace, self.path / file.name)
             ready.rmdir()
         except OSError as error:
             raise InputError(
@@ -84,8 +86,8 @@ class OutputFolder:
         for path in map(self.checkpoint, names):
             with suppress(OSError):
                 path.unlink()
-                for partial in path.parent.glob(f".{path.name[:40]}.partial-*"):
-                    partial.unlink()
+                for leftover in path.parent.glob(f".{path.name[:40]}.partial-*"):
+                    leftover.unlink()
                 path.parent.rmdir()
 
 
@@ -113,9 +115,7 @@ def output_folder(path: str | Path, files: Collection[str] = ()) -> Iterator[Out
             )
         yield folder
     finally:
-        with suppress(OSError):
-            (folder.path / _LOCK).unlink()
-        os.close(lock)
+        _release(lock, folder.path / _LOCK)
         if is_new:
             with suppress(OSError):  # It goes only if nothing was written.
                 folder.path.rmdir()
@@ -135,6 +135,19 @@ def _locked(path: Path) -> int:
             if os.path.samestat(os.fstat(descriptor), path.stat()):
                 return descriptor
         os.close(descriptor)
+
+
+def _release(lock: int, path: Path) -> None:
+    """The file goes while it is still locked, so that no other run takes a lock on one that is doomed."""
+    try:
+        path.unlink()
+    except OSError:
+        # Windows removes no open file. So once this is closed, it also spares one that the next run holds.
+        os.close(lock)
+        with suppress(OSError):
+            path.unlink()
+    else:
+        os.close(lock)
 
 
 def _try_lock(descriptor: int) -> bool:

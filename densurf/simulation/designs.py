@@ -20,6 +20,10 @@ from densurf.survey.segments import ONE_STRATUM
 from densurf.survey.survey import Survey, Transect
 
 _ALONG = np.array([1, 3, 5]) / 6
+# Neighbouring strips may overlap, but a spacing this many times less than the truncation is a wrong unit.
+_MOST_OVERLAP = 10
+# Far beyond any real survey, and the layout of so many would take gigabytes.
+_MOST_SEGMENTS = 5e6
 
 
 class Placement(NamedTuple):
@@ -115,7 +119,25 @@ class _Generated(Design):
     def _frame(self, region: Region) -> shapely.Geometry:
         """The region, turned so that the bearing runs up the second axis."""
         axes = bearing_axes(self.angle)
-        return shapely.transform(region.outline("This design"), lambda points: points @ axes)
+        frame = shapely.transform(region.outline("This design"), lambda points: points @ axes)
+        self._check_spacing(region, frame)
+        return frame
+
+    def _check_spacing(self, region: Region, frame: shapely.Geometry) -> None:
+        units = region.plane.units
+        remedy = f"The spacing is in the unit of the coordinates, which is {units.coordinates}."
+        if self.observer is not None:
+            reach = self.observer.right * units.metres("distance") / units.metres("coordinates")
+            if reach > _MOST_OVERLAP * self.spacing:
+                raise InputError(
+                    f"A `spacing` of {self.spacing:g} is {reach / self.spacing:,.0f} times less than the "
+                    f"truncation distance, so every animal would be passed that often. {remedy}"
+                )
+        along = getattr(self, "segment_length", None) or getattr(self, "interval", None) or self.spacing
+        count = frame.envelope.area / self.spacing / along
+        what = f"A `spacing` of {self.spacing:g}, with a segment every {along:g}, gives {count:,.0f} of them"
+        if count > _MOST_SEGMENTS:
+            raise InputError(f"{what} in each survey, which is too many to simulate. {remedy}")
 
     def _units(self, region: Region, centres: np.ndarray, transect: np.ndarray) -> pd.DataFrame:
         """Segments with their labels, from their `centres` in the turned frame."""

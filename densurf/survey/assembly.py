@@ -12,7 +12,7 @@ from densurf.survey.coordinates import POSITIONS
 from densurf.survey.flatfile import split_flatfile
 from densurf.survey.long_tables import check_rows, sample_key, summed
 from densurf.survey.reading import ReadingLog
-from densurf.survey.repeats import check_visits, separate_repeats
+from densurf.survey.repeats import check_visits, columns_of_visits, separate_repeats
 from densurf.survey.segments import (
     ONE_STRATUM,
     check_segments,
@@ -72,6 +72,7 @@ def assemble(tables: dict[str, pd.DataFrame], counting: Counting, log: ReadingLo
         tables["strata"] = check_strata(tables["strata"], log)
     if "flatfile" in tables:
         flat = tables.pop("flatfile")
+        log.of_visits.extend(columns_of_visits(flat))
         if "strata" not in tables and "Area" in flat:
             labelled = flat if "Region.Label" in flat else flat.assign(**{"Region.Label": ONE_STRATUM})
             tables["strata"] = check_strata(labelled.dropna(subset="Region.Label"), log)

@@ -92,7 +92,7 @@ def _strays(points: np.ndarray) -> np.ndarray:
 
 
 def time_column(grid: pd.DataFrame, segments: pd.DataFrame) -> str | None:
-    """The segments' column that varies among them, and tells apart the repeats of a grid's cells."""
+    """The segments' column that tells apart the repeats of a grid's cells."""
     place = [name for name in POSITIONS if name in grid]
     if not place or grid.duplicated(place).mean() < _SHARE_REPEATED:
         return None

@@ -8,7 +8,7 @@ import pandas as pd
 
 from densurf._support.errors import InputError, rows_of, source_of
 from densurf.survey.coordinates import ANGULAR, PLANAR, POSITIONS, has
-from densurf.survey.occasions import group_codes, occasions_in, values_within
+from densurf.survey.occasions import group_codes, occasions_in, values_within, year_classes
 from densurf.survey.reading import Doubt, ReadingLog, as_key, as_setting
 from densurf.tables.columns import LABELS, header_of, numbers_in, quoted
 
@@ -49,6 +49,8 @@ def find_samples(table: pd.DataFrame, measure: str, response: str, apart: Collec
         return None
     others = [name for name in table if name not in (measure, response, *POSITIONS, *LABELS, "geometry")]
     times = {name: found for name in others if (found := occasions_in(table[name])) is not None}
+    for name in year_classes(times, group_codes(*(table[name] for name in (*place, measure)))):
+        del times[name]
     fixed = times | {name: table[name] for name in table if name in _GROUPINGS or name in apart}
     others = [name for name in others if name not in fixed or name in times]
     if place:
@@ -103,18 +105,24 @@ def check_rows(
     samples = find_samples(table, measure, response, apart)
     if samples is None:
         return
-    shared, identical = samples.shared, table.duplicated(keep=False).to_numpy()
-    if len(table.drop_duplicates()) == samples.codes.max() + 1:
-        outcome = "Each is kept as a sample. Remove any that was entered twice."
-        log.warn(table, identical, "rows are the same in every column", outcome)
-        return
+    shared = samples.shared
     split = len(np.unique(samples.codes[shared]))
+    is_copy = table.duplicated().to_numpy()
+    # A long table with no column of classes also has copies, but only by chance.
+    if np.count_nonzero(np.bincount(samples.codes[~is_copy]) > 1) < split / 2:
+        outcome = "Each is kept as a sample. Remove any that was entered twice."
+        log.warn(table, table.duplicated(keep=False), "rows are the same in every column", outcome)
+        check_rows(table[~is_copy], measure, response, apart, log)
+        return
     is_common = split >= max(_FEWEST_SAMPLES, _SHARE_SPLIT * (samples.codes.max() + 1))
     is_measured = table[measure][shared].nunique() >= max(3, _SHARE_SPLIT * split)
-    if labelled and not (is_common and is_measured and samples.varying):
+    is_classified = samples.varying if is_measured else samples.telling and not _are_visits(table, samples)
+    if labelled and not (is_common and is_classified):
         return
     refuses = is_common and is_measured and not labelled and not _are_visits(table, samples)
     log.doubts.append(Doubt(_about(table, samples, measure, response), tuple(samples.telling), refuses))
+    case = f"rows that share a place and an '{measure}' are parts of one haul or plot"
+    log.suggestions.append((f"sum_by = {as_setting(samples.key)}", case))
 
 
 def _are_visits(table: pd.DataFrame, samples: Samples) -> bool:
@@ -173,7 +181,7 @@ def summed(table: pd.DataFrame, key: list[str], measure: str, response: str, log
         else:
             dropped.append(name)
             _refuse_subtotals(table, name, codes, values, log)
-            _warn_of_summed_times(table, name, codes, log)
+    _warn_of_summed_times(table, dropped, codes, log)
     result = pd.DataFrame(columns, index=table.index[first])
     result.attrs = dict(table.attrs)
     log.consulted.extend(key)
@@ -184,12 +192,16 @@ def summed(table: pd.DataFrame, key: list[str], measure: str, response: str, log
     return result
 
 
-def _warn_of_summed_times(table: pd.DataFrame, name: str, codes: np.ndarray, log: ReadingLog) -> None:
+def _warn_of_summed_times(
+    table: pd.DataFrame, summed_over: list[str], codes: np.ndarray, log: ReadingLog
+) -> None:
     """Only a warning, since a catch may be split by year class."""
-    if (times := occasions_in(table[name])) is not None:
+    times = {name: found for name in table if (found := occasions_in(table[name])) is not None}
+    classes = year_classes(times, codes)
+    for name in (name for name in summed_over if name in times and name not in classes):
         log.warn(
             table,
-            values_within(codes, times)[codes] > 1,
+            values_within(codes, times[name])[codes] > 1,
             f"sum_by adds up rows of more than one '{name}'",
             f"If those are different visits, the estimate is too high: add '{name}' to sum_by.",
         )

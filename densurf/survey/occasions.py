@@ -10,7 +10,7 @@ from densurf.tables.columns import folded, is_numeric, label_of
 _YEAR = r"(?:19[5-9]\d|20\d\d)"
 _MONTH_AND_DAY = r"(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
 _DATES = (
-    rf"{_YEAR}[-/.]\d\d?[-/.]\d\d?",
+    rf"{_YEAR}[-/.年년] ?\d\d?[-/.月월] ?\d\d?",
     rf"\d\d?[-/. ]+(?:\d\d?|[^\W\d]{{3,10}})[-/. ]+(?:{_YEAR}|\d\d)",
     rf"{_YEAR}{_MONTH_AND_DAY}",
     rf"{_YEAR}-(?:0[1-9]|1[0-2])",
@@ -35,6 +35,18 @@ def occasions_in(column: pd.Series) -> pd.Series | None:
             return None
         found.append(match[0])
     return pd.Series(np.array([*found, None], dtype=object)[codes], index=column.index)
+
+
+def year_classes(times: dict[str, pd.Series], places: np.ndarray) -> list[str]:
+    """The columns of years that vary at one place within another's year or date, as a year of birth does."""
+    dated = {name: column for name, column in times.items() if folded(name) not in _NAMES[1:]}
+    classes = []
+    for name, column in dated.items():
+        others = [other for key, other in dated.items() if key != name]
+        is_years = folded(name) not in _NAMES and column.dropna().str.len().max() == len("2019")
+        if others and is_years and values_within(group_codes(places, *others), column).max() > 1:
+            classes.append(name)
+    return classes
 
 
 def group_codes(*columns: pd.Series | np.ndarray) -> np.ndarray:

@@ -199,6 +199,18 @@ def read_survey(
     return survey
 
 
+def suggested_settings(
+    sources: Mapping[str, TableSource], transect: Transect, response: str | None, columns: Mapping[str, str]
+) -> list[tuple[str, str]]:
+    """The settings that the tables' structure calls for, each with its case. Faults are left for a check."""
+    counting = Counting(transect, response, {}, drop_unmatched=True, drop_blank=True)
+    log = ReadingLog()
+    with log.gathering():
+        tables = _read_all(sources, counting, log, columns=columns)
+        assemble(tables, counting, log)
+    return log.suggestions
+
+
 def _column_names(given: Any, option: str) -> tuple[str, ...] | None:
     names = [given] if isinstance(given, str) else given
     if names is not None and not (

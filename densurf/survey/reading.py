@@ -64,12 +64,16 @@ class ReadingLog(Findings):
     """A reading's findings, with the parts of its `Reading` so far.
 
     `suspected` are the columns that a warning already names as something else than a covariate.
+    `of_visits` are those that a flat file's rows with no sighting mark as visits.
+    `suggestions` pair a line of a run file with the case in which it is needed, for `densurf init`.
     """
 
     steps: list[str] = field(default_factory=list)
     consulted: list[str] = field(default_factory=list)
     doubts: list[Doubt] = field(default_factory=list)
     suspected: list[str] = field(default_factory=list)
+    of_visits: list[str] = field(default_factory=list)
+    suggestions: list[tuple[str, str]] = field(default_factory=list)
 
     def reading(self) -> Reading:
         return Reading(tuple(self.steps), tuple(dict.fromkeys(self.consulted)), tuple(self.doubts))

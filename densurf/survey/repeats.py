@@ -11,6 +11,7 @@ from densurf._support.errors import InputError, source_of
 from densurf.survey.occasions import group_codes, occasions_in, values_within
 from densurf.survey.reading import Doubt, ReadingLog, as_key, as_setting
 from densurf.survey.segments import KEY
+from densurf.survey.sightings import DISTANCES, lacks_distance
 from densurf.tables.columns import absent, as_labels, find_column, header_of, quoted
 
 # The log of the chance below which an order of rows is taken to be no accident.
@@ -92,6 +93,28 @@ def _warn_of_absent_visits(flat: pd.DataFrame, key: list[str], visits: pd.Series
         )
 
 
+def columns_of_visits(flat: pd.DataFrame) -> list[str]:
+    """The columns that set a flat file's rows with no sighting apart from their transects' other rows.
+
+    Such a row records a search. So a transect that has other rows too was searched more than once.
+    """
+    if "Sample.Label" not in flat or not any(name in flat for name in DISTANCES):
+        return []
+    transects = group_codes(*(flat[name] for name in KEY if name in flat))
+    empty = np.asarray(lacks_distance(flat)) & (np.bincount(transects)[transects] > 1)
+    if "size" in flat:
+        empty &= ~(pd.to_numeric(flat["size"].astype(object), errors="coerce") > 0).to_numpy()
+    if not empty.any():
+        return []
+    names = []
+    for name in flat.columns[flat.notna().all()]:
+        visits = group_codes(transects, flat[name])
+        is_apart = np.all(np.bincount(visits)[visits][empty] == 1)
+        if is_apart and len(flat) >= _ROWS_A_VISIT * (visits.max() + 1) and (flat[name][empty] != 0).all():
+            names.append(name)
+    return names
+
+
 def check_visits(
     sightings: pd.DataFrame,
     segments: pd.DataFrame,
@@ -120,7 +143,8 @@ def check_visits(
             is_plain = is_common or not _are_dates(times)
         else:
             is_plain = is_common and split.sum() > 1 and _is_stacked(transects, column)
-        if not is_plain and not (is_common and _is_sorted_within(sightings, transects, column)):
+        is_likely = name in log.of_visits or (is_common and _is_sorted_within(sightings, transects, column))
+        if not (is_plain or is_likely):
             continue
         labels = segments["Sample.Label"].iloc[positions[split]]
         message = (
@@ -133,6 +157,8 @@ def check_visits(
         most = int(values_within(transects, column if times is None else times).max())
         log.doubts.append(Doubt(message, () if is_plain else (name,), visits=most))
         log.suspected.append(name)
+        case = "that column tells apart repeat surveys, each with its own effort"
+        log.suggestions.append((f"repeats = {as_setting([name])}", case))
         return
 
 

@@ -40,6 +40,8 @@ def check_sizes(sightings: pd.DataFrame, names: Collection[str], transect: str, 
             f"columns = {{ size = {as_setting([name])} }}. If not, add a column 'size' of 1s, as "
             '{ path = "...", constants = { size = 1 } } does.'
         )
+        case = "that column is the number in the group (add it to any other `columns`)"
+        log.suggestions.append((f"columns = {{ size = {as_setting([name])} }}", case))
         if is_named or (
             values.count() >= _CONVINCING_ROWS
             and values.nunique() > 2

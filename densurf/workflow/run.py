@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from densurf._support.errors import ConvergenceError, DensurfWarning, InputError, announce
 from densurf._support.terminal import working
 from densurf.engine.backends import get_backend
-from densurf.inference.bootstrap.run import bootstrap
+from densurf.inference.bootstrap.run import bootstrap, overflow_of
 from densurf.inference.diagnostics.diagnose import Diagnostics, diagnose
 from densurf.inference.ensemble import Member, fit_of
 from densurf.inference.retrospective import retrospective
@@ -125,6 +125,9 @@ def _one_model(plan: Plan, name: str, compute: Compute) -> tuple[Member, Diagnos
                 diagnostics = diagnose(fit, **plan.diagnostics)
         except ConvergenceError as error:
             announce([f"{name}: There are no diagnostics. {error}"])
+    if plan.bootstrap is not None and (reason := overflow_of(fit)):
+        announce([f"{name}: {reason}"])
+        return fit, diagnostics
     return fit if plan.bootstrap is None else bootstrap(fit, **plan.bootstrap, **vars(compute)), diagnostics
 
 

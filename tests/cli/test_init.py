@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -9,6 +10,8 @@ import pytest
 import densurf
 from densurf.workflow.run_file import RunFile
 from tests.cli.harness import SURVEY, invoke, refusal, write_example
+from tests.survey import test_structure as structure
+from tests.surveys import quietly
 
 
 @pytest.fixture
@@ -158,3 +161,49 @@ def test_hauls_and_cells_with_only_positions_are_told_apart(folder):
     survey = drafted("cells.csv", "hauls.csv", "--units", "km", "--response", "density")["survey"]
     assert (survey["segments"], survey["grid"]) == ("hauls.csv", "cells.csv")
     assert '# grid = { path = "cells.csv", constants = { area = ? } }' in (folder / "new.toml").read_text()
+
+
+def accepted(file, key):
+    """Take the draft's suggestion for a key, and run it."""
+    path = Path(file)
+    path.write_text(re.sub(rf"(?m)^# ({key} = )", r"\1", path.read_text("utf-8"), count=1), "utf-8")
+    return quietly(densurf.run, file, replicates=0)
+
+
+@pytest.mark.parametrize("separator", ["*", "."])
+def test_an_export_of_distance_for_windows_with_repeat_surveys(folder, separator):
+    table = structure.stacked("Study area*Label", ["spring", "autumn"]).assign(**{"Region*Label": "A"})
+    table["Observation*Cluster size"] = 3 + 0 * table["distance"]
+    headers = {
+        "Area": "Region*Area",
+        "Sample.Label": "Line transect*Label",
+        "Effort": "Line transect*Line length",
+        "distance": "Observation*Perp distance",
+    }
+    export = table.rename(columns=headers).rename(columns=lambda name: name.replace("*", separator))
+    export.to_csv("export.txt", sep="\t", index=False)
+    assert drafted("export.txt", "--units", "km")["survey"]["transect"] == "line"
+    survey = accepted("new.toml", "repeats").survey
+    assert survey.segments["Effort"].sum() == 48
+    assert survey.observations["size"].sum() == 3 * table["distance"].count()
+
+
+def test_a_long_table_without_positions(folder):
+    structure.LONG_TABLES["with no position"].to_csv("hauls.csv", index=False)
+    pd.DataFrame({"area": [structure.AREA / 2] * 2, "depth": [1, 2]}).to_csv("cells.csv", index=False)
+    options = ["--segments", "hauls.csv", "--grid", "cells.csv", "--response", "n", "--units", "km"]
+    assert drafted(*options)["models"] == {"constant": {"family": "tweedie"}}
+    assert 'sum_by = "Hol"' in refusal("check", "new.toml")
+    results = accepted("new.toml", "sum_by")
+    assert results.design_based.abundance == pytest.approx(structure.true_plot_total(structure.LONG))
+    said = "hauls.csv: 'n' is summed from 160 rows into 40 samples, over 'Länge'."
+    assert said in invoke("check", "new.toml").stdout
+    assert said in invoke("run", "new.toml", "--out", "out", "--replicates", 0).stdout
+    assert "is summed from 160 rows into 40" in Path("out/report.html").read_text("utf-8")
+
+
+def test_rates_that_are_all_zero_are_not_offered(folder):
+    structure.flat().assign(**{"Cue.rate": 0}).to_csv("flat.csv", index=False)
+    drafted("flat.csv", "--units", "km", "--transect", "line")
+    assert "Cue.rate" not in Path("new.toml").read_text("utf-8")
+    assert "multiplier" not in invoke("check", "new.toml").stderr

@@ -1,12 +1,13 @@
 import math
 import sys
 import threading
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from densurf._support.errors import BackendError, DensurfWarning, InputError
-from densurf._support.storage import read_state, write_state
+from densurf._support.storage import atomic, read_state, write_state
 from densurf.jobs import checkpoint, runner
 from densurf.jobs.compute import Compute
 from densurf.jobs.runner import Outcome, split
@@ -181,3 +182,28 @@ def test_a_missing_dask_says_what_to_install(monkeypatch):
     monkeypatch.setattr(runner, "find_spec", lambda name: None)
     with pytest.raises(BackendError, match=r"densurf\[cluster\]"):
         finish(Squares(4), 2, client="unused")
+
+
+def test_a_checkpoint_with_nothing_finished_blocks_no_other_run(path):
+    with pytest.raises(KeyboardInterrupt):
+        finish(Squares(100, fails_at=0, failure=KeyboardInterrupt), 10, checkpoint=path, threads=1)
+    assert not saved(path).any()
+    assert_complete(finish(Squares(30), 10, checkpoint=path))
+
+
+def test_a_checkpoint_that_another_program_holds_for_a_while_ends_no_run(path, monkeypatch):
+    monkeypatch.setattr(checkpoint, "SAVE_SECONDS", 0.01)
+    monkeypatch.setattr(atomic, "_PAUSES", (0.0,))
+    replace, refusals = Path.replace, [PermissionError()] * 7
+
+    def held(source, target):
+        if refusals:
+            raise refusals.pop()
+        return replace(source, target)
+
+    with runner_of(30, checkpoint=path) as running:
+        monkeypatch.setattr(Path, "replace", held)
+        running.run(Squares(30), [range(10)])
+        wait_until(lambda: not refusals and saved(path).sum() == 10)
+        running.run(Squares(30), [range(10, 30)])
+    assert saved(path).all()

@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -100,3 +101,26 @@ def test_any_name_has_its_own_checkpoint_inside_the_folder(folder):
         paths = [held.checkpoint(name) for name in ("spde", "SPDE", "../a", "__a", "", "x" * 300, "x" * 301)]
     assert len({path.name.casefold() for path in paths}) == len(paths)
     assert {path.parent for path in paths} == {folder / "checkpoints"}
+
+
+def test_files_that_are_held_for_a_moment_and_a_lock_that_is_open_as_on_windows(tmp_path, monkeypatch):
+    replace, unlink, close = Path.replace, Path.unlink, os.close
+    refusals, closed = [PermissionError()] * 2, []
+
+    def held(source, target):
+        if refusals:
+            raise refusals.pop()
+        return replace(source, target)
+
+    def unlink_if_closed(path, **options):
+        if not closed:
+            raise PermissionError
+        unlink(path, **options)
+
+    with output_folder(tmp_path) as folder:
+        monkeypatch.setattr(Path, "replace", held)
+        with folder.publishing() as staged:
+            (staged / "a").write_text("new")
+        monkeypatch.setattr(Path, "unlink", unlink_if_closed)
+        monkeypatch.setattr(os, "close", lambda descriptor: closed.append(close(descriptor)))
+    assert contents(tmp_path) == {"a": b"new"}

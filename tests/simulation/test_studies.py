@@ -193,6 +193,8 @@ def impossible():
     )
     by_size = Observer(scale=0.5, truncation=1, effects={"log(size)": 0.2})
     yield "No transect falls inside", Truth(1.0), lines(spacing=4000), LEVEL
+    yield "times less than the truncation", Truth(1.0), lines(spacing=0.0008), LEVEL
+    yield "0.0008.*too many", Truth(1.0), Photographs(spacing=0.0008, interval=0.0008, area=1e-8), LEVEL
     yield "layout [1-9].*No transect falls inside", Truth(1.0), lines(spacing=50), LEVEL
     yield "no transect lies inside the region", Truth(1.0), Effort(elsewhere), LEVEL
     yield "density is negative", Truth("x - 1"), lines(), LEVEL

@@ -66,6 +66,7 @@ LONG_TABLES = {
     .rename(columns={"x": "lon", "y": "lat"})
     .drop(columns="Hol"),
     "only what was caught": LONG[(LONG["n"] > 3) | (LONG["Länge"] == 20)],
+    "by year class": by_class(hauls(), årsklasse=[2015, 2016, 2017]).assign(år=2020),
     "with its label repeated": LONG.rename(columns={"Hol": "Sample.Label"}),
 }
 
@@ -77,6 +78,7 @@ def test_a_long_table_is_refused_until_it_is_summed(table):
     assert plot_total(table, **remedy(refusal.value, "sum_by")) == pytest.approx(true_plot_total(table))
 
 
+@pytest.mark.filterwarnings("ignore:The design-based estimate pools")
 def test_a_long_table_of_fixed_stations_is_summed_within_years():
     table = by_class(hauls(), année=[2019, 2021], taille=[5, 15])
     with pytest.raises(InputError, match="differ in 'taille'") as refusal:
@@ -98,6 +100,7 @@ def test_rows_that_could_as_well_be_visits_get_a_warning(dropped):
 
 
 @pytest.mark.parametrize("times", [[2019, 2020], ["2021-05-03", "2021-06-01"], ["3 mai 2021", "1 juin 2021"]])
+@pytest.mark.filterwarnings("ignore:The design-based estimate pools")
 def test_stations_that_are_visited_again_raise_no_alarm(times):
     table = by_class(hauls(), wann=times)
     assert plot_total(table) == pytest.approx(true_plot_total(table) / 2)
@@ -183,6 +186,8 @@ REPEATS = {
     "blocks of words": stacked("campagne", ["printemps", "automne"]),
     "blocks of numbers": stacked("Durchgang", [1, 2, 3]),
     "in order of line": in_line_order(stacked("passage", ["a", "b"])),
+    "Japanese dates": stacked("日付", ["2021年5月3日", "2021年6月1日"]).sample(frac=1, random_state=0),
+    "shuffled, with empty visits": stacked("mes", ["mayo", "junio"]).sample(frac=1, random_state=0),
     "numbered in order of line": in_line_order(stacked("ronde", [1, 2])),
 }
 
@@ -422,3 +427,11 @@ def test_a_survey_says_how_it_was_read():
     ]
     restored = type(survey).from_state(survey.to_state())
     assert (restored.reading, restored.repeats) == (survey.reading, ("tour",))
+
+
+def test_python_says_that_the_design_based_estimate_pools_years():
+    table = by_class(hauls(), år=[2019, 2021])
+    options = {"grid": surveys.cells(5), "transect": "plot", "response": "n", "units": "km"}
+    assert "pools all times" in heard(design_based, read_survey(table, **options))[1]
+    one = design_based(read_survey(table, **options, where={"år": 2021}))
+    assert one.abundance == pytest.approx(true_plot_total(table[table["år"] == 2021]))

@@ -5,13 +5,15 @@ import glob
 import os
 import secrets
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from densurf._support.errors import InputError
 
 _ABANDONED_SECONDS = 3600
+_PAUSES = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0)
+"""Seconds between attempts. A virus scanner or an indexer holds a new file for a moment."""
 _ANOTHER_FOLDER = "Choose a folder that you can write to."
 _REMEDIES = {
     errno.ENOSPC: "The disk is full. Free some space, or choose a folder on another disk.",
@@ -35,8 +37,8 @@ def atomic_write(path: str | Path) -> Iterator[Path]:
         target.parent.mkdir(parents=True, exist_ok=True)
         temporary.touch(exist_ok=False)
         yield temporary
-        _sync(temporary, os.O_RDWR)
-        temporary.replace(target)
+        patiently(_sync, temporary, os.O_RDWR)
+        patiently(temporary.replace, target)
     except OSError as error:
         raise InputError(
             f"{path} cannot be written: {error.strerror or error}. "
@@ -48,6 +50,16 @@ def atomic_write(path: str | Path) -> Iterator[Path]:
     with suppress(OSError):  # Windows and some network file systems cannot sync a folder.
         _sync(target.parent, os.O_RDONLY)
     _sweep(target.parent, prefix)
+
+
+def patiently(change: Callable[..., object], *arguments: object) -> None:
+    """Rename or remove a file, which Windows refuses for as long as another program has it open."""
+    for pause in _PAUSES:
+        with suppress(PermissionError):
+            change(*arguments)
+            return
+        time.sleep(pause)
+    change(*arguments)
 
 
 def _sync(path: Path, mode: int) -> None:

@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from densurf._support.errors import InputError, listed
+from densurf.cli.draft.headers import columns_of_distance
 from densurf.survey.coordinates import POSITIONS
 from densurf.survey.sightings import SIGHTING_COLUMNS
 from densurf.tables.columns import find_column
@@ -18,11 +19,15 @@ ROLES = ("flatfile", "segments", "observations", "distances", "strata", "grid")
 
 @dataclass(frozen=True, eq=False)
 class Given:
-    """A file, with the `part` of it that holds the table, if it has several."""
+    """A file, with the `part` of it that holds the table, if it has several.
+
+    `columns` has the file's own names for those that `table` has under densurf's.
+    """
 
     path: Path
     part: str | None
     table: pd.DataFrame
+    columns: dict[str, str]
 
     @classmethod
     def read(cls, argument: str, role: str = "table") -> "Given":
@@ -32,11 +37,13 @@ class Given:
         names = ("Effort", "area", *POSITIONS, *SIGHTING_COLUMNS)
         try:
             table = read_table({"path": path, "sheet": part}, role=role, names=names)
+            if columns := columns_of_distance(table):
+                table = read_table({"path": path, "sheet": part}, role=role, names=names, columns=columns)
         except InputError as error:
             found, _, advice = str(error).partition("Name one")
             raise (InputError(f"{found}Name each one, as in {path}:NAME.") if advice else error) from None
         require_rows(table, header_only=True)
-        return cls(path, part, table)
+        return cls(path, part, table, columns)
 
     def has(self, *names: str) -> bool:
         return any(name in self.table for name in names)

@@ -4,15 +4,19 @@ import os
 from dataclasses import dataclass
 from importlib.resources import files
 from pathlib import Path
+from typing import cast
 
 import jinja2
 import pandas as pd
 
 from densurf._support.errors import InputError, suggest
+from densurf.cli.draft.headers import transect_of_distance
 from densurf.cli.draft.roles import Given
-from densurf.distance.multipliers import FACTOR_COLUMNS
+from densurf.distance.multipliers import FACTOR_COLUMNS, holds_factors
 from densurf.survey.coordinates import POSITIONS
+from densurf.survey.read import suggested_settings
 from densurf.survey.sightings import DISTANCES, is_double_observer
+from densurf.survey.survey import Transect
 from densurf.tables.columns import LABELS, find_column, folded, is_numeric
 from densurf.tables.units import Units
 from densurf.workflow.toml_text import quoted
@@ -20,7 +24,9 @@ from densurf.workflow.toml_text import quoted
 _TRANSECTS = ("line", "point", "plot")
 _MEASURES = ("Effort", "Search.time", "area", "geometry", "detected")
 _NOT_COVARIATES = {folded(name) for name in (*LABELS, *POSITIONS, *DISTANCES, *_MEASURES)}
-_PART_KEYS = {".xlsx": "sheet", ".xls": "sheet", ".rdata": "object", ".rda": "object", ".rds": "object"}
+_PART_KEYS = dict.fromkeys((".xlsx", ".xls", ".ods"), "sheet") | dict.fromkeys(
+    (".rdata", ".rda", ".rds"), "object"
+)
 _MOST_VISITS = 12
 _OF_POINTS = ("Search.time", "Cue.rate", "multiplier")
 
@@ -65,6 +71,9 @@ class Draft:
             formula=time and f"factor({time if time.isidentifier() else f'`{time}`'})",
             k=max(4, min(30, len(self._effort) // 4)),
             lacking=self._lacking,
+            columns=self._columns,
+            suggestions=self._suggestions,
+            is_located=any(name in self._effort for name in (*POSITIONS, "geometry")),
             arealess={role: _source(self.tables[role], folder, area="?") for role in self._arealess},
             year=_varying(self._effort, "year"),
             species=next(filter(None, (_varying(table, "species") for table in sightings)), None),
@@ -81,10 +90,22 @@ class Draft:
         return (self.tables.get("segments") or self.tables["flatfile"]).table
 
     @property
+    def _columns(self) -> dict[str, str]:
+        return {name: header for given in self.tables.values() for name, header in given.columns.items()}
+
+    @property
+    def _suggestions(self) -> list[tuple[str, str]]:
+        sources = {role: {"path": given.path, "sheet": given.part} for role, given in self.tables.items()}
+        transect = cast(Transect, self._transect or "line")
+        return suggested_settings(sources, transect, self.response, self._columns)
+
+    @property
     def _transect(self) -> str | None:
         """None where the effort could as well be visits to points as lengths of lines."""
         if self.transect is not None:
             return self.transect
+        if stated := transect_of_distance(self._columns):
+            return stated
         if "Effort" not in self._effort:
             has_distances = any(name in table for table in self._sightings for name in DISTANCES)
             has_area = bool({"area", "geometry"} & set(self._effort))
@@ -166,7 +187,7 @@ def _factors(table: pd.DataFrame) -> dict[str, str]:
         return float(values[0]) if len(values) == 1 else 0.0
 
     factors = {}
-    for name in (name for name in FACTOR_COLUMNS if find_column(table, name)):
+    for name in (name for name in FACTOR_COLUMNS if holds_factors(table, name)):
         value, error, freedom = (only(name + end) for end in ("", ".SE", ".df"))
         keys = [f"column = {quoted(str(find_column(table, name)))}"]
         if value > 0 and error > 0:

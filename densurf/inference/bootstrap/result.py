@@ -121,7 +121,7 @@ class Bootstrap(Displayed):
         with np.errstate(all="ignore"):
             own = (
                 np.sqrt(np.maximum(squares - np.square(sums) / count, 0) / (count - 1))
-                / cells["abundance"].to_numpy()
+                / cells["abundance"].where(cells["abundance"] != 0).to_numpy()
             )
         if math.isnan(self.abundance().components["bootstrap"]):
             return cells.assign(bootstrap_cv=np.nan, cv=cells["cv"] if self._unruly(0) else np.nan)

@@ -23,6 +23,8 @@ from densurf.model.fit import Fit
 
 MOST_REPLICATES = 10_000_000
 _PILOT_STAGES = (range(16), range(16, 48))
+_LARGEST_TOTAL = 1e40
+"""Beyond any population. The fourth powers of wild replicates about a larger total would overflow."""
 _FEWEST_BATCHES = 4
 _BYTES_A_CELL = 64
 
@@ -69,7 +71,8 @@ def bootstrap(
     (50, True)
     """
     require_kind("fit", fit, Fit)
-    fit.abundance()
+    if reason := overflow_of(fit):
+        raise InputError(reason)
     require_seed(seed)
     if (
         isinstance(replicates, bool)
@@ -112,6 +115,16 @@ def bootstrap(
     result = Bootstrap(fit, runner.rows | runner.sums, time.perf_counter() - began, notes, **settings)
     announce(result.warnings)
     return result
+
+
+def overflow_of(fit: Fit) -> str | None:
+    """Why a fit's total is too large to have a spread, if it is."""
+    if abs(fit.abundance().abundance) < _LARGEST_TOTAL:
+        return None
+    return (
+        f"The total is not a number below {_LARGEST_TOTAL:g}, so it has no bootstrap. That comes of "
+        "extrapolation: trim the grid to the surveyed area."
+    )
 
 
 def _require_room(solver: Solver, where: Compute, replicates: int) -> None:

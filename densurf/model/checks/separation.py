@@ -15,6 +15,8 @@ from densurf.model.problem import Problem
 from densurf.tables.columns import as_labels, find_column
 
 _ZERO = 1e-7
+_LEFT_OVER = 1e-3
+"""Of the mean density. A search stops once an empty level expects some millionths of an animal."""
 
 
 def fixed_columns(problem: Problem, part: int = 0) -> np.ndarray:
@@ -63,13 +65,19 @@ def separation_check(
     else:
         what = "The formula tells which have" if seen.any() else f"No {noun} has"
     where = _levels(table, variables, rows) or f"{source_of(table)}, {rows_of(table, rows)}"
-    return Check(
-        "separation",
-        f"{what} animals in {where} ({rows.sum():,} of {len(rows):,} {noun}s).",
-        f"A fixed effect then runs to infinity (separation), and the fit takes those {noun}s as certain: "
-        "an empty level has no animals, and no variance.",
-        "Merge the level with another, or make the factor a random_intercept.",
-    )
+    symptom = f"{what} animals in {where} ({rows.sum():,} of {len(rows):,} {noun}s)."
+    cause = "A fixed effect then runs to infinity (separation), and the fit takes"
+    remedy = "Merge the level with another, or make the factor a random_intercept."
+    if seen.all():
+        return Check(
+            "separation",
+            symptom,
+            f"{cause} encounter as certain there. The total is usable, though its CV allows nothing for an "
+            f"empty {noun} there.",
+            "To allow for one, make the factor a random_intercept, or merge the level with another.",
+        )
+    outcome = f"those {noun}s as certain: an empty level has no animals, and no variance."
+    return Check("separation", symptom, f"{cause} {outcome}", remedy)
 
 
 def check_separation(problem: Problem) -> Iterator[Check]:
@@ -95,9 +103,9 @@ def check_separation(problem: Problem) -> Iterator[Check]:
     yield check
 
 
-def _free_columns(problem: Problem, part: int) -> np.ndarray:
+def _free_columns(problem: Problem, part: int, columns: np.ndarray | None = None) -> np.ndarray:
     """An effect that is held, or has a prior, cannot run away."""
-    columns = fixed_columns(problem, part)
+    columns = fixed_columns(problem, part) if columns is None else columns
     held = [name in problem.priors for name in problem.effect_names[problem.effect_spans[part]]]
     return columns @ linalg.null_space(problem.predictors[part].transform[held]) if any(held) else columns
 
@@ -109,6 +117,24 @@ def _without_amounts(problem: Problem, caught: np.ndarray) -> np.ndarray:
         return np.zeros_like(caught)
     loose = linalg.null_space(np.linalg.qr(columns[caught], mode="r"), _ZERO)
     return np.asarray((np.abs(columns @ loose) > 100 * _ZERO).any(axis=1))
+
+
+def empty_cells(problem: Problem, abundance: np.ndarray) -> np.ndarray:
+    """The cells whose `abundance` is only what a search left over on its way to a limit of zero."""
+    data, area = problem.counts.batch, problem.grid.area
+    observed = data.response[0]
+    empty = abundance < _LEFT_OVER * area * observed.sum() / np.exp(data.offset[0]).sum()
+    if isinstance(problem.family, Delta) or problem.family.support == "real" or not empty.any():
+        return np.zeros(len(area), dtype=bool)
+    part = offset_part(problem.family)
+    columns = _free_columns(problem, part)
+    rows = separated_rows(columns, observed > 0, np.full(len(observed), problem.family.support == "binary"))
+    if not rows.any() or rows.all():
+        return np.zeros(len(area), dtype=bool)
+    unbounded = linalg.null_space(np.linalg.qr(columns[~rows], mode="r"), _ZERO)
+    cells = _free_columns(problem, part, problem.predictors[part].matrices(problem.grid.table[empty])[0])
+    empty[empty] = np.any(np.abs(cells @ unbounded) > 100 * _ZERO, axis=1)
+    return np.asarray(empty)
 
 
 def _levels(table: pd.DataFrame, variables: Sequence[str], rows: np.ndarray) -> str | None:

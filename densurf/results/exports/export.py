@@ -27,10 +27,11 @@ def export_cells(source: Source, path: str | Path, *, crs: Any = None) -> None:
     placements = sheet.placements(crs)
     with atomic_write(path) as temporary:
         if suffix == ".gpkg":
-            writers.write_geopackage(sheet, *placements[0], temporary)
+            temporary.write_bytes(writers.geopackage(sheet, *placements[0]))
+        elif suffix == ".nc":
+            writers.write_netcdf(pixels.Raster.of(sheet, placements), temporary)
         else:
-            write = writers.write_netcdf if suffix == ".nc" else writers.write_geotiff
-            write(pixels.Raster.of(sheet, placements), temporary)
+            temporary.write_bytes(writers.geotiff(pixels.Raster.of(sheet, placements)))
     if placements[0][1] is None:
         announce(
             [

@@ -1,5 +1,6 @@
-"""The three formats."""
+"""The three formats, made in memory: on a full disk GDAL and HDF5 give a wrong cause, or none."""
 
+import io
 import re
 import warnings
 from pathlib import Path
@@ -26,7 +27,7 @@ _MEANINGS = {
 }
 
 
-def write_geopackage(sheet: Sheet, tiling: Tiling, crs: str | None, path: Path) -> None:
+def geopackage(sheet: Sheet, tiling: Tiling, crs: str | None) -> bytes:
     import pyogrio.raw
 
     table = sheet.table
@@ -37,10 +38,11 @@ def write_geopackage(sheet: Sheet, tiling: Tiling, crs: str | None, path: Path) 
     )
     *fields, identifier, geometry = distinct([*map(printable, names), "fid", "geom"])
     field_of = dict(zip(names, fields, strict=True))
+    content = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")
         pyogrio.raw.write(
-            str(path),
+            content,
             shapely.to_wkb(tiling.polygons),
             [_field(table[name]) for name in table],
             [field_of[name] for name in table],
@@ -51,6 +53,7 @@ def write_geopackage(sheet: Sheet, tiling: Tiling, crs: str | None, path: Path) 
             dataset_options={"VERSION": "1.3"},
             layer_options={"FID": identifier, "GEOMETRY_NAME": geometry},
         )
+    return content.getvalue()
 
 
 def _field(column: pd.Series) -> np.ndarray:
@@ -60,7 +63,7 @@ def _field(column: pd.Series) -> np.ndarray:
     return np.array([*map(str, levels), None], dtype=object)[codes]
 
 
-def write_geotiff(raster: Raster, path: Path) -> None:
+def geotiff(raster: Raster) -> bytes:
     rasterio, sheet = raster_library("rasterio"), raster.sheet
     (west, north), (width, height) = raster.corner, raster.size
     profile = {
@@ -74,44 +77,55 @@ def write_geotiff(raster: Raster, path: Path) -> None:
         "nodata": np.nan,
     }
     bands = ((name, time, values) for time in raster.shares for name, values in raster.variables(time))
+    content = io.BytesIO()
     with rasterio.open(
-        path, "w", **profile, compress="deflate", interleave="band", bigtiff="if_safer"
+        content, "w", **profile, compress="deflate", interleave="band", bigtiff="if_safer"
     ) as file:
         file.update_tags(TIFFTAG_SOFTWARE=f"densurf {__version__}", TITLE=printable(sheet.title))
         for band, (name, time, values) in enumerate(bands, start=1):
             file.write(values, band)
             file.set_band_description(band, printable(f"{name} {time}".strip()))
             file.set_band_unit(band, _unit(name, sheet))
+    return content.getvalue()
 
 
 def write_netcdf(raster: Raster, path: Path) -> None:
+    """A file that the library makes in memory cannot be added to later, so the disk is tried first."""
+    library = raster_library("netCDF4")
+    try:
+        with library.Dataset(path, "w") as file:
+            _fill_netcdf(file, raster)
+    except (OSError, RuntimeError):
+        file = library.Dataset("cells.nc", "w", memory=1)
+        _fill_netcdf(file, raster)
+        path.write_bytes(file.close())
+
+
+def _fill_netcdf(file: Any, raster: Raster) -> None:
     sheet, system = raster.sheet, None if raster.crs is None else pyproj.CRS(raster.crs)
     axes = ("lat", "lon") if system is not None and system.is_geographic else ("y", "x")
     quantities = [name for name, _ in raster.variables(next(iter(raster.shares)))]
     names = [*axes, "crs", *quantities, sheet.grid.time_column or "time"]
     *variables, time = distinct([_netcdf_name(name) for name in names])[3:]
-    with raster_library("netCDF4").Dataset(path, "w") as file:
-        file.setncatts({"Conventions": "CF-1.8", "title": printable(sheet.title) or "Estimated abundance"})
-        file.setncatts(
-            {"source": f"densurf {__version__}", "history": "Exported from a density surface model"}
-        )
-        for name, (values, attributes) in zip(axes, _coordinates(raster, system), strict=True):
-            file.createDimension(name, len(values))
-            file.createVariable(name, "f8", (name,)).setncatts(attributes)
-            file[name][:] = values
-        if system is not None:
-            file.createVariable("crs", "i4").setncatts(_grid_mapping(system))
-        extra = _add_times(file, time, sheet) if sheet.grid.times else {}
-        for name, quantity in zip(variables, quantities, strict=True):
-            dimensions = (time, *axes) if sheet.grid.times else axes
-            variable = file.createVariable(name, "f8", dimensions, zlib=True, complevel=2, fill_value=np.nan)
-            kind, _, model = quantity.partition("_")
-            meaning = _MEANINGS[kind] + (f", by the model {printable(model)}" if model else "")
-            variable.setncatts({"long_name": meaning, "units": _unit(quantity, sheet), **extra})
-            variable.setncatts({} if system is None else {"grid_mapping": "crs"})
-        for position, layer in enumerate(raster.shares):
-            for name, (_, values) in zip(variables, raster.variables(layer), strict=True):
-                file[name][position if sheet.grid.times else ...] = values[::-1]
+    file.setncatts({"Conventions": "CF-1.8", "title": printable(sheet.title) or "Estimated abundance"})
+    file.setncatts({"source": f"densurf {__version__}", "history": "Exported from a density surface model"})
+    for name, (values, attributes) in zip(axes, _coordinates(raster, system), strict=True):
+        file.createDimension(name, len(values))
+        file.createVariable(name, "f8", (name,)).setncatts(attributes)
+        file[name][:] = values
+    if system is not None:
+        file.createVariable("crs", "i4").setncatts(_grid_mapping(system))
+    extra = _add_times(file, time, sheet) if sheet.grid.times else {}
+    for name, quantity in zip(variables, quantities, strict=True):
+        dimensions = (time, *axes) if sheet.grid.times else axes
+        variable = file.createVariable(name, "f8", dimensions, zlib=True, complevel=2, fill_value=np.nan)
+        kind, _, model = quantity.partition("_")
+        meaning = _MEANINGS[kind] + (f", by the model {printable(model)}" if model else "")
+        variable.setncatts({"long_name": meaning, "units": _unit(quantity, sheet), **extra})
+        variable.setncatts({} if system is None else {"grid_mapping": "crs"})
+    for position, layer in enumerate(raster.shares):
+        for name, (_, values) in zip(variables, raster.variables(layer), strict=True):
+            file[name][position if sheet.grid.times else ...] = values[::-1]
 
 
 def _grid_mapping(system: pyproj.CRS) -> dict[str, Any]:

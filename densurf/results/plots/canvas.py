@@ -143,7 +143,7 @@ def name_rows(ax: Axes, names: Sequence[object]) -> None:
 def tick_text(value: float, _position: object = None) -> str:
     if 1e6 <= abs(value) < 1e9:
         return f"{value / 1e6:.6g}M"
-    return f"{value:,.10g}" if 1000 <= abs(value) < 1e6 else f"{round(value, 14) + 0.0:.4g}"
+    return f"{value:,.10g}" if 1000 <= abs(value) < 1e6 else f"{round(float(value), 14) + 0.0:.4g}"
 
 
 def tidy(axis: Axis, ticks: int = 5) -> None:

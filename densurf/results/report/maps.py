@@ -1,5 +1,6 @@
 """The report's maps."""
 
+import math
 from itertools import combinations
 
 import numpy as np
@@ -123,7 +124,8 @@ def _write_extrapolation(page: Page, results: Contents) -> None:
     for name, table in known.items():
         abundance = results.fits[name].prediction.corrected
         kinds = ~table["sampled"], table["outside_range"] | table["outside_combination"]
-        shares = [percent(abundance[kind.to_numpy()].sum() / abundance.sum()) for kind in kinds]
+        total = float(abundance.sum()) or math.nan
+        shares = [percent(float(abundance[kind.to_numpy()].sum()) / total) for kind in kinds]
         largest = "" if table["sampled"].all() else shown(table["ratio"].max())
         rows.append([name, int((table["ratio"] > 1).sum()), largest, *shares])
     header = [

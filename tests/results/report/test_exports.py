@@ -154,3 +154,20 @@ def test_a_wrong_request_is_explained_and_writes_nothing(hostile, tmp_path):
         with pytest.raises(densurf.InputError, match=message):
             densurf.export_cells(source, tmp_path / name, **options)
     assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+@pytest.mark.parametrize("share", [0, 0.5, 0.99])
+def test_a_disk_without_room_is_named_as_the_cause(tmp_path, suffix, share):
+    resource = pytest.importorskip("resource", reason="needs a limit on the size of files")
+    fit, path = fitted(squares()), tmp_path / f"cells{suffix}"
+    densurf.export_cells(fit, path)
+    earlier = path.read_bytes()
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (int(share * len(earlier)), limits[1]))
+    try:
+        with pytest.raises(densurf.InputError, match="larger than this disk or account allows"):
+            densurf.export_cells(fit, path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert (path.read_bytes(), list(tmp_path.iterdir())) == (earlier, [path])
