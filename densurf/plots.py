@@ -7,6 +7,7 @@ from densurf.results.plots.maps import cells, points
 from densurf.results.plots.predictions import held_out, pit
 from densurf.results.plots.residuals import extrapolation, levels, quantiles, residual_map, residuals
 from densurf.results.plots.scale import Scale
+from densurf.results.plots.sensitivity import sensitivity
 from densurf.results.plots.smooths import smooth
 from densurf.results.plots.surfaces import cv, density, difference
 from densurf.results.plots.totals import estimates, replicates, trend, variance
@@ -35,6 +36,7 @@ __all__ = [
     "replicates",
     "residual_map",
     "residuals",
+    "sensitivity",
     "smooth",
     "trend",
     "variance",

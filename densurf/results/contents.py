@@ -17,19 +17,22 @@ from densurf.distance.multipliers import Multiplier, as_multipliers
 from densurf.inference.bootstrap.result import Bootstrap
 from densurf.inference.diagnostics.diagnose import Diagnostics
 from densurf.inference.ensemble import Ensemble, Member, fit_of
+from densurf.inference.recommended.result import Recommended
 from densurf.inference.retrospective import Retrospective
+from densurf.inference.sensitivity.result import SensitivityAnalysis
 from densurf.model.fit import Fit
 from densurf.results.provenance import provenance_of
 from densurf.survey.survey import Survey
 
 _KINDS: dict[str, Any] = {
-    **dict.fromkeys(("models", "failures", "diagnostics", "retrospectives"), Mapping),
+    **dict.fromkeys(("models", "failures", "diagnostics", "retrospectives", "sensitivity"), Mapping),
     "survey": Survey,
     "title": str,
     "detection": Detection | None,
     "ranking": pd.DataFrame | None,
     "design_based": DesignBased | None,
     "ensemble": Ensemble | None,
+    "recommended": Recommended | None,
 }
 
 
@@ -49,6 +52,8 @@ class Contents:
     failures: dict[str, str] = field(default_factory=dict)
     diagnostics: dict[str, Diagnostics] = field(default_factory=dict)
     retrospectives: dict[str, Retrospective] = field(default_factory=dict)
+    sensitivity: dict[str, SensitivityAnalysis] = field(default_factory=dict)
+    recommended: Recommended | None = None
     coast: shapely.Geometry | None = None
     notes: tuple[str, ...] = ()
     provenance: State = field(default_factory=dict)
@@ -108,6 +113,8 @@ class Contents:
             raise InputError(f"There are diagnostics for '{name}', but no model of that name.")
         for name in self.retrospectives.keys() - self.models.keys():
             raise InputError(f"There is a retrospective for '{name}', but no model of that name.")
+        for name in self.sensitivity.keys() - self.models.keys():
+            raise InputError(f"There is a sensitivity analysis for '{name}', but no model of that name.")
         for name, member in self.ensemble.members.items() if self.ensemble else ():
             if self.models.get(name) is not member:
                 raise InputError(

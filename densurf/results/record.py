@@ -22,7 +22,9 @@ from densurf.distance.multipliers import Multiplier
 from densurf.inference.bootstrap.result import Bootstrap
 from densurf.inference.diagnostics.diagnose import Diagnostics
 from densurf.inference.ensemble import Ensemble, Member
+from densurf.inference.recommended.result import Recommended
 from densurf.inference.retrospective import Retrospective
+from densurf.inference.sensitivity.result import SensitivityAnalysis
 from densurf.model.fit import Fit
 from densurf.results.cells import cell_table, write_cells
 from densurf.results.contents import Contents
@@ -44,7 +46,8 @@ class Results(Contents, Displayed):
     detection, multipliers: those of the models, unless they are given.
     ranking: the candidate detection functions, as from `rank_detections`.
     diagnostics: for some or all of the models, as from `diagnose`.
-    retrospectives: likewise, as from `retrospective`.
+    retrospectives, sensitivity: likewise, as from `retrospective` and `sensitivity`.
+    recommended: the estimate that leads the summary and the report, as from `recommended`.
     coast: land or water to draw on the maps: a file, or a shapely geometry in the survey's coordinates.
     notes: warnings that belong to no one part. `warnings` has them all.
     provenance: the versions, seeds, backends and input checksums, which are filled in unless given.
@@ -89,6 +92,8 @@ class Results(Contents, Displayed):
             "models": models,
             "diagnostics": {name: each.to_state() for name, each in self.diagnostics.items()},
             "retrospectives": {name: each.to_state() for name, each in self.retrospectives.items()},
+            "sensitivity": {name: each.to_state() for name, each in self.sensitivity.items()},
+            "recommended": _state_of(self.recommended),
             "weights": self.ensemble and self.ensemble.weights,
             "coast": None if self.coast is None else shapely.to_wkt(self.coast, rounding_precision=-1),
         }
@@ -115,6 +120,11 @@ class Results(Contents, Displayed):
             retrospectives={
                 name: Retrospective.from_state(each) for name, each in state.get("retrospectives", {}).items()
             },
+            sensitivity={
+                name: SensitivityAnalysis.from_state(each)
+                for name, each in state.get("sensitivity", {}).items()
+            },
+            recommended=_restored(Recommended.from_state, state.get("recommended")),
             coast=_restored(shapely.from_wkt, state["coast"]),
             notes=tuple(state["notes"]),
         )

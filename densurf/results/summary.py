@@ -11,6 +11,7 @@ from densurf._support.state import State
 from densurf._support.storage import FORMAT
 from densurf.distance.multipliers import Multiplier
 from densurf.inference.yearly_index import changes_summary
+from densurf.model.check import checks_state
 from densurf.results.contents import Contents
 
 _OTHER_MULTIPLIERS = (
@@ -31,6 +32,9 @@ def summary_of(results: Contents) -> State:
         models[name]["diagnostics"] = diagnostics.summary()
     for name, retrospective in results.retrospectives.items():
         models[name]["retrospective"] = retrospective.summary()
+    for name, analysis in results.sensitivity.items():
+        models[name]["sensitivity"] = analysis.summary()
+        models[name]["checks"] += checks_state(analysis.checks)
     models |= {name: _failed(reason) for name, reason in results.failures.items()}
     sections = {
         "title": results.title,
@@ -43,14 +47,15 @@ def summary_of(results: Contents) -> State:
         "ensemble": results.ensemble and results.ensemble.summary() | changes_summary(results.ensemble),
     }
     present = {name: section for name, section in sections.items() if section}
-    return _plain(
-        {"format": FORMAT, **present, "warnings": warnings_of(results), "provenance": results.provenance}
-    )
+    first = {"format": FORMAT, "recommended": results.recommended and results.recommended.summary()}
+    return _plain(first | present | {"warnings": warnings_of(results), "provenance": results.provenance})
 
 
 def warnings_of(results: Contents) -> tuple[str, ...]:
     """Each warning once. One that several models share begins with all their names."""
-    found = _warnings_in([results.survey, results.detection, *results.multipliers.values()])
+    found = [f"Recommended estimate: {warning}" for warning in _warnings_in([results.recommended])]
+    found += [str(check) for check in results.ensemble.checks if check.grave] if results.ensemble else []
+    found += _warnings_in([results.survey, results.detection, *results.multipliers.values()])
     of_design = _warnings_in([results.design_based])
     of_fits = _warnings_in(list(results.fits.values()))
     # What the design-based estimate shares with a model is about the data.
@@ -62,6 +67,7 @@ def warnings_of(results: Contents) -> tuple[str, ...]:
             results.bootstraps.get(name),
             results.diagnostics.get(name),
             results.retrospectives.get(name),
+            results.sensitivity.get(name),
         ]
         for warning in dict.fromkeys(_warnings_in(own)):
             owners.setdefault(warning, []).append(name)
@@ -74,8 +80,9 @@ def warnings_of(results: Contents) -> tuple[str, ...]:
 
 
 def text_of(results: Contents) -> str:
-    """The title, how the tables were read, the detection function and a table of the totals."""
+    """The title, the recommended estimate, how the tables were read, detection, and all the totals."""
     summary, lines = summary_of(results), [printable(results.title)] if results.title else []
+    lines += [*results.recommended.lines(), ""] if results.recommended else []
     lines += map(printable, summary["reading"])
     if detection := summary.get("detection"):
         lines.append(

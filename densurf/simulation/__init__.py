@@ -7,16 +7,19 @@ from densurf.simulation.contest import Contest
 from densurf.simulation.designs import Lines, Photographs, Points, Zigzag
 from densurf.simulation.effort import Effort
 from densurf.simulation.observer import Observer
+from densurf.simulation.patterns import Clusters, Edge, HotSpots
 from densurf.simulation.region import Region
 from densurf.simulation.result import Simulation
 from densurf.simulation.run import simulate
 from densurf.simulation.scenario import SimulatedSurvey
 from densurf.simulation.study import Study
-from densurf.simulation.surfaces import HotSpots, Matern, Raster
+from densurf.simulation.surfaces import Matern, Raster
 from densurf.simulation.truth import Truth
 
 __all__ = [
+    "Clusters",
     "Contest",
+    "Edge",
     "Effort",
     "HotSpots",
     "Lines",

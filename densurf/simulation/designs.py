@@ -14,8 +14,8 @@ from densurf.distance.detection import Detection
 from densurf.distance.multipliers import Multipliers, as_multipliers
 from densurf.simulation import placement
 from densurf.simulation.observer import Observer, true_form
+from densurf.simulation.protocol import bearing_axes
 from densurf.simulation.region import Region
-from densurf.simulation.surfaces import bearing_axes
 from densurf.survey.segments import ONE_STRATUM
 from densurf.survey.survey import Survey, Transect
 

@@ -15,17 +15,20 @@ from densurf.distance.design_based import StratumEstimate, design_based
 from densurf.distance.detection import Detection
 from densurf.engine.optimiser import Status
 from densurf.inference.ensemble import average
+from densurf.inference.recommended.result import RecommendedTotal
 from densurf.inference.small_sample import student_interval
 from densurf.model.estimate import Estimate
 from densurf.model.model import Model
 from densurf.model.problem import Problem
 from densurf.simulation.detections import fit_detections
 from densurf.simulation.fits import Pilot, Result, fit_together
+from densurf.simulation.recommender import Recommender
 from densurf.simulation.scenario import Fieldwork, SimulatedSurvey
-from densurf.simulation.study import DESIGN_BASED, ENSEMBLE, PLUG_IN
+from densurf.simulation.study import DESIGN_BASED, ENSEMBLE, PLUG_IN, RECOMMENDED
 
 REFUSED = 100
 """The status of a survey on whose layout a model cannot be built, beside the engine's own."""
+WITHHELD = 101
 
 REASONS = {
     Status.NOT_FINITE: "no finite likelihood or total",
@@ -34,6 +37,7 @@ REASONS = {
     Status.NO_DATA: "fewer than two segments had animals",
     Status.DETECTION_FAILED: "detection could not be estimated",
     REFUSED: "the model could not be built on the layout",
+    WITHHELD: "the estimate was withheld",
 }
 
 
@@ -52,15 +56,17 @@ class Score(NamedTuple):
 
 @dataclass(frozen=True)
 class Panel:
-    """The names of a study's `models`, the `weights` of its ensemble, and whether `design_based` is run."""
+    """The names of a study's `models`, the `weights` of its ensemble, and which other estimators run."""
 
     models: tuple[str, ...]
     weights: dict[str, float]
     design_based: bool
+    recommended: bool
 
     @property
     def names(self) -> list[str]:
-        names = [name + kind for name in self.models for kind in ("", PLUG_IN)]
+        names = [RECOMMENDED] * self.recommended
+        names += [name + kind for name in self.models for kind in ("", PLUG_IN)]
         return names + [ENSEMBLE] * bool(self.weights) + [DESIGN_BASED] * self.design_based
 
 
@@ -114,15 +120,16 @@ class Analysed:
             time=None if simulated.timed_grid is None else simulated.timed_grid.time_column,
         )
         return [
-            _design_score(found.total),
+            _whole_score(found.total),
             *(
-                _design_score(found.times[t].total) if t in found.times else Score(Status.NO_DATA)
+                _whole_score(found.times[t].total) if t in found.times else Score(Status.NO_DATA)
                 for t in times
             ),
         ]
 
 
-def _design_score(total: StratumEstimate) -> Score:
+def _whole_score(total: StratumEstimate | RecommendedTotal) -> Score:
+    """That of an estimate with no map."""
     if not math.isfinite(total.abundance):
         return Score(Status.DETECTION_FAILED)
     interval = total.interval  # It is Student's already.
@@ -176,6 +183,22 @@ class Scoring:
             ENSEMBLE, [_averaged(dict(zip(weights, each, strict=True)), weights) for each in by_survey]
         )
         self.seconds[ENSEMBLE] = self._shared + sum(self.seconds[name] - self._shared for name in weights)
+
+    def add_recommended(self, recommender: Recommender, response: Response, same_as: str | None) -> None:
+        """The recommender's problem may be the `same_as` that of a model which has been added."""
+        with self._timed(RECOMMENDED):
+            obstacles = [survey.obstacle(response) for survey in self.surveys]
+            rows = [row for row, obstacle in enumerate(obstacles) if obstacle is None]
+            counts = [self.surveys[row].counts(response) for row in rows]
+            fitted = None if same_as is None else [self.results[same_as][row] for row in rows]
+            found = dict(zip(rows, recommender.totals(counts, self.backend, fitted), strict=True))
+        count = 1 + len(self.surveys[0].simulated.times)
+        self.scores[RECOMMENDED] = [
+            list(map(_whole_score, totals))
+            if (totals := found.get(row))
+            else [Score(WITHHELD if obstacle is None else obstacle)] * count
+            for row, obstacle in enumerate(obstacles)
+        ]
 
     def add_design_based(self) -> None:
         with self._timed(DESIGN_BASED):

@@ -43,10 +43,12 @@ def example_survey(seed: int = 1) -> Survey:
     segments["Transect.Label"] = pd.factorize(segments["x"])[0] + 1
     segments["Sample.Label"] = np.arange(1, len(segments) + 1)
     density = _ANIMALS * _pattern(segments) / (_pattern(grid) @ grid["area"])
-    labels = np.repeat(segments["Sample.Label"], rng.poisson(density * 2 * _STRIP * _SEGMENT / _GROUP))
+    labels = np.repeat(
+        segments["Sample.Label"].to_numpy(), rng.poisson(density * 2 * _STRIP * _SEGMENT / _GROUP)
+    )
     distances = rng.uniform(0, _STRIP, len(labels)).round(3)
     sizes = rng.geometric(1 / _GROUP, len(labels))
-    groups = pd.DataFrame({"Sample.Label": labels.to_numpy(), "distance": distances, "size": sizes})
+    groups = pd.DataFrame({"Sample.Label": labels, "distance": distances, "size": sizes})
     seen = groups[rng.random(len(groups)) < np.exp(-((distances / _SCALE) ** 2) / 2)]
     observations = seen.assign(object=np.arange(1, len(seen) + 1))
     return read_survey(segments, observations, grid=grid, regions="side", units="km")

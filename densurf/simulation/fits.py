@@ -39,7 +39,7 @@ class Result(NamedTuple):
     """What an estimator made of one survey. `cells` (2, cells) are its plug-in and corrected maps.
 
     `firm` is its optimum, if the parameters of the terms are inside their bounds and well determined.
-    `times` has its estimate at each time, where the grid has any.
+    `times` has its estimate at each time, where the grid has any. `point` is its theta and latent values.
     """
 
     status: int
@@ -47,6 +47,7 @@ class Result(NamedTuple):
     cells: np.ndarray | None = None
     firm: Pilot | None = None
     times: tuple[Estimate, ...] = ()
+    point: tuple[np.ndarray, ...] = ()
 
 
 def fit_together(
@@ -141,7 +142,9 @@ def _result(
     whole, *times = (
         _estimate(cells * grid.shares[[at]].toarray(), own, added) for at, own in enumerate(variances.T)
     )
-    return Result(Status.CONVERGED, whole, cells, times=tuple(times))
+    return Result(
+        Status.CONVERGED, whole, cells, times=tuple(times), point=(found.theta[row], found.latent[row])
+    )
 
 
 def _estimate(cells: np.ndarray, variances: np.ndarray, added: dict[str, np.ndarray]) -> Estimate:

@@ -14,6 +14,7 @@ from densurf.model.model import Model
 from densurf.model.problem import Problem
 from densurf.simulation.estimators import Panel, Score, Scoring, clock_of, problem_on
 from densurf.simulation.fits import Pilot, pilot_of, takes_pilot
+from densurf.simulation.recommender import Recommender
 from densurf.simulation.scenario import Fieldwork, Scenario, SimulatedSurvey
 
 _KEPT_LAYOUTS = 3
@@ -29,6 +30,7 @@ class Prepared(NamedTuple):
     problems: dict[str, Problem]
     refusals: dict[str, str]
     seconds: dict[str, float]
+    recommender: Recommender | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,13 +130,22 @@ class StudyJob:
             except InputError as error:
                 prepared.refusals[name] = str(error)
             prepared.seconds[name] = clock() - began
-        return prepared
+        if not self.panel.recommended:
+            return prepared
+        level = Model(time=self.scenarios[index].habitat.time)
+        problem = next(iter(prepared.problems.values()), None) or problem_on(prepared.fieldwork, level)
+        return prepared._replace(recommender=Recommender.of(prepared.fieldwork, problem))
 
     def _scored(self, surveys: Sequence[SimulatedSurvey], prepared: Prepared, index: int) -> Scoring:
         scoring, models = Scoring(surveys, self.backend), self.models[index]
         for name in self.panel.models:
             response = models[name].response if name in models else "individuals"
             scoring.add_model(name, prepared.problems.get(name), response, self.pilots.get((index, name)))
+        if (recommender := prepared.recommender) is not None:
+            first = next(iter(prepared.problems), None)
+            response = "individuals" if first is None else models[first].response
+            is_same = first is not None and prepared.problems[first] is recommender.problem
+            scoring.add_recommended(recommender, response, first if is_same else None)
         if self.panel.weights:
             scoring.add_ensemble(self.panel.weights)
         if self.panel.design_based:

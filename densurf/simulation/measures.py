@@ -75,6 +75,7 @@ def performance(rows: pd.DataFrame) -> dict[str, Measure]:
         "too_low": share(high < true),
         "too_high": share(low > true),
         "width": median((high - low) / true, clusters),
+        "interval_score": mean(interval_scores(true, low, high), clusters),
         "cv": median(rows["cv"].to_numpy(), clusters),
         "map_error": mean(rows["map_error"].to_numpy(), clusters),
         "median_map_error": median(rows["map_error"].to_numpy(), clusters),
@@ -82,6 +83,13 @@ def performance(rows: pd.DataFrame) -> dict[str, Measure]:
         "seconds": mean(rows["seconds"].to_numpy(), rows["batch"].to_numpy()),
         "basis_seconds": mean(rows["basis_seconds"].to_numpy(), rows["layout"].to_numpy()),
     }
+
+
+def interval_scores(true: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The 95% interval score of Gneiting and Raftery (2007), on the log scale. Lower is better."""
+    with np.errstate(all="ignore"):
+        true, low, high = np.log([true, low, high])
+        return np.asarray(high - low + 40 * (np.maximum(low - true, 0) + np.maximum(true - high, 0)))
 
 
 def power(before: pd.DataFrame, after: pd.DataFrame, change: float) -> Measure:

@@ -26,6 +26,7 @@ COLUMNS = {
     "coverage": "coverage",
     "small_sample_coverage": "t coverage",
     "width": "width",
+    "interval_score": "interval score",
     "map_error": "map error",
     "failures": "failures",
 }

@@ -62,7 +62,7 @@ def _job_of(study: Study, backend: str) -> tuple[StudyJob, list[str]]:
         models += [entrants] * len(own)
         notes += left_out
     names = tuple(dict.fromkeys(name for each in models for name in each))
-    panel = Panel(names, study.weights_of(names), study.design_based)
+    panel = Panel(names, study.weights_of(names), study.design_based, study.recommended)
     if not panel.names:
         raise InputError("The study has no estimator. Give it models, or keep the design-based estimate.")
     if len(scenarios) * study.replicates * (1 + len(study.changes)) * len(panel.names) > _MOST_ESTIMATES:

@@ -111,7 +111,7 @@ def _as_one(placements: list[Placement], grid: pd.DataFrame) -> Placement:
 
 
 class Fieldwork:
-    """A scenario on one of its layouts."""
+    """A scenario on one of its layouts. `searched` (segments,) is the area covered, times the multipliers."""
 
     def __init__(self, scenario: Scenario, layout: Placement) -> None:
         self.scenario, self.design, self.truth = scenario, scenario.design, scenario.habitat.truth
@@ -128,7 +128,7 @@ class Fieldwork:
         )
         if self._noise is not None and observer is not None:
             self._covered = self._covered * self._known_probability(observer)
-        self._searched = self._covered * combined(self._multipliers, segments)
+        self.searched = self._covered * combined(self._multipliers, segments)
         self._plots = segments.assign(area=self._covered, **{COUNT: 0.0})
         self._shared = segments.drop(columns=["Effort", "Area", *SIGHTING_COLUMNS], errors="ignore")
 
@@ -166,7 +166,7 @@ class Fieldwork:
 
     def groups_expected(self, density: np.ndarray) -> np.ndarray:
         """The groups available to be seen in each segment."""
-        return np.asarray(density * self._searched / self.truth.mean_size)
+        return np.asarray(density * self.searched / self.truth.mean_size)
 
     def search(
         self,

@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-from densurf._support.arguments import require_count, require_number
+from densurf._support.arguments import require_count, require_kind, require_number
 from densurf._support.errors import InputError, suggest
 from densurf._support.streams import require_seed
 from densurf.likelihoods.parts import get_family
@@ -18,7 +18,7 @@ from densurf.simulation.region import Region
 from densurf.simulation.scenario import Scenario, SimulatedSurvey
 from densurf.simulation.truth import Habitat, Truth, times_of
 
-DESIGN_BASED, ENSEMBLE, PLUG_IN = "design_based", "ensemble", " plug-in"
+DESIGN_BASED, ENSEMBLE, RECOMMENDED, PLUG_IN = "design_based", "ensemble", "recommended", " plug-in"
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +28,7 @@ class Study:
     region: that of every truth that has none. It defaults to the grid of a real survey or a fitted truth.
     contest: further models, one for each installed basis at each size.
     design_based: whether to make the design-based estimate too.
+    recommended: whether to make the recommended estimate too, with the covariates of the first model.
     ensemble: whether to average two or more models, or their weights by name.
     changes: shares by which the density may change, such as [0, -0.25]. For each, every replicate is surveyed
         again on the same layout, for the power to detect it.
@@ -41,6 +42,7 @@ class Study:
     region: Region | None = None
     contest: Contest | None = None
     design_based: bool = True
+    recommended: bool = False
     ensemble: bool | Mapping[str, float] = True
     changes: Sequence[float] = ()
     replicates: int = 200
@@ -57,6 +59,7 @@ class Study:
             if not given and role != "models":
                 raise InputError(f"The study has no {role}. Give at least one.")
         require_seed(self.seed)
+        require_kind("recommended", self.recommended, bool)
         require_count(self.replicates, "replicates", 2)
         require_count(self.replicates_per_layout, "replicates_per_layout")
         for change in self.changes:
@@ -64,7 +67,7 @@ class Study:
         if len(set(self.changes)) < len(self.changes):
             raise InputError("`changes` has a value twice. Give each once.")
         for name, model in self.models.items():
-            if name in (DESIGN_BASED, ENSEMBLE) or name.endswith(PLUG_IN):
+            if name in (DESIGN_BASED, ENSEMBLE, *[RECOMMENDED] * self.recommended) or name.endswith(PLUG_IN):
                 raise InputError(
                     f"A model cannot be called '{name}', which names another estimator. Rename it."
                 )

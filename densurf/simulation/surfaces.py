@@ -1,16 +1,15 @@
 """The shapes that a true density can take."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import shapely
 
-from densurf._support.arguments import require_count, require_number
+from densurf._support.arguments import require_number
 from densurf._support.errors import InputError
 from densurf._support.transient import Portable, transient
 from densurf.bases.barrier import Barrier
@@ -19,27 +18,24 @@ from densurf.bases.protocol import Domain
 from densurf.bases.spde import SPDE
 from densurf.engine.sampling import GaussianSampler
 from densurf.model.fit import Fit
+from densurf.simulation.patterns import (
+    ClusteredSurface,
+    Clusters,
+    Edge,
+    EdgeSurface,
+    HotSpots,
+    SpottedSurface,
+)
+from densurf.simulation.protocol import Reader, TrueSurface, bearing_axes
 from densurf.simulation.region import Region
 from densurf.survey.prepare.rasters import sample_raster
 from densurf.tables.formula import Formula
 from densurf.tables.read import read_numbers
 
-Reader: TypeAlias = Callable[[np.ndarray], np.ndarray]
-"""From a surface's draws (batch, size) to its densities at some points: (batch, points), or (1, points)."""
-
 _EDGES_IN_RANGE = 8
 _EDGES_ACROSS = (40, 200)
 _LAND_RANGE = 0.05
 _COASTAL_REACH = 2
-
-
-class Surface(Protocol):
-    """A density on a region, which may depend on a random draw."""
-
-    def draw(self, rng: np.random.Generator) -> np.ndarray:
-        """(size,)."""
-
-    def at(self, table: pd.DataFrame) -> Reader: ...
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,28 +58,6 @@ class Matern:
         require_number(self.angle, "angle")
 
 
-@dataclass(frozen=True, kw_only=True)
-class HotSpots:
-    """Gaussian bumps of sd `radius` on a level background, each `contrast` times as dense at its centre.
-
-    centres: their x and y, or how many to place at random.
-    """
-
-    centres: int | Sequence[Sequence[float]]
-    radius: float
-    contrast: float = 10.0
-
-    def __post_init__(self) -> None:
-        require_number(self.radius, "radius", above=0)
-        require_number(self.contrast, "contrast", least=1)
-        if not isinstance(self.centres, list | tuple | np.ndarray):
-            require_count(self.centres, "centres")
-        elif not len(self.centres) or any(np.shape(centre) != (2,) for centre in self.centres):
-            raise InputError(
-                "`centres` are pairs of x and y, as in [[10, 20], [40, 5]], or a number of them."
-            )
-
-
 @dataclass(frozen=True)
 class Raster:
     """Densities from a GeoTIFF or NetCDF file. `variable` picks one of several bands or variables."""
@@ -96,17 +70,15 @@ class Raster:
         return sampled["density"].to_numpy(float)
 
 
-def bearing_axes(angle: float) -> np.ndarray:
-    """(2, 2): as columns, the unit vectors across and along a bearing in degrees clockwise from north."""
-    sine, cosine = math.sin(math.radians(angle)), math.cos(math.radians(angle))
-    return np.array([[cosine, sine], [-sine, cosine]])
-
-
-def surface_of(density: Any, region: Region, new_field: bool) -> Surface:
+def surface_of(density: Any, region: Region, new_field: bool) -> TrueSurface:
     if isinstance(density, Matern):
         return _Field(density, region)
     if isinstance(density, HotSpots):
-        return _Bumps(density, region)
+        return SpottedSurface(density, region)
+    if isinstance(density, Clusters):
+        return ClusteredSurface(density, region)
+    if isinstance(density, Edge):
+        return EdgeSurface(density, region)
     if isinstance(density, Fit):
         return _Fitted(density, region, new_field)
     if isinstance(density, str):
@@ -181,33 +153,6 @@ class _Field(_Sampled):
         points = pd.DataFrame(table[["x", "y"]].to_numpy(float) @ self._axes, table.index, ["x", "y"])
         points.attrs = table.attrs
         return points
-
-
-class _Bumps:
-    def __init__(self, spots: HotSpots, region: Region) -> None:
-        self._spots, self._places = spots, region.patches[["x", "y"]].to_numpy(float)
-        self._chances = region.patches["area"].to_numpy(float) / region.patches["area"].sum()
-        if np.ndim(spots.centres) and self.at(region.patches)(np.ravel(spots.centres)[None]).max() < min(
-            1.001, spots.contrast
-        ):
-            raise InputError("No hot spot reaches the region. Give `centres` in its coordinates.")
-
-    def draw(self, rng: np.random.Generator) -> np.ndarray:
-        centres: Any = self._spots.centres
-        if np.ndim(centres) == 0:
-            centres = rng.choice(self._places, centres, p=self._chances)
-        return np.ravel(centres).astype(float)
-
-    def at(self, table: pd.DataFrame) -> Reader:
-        points, spots = table[["x", "y"]].to_numpy(float), self._spots
-
-        def read(draws: np.ndarray) -> np.ndarray:
-            bumps = np.zeros((len(draws), len(points)))
-            for centres in draws.reshape(len(draws), -1, 2).transpose(1, 0, 2):
-                bumps += np.exp(-np.sum((points - centres[:, None]) ** 2, axis=2) / (2 * spots.radius**2))
-            return 1 + (spots.contrast - 1) * bumps
-
-        return read
 
 
 def predictors_at(fit: Fit, table: pd.DataFrame) -> Callable[[np.ndarray], list[np.ndarray]]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,9 +15,14 @@ from densurf._support.transient import Portable, transient
 from densurf.likelihoods.parts import AnyFamily, get_family, offset_part, part_count
 from densurf.model.fit import Fit
 from densurf.model.grid import Grid
+from densurf.simulation.patterns import Clusters, Edge, HotSpots
+from densurf.simulation.protocol import Reader
 from densurf.simulation.region import Region
-from densurf.simulation.surfaces import HotSpots, Matern, Reader, surface_of
+from densurf.simulation.surfaces import Matern, surface_of
 from densurf.tables.columns import require_columns
+
+Pattern: TypeAlias = Matern | HotSpots | Clusters | Edge
+"""These give a shape, and no total."""
 
 
 class Noise(NamedTuple):
@@ -61,35 +66,40 @@ class Truth:
     """A density of individuals, and how they gather.
 
     density: a number; a formula in x, y and the grid's covariates; a function of a table with those columns;
-        a `Raster`; a `Matern` field; `HotSpots`; or a fitted model. A fit over time is surveyed at each time.
-    abundance: the total to which each replicate's density is scaled. A field or hot spots need one.
+        a `Raster`; a `Matern` field; `HotSpots`; `Clusters`; an `Edge`; or a fitted model. A fit over time
+        is surveyed at each time.
+    abundance: the total to which each replicate's density is scaled. A random pattern needs one.
     new_field: whether each replicate draws a new field, or new places for hot spots. By default all but a
         fit do. A fit's new fields come from the prior of its terms.
     group_size, group_size_sd: a group is 1 plus a Poisson number, or with an sd a negative binomial.
+    group_size_tail: in place of an sd, the index of a Pareto tail. At 2 or under, the variance is infinite.
     family: draw each segment's count from this family, with its parameters given, in place of sightings.
         Detection is then known to the estimators. A fit's own family is used unless `group_size` is given.
     region: where these animals live, if not in the study's region.
     """
 
-    density: float | str | Callable[[pd.DataFrame], Any] | Matern | HotSpots | Fit
+    density: float | str | Callable[[pd.DataFrame], Any] | Pattern | Fit
     _: KW_ONLY
     abundance: float | None = None
     new_field: bool | None = None
     group_size: float | None = None
     group_size_sd: float | None = None
+    group_size_tail: float | None = None
     family: AnyFamily | str | None = None
     region: Region | None = None
 
     def __post_init__(self) -> None:
-        if not (callable(self.density) or isinstance(self.density, Real | str | Matern | HotSpots | Fit)):
+        if not (callable(self.density) or isinstance(self.density, Real | str | Pattern | Fit)):
             raise InputError(
                 f"{self.density!r} is not a density. Give a number, a formula, a function, a Raster, a "
-                "Matern field, HotSpots or a fit."
+                "Matern field, HotSpots, Clusters, an Edge or a fit."
             )
         if self.abundance is not None:
             require_number(self.abundance, "abundance", above=0)
-        elif isinstance(self.density, Matern | HotSpots):
-            raise InputError("A field or hot spots give only a pattern. Give its total as `abundance`.")
+        elif isinstance(self.density, Pattern):
+            raise InputError(
+                "A field, hot spots, clusters or an edge give only a pattern. Give its total as `abundance`."
+            )
         if self.group_size is not None:
             require_number(self.group_size, "group_size", least=1)
             if self.family is not None:
@@ -98,6 +108,10 @@ class Truth:
             if (self.group_size or 1) == 1:
                 raise InputError("`group_size_sd` needs a `group_size` above 1.")
             require_number(self.group_size_sd, "group_size_sd", above=np.sqrt(self.mean_size - 1))
+        if self.group_size_tail is not None:
+            if self.mean_size == 1 or self.group_size_sd is not None:
+                raise InputError("`group_size_tail` needs a `group_size` above 1, and no `group_size_sd`.")
+            require_number(self.group_size_tail, "group_size_tail", above=1)
         of_groups = isinstance(self.density, Fit) and self.density.problem.counts.response.endswith("groups")
         if of_groups and self.mean_size > 1 and self.abundance is None:
             raise InputError(
@@ -116,6 +130,8 @@ class Truth:
         if self.group_size_sd is not None:
             spread = self.group_size_sd**2 / others - 1
             others = rng.gamma(others / spread, spread, count)
+        if self.group_size_tail is not None:
+            others = others * (self.group_size_tail - 1) * rng.pareto(self.group_size_tail, count)
         return 1.0 + rng.poisson(others, count)
 
     def noise(self) -> Noise | None:

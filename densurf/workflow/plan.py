@@ -20,7 +20,7 @@ from densurf.model.problem import Problem
 from densurf.tables.columns import find_column
 from densurf.tables.findings import Findings
 from densurf.workflow.run_file import RunFile, Section
-from densurf.workflow.run_file.refits import check_against_data, read_bootstrap, read_diagnostics
+from densurf.workflow.run_file.refits import check_against_data, read_bootstrap, read_budget, read_diagnostics
 from densurf.workflow.run_file.weights import Weights, read_weights
 
 _CELLS_AT_ONCE = 2000
@@ -40,6 +40,8 @@ class Plan:
     checksums: dict[str, str]
     peels: dict[str, int]
     """The number for each model that has a retrospective analysis."""
+    budget: float | None
+    """That of each sensitivity analysis, where there are diagnostics."""
 
     @classmethod
     def of(
@@ -58,6 +60,7 @@ class Plan:
             "weights": lambda: read_weights(section("ensemble"), file.model_names()),
             "bootstrap": lambda: read_bootstrap(section("bootstrap"), replicates, "bootstrap" in file.top),
             "diagnostics": lambda: read_diagnostics(section("diagnostics")),
+            "budget": lambda: read_budget(section("sensitivity")),
             "survey": lambda: file.survey,
         }
         for key, step in steps.items():
@@ -83,6 +86,7 @@ class Plan:
             coast,
             file.checksums,
             peels,
+            found["budget"],
         )
 
 

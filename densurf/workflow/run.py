@@ -16,11 +16,13 @@ from densurf.inference.bootstrap.run import bootstrap, overflow_of
 from densurf.inference.diagnostics.diagnose import Diagnostics, diagnose
 from densurf.inference.ensemble import Member, fit_of
 from densurf.inference.retrospective import retrospective
+from densurf.inference.sensitivity.analysis import analyse
 from densurf.jobs.compute import Compute
 from densurf.model.fitting import fit_problem
 from densurf.results.folder import OutputFolder, output_folder
 from densurf.results.record import FILES, STORE, Results, publish
 from densurf.workflow.plan import Plan
+from densurf.workflow.recommendation import recommended_of
 from densurf.workflow.run_file import RunFile
 
 
@@ -79,7 +81,7 @@ def gathered_warnings() -> Iterator[list[str]]:
 
 def _carried_out(plan: Plan, compute: Compute, folder: OutputFolder | None) -> Results:
     file, members, failures = plan.file, dict[str, Member](), dict[str, str]()
-    diagnostics = {}
+    diagnostics, sensitivity = {}, {}
     for name in plan.problems:
         try:
             own = replace(compute, checkpoint=folder.checkpoint(name) if folder else None)
@@ -94,6 +96,13 @@ def _carried_out(plan: Plan, compute: Compute, folder: OutputFolder | None) -> R
     has_grid = file.survey.grid is not None
     if members and not has_grid:
         announce(["The models give no abundance, because [survey] has no `grid` to sum over."])
+    fits = {name: fit_of(member) for name, member in members.items()}
+    for name, fit in fits.items() if has_grid and plan.diagnostics is not None else ():
+        with working(f"{name}: sensitivity", compute.progress):
+            sensitivity[name] = analyse(fit, plan.budget, compute.backend)
+    ensemble = plan.weights.applied(members) if has_grid else None
+    with working("The recommended estimate", compute.progress):
+        recommended = recommended_of(plan, fits, ensemble, compute.backend)
     return Results(
         file.survey,
         members,
@@ -102,14 +111,16 @@ def _carried_out(plan: Plan, compute: Compute, folder: OutputFolder | None) -> R
         ranking=file.ranking,
         multipliers=file.multipliers,
         design_based=plan.design_based,
-        ensemble=plan.weights.applied(members) if has_grid else None,
+        ensemble=ensemble,
         failures=failures,
         diagnostics={name: each for name, each in diagnostics.items() if each is not None},
         retrospectives={
-            name: retrospective(fit_of(member), plan.peels[name], progress=compute.progress)
-            for name, member in members.items()
+            name: retrospective(fit, plan.peels[name], progress=compute.progress)
+            for name, fit in fits.items()
             if name in plan.peels
         },
+        sensitivity=sensitivity,
+        recommended=recommended,
         coast=plan.coast,
         provenance={"inputs": plan.checksums},
     )

@@ -102,8 +102,6 @@ def recommend(candidates: list[Candidate], *, refit: bool, backend: str) -> Reco
 
 def from_design(design: DesignBased) -> Recommended:
     """What a run without a model or a grid recommends."""
-    if not math.isfinite(design.total.abundance):
-        return _withheld("The survey has no grid, and its strata have no areas.", "Give one or the other.")
     if not math.isfinite(design.total.cv):
         return _withheld("The design-based estimate has no CV.", "Attend to its warning.")
     totals = {
@@ -121,9 +119,11 @@ def _withheld(reason: str, remedy: str) -> Recommended:
 
 
 def _distinct(candidates: list[Candidate]) -> list[Candidate]:
-    """The heaviest of the models that share their covariates, with the weight of them all."""
+    """The heaviest sound one of the models that share their covariates, with the weight of them all."""
     groups: dict[tuple[str, ...], list[Candidate]] = {}
-    for candidate in sorted(candidates, key=lambda each: -each.weight):
+    for candidate in sorted(
+        candidates, key=lambda each: (each.fit is None or not is_sound(each.fit), -each.weight)
+    ):
         key = (candidate.problem.counts.response, *sorted(covariates_of(candidate.problem)))
         groups.setdefault(key, []).append(candidate)
     return [replace(group[0], weight=sum(each.weight for each in group)) for group in groups.values()]

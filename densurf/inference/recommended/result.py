@@ -152,7 +152,8 @@ class Recommended(Displayed):
         """The estimate that `to_state` stored."""
 
         def total(stored: State) -> RecommendedTotal:
-            return RecommendedTotal(**stored | {"interval": tuple(stored["interval"])})
+            low, high = stored["interval"]
+            return RecommendedTotal(stored["abundance"], stored["cv"], (low, high), stored["components"])
 
         regions = {each["label"]: total(each["total"]) for each in state["regions"]}
         times = {each["label"]: total(each["total"]) for each in state["times"]}

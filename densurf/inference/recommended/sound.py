@@ -38,14 +38,17 @@ def is_sound(fit: Fit) -> bool:
 
 
 def stands(fit: Fit) -> bool:
-    """Whether a fit needs no other form.
+    """Whether a fit can be used as it is."""
+    failed = any(check.grave and check.name != "extrapolation" for check in fit.checks)
+    return not failed and needs_no_other_form(fit.problem)
 
-    Without positions it has no field to mend. With several times its fields are settled by several surveys,
-    so that weak priors would change nothing, and a refit would cost as much as the fit.
+
+def needs_no_other_form(problem: Problem) -> bool:
+    """Without positions a model has no field to mend.
+
+    With several times its fields are settled by several surveys, so that weak priors would change nothing,
+    and a refit would cost as much as the fit.
     """
-    problem = fit.problem
-    if any(check.grave and check.name != "extrapolation" for check in fit.checks):
-        return False
     spatial = [term for term in problem.terms if is_spatial(term)]
     fields_alone = bool(spatial) and all(traits(term).mesh is not None for term in spatial)
     return _places(problem) is None or (len(problem.grid.times) > 1 and fields_alone)

@@ -81,7 +81,7 @@ def analyse(fit: Fit, budget: float | None, backend: str) -> SensitivityAnalysis
     models, left_out = [], list(_without_variants(problem))
     for alternative in affordable:
         try:
-            models.append(alternative.fitted(problem, backend))
+            models.append(alternative.fitted(fit, backend))
         except InputError as error:
             left_out.append(f"The {alternative.name}. {error}")
     unaffordable = [f"the {each.name}" for each in alternatives if each not in affordable]

@@ -8,6 +8,7 @@ from densurf._support.errors import ConvergenceError
 from densurf.bases.variants import COARSER, FINER, LARGER, SMALLER, variants_of
 from densurf.inference.sensitivity.result import Variant
 from densurf.model.checks.remedies import family_roles, whole_numbers
+from densurf.model.fit import Fit
 from densurf.model.fitting import fit_problem
 from densurf.model.problem import Problem
 
@@ -23,10 +24,14 @@ class Alternative:
     changes: dict[str, Any]
     cost: float
 
-    def fitted(self, problem: Problem, backend: str) -> Variant:
-        """Raises InputError where the data cannot carry this model."""
+    def fitted(self, original: Fit, backend: str) -> Variant:
+        """Raises InputError where the data cannot carry this model.
+
+        Smooths, whose cold fit is the best of several searches, make just one, from the `original`.
+        """
+        problem = original.problem.with_model(**self.changes)
         try:
-            fit = fit_problem(problem.with_model(**self.changes), backend)
+            fit = fit_problem(problem, backend, original if len(problem.model.starts) > 1 else None)
         except ConvergenceError:
             return Variant(self.name, "model", failure="did not converge")
         estimate, grave = fit.abundance(), dict.fromkeys(check.name for check in fit.checks if check.grave)

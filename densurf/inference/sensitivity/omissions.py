@@ -91,7 +91,7 @@ def refitted(fit: Fit, omissions: Sequence[Omission], backend: str) -> list[Vari
                 continue
             in_terms = variances(batch[rows], solution.theta[rows], solution.latent[rows])
             cvs = np.sqrt(in_terms / totals[rows] ** 2 + others)
-        for row, cv in zip(rows, cvs, strict=True):
+        for row, cv in zip(rows.tolist(), cvs, strict=True):
             name = members[row].name
             variants[name] = Variant(name, "data", float(totals[row]), float(cv))
     return list(variants.values())

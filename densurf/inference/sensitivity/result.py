@@ -111,7 +111,7 @@ class SensitivityAnalysis(Displayed):
         return cls(state["abundance"], state["cv"], variants, checks, tuple(state["left_out"]))
 
     def __repr__(self) -> str:
-        rows = [
+        rows: list[list[str | float]] = [
             [printable(each.name), each.abundance, each.cv, each.abundance / self.abundance, each.failure]
             for each in self.notable()
         ]

@@ -13,13 +13,14 @@ from densurf._support.arguments import require_kind
 from densurf._support.errors import InputError
 from densurf.distance.design_based.records import DesignBased, StratumEstimate
 from densurf.inference.bootstrap.result import Bootstrap
+from densurf.inference.recommended.result import Recommended, RecommendedTotal
 from densurf.inference.yearly_index import index
 from densurf.model.estimate import Estimate
 from densurf.results.plots import atlas, canvas
 from densurf.results.plots.atlas import Surface
 from densurf.results.plots.intervals import draw_intervals
 
-Total: TypeAlias = Surface | Estimate | DesignBased | StratumEstimate
+Total: TypeAlias = Surface | Estimate | DesignBased | StratumEstimate | Recommended | RecommendedTotal
 
 SOURCES = {
     "model": "Density surface",
@@ -33,10 +34,10 @@ SOURCES = {
 """The name of each source of variance, in the order of their colours."""
 
 
-def estimate_of(total: Total) -> Estimate | StratumEstimate:
-    if isinstance(total, DesignBased):
+def estimate_of(total: Total) -> Estimate | StratumEstimate | RecommendedTotal:
+    if isinstance(total, DesignBased | Recommended):
         return total.total
-    if isinstance(total, Estimate | StratumEstimate):
+    if isinstance(total, Estimate | StratumEstimate | RecommendedTotal):
         return total
     atlas.first_fit(total)
     return total.abundance()
@@ -51,7 +52,9 @@ def components_of(total: Total) -> dict[str, float]:
     estimate = estimate_of(total)
     if isinstance(estimate, StratumEstimate):
         return {name: getattr(estimate, f"cv_{name}") for name in ("encounter", "detection", "multipliers")}
-    renamed = {"bootstrap": "detection"} if getattr(total, "kind", None) == "detection" else {}
+    renamed = {"sampling": "encounter"}
+    if getattr(total, "kind", None) == "detection":
+        renamed["bootstrap"] = "detection"
     return {renamed.get(source, source): cv for source, cv in estimate.components.items()}
 
 

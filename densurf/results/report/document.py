@@ -7,11 +7,13 @@ from densurf.results.plots import canvas
 from densurf.results.report import (
     detection,
     estimates,
+    headline,
     indices,
     maps,
     methods,
     models,
     residuals,
+    sensitivity,
     uncertainty,
 )
 from densurf.results.report.page import Page
@@ -21,6 +23,7 @@ _SECTIONS = {
     "estimates": estimates.write,
     "index": indices.write,
     "sources of variance": uncertainty.write_variance,
+    "sensitivity": sensitivity.write,
     "detection": detection.write,
     "maps": maps.write,
     "models": models.write,
@@ -33,7 +36,7 @@ _SECTIONS = {
 def write_report(results: Contents, path: str | Path) -> None:
     """Write one HTML file that needs nothing else."""
     page = Page(results.title or "Abundance estimate", methods.survey_in_brief(results))
-    estimates.write_headline(page, results)
+    headline.write(page, results)
     page.warnings(warnings_of(results))
     with canvas.house_style():
         for name, write in _SECTIONS.items():

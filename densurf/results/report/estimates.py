@@ -1,4 +1,4 @@
-"""The report's answer, and every estimate beside it."""
+"""The report's section on every estimate."""
 
 import math
 
@@ -16,13 +16,12 @@ from densurf.results.report.wording import (
     decimal,
     joined,
     percent,
-    plural,
     reserved,
     span,
     total_cells,
 )
 
-_MOST_BARS, _MOST_LISTED = 30, 6
+_MOST_BARS = 30
 
 
 def surfaces_of(results: Contents) -> dict[str, Surface]:
@@ -54,83 +53,15 @@ def leading(results: Contents) -> dict[str, Surface]:
 
 def totals_of(results: Contents) -> dict[str, totals.Total]:
     known = {name: each for name, each in designs_of(results).items() if math.isfinite(each.abundance)}
-    return {**surfaces_of(results), **known}
+    return {**_recommended(results), **surfaces_of(results), **known}
 
 
-def write_headline(page: Page, results: Contents) -> None:
-    lead, design = leading(results), results.design_based
-    if len(lead) == 1:
-        _model_headline(page, results, *lead.popitem())
-    elif lead:
-        page.headline("Abundance", f"{len(lead)} separate estimates", *_in_brief(lead))
-    elif design is not None:
-        _design_headline(page, results, design)
-    else:
-        reason = (
-            "No model converged." if results.failures and not results.models else "The survey has no grid."
-        )
-        page.headline("Abundance", "Not estimated", reason if results.models or results.failures else "")
-
-
-def _in_brief(surfaces: dict[str, Surface]) -> list[str]:
-    estimates = [(name, surface.abundance()) for name, surface in surfaces.items()]
-    lines = [
-        f"{name}: {amount(each.abundance)}. {_precision(each.cv, each.interval)}" for name, each in estimates
-    ]
-    return ["The models were not combined into an ensemble.", *(lines if len(lines) <= _MOST_LISTED else [])]
-
-
-def _precision(cv: float, interval: tuple[float, float]) -> str:
-    if not math.isfinite(cv):
-        return "Its uncertainty cannot be estimated: see the warnings."
-    return f"95% interval {span(interval)}; CV {decimal(cv)}"
-
-
-def _uncorrected(results: Contents) -> str:
-    if results.detection is None or results.multipliers:
-        return ""
-    return "Nothing is added for animals that were missed at zero distance or could not be seen."
-
-
-def _model_headline(page: Page, results: Contents, name: str, surface: Surface) -> None:
-    fit, estimate = atlas.first_fit(surface), surface.abundance()
-    grid, (factor, unit) = fit.problem.grid, atlas.area_reading(results.survey)
-    area, noun = grid.area.sum() / max(len(grid.times), 1) / factor, atlas.counted_name(fit)
-    source = f"the model {name}"
-    if results.ensemble is not None:
-        source = f"an ensemble of {plural(len(results.ensemble.members), 'model')}"
-    label = {"animals": "Abundance", "groups": "Number of groups"}.get(
-        noun, f"Total {results.survey.response}"
-    )
-    if len(grid.times) > 1:
-        label += f", as a mean over {len(grid.times):,} values of {grid.time_column}"
-    details = [
-        f"From {source}, over {shown(area)} {unit}: a mean of {shown(estimate.abundance / area)} per {unit}."
-    ]
-    details.append(_uncorrected(results))
-    page.headline(
-        label, amount(estimate.abundance), _precision(estimate.cv, estimate.interval), " ".join(details)
-    )
-
-
-def _design_headline(page: Page, results: Contents, design: DesignBased) -> None:
-    total, (factor, unit) = design.total, atlas.area_reading(results.survey)
-    source = "A design-based estimate" + (", since no model converged" if results.failures else "")
-    if math.isfinite(total.abundance):
-        where = (
-            f"over {shown(total.area / factor)} {unit}: a mean of {shown(total.density * factor)} per {unit}"
-        )
-        page.headline(
-            "Abundance",
-            amount(total.abundance),
-            _precision(total.cv, total.interval),
-            f"{source}, {where}. {_uncorrected(results)}",
-        )
-        return
-    low, high = total.density_interval
-    precision = _precision(total.cv, (low * factor, high * factor))
-    note = f"{source}. No area was given, so there is no abundance."
-    page.headline(f"Density per {unit}", shown(total.density * factor), precision, note)
+def _recommended(results: Contents) -> dict[str, totals.Total]:
+    """Without a surface it is the design-based estimate, which has its own row."""
+    estimate = results.recommended
+    if estimate is None or estimate.withheld or not surfaces_of(results):
+        return {}
+    return {reserved("Recommended", results): estimate.total}
 
 
 def write(page: Page, results: Contents) -> None:
@@ -164,7 +95,7 @@ def _write_totals(page: Page, results: Contents) -> None:
     caption = (
         "The estimates. A model's is corrected for the bias of summing a surface fitted on the log scale."
     )
-    lead = list(leading(results))
+    lead = list(_recommended(results) or leading(results))
     page.table(header, rows, caption + _area_note(results), strong=[0] if len(lead) == 1 else [])
     if len(named) > 1:
         reference = lead[0] if len(lead) == 1 else None
@@ -190,14 +121,21 @@ def _write_parts(page: Page, results: Contents) -> None:
     grids = {name: atlas.first_fit(surface).problem.grid for name, surface in surfaces.items()}
     regions = grids[next(iter(grids))].regions
     shown_surfaces = surfaces if len(regions) * len(surfaces) <= _MOST_BARS else leading(results)
-    rows = [
-        [region, name, *total_cells(surface.abundance(region))]
-        for region in regions
-        for name, surface in shown_surfaces.items()
-    ]
-    firsts = range(0, len(rows), len(shown_surfaces)) if results.ensemble and len(shown_surfaces) > 1 else ()
+    recommended = results.recommended if _recommended(results) else None
+    rows, firsts = list[list[str]](), []
+    for region in regions:
+        named: dict[str, totals.Total] = {
+            name: each.abundance(region) for name, each in shown_surfaces.items()
+        }
+        if recommended and region in recommended.regions:
+            named = {reserved("Recommended", results): recommended.regions[region], **named}
+        firsts += [len(rows)] if len(named) > 1 and (recommended or results.ensemble) else []
+        rows += [[region, name, *total_cells(total)] for name, total in named.items()]
     header = [f"Region ({results.survey.regions})", "Estimate", *TOTAL_HEADER]
     page.table(header, rows, "The total of each region.", strong=firsts)
+    if recommended and len(recommended.times) > 1:
+        rows = [[time, *total_cells(total)] for time, total in recommended.times.items()]
+        page.table(["Time", *TOTAL_HEADER], rows, "The recommended estimate at each time.")
 
 
 def _write_strata(page: Page, results: Contents, design: DesignBased) -> None:

@@ -13,6 +13,10 @@ _BOOTSTRAPS = {
     "parametric": "counts simulated from the model, and their variance replaced the model's",
     "nonparametric": "resamples of the transects within strata, and their variance replaced that of the "
     "model and of any detection function",
+    "weighted": "random weightings of the transects within strata, and their variance replaced that of the "
+    "model and of any detection function",
+    "jackknife": "surveys that each lack some transects, and the jackknife's variance replaced that of the "
+    "model and of any detection function that could be refitted",
 }
 _RESPONSES = {
     "individuals": "the number of animals",
@@ -133,6 +137,8 @@ def _modelling(results: Contents) -> Iterator[str]:
 
 
 def _uncertainty(results: Contents) -> Iterator[str]:
+    if (estimate := results.recommended) is not None and not estimate.withheld:
+        yield f"The recommended estimate was made thus. {estimate.method}"
     groups: dict[tuple[str, int], list[str]] = {}
     for name, each in results.bootstraps.items():
         groups.setdefault((each.kind, len(each)), []).append(name)

@@ -29,7 +29,7 @@ def write(page: Page, results: Contents) -> None:
         "a count family and a continuous one, nor under REML between different fixed effects."
     )
     page.table(header, [_model_row(name, fit) for name, fit in fits.items()], caption)
-    _write_checks(page, fits)
+    _write_checks(page, results)
     rows = [row for name, fit in fits.items() for row in _term_rows(name, fit, results)]
     caption = "The terms. An EDF near the size, with a k-index well under 1, suggests too small a basis."
     page.table(["Model", "Term", "Size", "EDF", "k-index", "Parameters"], rows, caption)
@@ -86,10 +86,12 @@ def _model_row(name: str, fit: Fit) -> list[Cell]:
     ]
 
 
-def _write_checks(page: Page, fits: dict[str, Fit]) -> None:
+def _write_checks(page: Page, results: Contents) -> None:
     rows, failed = list[list[str]](), list[int]()
+    checks = {name: fit.checks for name, fit in results.fits.items()}
+    checks |= {name: checks[name] + analysis.checks for name, analysis in results.sensitivity.items()}
     for check, kind in CHECKS.items():
-        names = [name for name, fit in fits.items() if any(each.name == check for each in fit.checks)]
+        names = [name for name, own in checks.items() if any(each.name == check for each in own)]
         if not names and not kind.every_fit:
             continue
         failed += [len(rows)] if names else []

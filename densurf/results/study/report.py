@@ -21,6 +21,8 @@ _MEANINGS = {
     "Coverage": "How often the 95% interval held the truth. An estimate without an interval is a miss.",
     "T coverage": "The same of the small-sample interval, which takes Student's t in place of the normal.",
     "Width": "The median width of the interval, as a share of the truth.",
+    "Interval score": "The interval's width on the log scale, plus 40 times any distance by which it missed. "
+    "Lower is better.",
     "Map error": "The sum over cells of the absolute error in abundance, as a share of the true total.",
     "Failures": "Surveys that gave no estimate. The other measures leave them out.",
     "Time": "Milliseconds to analyse a survey in a batch, and to build the basis on a layout.",

@@ -27,6 +27,7 @@ SECTIONS = (
     "multipliers",
     "design_based",
     "diagnostics",
+    "sensitivity",
     "bootstrap",
     "retrospective",
     "ensemble",

@@ -1,16 +1,19 @@
-"""A run file's `[bootstrap]` and `[diagnostics]`, checked now so that no fit is wasted on them."""
+"""A run file's `[bootstrap]`, `[diagnostics]` and `[sensitivity]`, checked before any fit is wasted."""
 
 import inspect
 from collections.abc import Callable
 from typing import Any
 
+from densurf._support.arguments import require_number
 from densurf._support.errors import InputError
 from densurf._support.streams import require_seed
 from densurf.distance.detection import Detection
+from densurf.inference.bootstrap.result import Kind
 from densurf.inference.bootstrap.run import MOST_REPLICATES, bootstrap
 from densurf.inference.bootstrap.schemes import read_draws
 from densurf.inference.bootstrap.transects import Transects
 from densurf.inference.diagnostics.diagnose import diagnose
+from densurf.inference.sensitivity.analysis import sensitivity
 from densurf.survey.survey import Survey
 from densurf.tables.source import TableSource
 from densurf.workflow.run_file.section import Section
@@ -40,9 +43,17 @@ def read_diagnostics(section: Section) -> dict[str, Any] | None:
     return options if count else None
 
 
+def read_budget(section: Section) -> float | None:
+    """That of each model's sensitivity analysis, or None for the default."""
+    budget: float | None = section.keywords(sensitivity, without=("result", "backend")).get("budget")
+    with section.blamed():
+        require_number(budget or 0, "budget", least=0)
+    return budget
+
+
 def check_against_data(options: dict[str, Any], survey: Survey, detection: Detection | None) -> None:
     names = () if detection is None else detection.names
-    kind = options.get("kind") or ("detection" if names else "parametric")
+    kind: Kind = options.get("kind") or ("detection" if names else "parametric")
     if kind == "detection" and not names:
         raise InputError('there are no detection parameters to draw. Use kind = "parametric" or "weighted".')
     if kind != "detection" and kind != "parametric":

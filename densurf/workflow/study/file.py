@@ -13,16 +13,17 @@ from densurf.simulation.contest import Contest
 from densurf.simulation.designs import Design, Lines, Photographs, Points, Zigzag
 from densurf.simulation.effort import Effort
 from densurf.simulation.observer import Observer
+from densurf.simulation.patterns import Clusters, Edge, HotSpots
 from densurf.simulation.region import Region
 from densurf.simulation.study import Study
-from densurf.simulation.surfaces import HotSpots, Matern, Raster
+from densurf.simulation.surfaces import Matern, Raster
 from densurf.simulation.truth import Truth
 from densurf.tables.findings import Findings
 from densurf.tables.source import TableSource
 from densurf.workflow.run_file import RunFile, Section, read_family
 
 _DESIGNS = {"lines": Lines, "zigzag": Zigzag, "points": Points, "photographs": Photographs, "effort": Effort}
-_SURFACES = {"matern": Matern, "hot_spots": HotSpots, "raster": Raster}
+_SURFACES = {"matern": Matern, "hot_spots": HotSpots, "clusters": Clusters, "edge": Edge, "raster": Raster}
 _DENSITIES = ("density", *_SURFACES, "fit")
 _PLACES = {"outline", "grid", "like"}
 
