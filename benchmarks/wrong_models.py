@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 import densurf
 from densurf.distance.counts import Counts
 from densurf.inference.recommended import cautions
-from densurf.inference.recommended.calibration import Observed
+from densurf.inference.recommended.observed import Observed
 from densurf.inference.recommended.occasions import occasions_of
 from densurf.inference.recommended.recommend import weighted_totals
 from densurf.model.places import along_transects, successive, transect_codes
@@ -28,8 +28,8 @@ from densurf.model.problem import Problem
 from densurf.simulation.detections import fit_detections
 from densurf.simulation.fits import fit_together
 
-FIRST_REPLICATE = 500_000
-"""The method was settled on replicates under 101,000."""
+FIRST_REPLICATE = 700_000
+"""The method was settled on other replicates."""
 DETECTION = {"key": "half_normal", "formula": "1", "truncation": 1.0}
 AT_ONCE = 50
 
@@ -88,11 +88,11 @@ def layout_of(design, source, folder):
         x, y = (each.ravel() for each in np.meshgrid(np.arange(4, 160, 8.0), np.arange(4, 120, 8.0)))
         segments = pd.DataFrame({"Sample.Label": range(len(x)), "x": x, "y": y, "Effort": 2})
         return Layout(segments, source.GRID, None, box, visits=2)
-    if design == "zigzag":
+    if design in ("lines", "zigzag"):
         leg, step = np.divmod(np.arange(200), 20)
-        along = (step + 0.5) / 20
-        places = {"x": 160 * np.where(leg % 2, 1 - along, along), "y": 12 * (leg + along)}
-        steps = np.column_stack([np.where(leg % 2, -8.0, 8.0), np.full(200, 0.6)])
+        along, rise = (step + 0.5) / 20, 12 * (design == "zigzag")
+        places = {"x": 160 * np.where(leg % 2, 1 - along, along), "y": 12 * leg + 6 + rise * (along - 0.5)}
+        steps = np.column_stack([np.where(leg % 2, -8.0, 8.0), np.full(200, rise / 20)])
         labels = {"Sample.Label": range(200), "Transect.Label": leg, "Effort": np.hypot(*steps.T)}
         return Layout(pd.DataFrame(labels | places), source.GRID, steps, box)
     segments = pd.read_csv(folder / "data" / "beluga" / "segments_2022.csv")
@@ -112,7 +112,7 @@ def layout_of(design, source, folder):
 
 def surveys_of(design, name, replicates, source, folder):
     """Each survey and its true number. Only the first goes through `read_survey`, which is slow."""
-    layout = None if design == "lines" else layout_of(design, source, folder)
+    layout = None if design == "lines" and name in source.NAMES else layout_of(design, source, folder)
     first = None
     for replicate in replicates:
         if layout is None:
@@ -194,14 +194,13 @@ def main():
     for design in options.designs:
         others = [name for name in source.NAMES if name not in ("gap", "trend")] + ["pareto"]
         found = {}
-        for name in source.NAMES if design == "lines" else others:
+        for name in [*source.NAMES, "pareto"] if design == "lines" else others:
             rows = estimates(design, name, options.surveys, source, options.folder, options.rivals)
             found |= {(key, name): summarised(own, options.surveys) for key, own in rows.groupby("estimator")}
         table = pd.DataFrame(found).T.sort_index(level=0, sort_remaining=False)
-        means = table.drop("trend", level=1, errors="ignore").groupby(level=0).mean()
-        print(
-            f"\n{design}\n{table.round(2).to_string()}\nMeans, without trend:\n{means.round(3).to_string()}"
-        )
+        means = table.drop(["trend", "pareto"] if design == "lines" else [], level=1).groupby(level=0).mean()
+        print(f"\n{design}\n{table.round(2).to_string()}")
+        print(f"Means, on lines without trend and pareto:\n{means.round(3).to_string()}", flush=True)
 
 
 if __name__ == "__main__":

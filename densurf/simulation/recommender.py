@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from densurf.distance.counts import Counts
-from densurf.inference.recommended.calibration import Observed
+from densurf.inference.recommended.observed import Observed
 from densurf.inference.recommended.occasions import Occasion, occasions_of
 from densurf.inference.recommended.recommend import weighted_totals
 from densurf.inference.recommended.result import RecommendedTotal

@@ -6,68 +6,19 @@ of the right shape removes error, and one of the wrong shape adds no bias to fir
 estimator (Särndal, Swensson and Wretman 1992).
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from densurf.distance.counts import Counts
-from densurf.inference.recommended.kriging import Evidence, Target
+from densurf.inference.recommended.kriging import Evidence, Kriged, Target
+from densurf.inference.recommended.observed import Observed
 from densurf.inference.recommended.occasions import Occasion
 from densurf.inference.recommended.surfaces import Densities
 from densurf.inference.recommended.tally import Tally
 
-
-@dataclass(frozen=True, eq=False)
-class Observed:
-    """A survey's counts, with how each segment's is made up. Arrays are (segments,)."""
-
-    counts: Counts
-
-    @property
-    def response(self) -> np.ndarray:
-        return np.asarray(self.counts.batch.response[0])
-
-    @cached_property
-    def exposure(self) -> np.ndarray:
-        return np.asarray(np.exp(self.counts.batch.offset[0]))
-
-    @cached_property
-    def sightings(self) -> tuple[np.ndarray, np.ndarray]:
-        """The sum of the squares of what each segment's sightings add to it, and the largest of them.
-
-        A column of counts is taken for single animals, and a column of amounts for no sightings at all.
-        """
-        response = self.response
-        if self.counts.survey.response is not None:
-            whole_numbers = np.array_equal(response, np.round(response))
-            return whole_numbers * response, whole_numbers * np.minimum(response, 1)
-        seen = self.counts.sightings
-        segments = seen["segment"].to_numpy(int)
-        counts_groups = self.counts.response.endswith("groups")
-        sizes = np.ones(len(seen)) if counts_groups else seen["size"].to_numpy(float)
-        in_segment = np.bincount(segments, sizes, len(response))
-        adds = (
-            sizes
-            * np.divide(response, in_segment, out=np.zeros(len(response)), where=in_segment > 0)[segments]
-        )
-        largest = np.zeros(len(response))
-        np.maximum.at(largest, segments, adds)
-        return np.bincount(segments, adds**2, len(response)), largest
-
-    @cached_property
-    def typical(self) -> float:
-        """The size of the mean sighting, or else the median of the responses above zero."""
-        if self.counts.survey.response is None:
-            return float(self.response.sum() / len(self.counts.sightings))
-        return float(np.median(self.response[self.response > 0]))
-
-    def errors(self, rows: np.ndarray, parts: np.ndarray) -> dict[str, np.ndarray]:
-        """A `Tally`'s errors, for a total that is the sum of `parts` from some `rows` of the segments."""
-        return {
-            source: (response - offset)[:, rows] @ parts
-            for source, (response, offset) in self.counts.errors.items()
-        }
+_LEAST_FREEDOM = 9
+"""Fewer mean that a few counts dominate. That is skew, for which the log scale is the remedy."""
 
 
 class Calibration:
@@ -84,16 +35,16 @@ class Calibration:
     @cached_property
     def whole(self) -> Tally:
         """Where nothing was seen, half a sighting stands in, as under Jeffreys' prior for a count."""
-        weights, variance = self._whole_weights
+        weights = self._whole.weights
         seen = weights @ self.response
         unseen = 0.0 if seen > 0 else self._one_sighting(weights) / 2
-        tally = self._tally(weights, seen + unseen, variance + 2 * unseen**2)
+        tally = self._tally(self._whole, seen + unseen, 2 * unseen**2)
         return tally.times(self.trend_cells.sum() / (weights @ self.expected))
 
     @property
     def contributions(self) -> np.ndarray:
         """The share of the whole that each row's count gives."""
-        parts = self._whole_weights[0] * self.response
+        parts = self._whole.weights * self.response
         return np.asarray(parts / (parts.sum() or 1.0))
 
     def regions(self, members: list[np.ndarray], surface: Densities) -> list[Tally]:
@@ -111,18 +62,18 @@ class Calibration:
                 tallies.append(self.whole.times(0.0))
                 continue
             local = self.occasion.kriging is not None
-            weights, variance = self._weights(self.occasion.target(among) if local else None)
-            one = self._one_sighting(weights)
-            near = self._tally(weights, weights @ self.response + one, variance + one**2)
-            tallies.append(near.times(modelled[among].sum() / (weights @ fitted + one)))
+            kriged = self._kriged(self.occasion.target(among) if local else None)
+            one = self._one_sighting(kriged.weights)
+            near = self._tally(kriged, kriged.weights @ self.response + one, one**2)
+            tallies.append(near.times(modelled[among].sum() / (kriged.weights @ fitted + one)))
         scale = self.whole.abundance / sum(tally.abundance for tally in tallies)
         return [tally.times(scale) for tally in tallies]
 
     @cached_property
-    def _whole_weights(self) -> tuple[np.ndarray, float]:
-        return self._weights(None if self.occasion.kriging is None else self.occasion.whole)
+    def _whole(self) -> Kriged:
+        return self._kriged(None if self.occasion.kriging is None else self.occasion.whole)
 
-    def _weights(self, target: Target | None) -> tuple[np.ndarray, float]:
+    def _kriged(self, target: Target | None) -> Kriged:
         """Each row's w for a total, and the variance of sum(w y) about what it stands for.
 
         Without positions every row has one weight, and the variance is that among the transects.
@@ -130,9 +81,10 @@ class Calibration:
         if target is None:
             residuals = np.bincount(self.occasion.transects, self._residuals)
             count = len(residuals)
-            return np.ones(len(self.response)), float(count / (count - 1) * residuals @ residuals)
+            variance = float(count / (count - 1) * residuals @ residuals)
+            return Kriged(np.ones(len(self.response)), variance, count - 1)
         kriged = self._evidence.kriged(target)
-        return (kriged.weights / self._pooled(self.exposure))[self.occasion.patches], kriged.variance
+        return kriged._replace(weights=(kriged.weights / self._pooled(self.exposure))[self.occasion.patches])
 
     @cached_property
     def _residuals(self) -> np.ndarray:
@@ -153,20 +105,27 @@ class Calibration:
         stands_for = weights * self.exposure
         return float(self.observed.typical * (stands_for @ weights) / stands_for.sum())
 
-    def _tally(self, weights: np.ndarray, total: float, variance: float) -> Tally:
+    def _giants(self, weights: np.ndarray) -> float:
+        """Their share of a total, from the effective number of sightings behind it (Kish 1965)."""
+        groups = self.observed.groups[self.occasion.rows]
+        if not weights @ groups > 0:
+            return 0.0
+        sightings = (weights @ groups) ** 2 / (weights**2 @ groups)
+        return self.observed.tail.unseen_share(sightings, self.area.sum() / self.exposure.sum())
+
+    def _tally(self, kriged: Kriged, total: float, added_variance: float) -> Tally:
         """No pattern makes a total surer than the chance of each sighting allows, so that is a floor."""
-        rows = self.occasion.rows
-        squares, largest = (each[rows] for each in self.observed.sightings)
+        rows, weights = self.occasion.rows, kriged.weights
         parts = weights * (self.response if weights @ self.response > 0 else self.expected)
         return Tally(
             float(total),
-            max(variance, float(weights**2 @ squares)),
-            self.occasion.transect_count - 1,
-            float(np.max(weights * largest)),
+            max(kriged.variance + added_variance, float(weights**2 @ self.observed.squares[rows])),
+            min(self.occasion.transect_count - 1, max(kriged.freedom, _LEAST_FREEDOM)),
+            float(total * self._giants(weights)),
             self.observed.errors(rows, parts * total / parts.sum()),
         )
 
 
 def modelled(like: Tally, abundance: float) -> Tally:
     """A total that only a model gives, with the errors of detection of another. The model's come later."""
-    return replace(like.times(abundance / like.abundance), sampling=0.0, largest=0.0)
+    return replace(like.times(abundance / like.abundance), sampling=0.0, giants=0.0)

@@ -14,7 +14,8 @@ from densurf.model.problem import Problem
 
 _SOME_BEYOND, _MUCH_BEYOND = 0.1, 0.25
 """Shares of the ground. If a quarter is five times as dense as the rest, the total is out twofold."""
-_TWOFOLD = 2.0
+_TWOFOLD_IN_REACH = 1.75
+"""An upper limit this many times the estimate leaves about one chance in 100 that the truth is twice it."""
 _LARGE_SHARE = 0.2
 _TIMES_EVEN = 5.0
 """A segment that gives a large share is notable only if it is this many times an occupied one's mean."""
@@ -29,12 +30,12 @@ def check_weighted(problem: Problem, totals: WeightedTotals) -> list[Check]:
 
 
 def check_precision(total: RecommendedTotal) -> Iterator[Check]:
-    if not total.interval[1] <= _TWOFOLD * total.abundance:
+    if not total.interval[1] <= _TWOFOLD_IN_REACH * total.abundance:
         yield Check(
             "precision",
-            "The true number could be over twice the estimate: the interval reaches "
+            "The true number could be twice the estimate: even the 95% interval reaches "
             f"{shown(total.interval[1])}.",
-            "The sightings or the transects are few, or a few patches hold most of the animals.",
+            "The sightings or the transects are few, or a few patches or groups hold most of the animals.",
             "Report the interval, and rest any limit on its lower end. Only more effort will narrow it.",
             "grave",
         )

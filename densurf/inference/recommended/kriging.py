@@ -39,10 +39,14 @@ class Target(NamedTuple):
 
 
 class Kriged(NamedTuple):
-    """The `weights` (patches,) of a total, which are areas, and the `variance` of its error."""
+    """The `weights` (patches,) of a total, which are areas, and the `variance` of its error.
+
+    `freedom` is Welch's for that variance, which a few large residuals can make small.
+    """
 
     weights: np.ndarray
     variance: float
+    freedom: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,11 +68,13 @@ class Evidence:
         A weight below zero is set to zero, so that no sighting lowers a total.
         """
         leaning = target.weights**2
-        scales = np.sum(leaning * self.squared_errors, axis=1) / leaning.sum(axis=1)
+        parts = (self.posterior * target.variances / leaning.sum(axis=1)) @ (leaning * self.squared_errors)
         totals = target.weights @ self.residuals
         between = (totals - self.posterior @ totals) ** 2
-        variance = self.posterior @ (scales * target.variances + between)
-        return Kriged(np.maximum(self.posterior @ target.weights, 0), float(variance))
+        # The fourth power of a normal residual has a mean of three times its variance squared.
+        freedom = 3 * parts.sum() ** 2 / (parts @ parts) if parts.any() else np.inf
+        variance = parts.sum() + self.posterior @ between
+        return Kriged(np.maximum(self.posterior @ target.weights, 0), float(variance), float(freedom))
 
 
 class Kriging:

@@ -12,7 +12,7 @@ from densurf.distance.design_based import DesignBased
 from densurf.inference.bootstrap.result import Bootstrap
 from densurf.inference.ensemble import Ensemble
 from densurf.inference.recommended import cautions
-from densurf.inference.recommended.calibration import Observed
+from densurf.inference.recommended.observed import Observed
 from densurf.inference.recommended.occasions import Occasion, occasions_of
 from densurf.inference.recommended.result import Recommended, RecommendedTotal
 from densurf.inference.recommended.sound import is_sound, sound_fit, stands

@@ -14,22 +14,22 @@ from densurf.inference.recommended.result import RecommendedTotal
 class Tally:
     """All are in animals, or their square.
 
-    `sampling` is the variance from what lies unseen, with its degrees of `freedom`. `largest` is what the
-    largest sighting adds. `errors` has, for detection and for the multipliers, the change (errors,) for one
-    SD of each independent error. `between_models` is the variance among an ensemble's trends.
+    `sampling` is the variance from what lies unseen, with its degrees of `freedom`. `giants` is what may be
+    in groups larger than were seen. `errors` has, for detection and for the multipliers, the change (errors,)
+    for one SD of each independent error. `between_models` is the variance among an ensemble's trends.
     """
 
     abundance: float
     sampling: float
     freedom: float
-    largest: float
+    giants: float
     errors: dict[str, np.ndarray]
     between_models: float = 0.0
 
     def times(self, factor: float) -> "Tally":
         errors = {source: factor * changes for source, changes in self.errors.items()}
         return Tally(
-            factor * self.abundance, factor**2 * self.sampling, self.freedom, factor * self.largest, errors
+            factor * self.abundance, factor**2 * self.sampling, self.freedom, factor * self.giants, errors
         )
 
     def at_least(self, cv: float) -> "Tally":
@@ -40,9 +40,8 @@ class Tally:
         """With its 95% interval, which is Student's on the log scale.
 
         The estimate is unbiased, so its log is too low by half its variance, and the interval is centred
-        that much higher. The upper limit allows for one more sighting as large as the largest, which a
-        skewed sample usually lacks (after Fay and Feuer 1997). Only the sampling variance is short of
-        degrees of freedom (Satterthwaite 1946).
+        that much higher. The upper limit adds the giant groups, which a sample usually lacks. Only the
+        sampling variance is short of degrees of freedom (Satterthwaite 1946).
         """
         if self.abundance == 0:  # A region of no area.
             return RecommendedTotal(0.0, math.nan, (0.0, 0.0), {})
@@ -55,10 +54,10 @@ class Tally:
         squared_cv = sum(relative.values())
         share = relative["sampling"] / squared_cv if squared_cv > 0 else 0.0
         quantile = special.stdtrit(self.freedom / share**2, 0.975) if share > 0 else special.ndtri(0.975)
-        below = math.log1p(squared_cv)
-        above = math.log1p(squared_cv + (self.largest / self.abundance) ** 2)
-        low = self.abundance * math.exp(below / 2 - quantile * math.sqrt(below))
-        high = self.abundance * math.exp(above / 2 + quantile * math.sqrt(above))
+        log_variance = math.log1p(squared_cv)
+        centre = self.abundance * math.exp(log_variance / 2)
+        factor = math.exp(quantile * math.sqrt(log_variance))
+        low, high = centre / factor, centre * factor + self.giants
         components = {source: math.sqrt(part) for source, part in relative.items()}
         return RecommendedTotal(self.abundance, math.sqrt(squared_cv), (low, high), components)
 
@@ -71,7 +70,7 @@ def summed(tallies: Sequence[Tally]) -> Tally:
         sum(tally.abundance for tally in tallies),
         sampling,
         sampling**2 / spread if spread > 0 else min(tally.freedom for tally in tallies),
-        max(tally.largest for tally in tallies),
+        math.hypot(*(tally.giants for tally in tallies)),
         {source: np.sum([tally.errors[source] for tally in tallies], axis=0) for source in tallies[0].errors},
     )
 
@@ -88,7 +87,7 @@ def averaged(tallies: Sequence[Tally], weights: np.ndarray) -> Tally:
         abundance,
         float(weights @ [tally.sampling for tally in tallies]),
         min(tally.freedom for tally in tallies),
-        float(weights @ [tally.largest for tally in tallies]),
+        float(weights @ [tally.giants for tally in tallies]),
         errors,
         float(weights @ (abundances - abundance) ** 2),
     )

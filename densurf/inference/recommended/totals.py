@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from densurf.inference.recommended.calibration import Calibration, Observed, modelled
+from densurf.inference.recommended.calibration import Calibration, modelled
+from densurf.inference.recommended.observed import Observed
 from densurf.inference.recommended.occasions import Occasion
 from densurf.inference.recommended.surfaces import Densities
 from densurf.inference.recommended.tally import Tally, summed

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from densurf.inference.recommended import kriging
+from densurf.inference.recommended.group_sizes import SizeTail
 from densurf.inference.recommended.patches import Patches, axis_covariances
 
 
@@ -67,3 +68,13 @@ def test_weights_and_errors_solve_the_ordinary_kriging_equations(along, across, 
     values, inverse = rng.normal(size=25), np.linalg.inv(system)[:25, :25]
     left_out = (inverse @ values) ** 2 / np.diag(inverse)
     assert method.evidence(values, values).squared_errors[candidate] == pytest.approx(left_out)
+
+
+def test_the_tail_of_group_sizes_gives_the_excess_of_a_pareto():
+    sizes = 1 + np.random.default_rng(3).pareto(1.5, 200_000)
+    tail = SizeTail.of(sizes)
+    assert tail.heaviness == pytest.approx(1 / 1.5, rel=0.1)
+    # The typical largest of 100 is 100^(2/3), and of 2,000 it is 2000^(2/3).
+    excess = np.mean(np.clip(sizes, 100 ** (2 / 3), 2000 ** (2 / 3)) - 100 ** (2 / 3))
+    assert tail.unseen_share(100, 20) == pytest.approx(excess / sizes.mean(), rel=0.2)
+    assert SizeTail.of(np.ones(50)).unseen_share(50, 20) == 0

@@ -10,7 +10,7 @@ import pytest
 import densurf
 from densurf import SPDE, ThinPlate
 from densurf.inference.recommended import cautions
-from densurf.inference.recommended.calibration import Observed
+from densurf.inference.recommended.observed import Observed
 from densurf.inference.recommended.occasions import occasions_of
 from densurf.inference.recommended.recommend import weighted_totals
 from tests.beluga import beluga_fit
@@ -208,8 +208,8 @@ def test_the_2022_belugas_have_one_total_on_every_mesh(reference_data):
     authors = recommended(beluga_fit(reference_data, 2022, "spde"))
     others = [recommended(beluga(reference_data, SPDE(max_edge=edge), 2022)) for edge in (12, 80)]
     assert [each.abundance for each in others] == pytest.approx([authors.abundance] * 2)
-    assert failed(authors) == {"influence"}
-    assert "holds 221 of the 781" in authors.warnings[0]
+    assert failed(authors) == {"influence", "precision"}
+    assert "holds 221 of the 781" in message(authors, "influence")
 
 
 def test_the_2017_belugas_are_near_the_papers(reference_data):
