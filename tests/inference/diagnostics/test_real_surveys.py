@@ -80,7 +80,7 @@ def test_a_thin_plate_of_ten_is_too_small_for_the_belugas(reference_data, year, 
 def test_harp_seals_on_a_coarse_mesh_are_flagged(reference_data):
     survey = real_survey(reference_data / "seals" / "hooded.toml", response="harp")[0]
     fitted = fit(survey, densurf.SPDE(max_edge=3), formula="x + y")
-    assert "mesh is too coarse for the range" in message(fitted, "short_range")
+    assert "Use the negative_binomial family" in message(fitted, "short_range")
     assert failed(fitted) >= {"correction", "concentration", "extrapolation", "precision"}
 
 
