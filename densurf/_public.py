@@ -18,6 +18,7 @@ from densurf.distance.design_based import DesignBased, StratumEstimate, design_b
 from densurf.distance.detection import Detection, fit_detection, fit_double_observer, rank_detections
 from densurf.distance.multipliers import Multiplier
 from densurf.engine.parameter import Normal
+from densurf.engine.steps import FitStep
 from densurf.inference.bootstrap.result import Bootstrap
 from densurf.inference.bootstrap.run import bootstrap
 from densurf.inference.diagnostics.diagnose import Diagnostics, diagnose
@@ -86,6 +87,7 @@ __all__ = [
     "Estimate",
     "Exponential",
     "Fit",
+    "FitStep",
     "Gamma",
     "Gaussian",
     "InPart",

@@ -1,14 +1,57 @@
 """One random stream a replicate, so that batch size, threads, backend and cluster cannot change a draw."""
 
 from numbers import Integral
+from typing import Any
 
 import numpy as np
+from numpy.random.bit_generator import ISeedSequence
 
 from densurf._support.errors import InputError
+
+# The constants of NumPy's SeedSequence, whose results NumPy has promised never to change.
+_POOL = 4
+_ABSORB = (0x43B0D7E5, 0x931E8875)
+_EMIT = (0x8B51F9DD, 0x58F38DED)
+_MIX = (0xCA01F9DD, 0x4973F715)
+_WORD = 2**32
 
 
 def stream(seed: int, *replicate: int) -> np.random.Generator:
     return np.random.Generator(np.random.PCG64(np.random.SeedSequence(seed, spawn_key=replicate)))
+
+
+def streams(seed: int, replicates: range) -> list[np.random.Generator]:
+    """The `stream` of each replicate. Their seeds are hashed together, which is several times as quick."""
+    if len(replicates) == 0 or max(int(seed) // _WORD ** (_POOL - 1), replicates[0], replicates[-1]) >= _WORD:
+        return [stream(seed, replicate) for replicate in replicates]
+    numbers = np.array(replicates, dtype=np.uint32)[:, None]
+
+    # 1. The seed fills the pool, in 16 hashes. The replicate's number is then mixed into each of its words.
+    pool = np.random.SeedSequence(seed).pool
+    pool = np.uint32(_MIX[0]) * pool - np.uint32(_MIX[1]) * _hashed(numbers, _ABSORB, _POOL**2, _POOL)
+    pool ^= pool >> 16
+
+    # 2. PCG64 takes eight words from the pool.
+    words = _hashed(np.tile(pool, 2), _EMIT, 0, 2 * _POOL).astype(np.uint64)
+    states = words[:, ::2] | words[:, 1::2] << np.uint64(32)
+    return [np.random.Generator(np.random.PCG64(_Hashed(state))) for state in states]  # type: ignore[arg-type]
+
+
+class _Hashed(ISeedSequence):
+    def __init__(self, state: np.ndarray) -> None:
+        self.state = state
+
+    def generate_state(self, n_words: int, dtype: Any = np.uint32) -> np.ndarray:
+        return self.state
+
+
+def _hashed(words: np.ndarray, constants: tuple[int, int], first: int, count: int) -> np.ndarray:
+    """`count` successive hashes (rows, count), after `first` others have advanced the multiplier."""
+    start, factor = constants
+    powers = [start * pow(factor, step, _WORD) % _WORD for step in range(first, first + count + 1)]
+    multipliers = np.array(powers, dtype=np.uint32)
+    hashed = (words ^ multipliers[:-1]) * multipliers[1:]
+    return np.asarray(hashed ^ hashed >> 16)
 
 
 def require_seed(seed: int) -> None:

@@ -1,6 +1,7 @@
 """The `densurf` command. Each module of `commands` is a subcommand, with a function named `command`."""
 
 import functools
+import gc
 import os
 import pkgutil
 import signal
@@ -19,6 +20,8 @@ from densurf._support.terminal import say, tell
 from densurf.cli import commands
 
 NOT_CONVERGED, BAD_INPUT, OWN_FAULT, INTERRUPTED = 1, 2, 70, 130
+_OBJECTS_A_COLLECTION = 100_000
+"""Imports, compilation and figures make many objects that live on. Python's 700 spends a tenth of a run."""
 _FIRST = ("example", "init", "check", "run")
 
 
@@ -39,6 +42,7 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     # threadpoolctl cannot limit Apple's Accelerate, which reads this before its first use.
     os.environ.setdefault("VECLIB_MAXIMUM_THREADS", "1")
+    gc.set_threshold(_OBJECTS_A_COLLECTION)
     application()(prog_name="densurf")
 
 

@@ -21,6 +21,9 @@ def cached(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     They are NUMBA_CACHE_DIR, the package, the user's cache folder, and a private temporary folder.
     """
 
+    # No kernel is passed as a C function, and each wrapper takes time to compile.
+    options["no_cfunc_wrapper"] = True
+
     def decorate(function: Callable[..., Any]) -> Any:
         try:
             return _compiled(function, options)

@@ -30,6 +30,9 @@ _MOST_CHORD_STEPS = 20.0
 _EXTRA_PRECONDITIONED_STEPS = 4
 """A preconditioner is already paid for, so it is worth a few more steps than a factor just made."""
 
+_MARGIN = 3
+"""Steps with an old factor go this far below the tolerance, so that the test with a new one will pass."""
+
 _VALUE_RESOLVES = 1e-6
 """The decrement below which the fall in the value is lost in its rounding. The decrement's own is not."""
 
@@ -111,7 +114,7 @@ class ModeFinder:
         # 1. Go as far as the preconditioner quickly leads.
         if preconditioner is not None:
             step, decrement = self._newton_step(preconditioner, point)
-            in_reach = (decrement > tolerance / 10) & (decrement < self.preconditioner_reach)
+            in_reach = (decrement > tolerance / _MARGIN) & (decrement < self.preconditioner_reach)
             start = NewtonState(point, preconditioner, step, decrement, in_reach, ~everyone, zeros)
             point, _ = self._descend(density, start, tolerance, preconditioned=True)
 
@@ -178,7 +181,7 @@ class ModeFinder:
         """
         xp = self.xp
         patience = self.chord_steps + (_EXTRA_PRECONDITIONED_STEPS if preconditioned else 0)
-        target = tolerance / 10
+        target = tolerance / _MARGIN
 
         def try_step(best: _Descent) -> _Descent:
             # 1. Evaluate the trial point, and the next step from it.

@@ -25,7 +25,7 @@ class FitStep:
     Examples
     --------
     >>> print(FitStep("search", 4, -6418.3387, 27.2))
-    step 4, log-likelihood -6,418.339, gradient 2.7e+01
+    step 4, gradient 2.7e+01
     """
 
     stage: Literal["search", "standard errors"]
@@ -34,7 +34,7 @@ class FitStep:
     gradient: float
 
     def __str__(self) -> str:
-        search = f"step {self.step}, log-likelihood {self.log_likelihood:,.3f}, gradient {self.gradient:.1e}"
+        search = f"step {self.step}, gradient {self.gradient:.1e}"
         return search if self.stage == "search" else f"{search}, {self.stage}"
 
 

@@ -14,8 +14,8 @@ from densurf.engine.model import Batch
 _KERNEL_SCALE = 2.0
 """Weighs each order of the polynomial against the last. The features are changes of well under 1."""
 
-_NUGGET = 1e-11
-"""The ridge, relative to the largest eigenvalue: about the squared error of the solutions learned from."""
+_NUGGET = 5e-10
+"""The ridge, relative to the largest eigenvalue a replicate: about a solution's own squared error."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,8 @@ class WarmStartRegression:
         """`changes` (batch, values) are the members' solutions less that of `base`."""
         features = _features(base, batch)[: len(changes)]
         values, vectors = np.linalg.eigh(_kernel(features, features))
-        ridged = np.maximum(values, 0) + _NUGGET * values.max(initial=0) + np.finfo(float).tiny ** 0.5
+        ridge = _NUGGET * values.max(initial=0) / max(len(values), 1)
+        ridged = np.maximum(values, 0) + ridge + np.finfo(float).tiny ** 0.5
         return cls(base, features, (vectors / ridged) @ (vectors.T @ changes))
 
     def __call__(self, batch: Batch) -> np.ndarray:

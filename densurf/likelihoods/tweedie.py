@@ -59,7 +59,7 @@ class Tweedie:
         above, below, rising, falling = _pieces(ops, y, eta, theta)
         upward, downward = below * rising, above * falling
         return Derivatives(
-            rising / below + falling / above,
+            rising * (1 / below) + falling * (1 / above),
             rising - falling,
             upward + downward,
             below * upward - above * downward,
@@ -67,18 +67,20 @@ class Tweedie:
 
     def sensitivities(self, ops: Mathematics, y: Array, eta: Array, theta: Array) -> list[Sensitivity]:
         above, below, rising, falling = _pieces(ops, y, eta, theta)
-        value, first, second = (
-            rising / below + falling / above,
-            rising - falling,
-            below * rising + above * falling,
+        # The loss is proportional to 1 / phi.
+        in_phi = Sensitivity(
+            rising * (-1 / below) - falling * (1 / above),
+            falling - rising,
+            -below * rising - above * falling,
         )
         chain = above * below
+        scaled = chain * eta
         in_power = Sensitivity(
-            chain * (rising / below**2 - falling / above**2 - eta * value),
-            -chain * eta * first,
-            -chain * (first + eta * second),
+            rising * (above / below) - falling * (below / above) + scaled * in_phi.value,
+            scaled * in_phi.first,
+            chain * in_phi.first + scaled * in_phi.second,
         )
-        return [Sensitivity(-value, -first, -second), in_power]
+        return [in_phi, in_power]
 
     def normaliser(self, ops: Mathematics, y: Array, theta: Array) -> tuple[Array, list[Array]]:
         xp = ops.xp

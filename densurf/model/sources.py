@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from densurf._support.streams import stream
+from densurf._support.streams import streams
 from densurf._support.transient import Portable, transient
 from densurf.engine.backend import Matrix
 from densurf.engine.sampling import GaussianSampler
@@ -35,12 +35,12 @@ class DataSource:
     measured: bool = True
 
     def sample(
-        self, streams: Sequence[np.random.Generator], theta: np.ndarray, latent: np.ndarray
+        self, rngs: Sequence[np.random.Generator], theta: np.ndarray, latent: np.ndarray
     ) -> np.ndarray:
         """New responses (streams, rows), for `latent` values that have one row, or one for each stream."""
         eta = self.predictor(theta, latent)
-        etas = np.broadcast_to(eta, (len(streams), eta.shape[1]))
-        pairs = zip(streams, etas, strict=True)
+        etas = np.broadcast_to(eta, (len(rngs), eta.shape[1]))
+        pairs = zip(rngs, etas, strict=True)
         return np.array([self.family.sample(rng, row, theta[self.parameters]) for rng, row in pairs])
 
 
@@ -59,15 +59,15 @@ class NewResponses(Portable):
 
     def __call__(self, replicates: range) -> tuple[list[np.ndarray], np.ndarray]:
         """Each source's responses (replicates, rows), and the latent values behind them."""
-        streams = [stream(self.seed, replicate) for replicate in replicates]
-        latent = self.latent_values(streams)
-        return [source.sample(streams, self.theta, latent) for source in self.sources], latent
+        rngs = streams(self.seed, replicates)
+        latent = self.latent_values(rngs)
+        return [source.sample(rngs, self.theta, latent) for source in self.sources], latent
 
-    def latent_values(self, streams: Sequence[np.random.Generator]) -> np.ndarray:
+    def latent_values(self, rngs: Sequence[np.random.Generator]) -> np.ndarray:
         """(streams, latent), or one row for all where no field is new."""
-        latent = np.tile(self.latent, (len(streams) if self.new_fields else 1, 1))
+        latent = np.tile(self.latent, (len(rngs) if self.new_fields else 1, 1))
         for (span, _), sampler in zip(self.new_fields, self._samplers, strict=True):
-            normals = np.array([rng.standard_normal(span.stop - span.start) for rng in streams])
+            normals = np.array([rng.standard_normal(span.stop - span.start) for rng in rngs])
             latent[:, span] = sampler(normals)
         return latent
 

@@ -1,7 +1,7 @@
 """The whole analysis that a run file describes."""
 
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -12,15 +12,17 @@ from threadpoolctl import threadpool_limits
 from densurf._support.errors import ConvergenceError, DensurfWarning, InputError, announce
 from densurf._support.terminal import working
 from densurf.engine.backends import get_backend
+from densurf.engine.cpu.cores import using_cores
 from densurf.inference.bootstrap.run import bootstrap, overflow_of
 from densurf.inference.diagnostics.diagnose import Diagnostics, diagnose
 from densurf.inference.ensemble import Member, fit_of
 from densurf.inference.retrospective import retrospective
 from densurf.inference.sensitivity.analysis import analyse
 from densurf.jobs.compute import Compute
+from densurf.model.fit import Fit
 from densurf.model.fitting import fit_problem
 from densurf.results.folder import OutputFolder, output_folder
-from densurf.results.record import FILES, STORE, Results, publish
+from densurf.results.record import FILES, STORE, Results, load, publish
 from densurf.workflow.plan import Plan
 from densurf.workflow.recommendation import recommended_of
 from densurf.workflow.run_file import RunFile
@@ -36,24 +38,45 @@ def run(
     threads: int | None = None,
     client: Any = None,
     progress: bool = False,
+    start: Results | str | Path | None = None,
 ) -> Results:
     """Do all that a run file describes, as `densurf run` does.
 
-    out: a folder for the results and for checkpoints, from which the same call resumes.
-    models: only these of the file's models. One that does not converge is listed in the results' `failures`.
-    replicates: in place of the file's number. 0 skips the bootstrap.
-    backend, threads, client, progress: as for `bootstrap`.
+    Parameters
+    ----------
+    file : str or Path
+        The run file.
+    out : str or Path, optional
+        A folder for the results and for checkpoints, from which the same call resumes.
+    models : collection of str, optional
+        Only these of the file's models. One that does not converge is listed in the results' `failures`.
+    replicates : int, optional
+        In place of the file's number. 0 skips the bootstrap.
+    backend, threads, client, progress
+        As for `bootstrap`.
+    start : Results, str or Path, optional
+        Earlier results, or their folder. Each model starts from the one of its name there, as in `fit`.
+
+    Returns
+    -------
+    Results
+
+    Examples
+    --------
+    >>> last_year = run("2024.toml", "results/2024")  # doctest: +SKIP
+    >>> this_year = run("2025.toml", "results/2025", start=last_year)  # doctest: +SKIP
     """
     compute = Compute(backend, threads, client, progress=progress)
     get_backend(backend)
+    earlier = None if start is None else (start if isinstance(start, Results) else load(start)).fits
     # One BLAS thread makes the bases, and so the results, the same on any number of cores.
-    with ExitStack() as stack, threadpool_limits(1, "blas"):
+    with ExitStack() as stack, threadpool_limits(1, "blas"), using_cores(compute.thread_count):
         folder = None if out is None else stack.enter_context(output_folder(out, FILES))
         with gathered_warnings() as heard:
             plan = Plan.of(file, [models] if isinstance(models, str) else models, replicates)
             if folder is not None:
                 _protect_inputs(plan.file, folder)
-            results = _carried_out(plan, compute, folder)
+            results = _carried_out(plan, compute, folder, earlier)
         results = _with_notes(results, heard)
         if folder is not None:
             results = _saved(results, folder, progress)
@@ -79,13 +102,17 @@ def gathered_warnings() -> Iterator[list[str]]:
         yield heard
 
 
-def _carried_out(plan: Plan, compute: Compute, folder: OutputFolder | None) -> Results:
+def _carried_out(
+    plan: Plan, compute: Compute, folder: OutputFolder | None, earlier: Mapping[str, Fit] | None
+) -> Results:
     file, members, failures = plan.file, dict[str, Member](), dict[str, str]()
     diagnostics, sensitivity = {}, {}
     for name in plan.problems:
+        if earlier is not None and name not in earlier:
+            announce([f"{name}: The earlier results have no model of this name, so it starts as usual."])
         try:
             own = replace(compute, checkpoint=folder.checkpoint(name) if folder else None)
-            members[name], diagnostics[name] = _one_model(plan, name, own)
+            members[name], diagnostics[name] = _one_model(plan, name, own, (earlier or {}).get(name))
         except ConvergenceError as error:
             failures[name] = str(error)
         except InputError as error:
@@ -126,9 +153,11 @@ def _carried_out(plan: Plan, compute: Compute, folder: OutputFolder | None) -> R
     )
 
 
-def _one_model(plan: Plan, name: str, compute: Compute) -> tuple[Member, Diagnostics | None]:
-    with working(f"{name}: fit", compute.progress):
-        fit = fit_problem(plan.problems[name], compute.backend)
+def _one_model(
+    plan: Plan, name: str, compute: Compute, start: Fit | None
+) -> tuple[Member, Diagnostics | None]:
+    with working(f"{name}: fit", compute.progress) as show:
+        fit = fit_problem(plan.problems[name], compute.backend, start, show)
     diagnostics = None
     if plan.diagnostics is not None:
         try:

@@ -213,3 +213,12 @@ def test_a_scheduler_s_workers_give_the_same_result(tmp_path, brief_report):
         here = run(file, tmp_path / "here")["models"]["smooth"]
         there = run(file, tmp_path / "there", "--scheduler", cluster.address)["models"]["smooth"]
     assert there["interval"] == here["interval"]
+
+
+def test_a_run_starts_from_earlier_results_and_shows_its_steps(tmp_path):
+    file = write_example(tmp_path, QUICK)
+    first = densurf.run(file, tmp_path / "first")
+    shown = invoke("run", file, "--out", tmp_path / "again", "--start", tmp_path / "first")
+    assert "fit, step 0, log-likelihood" in " ".join(shown.stderr.split())
+    for name, fit in densurf.load(tmp_path / "again").fits.items():
+        assert fit.abundance().abundance == pytest.approx(first.fits[name].abundance().abundance, rel=1e-6)

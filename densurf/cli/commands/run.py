@@ -1,6 +1,7 @@
 """`densurf run`."""
 
 import warnings
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -13,6 +14,10 @@ Replicates = Annotated[
     int | None,
     typer.Option("--replicates", metavar="N", min=0, help="In place of the file's. 0 skips the bootstrap."),
 ]
+Start = Annotated[
+    Path | None,
+    typer.Option("--start", metavar="DIR", help="Earlier results, from whose fits the searches begin."),
+]
 
 
 def command(
@@ -23,6 +28,7 @@ def command(
     threads: Threads = None,
     backend: Backend = "cpu",
     scheduler: Scheduler = None,
+    start: Start = None,
 ) -> None:
     """Do the analysis that a run file describes.
 
@@ -34,7 +40,7 @@ def command(
 
     compute: dict[str, Any] = {"backend": backend, "threads": threads, "client": scheduler, "progress": True}
     with warnings.catch_warnings(action="ignore", category=DensurfWarning):
-        results = run(file, out, models=names_in(models), replicates=replicates, **compute)
+        results = run(file, out, models=names_in(models), replicates=replicates, start=start, **compute)
     say("", text_of(results), "")
     tell(*(f"Warning: {warning}" for warning in results.warnings))
     if results.failures:

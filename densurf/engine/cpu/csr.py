@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from densurf.engine.cpu.jit import kernel
+from densurf.engine.cpu.jit import lean
 
 
-@kernel
+@lean
 def gather(matrix: tuple, entries: np.ndarray, out: np.ndarray) -> None:
     """out = M z, for M by rows as (starts, columns, values)."""
     starts, columns, values = matrix
@@ -18,7 +18,7 @@ def gather(matrix: tuple, entries: np.ndarray, out: np.ndarray) -> None:
             out[member, row] = total
 
 
-@kernel
+@lean
 def scatter(matrix: tuple, weights: np.ndarray, entries: np.ndarray) -> None:
     """entries += M'w."""
     starts, columns, values = matrix

@@ -62,21 +62,25 @@ class LapackSystem:
         return matrix.reshape(len(coefficients), self.size, self.size)
 
     def add(self, matrix: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        _add(matrix, rows, np.ascontiguousarray(weights))
+        if self.size:  # A model without terms need not wait for these kernels to compile.
+            _add(matrix, rows, np.ascontiguousarray(weights))
         return matrix
 
     def factorise(self, matrix: np.ndarray, batch: int) -> Factor:
-        _factorise(matrix)
+        if self.size:
+            _factorise(matrix)
         return Factor(matrix, 2 * np.log(np.diagonal(matrix, axis1=1, axis2=2)).sum(axis=1))
 
     def solve(self, factor: Factor, vectors: np.ndarray) -> np.ndarray:
         out = np.array(vectors, order="C")
-        _solve(factor.values, out)
+        if self.size:
+            _solve(factor.values, out)
         return out
 
     def invert(self, factor: Factor) -> np.ndarray:
         inverse = np.empty_like(factor.values)
-        _invert(factor.values, inverse)
+        if self.size:
+            _invert(factor.values, inverse)
         return inverse
 
     def traces(self, inverse: np.ndarray, batch: int) -> np.ndarray:
@@ -89,7 +93,8 @@ class LapackSystem:
 
     def leverages(self, inverse: np.ndarray, rows: np.ndarray, batch: int) -> np.ndarray:
         out = np.zeros((batch, len(rows)))
-        _leverages(inverse, rows, out)
+        if self.size:
+            _leverages(inverse, rows, out)
         return out
 
 
@@ -97,8 +102,6 @@ class LapackSystem:
 def _add(matrix: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> None:
     """syrk takes weights of one sign. Rows of weight zero, as resamples and folds have, cost nothing."""
     size = rows.shape[1]
-    if size == 0:
-        return
     scaled = np.empty((_ROWS_AT_ONCE, size))
     for member in range(len(matrix)):
         for sign in (1.0, -1.0):
@@ -118,7 +121,7 @@ def _add(matrix: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> None:
 def _factorise(matrix: np.ndarray) -> None:
     size, status = matrix.shape[1], np.zeros(1, np.int32)
     for member in matrix:
-        potrf(LOWER, size, member, max(size, 1), status)
+        potrf(LOWER, size, member, size, status)
         if status[0] != 0:
             member[:] = np.nan
 
@@ -126,8 +129,6 @@ def _factorise(matrix: np.ndarray) -> None:
 @kernel
 def _solve(factor: np.ndarray, vectors: np.ndarray) -> None:
     batch, size = vectors.shape
-    if size == 0:
-        return
     for turn in (PLAIN, TRANSPOSED):
         if len(factor) < batch:
             trsm(LEFT, LOWER, turn, PLAIN, size, batch, 1.0, factor, size, vectors, size)
@@ -141,7 +142,7 @@ def _invert(factor: np.ndarray, inverse: np.ndarray) -> None:
     size, status = factor.shape[1], np.zeros(1, np.int32)
     for member in range(len(factor)):
         _copy(factor[member].ravel(), inverse[member].ravel())
-        trtri(LOWER, PLAIN, size, inverse[member], max(size, 1), status)
+        trtri(LOWER, PLAIN, size, inverse[member], size, status)
 
 
 @kernel
@@ -154,8 +155,6 @@ def _square(inverse: np.ndarray) -> None:
 @reassociating
 def _leverages(inverse: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
     size = rows.shape[1]
-    if size == 0:
-        return
     solved = np.empty((_ROWS_AT_ONCE, size))
     for member in range(len(inverse)):
         for start in range(0, len(rows), _ROWS_AT_ONCE):

@@ -7,7 +7,7 @@ overhang its panel: what it reads there reaches only sums that are not used.
 import numpy as np
 from numba import njit
 
-from densurf.engine.cpu.jit import kernel
+from densurf.engine.cpu.jit import lean
 from densurf.engine.cpu.lanes import scatter
 from densurf.engine.cpu.products import square
 from densurf.engine.cpu.vector import SQUARE, load, root, splat, store
@@ -16,7 +16,7 @@ from densurf.engine.symbolic import Supernodes
 _inlined = njit(inline="always")
 
 
-@kernel
+@lean
 def factorise(
     nodes: Supernodes, terms: tuple, entries: np.ndarray, fresh: bool, work: np.ndarray, products: np.ndarray
 ) -> None:
@@ -90,7 +90,7 @@ def _update(
                     )
 
 
-@kernel
+@lean
 def invert(nodes: Supernodes, factor: np.ndarray, work: np.ndarray, inverse: np.ndarray) -> None:
     """Takahashi's recursion: H^-1 on the factor's pattern, from the last column back."""
     first, row_starts, _, offsets, update_starts, updates = nodes

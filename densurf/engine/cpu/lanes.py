@@ -6,12 +6,12 @@ block repeat its last member, so a factor of one member is already spread over a
 
 import numpy as np
 
-from densurf.engine.cpu.jit import kernel
+from densurf.engine.cpu.jit import inner, lean
 from densurf.engine.cpu.vector import LANES, load, splat, store
 from densurf.engine.symbolic import Supernodes
 
 
-@kernel
+@inner
 def _pack(vectors: np.ndarray, block: int, lanes: np.ndarray) -> None:
     for lane in range(LANES):
         member = vectors[min(block * LANES + lane, len(vectors) - 1)]
@@ -19,7 +19,7 @@ def _pack(vectors: np.ndarray, block: int, lanes: np.ndarray) -> None:
             lanes[index, lane] = member[index]
 
 
-@kernel
+@inner
 def _unpack(lanes: np.ndarray, block: int, vectors: np.ndarray) -> None:
     for lane in range(min(LANES, len(vectors) - block * LANES)):
         member = vectors[block * LANES + lane]
@@ -27,7 +27,7 @@ def _unpack(lanes: np.ndarray, block: int, vectors: np.ndarray) -> None:
             member[index] = lanes[index, lane]
 
 
-@kernel
+@inner
 def _gather(matrix: tuple, source: np.ndarray, target: np.ndarray) -> None:
     starts, columns, values = matrix
     for row in range(len(starts) - 1):
@@ -37,7 +37,7 @@ def _gather(matrix: tuple, source: np.ndarray, target: np.ndarray) -> None:
         store(target, row, total)
 
 
-@kernel
+@lean
 def multiply(matrix: tuple, vectors: np.ndarray, work: np.ndarray, out: np.ndarray) -> None:
     """out = M x for each member, for M by rows as (starts, columns, values)."""
     source, target = work[: vectors.shape[1]], work[vectors.shape[1] :]
@@ -47,7 +47,7 @@ def multiply(matrix: tuple, vectors: np.ndarray, work: np.ndarray, out: np.ndarr
         _unpack(target, block, out)
 
 
-@kernel
+@lean
 def gather(matrix: tuple, entries: np.ndarray, work: np.ndarray, out: np.ndarray) -> None:
     """out = M z, for z in the factor's layout."""
     for block in range(len(entries)):
@@ -55,7 +55,7 @@ def gather(matrix: tuple, entries: np.ndarray, work: np.ndarray, out: np.ndarray
         _unpack(work, block, out)
 
 
-@kernel
+@lean
 def scatter(matrix: tuple, weights: np.ndarray, block: int, work: np.ndarray, target: np.ndarray) -> None:
     """target += M'w, for one block."""
     starts, columns, values = matrix
@@ -66,7 +66,7 @@ def scatter(matrix: tuple, weights: np.ndarray, block: int, work: np.ndarray, ta
             store(target, columns[at], load(target, columns[at]) + weight * splat(values[at]))
 
 
-@kernel
+@lean
 def solve(
     nodes: Supernodes,
     order: np.ndarray,

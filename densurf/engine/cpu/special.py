@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from densurf.engine.cpu.jit import fusing, kernel
+from densurf.engine.cpu.jit import fusing, lean
 
 _LARGE = 12.0
 _HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
@@ -36,14 +36,16 @@ def digamma(x: np.ndarray) -> np.ndarray:
     return _each(_digamma, x)
 
 
-def _each(function: Callable[[np.ndarray], None], x: np.ndarray) -> np.ndarray:
-    values = np.array(x, dtype=float, order="C")
-    function(values.reshape(-1))
-    return values
+def _each(function: Callable[[np.ndarray, np.ndarray], None], x: np.ndarray) -> np.ndarray:
+    out = np.empty(np.shape(x))
+    # Numba would compile again for an array that cannot be written to.
+    values = np.ascontiguousarray(x, dtype=float)
+    function((values if values.flags.writeable else values.copy()).reshape(-1), out.reshape(-1))
+    return out
 
 
 @fusing
-def _exp(values: np.ndarray) -> None:
+def _exp(values: np.ndarray, out: np.ndarray) -> None:
     """2^k exp(r), with 2^k in two factors so that it may overflow or underflow by degrees."""
     for at in range(len(values)):
         x = values[at]
@@ -52,7 +54,7 @@ def _exp(values: np.ndarray) -> None:
         r, total, half = (x - k * _LOG_TWO[0]) - k * _LOG_TWO[1], 0.0, np.floor(k / 2)
         for coefficient in _TAYLOR:
             total = total * r + coefficient
-        values[at] = total * _power_of_two(half) * _power_of_two(k - half)
+        out[at] = total * _power_of_two(half) * _power_of_two(k - half)
 
 
 @fusing
@@ -60,8 +62,8 @@ def _power_of_two(k: float) -> Any:
     return np.int64((np.float64(k + _ROUNDER).view(np.int64) + 1023) << 52).view(np.float64)
 
 
-@kernel
-def _gammaln(values: np.ndarray) -> None:
+@lean
+def _gammaln(values: np.ndarray, out: np.ndarray) -> None:
     for at in range(len(values)):
         x, product = values[at] if values[at] >= 0 else np.nan, 1.0
         while x < _LARGE:
@@ -70,11 +72,11 @@ def _gammaln(values: np.ndarray) -> None:
         w = 1 / (x * x)
         tail = 1 / 12 - w * (1 / 360 - w * (1 / 1260 - w * (1 / 1680 - w * (1 / 1188 - w * 691 / 360360))))
         value = (x - 0.5) * (np.log(x) - 1) + (_HALF_LOG_TWO_PI - 0.5) + tail / x
-        values[at] = value if product == 1 else value - np.log(product)
+        out[at] = value if product == 1 else value - np.log(product)
 
 
-@kernel
-def _digamma(values: np.ndarray) -> None:
+@lean
+def _digamma(values: np.ndarray, out: np.ndarray) -> None:
     for at in range(len(values)):
         x, product, slope = values[at] if values[at] >= 0 else np.nan, 1.0, 0.0
         while x < _LARGE:
@@ -82,4 +84,4 @@ def _digamma(values: np.ndarray) -> None:
             x += 1
         w = 1 / (x * x)
         tail = 1 / 12 - w * (1 / 120 - w * (1 / 252 - w * (1 / 240 - w * (1 / 132 - w * 691 / 32760))))
-        values[at] = np.log(x) - 0.5 / x - w * tail - slope / product
+        out[at] = np.log(x) - 0.5 / x - w * tail - slope / product

@@ -12,7 +12,7 @@ import numpy as np
 from numba import njit
 
 from densurf.engine.backend import Factor, Matrix, Structure
-from densurf.engine.cpu.jit import kernel, reassociating
+from densurf.engine.cpu.jit import kernel, lean, reassociating
 from densurf.engine.cpu.products import tile
 from densurf.engine.cpu.vector import LANES, TILE, aligned, load, splat, store
 from densurf.engine.structure import as_dense
@@ -109,7 +109,7 @@ class TiledSystem:
         return out
 
 
-@kernel
+@lean
 def _assemble(diagonals: np.ndarray, matrix: np.ndarray) -> None:
     for member in range(len(matrix)):
         for column in range(matrix.shape[1]):
@@ -119,7 +119,7 @@ def _assemble(diagonals: np.ndarray, matrix: np.ndarray) -> None:
             entries[column] = diagonals[member, column] if column < diagonals.shape[1] else 1.0
 
 
-@kernel
+@lean
 def _add(matrix: np.ndarray, across: np.ndarray, weights: np.ndarray, work: np.ndarray) -> None:
     count, lanes = across.shape[1], matrix.shape[2] // LANES
     sums, scaled = work[:_WIDE], work[_WIDE:]
@@ -203,7 +203,7 @@ def _forward(
         store(solved, first * TILE + at, load(sums, at))
 
 
-@kernel
+@lean
 def _norms(factor: np.ndarray, panels: np.ndarray, skip: int, work: np.ndarray, out: np.ndarray) -> None:
     """The squared norm of each column of L^-1 B. Panel p of B is zero above the row p * skip."""
     sums, solved = work[:LANES], work[LANES:]

@@ -22,7 +22,8 @@ from densurf.jobs.tally import require_rows
 from densurf.model.fit import Fit
 
 MOST_REPLICATES = 10_000_000
-_PILOT_STAGES = (range(16), range(16, 48))
+_PILOT_STAGES = (range(16), range(16, 48), range(48, 176))
+"""With 48 to learn from, a third of a tensor's replicates need a second evaluation. With 176, one in 20."""
 _LARGEST_TOTAL = 1e40
 """Beyond any population. The fourth powers of wild replicates about a larger total would overflow."""
 _FEWEST_BATCHES = 4

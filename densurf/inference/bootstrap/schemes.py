@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from densurf._support.errors import InputError
-from densurf._support.streams import stream
+from densurf._support.streams import streams
 from densurf._support.transient import Portable, transient
 from densurf.engine.model import Batch
 from densurf.model.fit import Fit
@@ -44,7 +44,7 @@ class DetectionDraws:
         if self.draws is not None or detection is None:
             parameters = None if self.draws is None else self.draws[replicates.start : replicates.stop]
         else:
-            parameters = detection.draws([stream(self.seed, replicate) for replicate in replicates])
+            parameters = detection.draws(streams(self.seed, replicates))
         return Resample(self.fit.problem.counts.at(parameters))
 
 

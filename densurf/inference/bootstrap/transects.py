@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from densurf._support.errors import InputError, listed, source_of
-from densurf._support.streams import stream
+from densurf._support.streams import streams
 from densurf.distance.design_based.encounter import unlabelled_transects
 from densurf.engine.model import Batch
 from densurf.inference.bootstrap.schemes import Resample
@@ -103,15 +103,15 @@ class Reweighted:
         return warnings
 
     def __call__(self, replicates: range) -> Resample:
-        streams = [stream(self.seed, replicate) for replicate in replicates]
-        units = np.array(list(map(self._weights, replicates, streams)), dtype=float)
+        rngs = streams(self.seed, replicates)
+        units = np.array(list(map(self._weights, replicates, rngs)), dtype=float)
         counts = self.fit.problem.counts
         data, usable = counts.batch, np.ones(len(units), dtype=bool)
         if counts.detection is not None and self.sightings is not None:
             parameters, usable = counts.detection.refit(units[:, self.sightings])
             data = counts.at(np.where(usable[:, None], parameters, counts.detection.estimates))
         elif counts.detection is not None and self.kind != "jackknife":
-            data = counts.at(counts.detection.draws(streams))
+            data = counts.at(counts.detection.draws(rngs))
         return Resample(Batch(data.response, data.offset, units[:, self.transects.segments]), usable)
 
     def _weights(self, replicate: int, rng: np.random.Generator) -> np.ndarray:

@@ -1,10 +1,13 @@
 """Maps of any values, on cells or at points."""
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 import pandas as pd
 import shapely
 from matplotlib.axes import Axes
-from matplotlib.collections import PolyCollection
+from matplotlib.collections import PathCollection
+from matplotlib.path import Path
 from numpy.typing import ArrayLike
 
 from densurf._support.errors import InputError, source_of, suggest
@@ -16,6 +19,9 @@ from densurf.tables.columns import find_column
 
 _MOST_OUTLINES = 4000
 _PIXELS = 640
+
+_OUTLINES: WeakKeyDictionary[Tiling, list[Path]] = WeakKeyDictionary()
+"""A report draws the same cells twenty times."""
 
 
 def cells(
@@ -99,10 +105,12 @@ def draw_cells(
 def fill_cells(ax: Axes, tiling: Tiling, colours: np.ndarray, backdrop: Backdrop) -> None:
     """Paint cells in `colours` (cells, 4): as polygons, or where they are too many for that, as an image."""
     if len(tiling) <= _MOST_OUTLINES:
-        corners, owners = shapely.get_coordinates(tiling.polygons, return_index=True)
-        outlines = np.split(corners, np.flatnonzero(np.diff(owners)) + 1)
-        cells = PolyCollection(
-            outlines, facecolors=colours, edgecolors="face", linewidths=0.5, zorder=1, snap=False
+        if tiling not in _OUTLINES:
+            corners, owners = shapely.get_coordinates(tiling.polygons, return_index=True)
+            rings = np.split(corners, np.flatnonzero(np.diff(owners)) + 1)
+            _OUTLINES[tiling] = [Path(ring, closed=True) for ring in rings]
+        cells = PathCollection(
+            _OUTLINES[tiling], facecolors=colours, edgecolors="face", linewidths=0.5, zorder=1, snap=False
         )
         cells.set_rasterized(len(tiling) > canvas.MANY)
         ax.add_collection(cells, autolim=False)

@@ -22,6 +22,7 @@ from densurf.results.plots.canvas import figure_of
 
 _RASTER_DPI = 170
 _PIXELS_AN_INCH = 96
+_UNSAFE = re.compile(r"[^A-Za-z0-9_.~ /:;=,'()+-]+")
 
 
 class Page:
@@ -147,4 +148,4 @@ def _data_address(svg: str) -> str:
         return " ".join(outline.replace("'", "&apos;").replace('"', "'").split())
 
     tight = re.sub(r"<[^>]*>", shortened, re.sub(r">\s+<", "><", svg[svg.index("<svg") :]))
-    return "data:image/svg+xml," + quote(tight, safe=" /:;=,'()+")
+    return "data:image/svg+xml," + _UNSAFE.sub(lambda run: quote(run[0], safe=""), tight)
