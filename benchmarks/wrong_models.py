@@ -1,6 +1,6 @@
 """Coverage of the recommended estimate on populations that no model describes.
 
-    python -m benchmarks.wrong_models ../shared [--surveys 1000] [--designs lines] [--rivals]
+    python -m benchmarks.wrong_models ../shared [--surveys 1000] [--designs lines] [--rivals] [--alarms]
 
 The populations come from `wrong_models.py` in that folder, which uses nothing from densurf. The score is the
 interval score on the log scale: the width, plus 40 times any distance by which the truth lies outside.
@@ -174,6 +174,18 @@ def summarised(rows, count):
     }
 
 
+def false_alarms(count, source):
+    """How often a sensitivity analysis of a true model draws each check, and any."""
+    drawn = []
+    for replicate in range(FIRST_REPLICATE, FIRST_REPLICATE + count):
+        segments, seen, _ = source.survey("matern", replicate)
+        survey = densurf.read_survey(segments, seen, grid=source.GRID, units="km")
+        fit = densurf.fit(survey, densurf.SPDE(), detection=densurf.fit_detection(survey, truncation=1.0))
+        checks = densurf.sensitivity(fit).checks + densurf.recommended(fit).checks
+        drawn.append(dict.fromkeys((check.name for check in checks), 100) | {"any": 100 * bool(checks)})
+    return pd.DataFrame(drawn).fillna(0).mean()
+
+
 def source_in(folder):
     specification = importlib.util.spec_from_file_location("populations", folder / "wrong_models.py")
     module = importlib.util.module_from_spec(specification)
@@ -189,8 +201,12 @@ def main():
         "--designs", nargs="+", default=["lines"], choices=["lines", "points", "zigzag", "beluga"]
     )
     parser.add_argument("--rivals", action="store_true", help="also fit SPDE() and the design-based estimate")
+    parser.add_argument("--alarms", action="store_true", help="only count the checks drawn on matern")
     options = parser.parse_args()
     source = source_in(options.folder)
+    if options.alarms:
+        print(false_alarms(options.surveys, source).to_string())
+        return
     for design in options.designs:
         others = [name for name in source.NAMES if name not in ("gap", "trend")] + ["pareto"]
         found = {}

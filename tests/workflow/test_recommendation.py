@@ -1,5 +1,6 @@
 """The recommended estimate and the sensitivity analysis in a run, its files and its report."""
 
+import pandas as pd
 import pytest
 
 import densurf
@@ -19,7 +20,7 @@ def test_it_leads_the_terminal_the_summary_and_the_report_and_is_saved(tmp_path)
     assert list(summary)[:2] == ["format", "recommended"]
     assert summary["recommended"]["interval"] == pytest.approx(expected.interval)
     assert summary["recommended"]["regions"]["west"]["cv"] == pytest.approx(expected.regions["west"].cv, 1e-3)
-    assert output.strip().startswith(f"Recommended estimate: {expected.total}")
+    assert output.strip().splitlines()[1] == f"Recommended estimate: {expected.total}"
     assert f'<p class="value">{expected.abundance:,.0f}</p>' in page and ">Sensitivity</h2>" in page
     assert loaded.summary() == summary
     variants = summary["models"]["smooth"]["sensitivity"]["variants"]
@@ -41,7 +42,7 @@ def test_without_a_model_it_is_the_design_based_estimate(tmp_path):
 
 def test_a_withheld_estimate_is_null_with_its_reason(tmp_path):
     file = write_example(tmp_path, SURVEY + DETECTION + FLAT)
-    segments = densurf.read_survey(tmp_path / "segments.csv", units="km").segments
+    segments = pd.read_csv(tmp_path / "segments.csv")
     segments.assign(**{"Transect.Label": "one"}).to_csv(tmp_path / "segments.csv", index=False)
     summary = run(file, tmp_path / "out")
     assert summary["recommended"] is None
