@@ -30,7 +30,7 @@ def check_model(fit: Fit, separation: Sequence[Check]) -> tuple[Check, ...]:
         *check_sightings(int(np.count_nonzero(fit.observed)), "segments", remedy),
         *separation,
         *check_evidence(evidence),
-        *_unmatched_sum(fit),
+        *_unmatched_sum(fit, evidence),
         *_absent_terms(fit, evidence.terms),
     )
 
@@ -64,16 +64,19 @@ def evidence_of(fit: Fit, *, separated: bool = False) -> Evidence:
     )
 
 
-def _unmatched_sum(fit: Fit) -> Iterator[Check]:
+def _unmatched_sum(fit: Fit, evidence: Evidence) -> Iterator[Check]:
     """A heavy-tailed family can put a few huge counts down to chance, and leave them out of the total."""
     observed = fit.observed
-    fitted = float(fit.fitted.sum())
+    if evidence.terms and fit.problem.grid.table.empty:
+        return  # There is no total, nor any correction to go by.
+    # The fitted values are at the terms' mode, and fall short of their means as the plug-in total does.
+    fitted = float(fit.fitted.sum()) * max(evidence.correction, 1.0)
     if fit.problem.family.support != "real" and fitted * _UNMATCHED < observed.sum():
         segments = fit.survey.segments
         largest = observed >= np.sort(observed)[-3:][0]
         yield Check(
             "fitted_sum",
-            f"The fitted responses sum to {shown(fitted)}, and the observed ones to {shown(observed.sum())}.",
+            f"The expected responses sum to {shown(fitted)}, and those observed to {shown(observed.sum())}.",
             "The model puts the largest down to chance, so the total may be too low, and its CV too small.",
             f"Check those records ({source_of(segments)}, {rows_of(segments, largest & (observed > 0))}), "
             "and compare the design-based estimate.",

@@ -96,7 +96,24 @@ class Survey:
         return grid
 
     def account(self, used: Collection[str] | None = None) -> list[str]:
-        """How the tables were read. Given the columns that an analysis `used`, it lists the others."""
+        """How the tables were read, in figures that would show a misreading.
+
+        Parameters
+        ----------
+        used
+            The columns that an analysis uses. Given these, the last line lists the others.
+
+        Returns
+        -------
+        list of str
+            Lines on the effort, on what was counted, and on what was assumed.
+
+        Examples
+        --------
+        >>> import densurf
+        >>> densurf.example_survey().account()[0].startswith("Effort:")
+        True
+        """
         lines = [effort_line(self.segments, self.transect, self.units, self.repeats)]
         if self.observations is not None:
             lines.append(sightings_line(self.observations))
