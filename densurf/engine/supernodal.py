@@ -14,6 +14,9 @@ from densurf.engine.symbolic import EntryLayout, factor_storage, pattern_storage
 _PADDING = 0.25
 """The share of a panel that may be zeros. Products of few columns run far below the full rate."""
 
+_SPARE_ZEROS = 250
+"""Any panel may have so many more. They cost less than the calls to BLAS for another panel."""
+
 _WIDEST = 144
 """A panel's columns: enough for the full rate, and few enough that its diagonal block costs little."""
 
@@ -54,7 +57,7 @@ class Schedule:
     """`factor` and `pattern` are the two layouts. `parent` is the tree of the panels, with -1 at a root."""
 
     def __init__(self, elimination: Elimination) -> None:
-        first = _split_wide(supernode_starts(elimination, _PADDING))
+        first = _split_wide(supernode_starts(elimination, _PADDING, _SPARE_ZEROS))
         self.factor = EntryLayout(elimination, factor_storage(elimination, first))
         self.pattern = EntryLayout(elimination, pattern_storage(elimination))
         self.widths = np.diff(first)

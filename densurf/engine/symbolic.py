@@ -109,8 +109,8 @@ class Symbolic(EntryLayout):
         return Supernodes(*self.storage, update_starts, updates)
 
 
-def supernode_starts(elimination: Elimination, padding: float) -> np.ndarray:
-    """Each supernode's first column, and then the size. Up to `padding` of its entries may be zeros."""
+def supernode_starts(elimination: Elimination, padding: float, spare: int = 0) -> np.ndarray:
+    """Each supernode's first column, and then the size. Zeros may fill `padding` of it, plus `spare`."""
     below = elimination.below.tolist()
     first = [0]
     zeros = 0
@@ -118,7 +118,7 @@ def supernode_starts(elimination: Elimination, padding: float) -> np.ndarray:
         width = column + 1 - first[-1]
         if parent == column + 1:
             zeros += width * (below[parent] + 1 - below[column])
-            if zeros <= padding * width * (below[column] + width / 2):
+            if zeros <= padding * width * (below[column] + width / 2) + spare:
                 continue
         first.append(column + 1)
         zeros = 0

@@ -1,6 +1,7 @@
 """`densurf run` as a process: its exit statuses, and what it leaves when it is stopped."""
 
 import json
+import re
 import signal
 import subprocess
 import sys
@@ -105,13 +106,10 @@ def test_other_draws_of_the_example_cover_their_truths(tmp_path):
 
 
 def test_a_model_that_fails_is_reported_and_the_others_are_saved(tmp_path, monkeypatch, brief_report):
-    def failing(
-        problem,
-        backend,
-    ):
+    def failing(problem, *more):
         if problem.predictor.terms:
             raise ConvergenceError("The model did not converge: it was told not to.")
-        return fit_problem(problem, backend)
+        return fit_problem(problem, *more)
 
     monkeypatch.setattr("densurf.workflow.run.fit_problem", failing)
     file, out = write_example(tmp_path, QUICK + FLAT + '[models.depth]\nformula = "depth"'), tmp_path / "out"
@@ -217,8 +215,10 @@ def test_a_scheduler_s_workers_give_the_same_result(tmp_path, brief_report):
 
 def test_a_run_starts_from_earlier_results_and_shows_its_steps(tmp_path):
     file = write_example(tmp_path, QUICK)
-    first = densurf.run(file, tmp_path / "first")
-    shown = invoke("run", file, "--out", tmp_path / "again", "--start", tmp_path / "first")
-    assert "fit, step 0, log-likelihood" in " ".join(shown.stderr.split())
+    cold = invoke("run", file, "--out", tmp_path / "first")
+    warm = invoke("run", file, "--out", tmp_path / "again", "--start", tmp_path / "first")
+    steps = [int(re.search(r"fit, step (\d+), gradient", shown.stderr)[1]) for shown in (cold, warm)]
+    assert steps[1] < steps[0]
+    first = densurf.load(tmp_path / "first")
     for name, fit in densurf.load(tmp_path / "again").fits.items():
         assert fit.abundance().abundance == pytest.approx(first.fits[name].abundance().abundance, rel=1e-6)
