@@ -1,9 +1,9 @@
 """Coverage of the recommended estimate on populations that no model describes.
 
-    python -m benchmarks.wrong_models ../shared [--surveys 1000] [--designs lines] [--rivals] [--alarms]
+    python -m benchmarks.wrong_models ../shared [lines] [designs] [alarms]
 
-The populations come from `wrong_models.py` in that folder, which uses nothing from densurf. The score is the
-interval score on the log scale: the width, plus 40 times any distance by which the truth lies outside.
+The populations come from `wrong_models.py` in that folder, which uses nothing from densurf. The tables
+go into the manual.
 """
 
 import argparse
@@ -18,6 +18,7 @@ from scipy.spatial import KDTree
 from threadpoolctl import threadpool_limits
 
 import densurf
+from benchmarks.manual import write_table
 from densurf.distance.counts import Counts
 from densurf.inference.recommended import cautions
 from densurf.inference.recommended.observed import Observed
@@ -27,11 +28,14 @@ from densurf.model.places import along_transects, successive, transect_codes
 from densurf.model.problem import Problem
 from densurf.simulation.detections import fit_detections
 from densurf.simulation.fits import fit_together
+from densurf.simulation.measures import interval_scores
 
 FIRST_REPLICATE = 700_000
 """The method was settled on other replicates."""
 DETECTION = {"key": "half_normal", "formula": "1", "truncation": 1.0}
 AT_ONCE = 50
+SURVEYS = {"lines": 1000, "designs": 100, "alarms": 200}
+CHECKS = ["unsettled", "influence", "design_gap"]
 
 
 @dataclass
@@ -166,7 +170,7 @@ def summarised(rows, count):
     twofold = np.abs(np.log(rows["abundance"]) - truth) > np.log(2)
     return {
         "coverage": 100 * ((low <= truth) & (truth <= high)).sum() / count,
-        "score": (high - low + 40 * np.maximum(low - truth, 0) + 40 * np.maximum(truth - high, 0)).mean(),
+        "score": interval_scores(rows["truth"], rows["low"], rows["high"]).mean(),
         "bias": 100 * (rows["abundance"] / rows["truth"] - 1).mean(),
         "grave": 100 * rows["grave"].mean(),
         "twofold": twofold.sum(),
@@ -181,9 +185,54 @@ def false_alarms(count, source):
         segments, seen, _ = source.survey("matern", replicate)
         survey = densurf.read_survey(segments, seen, grid=source.GRID, units="km")
         fit = densurf.fit(survey, densurf.SPDE(), detection=densurf.fit_detection(survey, truncation=1.0))
-        checks = densurf.sensitivity(fit).checks + densurf.recommended(fit).checks
-        drawn.append(dict.fromkeys((check.name for check in checks), 100) | {"any": 100 * bool(checks)})
-    return pd.DataFrame(drawn).fillna(0).mean()
+        failed = {check.name for check in densurf.sensitivity(fit).checks + densurf.recommended(fit).checks}
+        drawn.append([*(name in failed for name in CHECKS), not failed.isdisjoint(CHECKS)])
+    return 100 * np.mean(drawn, axis=0)
+
+
+def write_lines(table, count):
+    rows = table.loc["recommended"]
+    nine = rows.drop(["trend", "pareto"])
+    rows = pd.concat([nine, nine.mean().to_frame("Mean of those nine").T, rows.loc[["pareto", "trend"]]])
+    write_table(
+        "coverage on lines",
+        [f"Population, {count:,} surveys", "Coverage", "Score", "Bias", "Grave warnings"],
+        [
+            [name, f"{row.coverage:.1f}%", f"{row.score:.2f}", f"{row.bias:+z.1f}%", f"{row.grave:.0f}%"]
+            for name, row in rows.iterrows()
+        ],
+    )
+    twofold, flagged = table.loc["recommended"].drop("pareto")[["twofold", "flagged"]].sum()
+    write_table(
+        "twofold errors",
+        ["Off twofold, without pareto", "With a grave warning"],
+        [[int(twofold), int(flagged)]],
+    )
+
+
+def write_designs(tables, count):
+    names = ["recommended", "design-based", "SPDE()"]
+    means = {design: table.groupby(level=0).mean().loc[names] for design, table in tables.items()}
+    write_table(
+        "coverage on other designs",
+        [f"Design, {9 * count:,} surveys", "Recommended", "Design-based", "`SPDE()`"],
+        [
+            [design, *(f"{row.coverage:.1f}%, {row.score:.2f}" for _, row in own.iterrows())]
+            for design, own in means.items()
+        ],
+    )
+
+
+def measured(design, count, source, folder):
+    """A row for each estimator and population. On lines, only the recommended estimate is made."""
+    names = [name for name in source.NAMES if design == "lines" or name not in ("gap", "trend")]
+    found = {}
+    for name in (*names, "pareto"):
+        rows = estimates(design, name, count, source, folder, rivals=design != "lines")
+        found |= {(key, name): summarised(own, count) for key, own in rows.groupby("estimator")}
+    table = pd.DataFrame(found).T.sort_index(level=0, sort_remaining=False)
+    print(f"\n{design}\n{table.round(2).to_string()}", flush=True)
+    return table
 
 
 def source_in(folder):
@@ -196,27 +245,20 @@ def source_in(folder):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--surveys", type=int, default=1000)
-    parser.add_argument(
-        "--designs", nargs="+", default=["lines"], choices=["lines", "points", "zigzag", "beluga"]
-    )
-    parser.add_argument("--rivals", action="store_true", help="also fit SPDE() and the design-based estimate")
-    parser.add_argument("--alarms", action="store_true", help="only count the checks drawn on matern")
+    parser.add_argument("parts", nargs="*", default=list(SURVEYS), help=f"any of {', '.join(SURVEYS)}")
     options = parser.parse_args()
-    source = source_in(options.folder)
-    if options.alarms:
-        print(false_alarms(options.surveys, source).to_string())
-        return
-    for design in options.designs:
-        others = [name for name in source.NAMES if name not in ("gap", "trend")] + ["pareto"]
-        found = {}
-        for name in [*source.NAMES, "pareto"] if design == "lines" else others:
-            rows = estimates(design, name, options.surveys, source, options.folder, options.rivals)
-            found |= {(key, name): summarised(own, options.surveys) for key, own in rows.groupby("estimator")}
-        table = pd.DataFrame(found).T.sort_index(level=0, sort_remaining=False)
-        means = table.drop(["trend", "pareto"] if design == "lines" else [], level=1).groupby(level=0).mean()
-        print(f"\n{design}\n{table.round(2).to_string()}")
-        print(f"Means, on lines without trend and pareto:\n{means.round(3).to_string()}", flush=True)
+    source, folder = source_in(options.folder), options.folder
+    if "lines" in options.parts:
+        write_lines(measured("lines", SURVEYS["lines"], source, folder), SURVEYS["lines"])
+    if "designs" in options.parts:
+        count = SURVEYS["designs"]
+        write_designs(
+            {each: measured(each, count, source, folder) for each in ("points", "zigzag", "beluga")}, count
+        )
+    if "alarms" in options.parts:
+        shares = false_alarms(SURVEYS["alarms"], source)
+        header = [f"Of {SURVEYS['alarms']} surveys", *(f"`{name}`" for name in CHECKS), "Any"]
+        write_table("false alarms", header, [["Drew", *(f"{share:.1f}%" for share in shares)]])
 
 
 if __name__ == "__main__":

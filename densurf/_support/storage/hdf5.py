@@ -13,7 +13,7 @@ import numpy as np
 from densurf._support.errors import InputError
 from densurf._support.state import State
 from densurf._support.storage.atomic import atomic_write
-from densurf._support.storage.tree import Node, flatten, restore
+from densurf._support.storage.tree import StoredNode, flatten, restore
 
 FORMAT = 1
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -100,7 +100,7 @@ def _link_name(key: str) -> str:
     return _RESERVED.get(key) or _UNSAFE.sub(lambda found: quote(found[0], "", errors="surrogatepass"), key)
 
 
-def _fill(target: Any, node: Node, compress: bool) -> None:
+def _fill(target: Any, node: StoredNode, compress: bool) -> None:
     _label(target, {"type": node.type, **node.notes})
     for key, child in node.content.items() if isinstance(node.content, dict) else ():
         name, content = _link_name(key), child.content
@@ -125,16 +125,16 @@ def _filters(values: np.ndarray) -> dict[str, Any]:
     }
 
 
-def _read(source: Any) -> Node:
+def _read(source: Any) -> StoredNode:
     skipped = _HEADER if isinstance(source, h5py.File) else ()
     notes = {name: _word(note) for name, note in source.attrs.items() if name not in skipped}
     if isinstance(source, h5py.Dataset):
         if source.external or source.is_virtual:
             raise ValueError(f"{source.name} points to another file")
-        return Node(notes.pop("type"), source[...], notes)
+        return StoredNode(notes.pop("type"), source[...], notes)
     children = {}
     for name in source:
         if not isinstance(source.get(name, getlink=True), h5py.HardLink):
             raise ValueError(f"{name} is a link")
         children["" if name == "%" else unquote(name, errors="surrogatepass")] = _read(source[name])
-    return Node(notes.pop("type"), children, notes)
+    return StoredNode(notes.pop("type"), children, notes)

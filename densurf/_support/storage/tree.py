@@ -17,11 +17,11 @@ _MISSING = {"none": None, "na": pd.NA, "nat": pd.NaT}
 
 
 @dataclass(frozen=True, eq=False)
-class Node:
+class StoredNode:
     """A group or a dataset. `type` names the value that it stands for, and `notes` add details."""
 
     type: str
-    content: "np.ndarray | dict[str, Node]"
+    content: "np.ndarray | dict[str, StoredNode]"
     notes: dict[str, str] = field(default_factory=dict)
 
     def digest(self) -> str:
@@ -43,10 +43,10 @@ def fingerprint(state: Any) -> str:
     return flatten(state).digest()
 
 
-def flatten(value: Any) -> Node:
+def flatten(value: Any) -> StoredNode:
     for name, missing in _MISSING.items():
         if value is missing:
-            return Node(name, {})
+            return StoredNode(name, {})
     match value:
         case np.ndarray():
             return _array(value)
@@ -75,7 +75,7 @@ def flatten(value: Any) -> Node:
     raise TypeError(f"A State cannot hold a {type(value).__name__}.")
 
 
-def restore(node: Node) -> Any:
+def restore(node: StoredNode) -> Any:
     if isinstance(node.content, dict):
         return _BUILDERS[node.type](
             {name: restore(child) for name, child in node.content.items()}, node.notes
@@ -88,19 +88,19 @@ def restore(node: Node) -> Any:
     return _MOMENTS[node.type].fromisoformat(values.item()) if node.type in _MOMENTS else values.tolist()
 
 
-def _group(kind: str, parts: Mapping[str, Any], **notes: str) -> Node:
-    children = {name: part if isinstance(part, Node) else flatten(part) for name, part in parts.items()}
-    return Node(kind, children, notes)
+def _group(kind: str, parts: Mapping[str, Any], **notes: str) -> StoredNode:
+    children = {name: part if isinstance(part, StoredNode) else flatten(part) for name, part in parts.items()}
+    return StoredNode(kind, children, notes)
 
 
-def _array(values: np.ndarray, kind: str = "array") -> Node:
+def _array(values: np.ndarray, kind: str = "array") -> StoredNode:
     match values.dtype.kind:
         case "b":
-            return Node(kind, values.astype(np.uint8), {"dtype": "bool"})
+            return StoredNode(kind, values.astype(np.uint8), {"dtype": "bool"})
         case "i" | "u" | "f":
-            return Node(kind, np.asarray(values), {"dtype": values.dtype.name})
+            return StoredNode(kind, np.asarray(values), {"dtype": values.dtype.name})
         case "M" | "m":
-            return Node(kind, values.astype(np.int64), {"dtype": values.dtype.name})
+            return StoredNode(kind, values.astype(np.int64), {"dtype": values.dtype.name})
         case "U" | "T":
             return _text(kind, values, "str" if values.dtype.kind == "U" else "T")
         case "O" if all(isinstance(value, str) for value in values.flat):
@@ -110,13 +110,13 @@ def _array(values: np.ndarray, kind: str = "array") -> Node:
     raise TypeError(f"A State cannot hold an array of {values.dtype}.")
 
 
-def _text(kind: str, values: np.ndarray, dtype: str = "object") -> Node:
+def _text(kind: str, values: np.ndarray, dtype: str = "object") -> StoredNode:
     """Fixed-width UTF-8, which HDF5 can compress and checksum. NUL pads it, so a real one is escaped."""
     words, notes = values.ravel().tolist(), {"dtype": dtype}
     if any("\0" in word for word in words):
         words, notes["escaped"] = [word.replace("%", "%25").replace("\0", "%00") for word in words], "percent"
     encoded = np.array([word.encode(errors="surrogatepass") for word in words], dtype=bytes)
-    return Node(kind, encoded.reshape(values.shape), notes)
+    return StoredNode(kind, encoded.reshape(values.shape), notes)
 
 
 def _values(stored: np.ndarray, notes: dict[str, str]) -> np.ndarray:
@@ -126,7 +126,7 @@ def _values(stored: np.ndarray, notes: dict[str, str]) -> np.ndarray:
     return np.array(list(map(unquote, words)) if "escaped" in notes else words, object).reshape(stored.shape)
 
 
-def _objects(values: np.ndarray) -> Node:
+def _objects(values: np.ndarray) -> StoredNode:
     """Mixed values, such as text with gaps: a list for each type, so that a long column is a few datasets."""
     items, kinds = values.ravel().tolist(), dict[type, int]()
     which = np.array([kinds.setdefault(type(item), len(kinds)) for item in items], np.uint8)
@@ -142,7 +142,7 @@ def _build_objects(parts: dict[str, Any], notes: dict[str, str]) -> np.ndarray:
     return values
 
 
-def _list(values: Sequence[Any]) -> Node:
+def _list(values: Sequence[Any]) -> StoredNode:
     items: list[Any] = [
         item.item() if isinstance(item, np.number | np.bool_ | np.str_) else item for item in values
     ]
@@ -154,7 +154,7 @@ def _list(values: Sequence[Any]) -> Node:
     return _group("list", {str(at): item for at, item in enumerate(items)})
 
 
-def _sparse(matrix: Any) -> Node:
+def _sparse(matrix: Any) -> StoredNode:
     packed = matrix if matrix.format == "csc" else matrix.tocsr()
     parts = {"data": packed.data, "indices": packed.indices, "indptr": packed.indptr, "shape": matrix.shape}
     return _group("sparse", parts, layout=packed.format, format=matrix.format)
@@ -167,7 +167,7 @@ def _build_sparse(parts: dict[str, Any], notes: dict[str, str]) -> Any:
     return matrix.asformat(notes["format"])
 
 
-def _table(table: pd.DataFrame) -> Node:
+def _table(table: pd.DataFrame) -> StoredNode:
     named = table.columns.is_unique and all(isinstance(name, str) for name in table.columns)
     columns = {name if named else str(at): _column(values) for at, (name, values) in enumerate(table.items())}
     parts = {"names": _index(table.columns), "index": _index(table.index), "attrs": table.attrs}
@@ -183,7 +183,7 @@ def _build_table(parts: dict[str, Any], notes: dict[str, str]) -> pd.DataFrame:
     return table
 
 
-def _index(index: pd.Index) -> Node:
+def _index(index: pd.Index) -> StoredNode:
     if isinstance(index, pd.RangeIndex):
         return _group("range", {"limits": [index.start, index.stop, index.step], "name": index.name})
     levels = [_column(index.get_level_values(level)) for level in range(index.nlevels)]
@@ -197,7 +197,7 @@ def _build_index(parts: dict[str, Any], notes: dict[str, str]) -> pd.Index:
     return pd.MultiIndex.from_arrays(levels, names=parts["names"])
 
 
-def _column(column: pd.Series | pd.Index) -> Node:
+def _column(column: pd.Series | pd.Index) -> StoredNode:
     dtype, values = column.dtype, column.array
     if isinstance(dtype, np.dtype):
         return _array(column.to_numpy())

@@ -11,11 +11,11 @@ from functools import cached_property
 
 import numpy as np
 
-from densurf.inference.recommended.kriging import Evidence, Kriged, Target
+from densurf.inference.recommended.kriging import BlockTotal, CandidateScores, Kriged
 from densurf.inference.recommended.observed import Observed
 from densurf.inference.recommended.occasions import Occasion
 from densurf.inference.recommended.surfaces import Densities
-from densurf.inference.recommended.tally import Tally
+from densurf.inference.recommended.uncertain_total import UncertainTotal
 
 _LEAST_FREEDOM = 9
 """Fewer mean that a few counts dominate. That is skew, for which the log scale is the remedy."""
@@ -33,7 +33,7 @@ class Calibration:
         self.trend_cells = trend.cells[occasion.cells] * self.area
 
     @cached_property
-    def whole(self) -> Tally:
+    def whole(self) -> UncertainTotal:
         """Where nothing was seen, half a sighting stands in, as under Jeffreys' prior for a count."""
         weights = self._whole.weights
         seen = weights @ self.response
@@ -47,7 +47,7 @@ class Calibration:
         parts = self._whole.weights * self.response
         return np.asarray(parts / (parts.sum() or 1.0))
 
-    def regions(self, members: list[np.ndarray], surface: Densities) -> list[Tally]:
+    def regions(self, members: list[np.ndarray], surface: Densities) -> list[UncertainTotal]:
         """The whole, divided among regions whose cells are at the positions `members` among the occasion's.
 
         A region may have little effort or none, so it starts from a model's whole `surface`. That is scaled
@@ -73,7 +73,7 @@ class Calibration:
     def _whole(self) -> Kriged:
         return self._kriged(None if self.occasion.kriging is None else self.occasion.whole)
 
-    def _kriged(self, target: Target | None) -> Kriged:
+    def _kriged(self, target: BlockTotal | None) -> Kriged:
         """Each row's w for a total, and the variance of sum(w y) about what it stands for.
 
         Without positions every row has one weight, and the variance is that among the transects.
@@ -91,7 +91,7 @@ class Calibration:
         return np.asarray(self.response - self.expected * self.response.sum() / self.expected.sum())
 
     @cached_property
-    def _evidence(self) -> Evidence:
+    def _evidence(self) -> CandidateScores:
         assert self.occasion.kriging is not None
         relative = self._pooled(self.response) / self._pooled(self.expected)
         residuals = self._pooled(self._residuals) / self._pooled(self.exposure)
@@ -113,11 +113,11 @@ class Calibration:
         sightings = (weights @ groups) ** 2 / (weights**2 @ groups)
         return self.observed.tail.unseen_share(sightings, self.area.sum() / self.exposure.sum())
 
-    def _tally(self, kriged: Kriged, total: float, added_variance: float) -> Tally:
+    def _tally(self, kriged: Kriged, total: float, added_variance: float) -> UncertainTotal:
         """No pattern makes a total surer than the chance of each sighting allows, so that is a floor."""
         rows, weights = self.occasion.rows, kriged.weights
         parts = weights * (self.response if weights @ self.response > 0 else self.expected)
-        return Tally(
+        return UncertainTotal(
             float(total),
             max(kriged.variance + added_variance, float(weights**2 @ self.observed.squares[rows])),
             min(self.occasion.transect_count - 1, max(kriged.freedom, _LEAST_FREEDOM)),
@@ -126,6 +126,6 @@ class Calibration:
         )
 
 
-def modelled(like: Tally, abundance: float) -> Tally:
+def modelled(like: UncertainTotal, abundance: float) -> UncertainTotal:
     """A total that only a model gives, with the errors of detection of another. The model's come later."""
     return replace(like.times(abundance / like.abundance), sampling=0.0, giants=0.0)

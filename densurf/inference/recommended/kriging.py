@@ -28,7 +28,7 @@ _ISOTROPY = 0.5
 """The prior probability that the two ranges are equal."""
 
 
-class Target(NamedTuple):
+class BlockTotal(NamedTuple):
     """A total under each candidate: its `weights` (candidates, patches), and its error `variances`.
 
     The variances (candidates,) are for densities of unit variance.
@@ -50,7 +50,7 @@ class Kriged(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class CandidateScores:
     """One survey under each candidate.
 
     `posterior` is (candidates,). `squared_errors` (candidates, patches) are those of predicting each of the
@@ -61,7 +61,7 @@ class Evidence:
     residuals: np.ndarray
     squared_errors: np.ndarray
 
-    def kriged(self, target: Target) -> Kriged:
+    def kriged(self, target: BlockTotal) -> Kriged:
         """The variance takes its scale from the patches that the total leans on, as a sandwich does.
 
         Crowded ground varies far more than empty ground, so one scale for a whole survey would not do.
@@ -100,7 +100,7 @@ class Kriging:
         through_mean = self._on_patches(self._precisions * self._constant) ** 2 / self._mean_precision
         self._left_out_precisions = diagonal - through_mean
 
-    def target(self, cells: Patches) -> Target:
+    def target(self, cells: Patches) -> BlockTotal:
         """The total over `cells`, whose sizes are their areas."""
         cross = self._mixed(covariance_with_total(self.effort, cells, self._scales))
         own = self._mixed(np.tensordot(cells.sizes, covariance_with_total(cells, cells, self._scales), 1))
@@ -115,9 +115,9 @@ class Kriging:
             + (left_to_mean**2 / self._mean_precision)[..., 0]
         )
         weights = self._on_patches(weights) * self._root_effort
-        return Target(weights.reshape(-1, len(self.effort)), variances.ravel())
+        return BlockTotal(weights.reshape(-1, len(self.effort)), variances.ravel())
 
-    def evidence(self, relative: np.ndarray, residuals: np.ndarray) -> Evidence:
+    def evidence(self, relative: np.ndarray, residuals: np.ndarray) -> CandidateScores:
         """`relative` (patches,) is each density over its trend, and `residuals` each density less it.
 
         The candidates are judged by the restricted likelihood of the ranks of `relative`. A few huge counts
@@ -131,7 +131,7 @@ class Kriging:
         posterior = special.softmax(log_likelihood + np.log(self._prior())[:, None])
         errors = self._on_patches(self._precisions * self._centred(residuals))
         squared_errors = errors**2 / self._left_out_precisions
-        return Evidence(posterior.ravel(), residuals, squared_errors.reshape(-1, len(self.effort)))
+        return CandidateScores(posterior.ravel(), residuals, squared_errors.reshape(-1, len(self.effort)))
 
     def _prior(self) -> np.ndarray:
         equal = np.array([along == across for along, across in self._pairs])

@@ -65,7 +65,7 @@ class Observed:
         return float(np.median(self.response[self.response > 0]))
 
     def errors(self, rows: np.ndarray, parts: np.ndarray) -> dict[str, np.ndarray]:
-        """A `Tally`'s errors, for a total that is the sum of `parts` from some `rows` of the segments."""
+        """Those of an `UncertainTotal` that is the sum of `parts` from some `rows` of the segments."""
         return {
             source: (response - offset)[:, rows] @ parts
             for source, (response, offset) in self.counts.errors.items()

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import shapely
 
-from densurf.inference.recommended.kriging import Kriging, Target
+from densurf.inference.recommended.kriging import BlockTotal, Kriging
 from densurf.inference.recommended.patches import Patches
 from densurf.model.grid import Grid
 from densurf.model.places import points_of, segment_lengths, time_labels, transect_codes
@@ -59,10 +59,10 @@ class Occasion:
         return self._pooled_effort[1]
 
     @cached_property
-    def whole(self) -> Target:
+    def whole(self) -> BlockTotal:
         return self.target(np.arange(len(self.cells)))
 
-    def target(self, among: np.ndarray) -> Target:
+    def target(self, among: np.ndarray) -> BlockTotal:
         """The total of the cells at some positions `among` this occasion's. They must have some area."""
         assert self.kriging is not None
         ground = self._ground[among]

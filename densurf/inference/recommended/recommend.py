@@ -17,8 +17,8 @@ from densurf.inference.recommended.occasions import Occasion, occasions_of
 from densurf.inference.recommended.result import Recommended, RecommendedTotal
 from densurf.inference.recommended.sound import is_sound, sound_fit, stands
 from densurf.inference.recommended.surfaces import Densities, covariates_of, has_trend, surface_of, trend_of
-from densurf.inference.recommended.tally import Tally, averaged
 from densurf.inference.recommended.totals import WeightedTotals
+from densurf.inference.recommended.uncertain_total import UncertainTotal, averaged
 from densurf.model.check import Check
 from densurf.model.estimate import Estimate
 from densurf.model.fit import Fit
@@ -244,7 +244,7 @@ class _Attempt:
         times_pooled = len(self.totals.occasions) < len(self.totals.grid.times)
         return self.placed and not times_pooled and not self.totals.unsurveyed
 
-    def tallies(self) -> list[Tally]:
+    def tallies(self) -> list[UncertainTotal]:
         """A total that leans on the model is given no less error than the model gives it."""
         tallies = self.totals.tallies()
         if self.model is None:

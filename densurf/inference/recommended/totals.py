@@ -9,7 +9,7 @@ from densurf.inference.recommended.calibration import Calibration, modelled
 from densurf.inference.recommended.observed import Observed
 from densurf.inference.recommended.occasions import Occasion
 from densurf.inference.recommended.surfaces import Densities
-from densurf.inference.recommended.tally import Tally, summed
+from densurf.inference.recommended.uncertain_total import UncertainTotal, summed
 from densurf.model.grid import Grid
 
 
@@ -39,16 +39,16 @@ class WeightedTotals:
         return [each for each in self.occasions if not len(each.rows)]
 
     @cached_property
-    def whole(self) -> Tally:
+    def whole(self) -> UncertainTotal:
         parts = [calibration.whole for calibration in self.calibrations]
         parts += [self._modelled(occasion.cells) for occasion in self.unsurveyed]
         return self._mean(parts)
 
-    def tallies(self) -> list[Tally]:
+    def tallies(self) -> list[UncertainTotal]:
         """One for each row of the grid's `shares`."""
         return [self.whole, *self._regions(), *self._times()]
 
-    def _regions(self) -> list[Tally]:
+    def _regions(self) -> list[UncertainTotal]:
         grid = self.grid
         if len(grid.regions) < 2:
             return [self.whole] * len(grid.regions)
@@ -63,7 +63,7 @@ class WeightedTotals:
             by_occasion.append([self._modelled(occasion.cells[among]) for among in members(occasion)])
         return [self._mean(list(parts)) for parts in zip(*by_occasion, strict=True)]
 
-    def _times(self) -> list[Tally]:
+    def _times(self) -> list[UncertainTotal]:
         grid = self.grid
         if grid.times and self.occasions[0].time is None:
             shares = grid.shares[1 + len(grid.regions) :] @ (self.surface.cells * grid.area)
@@ -72,9 +72,9 @@ class WeightedTotals:
         by_time |= {each.time: self._modelled(each.cells) for each in self.unsurveyed}
         return [by_time[time] for time in grid.times]
 
-    def _modelled(self, cells: np.ndarray) -> Tally:
+    def _modelled(self, cells: np.ndarray) -> UncertainTotal:
         surveyed = summed([calibration.whole for calibration in self.calibrations])
         return modelled(surveyed, float(self.surface.cells[cells] @ self.grid.area[cells]))
 
-    def _mean(self, parts: list[Tally]) -> Tally:
+    def _mean(self, parts: list[UncertainTotal]) -> UncertainTotal:
         return summed(parts).times(1 / max(len(self.grid.times), 1))

@@ -99,7 +99,7 @@ class HazardRate:
         return [np.exp(start + t / shape) for t in (-3.2, -0.9, 2.6, 8.0, 16.0, 28.0)]
 
 
-class Gamma:
+class GammaKey:
     """g(x) = (r exp(1 - r))^b, for r = x / apex. It is 0 on the line, and 1 at the apex.
 
     The apex is sigma b^(b + 1) exp(-b) / Gamma(b + 1), which makes sigma the integral of g over all
@@ -158,5 +158,5 @@ KEYS: dict[str, Key] = {
     "half_normal": HalfNormal(),
     "hazard_rate": HazardRate(),
     "uniform": Uniform(),
-    "gamma": Gamma(),
+    "gamma": GammaKey(),
 }

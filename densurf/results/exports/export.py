@@ -29,9 +29,9 @@ def export_cells(source: Source, path: str | Path, *, crs: Any = None) -> None:
         if suffix == ".gpkg":
             temporary.write_bytes(writers.geopackage(sheet, *placements[0]))
         elif suffix == ".nc":
-            writers.write_netcdf(pixels.Raster.of(sheet, placements), temporary)
+            writers.write_netcdf(pixels.PixelGrid.of(sheet, placements), temporary)
         else:
-            temporary.write_bytes(writers.geotiff(pixels.Raster.of(sheet, placements)))
+            temporary.write_bytes(writers.geotiff(pixels.PixelGrid.of(sheet, placements)))
     if placements[0][1] is None:
         announce(
             [

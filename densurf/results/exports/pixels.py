@@ -14,7 +14,7 @@ _MOST_PIXELS = 16_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Raster:
+class PixelGrid:
     """`shape` (rows from the north, columns) of pixels of `size` (2,), from the north-west `corner` (2,).
 
     `shares` holds, for each layer of the sheet, the share (pixels, cells) of each cell in each pixel.
@@ -28,7 +28,7 @@ class Raster:
     shares: dict[str, sparse.csr_array]
 
     @classmethod
-    def of(cls, sheet: Sheet, placements: list[tuple[Tiling, str | None]]) -> "Raster":
+    def of(cls, sheet: Sheet, placements: list[tuple[Tiling, str | None]]) -> "PixelGrid":
         """A pixel for each cell, in a system where they lie in rows and columns. Else several for each."""
         aligned = (each for each in placements if _pixel_size(each[0]) is not None)
         tiling, crs = next(aligned, placements[0])

@@ -13,7 +13,7 @@ import shapely
 
 from densurf import __version__
 from densurf._support.display import printable
-from densurf.results.exports.pixels import Raster
+from densurf.results.exports.pixels import PixelGrid
 from densurf.results.exports.sheet import Sheet, distinct
 from densurf.survey.prepare.raster_files import raster_library
 from densurf.survey.tiling import Tiling
@@ -63,7 +63,7 @@ def _field(column: pd.Series) -> np.ndarray:
     return np.array([*map(str, levels), None], dtype=object)[codes]
 
 
-def geotiff(raster: Raster) -> bytes:
+def geotiff(raster: PixelGrid) -> bytes:
     rasterio, sheet = raster_library("rasterio"), raster.sheet
     (west, north), (width, height) = raster.corner, raster.size
     profile = {
@@ -89,7 +89,7 @@ def geotiff(raster: Raster) -> bytes:
     return content.getvalue()
 
 
-def write_netcdf(raster: Raster, path: Path) -> None:
+def write_netcdf(raster: PixelGrid, path: Path) -> None:
     """A file that the library makes in memory cannot be added to later, so the disk is tried first."""
     library = raster_library("netCDF4")
     try:
@@ -101,7 +101,7 @@ def write_netcdf(raster: Raster, path: Path) -> None:
         path.write_bytes(file.close())
 
 
-def _fill_netcdf(file: Any, raster: Raster) -> None:
+def _fill_netcdf(file: Any, raster: PixelGrid) -> None:
     sheet, system = raster.sheet, None if raster.crs is None else pyproj.CRS(raster.crs)
     axes = ("lat", "lon") if system is not None and system.is_geographic else ("y", "x")
     quantities = [name for name, _ in raster.variables(next(iter(raster.shares)))]
@@ -141,7 +141,7 @@ def _grid_mapping(system: pyproj.CRS) -> dict[str, Any]:
     return attributes
 
 
-def _coordinates(raster: Raster, system: pyproj.CRS | None) -> list[tuple[np.ndarray, dict[str, str]]]:
+def _coordinates(raster: PixelGrid, system: pyproj.CRS | None) -> list[tuple[np.ndarray, dict[str, str]]]:
     """The pixels' centres from the south and from the west, with their attributes."""
     (west, north), (width, height), (rows, columns) = raster.corner, raster.size, raster.shape
     centres = north - height * (np.arange(rows)[::-1] + 0.5), west + width * (np.arange(columns) + 0.5)

@@ -25,7 +25,7 @@ _AXIS_NAMES = {
 
 
 @dataclass(frozen=True)
-class Raster:
+class RasterFile:
     """One variable of an open file.
 
     locate: from x and y in `crs` to the row and column, in which the centres of cells are whole numbers.
@@ -43,7 +43,7 @@ class Raster:
 
 
 @contextmanager
-def open_raster(source: Source, variable: str | int | None) -> Iterator[Raster]:
+def open_raster(source: Source, variable: str | int | None) -> Iterator[RasterFile]:
     with source.path.open("rb") as file:
         is_tiff = file.read(4) in _TIFF_MARKS
     with source.decoding("GeoTIFF or NetCDF"):
@@ -83,7 +83,7 @@ def _choose(variable: str | int | None, names: list[str], file: str) -> str:
     return str(variable)
 
 
-def _geotiff(dataset: Any, file: str, variable: str | int | None) -> Raster:
+def _geotiff(dataset: Any, file: str, variable: str | int | None) -> RasterFile:
     if dataset.transform.is_identity:
         raise InputError(f"{file}: it is a picture with no position on the ground. Export it as GeoTIFF.")
     bands = [str(band) for band in dataset.indexes]
@@ -106,10 +106,10 @@ def _geotiff(dataset: Any, file: str, variable: str | int | None) -> Raster:
         return window.astype(float).filled(np.nan) * dataset.scales[band - 1] + dataset.offsets[band - 1]
 
     wraps = in_degrees and abs(dataset.res[0] * dataset.width - 360) < dataset.res[0] / 10
-    return Raster(dataset.shape, crs, locate, read, wraps=wraps)
+    return RasterFile(dataset.shape, crs, locate, read, wraps=wraps)
 
 
-def _netcdf(dataset: Any, file: str, variable: str | int | None) -> Raster:
+def _netcdf(dataset: Any, file: str, variable: str | int | None) -> RasterFile:
     fields = [str(name) for name, array in dataset.data_vars.items() if array.ndim > 1 and not _axis(array)]
     array = dataset[
         _choose(variable, [name for name in fields if not name.endswith(("bnds", "bounds"))], file)
@@ -164,7 +164,9 @@ def _netcdf(dataset: Any, file: str, variable: str | int | None) -> Raster:
         return window.transpose(*dimensions).to_numpy().astype(float)
 
     layers = {str(name): array.get_index(name) for name in array.dims if name not in dimensions}
-    return Raster((array.sizes[dimensions[0]], array.sizes[dimensions[1]]), crs, locate, read, layers, wraps)
+    return RasterFile(
+        (array.sizes[dimensions[0]], array.sizes[dimensions[1]]), crs, locate, read, layers, wraps
+    )
 
 
 def _axis(array: Any) -> str | None:

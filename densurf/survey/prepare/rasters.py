@@ -10,7 +10,7 @@ import pandas as pd
 
 from densurf._support.errors import InputError, announce, source_of, suggest
 from densurf.survey.coordinates import ANGULAR, PLANAR, has
-from densurf.survey.prepare.raster_files import Raster, open_raster
+from densurf.survey.prepare.raster_files import RasterFile, open_raster
 from densurf.survey.prepare.times import seconds_in
 from densurf.tables.columns import absent, find_column, quoted, require_columns
 from densurf.tables.findings import Findings
@@ -85,7 +85,7 @@ def _positions(table: pd.DataFrame, crs: str | None, file: str) -> np.ndarray:
     return points if crs is None else transform(points, DEGREES if pair == ANGULAR else str(own), crs)
 
 
-def _layers(table: pd.DataFrame, raster: Raster, select: Mapping[str, Any], file: str) -> pd.DataFrame:
+def _layers(table: pd.DataFrame, raster: RasterFile, select: Mapping[str, Any], file: str) -> pd.DataFrame:
     """Each row's position on each further dimension."""
     for name in (name for name in select if name not in raster.layers):
         raise InputError(
@@ -124,7 +124,7 @@ def _layers(table: pd.DataFrame, raster: Raster, select: Mapping[str, Any], file
 class _Reader:
     """One layer of a raster, read a tile at a time."""
 
-    def __init__(self, raster: Raster, layer: Mapping[str, int]) -> None:
+    def __init__(self, raster: RasterFile, layer: Mapping[str, int]) -> None:
         self.raster, self.layer = raster, layer
 
     def sample(self, row: np.ndarray, column: np.ndarray, method: str, reach: int) -> np.ndarray:

@@ -11,7 +11,7 @@ from densurf.inference.recommended.result import RecommendedTotal
 
 
 @dataclass(frozen=True, eq=False)
-class Tally:
+class UncertainTotal:
     """All are in animals, or their square.
 
     `sampling` is the variance from what lies unseen, with its degrees of `freedom`. `giants` is what may be
@@ -26,13 +26,13 @@ class Tally:
     errors: dict[str, np.ndarray]
     between_models: float = 0.0
 
-    def times(self, factor: float) -> "Tally":
+    def times(self, factor: float) -> "UncertainTotal":
         errors = {source: factor * changes for source, changes in self.errors.items()}
-        return Tally(
+        return UncertainTotal(
             factor * self.abundance, factor**2 * self.sampling, self.freedom, factor * self.giants, errors
         )
 
-    def at_least(self, cv: float) -> "Tally":
+    def at_least(self, cv: float) -> "UncertainTotal":
         """With a sampling error no smaller than this."""
         return replace(self, sampling=max(self.sampling, (cv * self.abundance) ** 2))
 
@@ -62,11 +62,11 @@ class Tally:
         return RecommendedTotal(self.abundance, math.sqrt(squared_cv), (low, high), components)
 
 
-def summed(tallies: Sequence[Tally]) -> Tally:
+def summed(tallies: Sequence[UncertainTotal]) -> UncertainTotal:
     """The sum of totals from separate effort, which share the errors of detection and the multipliers."""
     sampling = sum(tally.sampling for tally in tallies)
     spread = sum(tally.sampling**2 / tally.freedom for tally in tallies)
-    return Tally(
+    return UncertainTotal(
         sum(tally.abundance for tally in tallies),
         sampling,
         sampling**2 / spread if spread > 0 else min(tally.freedom for tally in tallies),
@@ -75,7 +75,7 @@ def summed(tallies: Sequence[Tally]) -> Tally:
     )
 
 
-def averaged(tallies: Sequence[Tally], weights: np.ndarray) -> Tally:
+def averaged(tallies: Sequence[UncertainTotal], weights: np.ndarray) -> UncertainTotal:
     """The mean of several estimates of one total from the same effort, with their spread as an error."""
     abundances = np.array([tally.abundance for tally in tallies])
     abundance = float(weights @ abundances)
@@ -83,7 +83,7 @@ def averaged(tallies: Sequence[Tally], weights: np.ndarray) -> Tally:
         source: np.array([weights @ [np.linalg.norm(tally.errors[source]) for tally in tallies]])
         for source in tallies[0].errors
     }
-    return Tally(
+    return UncertainTotal(
         abundance,
         float(weights @ [tally.sampling for tally in tallies]),
         min(tally.freedom for tally in tallies),
