@@ -1,5 +1,8 @@
 """Replicates a second on the beluga surveys, beside the R peers in the same run."""
 
+import time
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -22,9 +25,15 @@ KINDS = {
 
 
 def best_of(rounds, fit, replicates, **options):
-    """The quickest of some runs, by the `seconds` that each reports."""
-    runs = [densurf.bootstrap(fit, replicates, **{"threads": 1, **options}) for _ in range(rounds)]
-    return min(runs, key=lambda run: run.seconds)
+    """The quickest of some runs, with its `seconds` by the wall clock, up to its summary."""
+
+    def timed():
+        began = time.perf_counter()
+        run = densurf.bootstrap(fit, replicates, **{"threads": 1, **options})
+        run.summary()
+        return replace(run, seconds=time.perf_counter() - began)
+
+    return min((timed() for _ in range(rounds)), key=lambda run: run.seconds)
 
 
 def record(benchmark, figures, fit, replicates, rounds=3, **options):
@@ -40,6 +49,7 @@ def test_detection(benchmark, figures, reference_data, year, name):
     fit = beluga_fit(reference_data, year, name)
     figures["ms at 500"] = 2 * best_of(3, fit, 500).seconds
     record(benchmark, figures, fit, 5000)
+    figures["extra ms"] = (5000 * figures["ms"] - 500 * figures["ms at 500"]) / 4500
     if name != "barrier":
         needs_program("Rscript")
         script, (count, rounds) = (
@@ -50,7 +60,10 @@ def test_detection(benchmark, figures, reference_data, year, name):
             (run_r(script, name, count) for _ in range(rounds)), key=lambda run: run["seconds_per_replicate"]
         )
         figures[f"{peer['peer']} ms"] = theirs = 1e3 * peer["seconds_per_replicate"]
-        figures["ratio at 500"], figures["ratio"] = theirs / figures["ms at 500"], theirs / figures["ms"]
+        figures["ratio at 500"], figures["ratio"] = (
+            theirs / figures["ms at 500"],
+            theirs / figures["extra ms"],
+        )
 
 
 @pytest.mark.parametrize("kind", KINDS)

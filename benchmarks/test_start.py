@@ -1,24 +1,8 @@
-"""The command's start-up, and whole runs."""
-
-import os
-import subprocess
-import sys
-from pathlib import Path
+"""The command's start-up, and whole runs beside release 0.1.0's."""
 
 import pytest
 
-COMMAND = str(Path(sys.executable).with_name("densurf"))
-MEASURED = """
-import atexit
-from benchmarks.memory import peak_megabytes
-from densurf.cli.main import main
-atexit.register(lambda: print(peak_megabytes()))
-main()
-"""
-
-
-def command(*arguments, program=(COMMAND,), **environment):
-    return subprocess.check_output([*program, *map(str, arguments)], env=os.environ | environment, text=True)
+from benchmarks.release import command
 
 
 def test_help(benchmark, figures):
@@ -26,28 +10,32 @@ def test_help(benchmark, figures):
     figures["seconds"] = benchmark.stats["median"]
 
 
-def test_the_example_first_and_again(benchmark, figures, tmp_path):
-    command("example", tmp_path)
-    cache = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "NUMBA_DEBUG_CACHE": "1"}
-    arguments = ("run", tmp_path / "run.toml", "--out", tmp_path / "out")
-    runs = []
-    benchmark.pedantic(lambda: runs.append(command(*arguments, **cache)), rounds=2)
-    figures["first seconds"], figures["second seconds"] = benchmark.stats["data"]
-    figures["compiled first"], figures["compiled again"] = (run.count("data saved to") for run in runs)
-    assert figures["compiled first"] > figures["compiled again"] == 0
+@pytest.mark.parametrize("threads", [1, 2])
+def test_the_example_first_and_again(benchmark, figures, tmp_path, threads):
+    def run(release):
+        folder = tmp_path / ("release" if release else "now")
+        if not folder.exists():
+            command("example", folder, release=release)
+        cache = {"NUMBA_CACHE_DIR": str(folder / "cache"), "NUMBA_DEBUG_CACHE": "1"}
+        arguments = ("run", folder / "run.toml", "--out", folder / "out", "--threads", threads)
+        return command(*arguments, release=release, **cache)
+
+    first, second = benchmark.pedantic(run, (False,)), run(False)
+    figures["first seconds"], figures["second seconds"] = first.seconds, second.seconds
+    figures["share of the release's first"] = first.seconds / run(True).seconds
+    assert first.printed.count("data saved to") > second.printed.count("data saved to") == 0
 
 
 @pytest.mark.parametrize("replicates", [500, 5000])
 @pytest.mark.parametrize("year", [2017, 2022])
 def test_a_beluga_run(benchmark, figures, reference_data, tmp_path, year, replicates):
-    arguments = (
-        "run",
-        reference_data / "beluga" / f"{year}.toml",
-        "--out",
-        tmp_path,
-        "--replicates",
-        replicates,
-    )
-    printed = benchmark.pedantic(command, arguments, {"program": (sys.executable, "-c", MEASURED)})
-    figures["peak MB"] = float(printed.split()[-1])
-    figures["seconds"] = benchmark.stats["min"]
+    def run(replicates, release=False):
+        file, out = reference_data / "beluga" / f"{year}.toml", tmp_path / str(release)
+        return command("run", file, "--out", out, "--replicates", replicates, release=release)
+
+    run(20)  # So that compilation is not timed.
+    timed = benchmark.pedantic(run, (replicates,))
+    figures["seconds"], figures["peak MB"] = timed.seconds, timed.last
+    if replicates == 500:
+        run(20, release=True)
+        figures["times the release's"] = timed.seconds / run(replicates, release=True).seconds

@@ -47,7 +47,10 @@ def verify(
     size, count = solution.theta.shape
     cells = solver.correction.cell_count
     widths = (count, solution.latent.shape[1], cells, cells)
-    slopes = Sensitivities(*(np.full((size, count, width), np.nan) for width in widths))
+    # A large grid's derivatives take much memory, so none is touched until they are known.
+    slopes = Sensitivities(*(np.empty((size, count, width)) for width in widths))
+    for values in vars(slopes).values():
+        values[~solution.converged] = np.nan
     rows = np.arange(size)
     for attempt in range(1, _ATTEMPTS + 1):
         rows = _differentiate(solver, batch, solution, slopes, rows[solution.converged[rows]])

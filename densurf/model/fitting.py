@@ -134,7 +134,9 @@ def fit_problem(
         optimum = Optimum.of(found)
         prediction = predict_at(problem, solver, optimum, found.slopes)
         fitted = Fit(problem, optimum, prediction, solver.backend.name, tuple(notes))
-        return replace(fitted, model_checks=check_model(fitted, separation))
+        checked = replace(fitted, model_checks=check_model(fitted, separation))
+        vars(checked)["terms"] = fitted.terms  # Their degrees of freedom cost a factorisation and an inverse.
+        return checked
 
 
 def cold_starts(models: Sequence[LatentModel]) -> list[Start]:
