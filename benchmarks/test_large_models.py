@@ -44,8 +44,8 @@ def without_diagnostics(source, folder):
     return file
 
 
-def run(file, threads=1, *more, **options):
-    return command("run", file, "--out", file.parent / "out", "--threads", threads, *more, **options)
+def run(file, threads=1, **options):
+    return command("run", file, "--out", file.parent / "out", "--threads", threads, **options)
 
 
 @pytest.fixture
@@ -55,13 +55,14 @@ def large(reference_data, tmp_path):
 
 @pytest.fixture
 def compiled(reference_data, tmp_path):
-    """Runs a smaller model of the same kind, so that compilation is not timed."""
-    file = without_diagnostics(reference_data / "trawl" / "pcod", tmp_path / "pcod")
-    return lambda **options: run(file, 1, "--models", "ar1", **options)
+    """Runs four of the years, so that compilation is not timed."""
+    file = without_diagnostics(reference_data / "trawl" / "large", tmp_path / "few")
+    pd.read_csv(file.parent / "hauls.csv").query("year < 2005").to_csv(file.parent / "hauls.csv", index=False)
+    return lambda threads=1, **options: run(file, threads, **options)
 
 
 def test_the_large_run(benchmark, figures, reference_data, large, compiled):
-    compiled()
+    compiled(2)
     timed = benchmark.pedantic(run, (large,))
     figures.update({"seconds": timed.seconds, "CPU seconds": timed.cpu_seconds, "peak MB": timed.last})
     found = json.loads((large.parent / "out" / "summary.json").read_text())["models"]["ar1"]
