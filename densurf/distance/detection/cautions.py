@@ -9,7 +9,7 @@ from scipy import special
 from densurf._support.errors import listed, rows_of, source_of
 from densurf.distance.detection.model import Detection
 from densurf.likelihoods.detection import fitting
-from densurf.likelihoods.detection.keys import Gamma
+from densurf.likelihoods.detection.keys import GammaKey
 from densurf.likelihoods.detection.likelihood import LARGEST_SHAPE, DistanceLikelihood
 from densurf.tables.columns import find_column, label_of
 
@@ -236,7 +236,7 @@ def _shape(detection: Detection) -> list[str]:
 def _gamma_shape(detection: Detection) -> list[str]:
     likelihood = detection.likelihood
     log_scale, shape, _ = likelihood.settings(detection.point[None])
-    apex = np.exp(Gamma().log_apex(log_scale, shape))
+    apex = np.exp(GammaKey().log_apex(log_scale, shape))
     if detection.point[0] <= likelihood.bounds.lower[0] + 1e-6:
         return ["The gamma key peaks on the line, with a spike and no shoulder. Compare the other keys."]
     if apex.min() < detection.left or apex.max() > detection.right:
