@@ -25,7 +25,7 @@ def test_cod_against_tmb(benchmark, figures, reference_data, model):
         seconds.append(time.process_time() - began)
         return table
 
-    table, peer = benchmark.pedantic(indexed, rounds=2), index_in_tmb(first)
+    table, peer = benchmark.pedantic(indexed, rounds=3), index_in_tmb(first)
     figures["seconds"], figures["TMB seconds"] = min(seconds), peer["seconds"]
     figures["ratio"] = peer["seconds"] / min(seconds)
     figures["ratio to TMB without standard errors"] = peer["index_seconds"] / min(seconds)

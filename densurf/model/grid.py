@@ -13,7 +13,7 @@ from densurf._support.memory import require_memory
 from densurf.survey.coordinates import is_located
 from densurf.survey.coverage import stacking_column
 from densurf.survey.reading import as_setting
-from densurf.tables.columns import as_labels, find_column, require_columns
+from densurf.tables.columns import as_labels, find_column, label_of, require_columns
 from densurf.tables.source import check_size
 
 _MOST_TOTALS = 10_000
@@ -186,7 +186,7 @@ class Grid:
                     raise InputError(
                         f"Name one {kind}, not {described(value)}. densurf.totals gives several."
                     )
-                label = as_labels(pd.Series([value])).iloc[0]
+                label = label_of(value)
                 if label not in known:
                     raise InputError(f"The grid has no {kind} '{label}'. {suggest(label, known)}")
                 return start + known.index(label)

@@ -71,7 +71,8 @@ def test_a_ratio_in_place_of_true_is_refused():
 @pytest.mark.study
 @pytest.mark.parametrize("angle", [0, 60, 135])
 def test_the_axes_and_the_angle_are_recovered(angle):
-    term = SPDE(max_edge=4, extension=60, anisotropy=True)
+    """The mesh is fine, since edges of 4 nearly halve the short axis."""
+    term = SPDE(max_edge=1.2, extension=60, anisotropy=True)
     fits = [fit(survey_of(*simulated([angle, seed], 700, angle), cells(5)), term) for seed in range(12)]
     found = pd.DataFrame([each.terms["spde(x, y)"] for each in fits])
     errors = (found["angle"] - angle + 90) % 180 - 90
