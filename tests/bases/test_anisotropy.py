@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special
+from scipy import linalg, optimize, special
 from scipy.spatial import distance
 
 from densurf import SPDE, InputError
 from tests.bases.examples import domain_of, table_of
-from tests.surveys import cells, fit, survey_of
+from tests.surveys import cells, fit, message, survey_of
 
 XY = ["x", "y"]
 
@@ -24,10 +24,15 @@ def matern(points, longest, shortest, angle):
     return distance.squareform(scaled * special.k1(scaled)) + np.eye(len(points))
 
 
+def drawn(rng, count, angle):
+    points = rng.uniform(0, 100, (count, 2))
+    root = np.linalg.cholesky(matern(points, 60, 20, angle) + 1e-9 * np.eye(count))
+    return points, root @ rng.normal(size=count)
+
+
 def simulated(seed, count, angle):
     rng = np.random.default_rng(seed)
-    points = rng.uniform(0, 100, (count, 2))
-    field = np.linalg.cholesky(matern(points, 60, 20, angle) + 1e-9 * np.eye(count)) @ rng.normal(size=count)
+    points, field = drawn(rng, count, angle)
     return pd.DataFrame(points, columns=XY).assign(area=1.0), rng.poisson(np.exp(2.5 + field))
 
 
@@ -68,16 +73,51 @@ def test_a_ratio_in_place_of_true_is_refused():
         SPDE(anisotropy=3.0)
 
 
+def test_a_mesh_too_coarse_for_the_short_axis_is_flagged():
+    found = fit(survey_of(*simulated(1, 300, 30), cells(5)), SPDE(max_edge=7, anisotropy=True, range=20))
+    assert found.terms["spde(x, y)"]["range_min"] < 14
+    assert "across its ellipse" in message(found, "short_range")
+
+
+def exact_axes(points, field, angle):
+    """By exact maximum likelihood from the field itself, with no mesh and no noise."""
+
+    def loss(values):
+        root = np.linalg.cholesky(
+            matern(points, *np.exp(values[:2]), 30 * values[2]) + 1e-9 * np.eye(len(field))
+        )
+        white, ones = linalg.solve_triangular(root, np.array([field, np.ones(len(field))]).T, lower=True).T
+        white = white - ones * (ones @ white) / (ones @ ones)
+        return np.log(np.diagonal(root)).sum() + len(field) / 2 * np.log(white @ white)
+
+    start = [np.log(60), np.log(20), angle / 30]
+    return np.exp(
+        optimize.minimize(loss, start, method="L-BFGS-B", options={"eps": 1e-5, "ftol": 1e-6}).x[:2]
+    )
+
+
 @pytest.mark.study
 @pytest.mark.parametrize("angle", [0, 60, 135])
 def test_the_axes_and_the_angle_are_recovered(angle):
-    """The mesh is fine, since edges of 4 nearly halve the short axis."""
-    term = SPDE(max_edge=1.2, extension=60, anisotropy=True)
-    fits = [fit(survey_of(*simulated([angle, seed], 700, angle), cells(5)), term) for seed in range(12)]
-    found = pd.DataFrame([each.terms["spde(x, y)"] for each in fits])
-    errors = (found["angle"] - angle + 90) % 180 - 90
-    print(angle, found[["range_max", "range_min", "sd"]].median().to_dict(), errors.mean(), errors.std())
-    assert found["range_max"].median() == pytest.approx(60, rel=0.2)
-    assert found["range_min"].median() == pytest.approx(20, rel=0.2)
+    """A square of 100 tells little of a range of 60, so each field is also held to its own exact estimate.
+
+    The mesh is fine, since edges of 4 nearly halve the short axis.
+    """
+    term, rows, exact = SPDE(max_edge=1.2, extension=60, anisotropy=True), [], []
+    for seed in range(12):
+        rows.append(fit(survey_of(*simulated([angle, seed], 700, angle), cells(5)), term).terms["spde(x, y)"])
+        exact.append(exact_axes(*drawn(np.random.default_rng([angle, seed]), 700, angle), angle))
+    found = pd.DataFrame(rows)
+    axes, errors = found[["range_max", "range_min"]].to_numpy(), (found["angle"] - angle + 90) % 180 - 90
+    print(
+        angle,
+        np.median(axes, 0),
+        np.median(exact, 0),
+        np.median(axes / exact, 0),
+        errors.mean(),
+        errors.std(),
+    )
+    assert np.median(axes / exact, axis=0) == pytest.approx([1, 1], abs=0.2)
+    assert np.median(axes[:, 0] / axes[:, 1]) == pytest.approx(3, rel=0.2)
     assert abs(errors.mean()) < 4
     assert errors.std() < 7

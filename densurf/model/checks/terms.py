@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from densurf._support.reporting import shown
+from densurf.bases.anisotropy import ellipse
 from densurf.bases.meshing import default_edge
 from densurf.bases.traits import innermost, traits
 from densurf.model.check import Check
@@ -63,15 +64,20 @@ def check_range(evidence: Evidence, fitted: FittedTerm, log_range: Estimated) ->
 
     length, spacing = math.exp(log_range.value), stated.mesh.spacing
     opening = f"The range of {fitted.label}{log_range.level} is {measured(length)}"
+    shortest = length
+    stretches = [p.value for p in fitted.parameters if p.role == "anisotropy" and p.level == log_range.level]
+    if len(stretches) == 2:
+        shortest = ellipse(length, np.array(stretches))["range_min"]
+    across = "" if shortest == length else f", and {measured(shortest)} across its ellipse"
     rough = evidence.correction > _ROUGH_CORRECTION
-    if length < spacing * (_EDGES_IN_ROUGH_RANGE if rough else _EDGES_IN_RANGE):
+    if shortest < spacing * (_EDGES_IN_ROUGH_RANGE if rough else _EDGES_IN_RANGE):
         grave = evidence.correction > _GRAVE_CORRECTION
         harm = "can be wrong many times over" if grave else "may be biased, with too short an interval"
         yield Check(
             "short_range",
-            f"{opening}, but its mesh's edges are {measured(spacing)}.",
+            f"{opening}{across}, but its mesh's edges are {measured(spacing)}.",
             f"The mesh cannot follow a pattern so fine, so the total {harm}.",
-            _short_range_remedy(fitted, length, spacing),
+            _short_range_remedy(fitted, shortest, spacing),
             "grave" if grave else "caution",
         )
     elif log_range.free and (length > stated.extent or log_range.bound == "upper"):
