@@ -58,7 +58,8 @@ class Prior:
             if theta[:, span].size:
                 jacobian = source.jacobian(theta[:, span])
                 own = np.einsum("bk,bkp->bp", in_coefficients[:, columns], jacobian)
-                np.add.at(gradient, (slice(None), span), own)  # A term may read one parameter twice.
+                # A term may read one parameter twice.
+                np.add.at(gradient.T, np.arange(theta.shape[1])[span], own.T)
         return gradient
 
     def products(self, latent: Array) -> Array:

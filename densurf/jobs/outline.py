@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from densurf._support.state import State
-from densurf._support.storage.tree import Node, flatten
+from densurf._support.storage.tree import StoredNode, flatten
 
 LATER_DEFAULTS: State = {"steps": "calendar", "link": "logit"}
 """The keys added since 0.1.0 whose default is not None, False or empty."""
@@ -77,7 +77,7 @@ def is_default(key: str, value: Any) -> bool:
     return value is None or value is False
 
 
-def _without_floats(node: Node, floats: list[np.ndarray]) -> Node:
+def _without_floats(node: StoredNode, floats: list[np.ndarray]) -> StoredNode:
     """The tree with its finite floats set to zero, and moved to `floats`."""
     content = node.content
     if isinstance(content, dict):
@@ -87,12 +87,12 @@ def _without_floats(node: Node, floats: list[np.ndarray]) -> Node:
             if not (node.type == "table" and name in ("attrs", "index"))
             and not (child.type == "list" and name in _REMARKS)
         }
-        return Node(node.type, children, node.notes)
+        return StoredNode(node.type, children, node.notes)
     if content.dtype.kind != "f":
         return node
     finite = np.isfinite(content)
     floats.append(content[finite].astype(float))
-    return Node(node.type, np.where(finite, 0, content), node.notes)
+    return StoredNode(node.type, np.where(finite, 0, content), node.notes)
 
 
 def _sketch(values: np.ndarray) -> np.ndarray:

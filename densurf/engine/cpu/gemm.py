@@ -121,7 +121,7 @@ def multiply(
         for top in range(0, rows, _ROWS):
             # 1. Copy A's rows to the room, unless they can be read as whole vectors.
             height = min(_ROWS, rows - top)
-            at_left = (a_address + 8 * (first * a_step + top), a_step, terms)
+            at_left = (a_address + 8 * (first * a_step + top), np.int64(a_step), terms)
             if a_turn != PLAIN or height % LANES:
                 down, onward = (1, a_step) if a_turn == PLAIN else (a_step, 1)
                 for row in range(height):
@@ -134,7 +134,7 @@ def multiply(
             for column in range(0, min(columns, top + height) if lower else columns, _COLUMNS):
                 width = min(_COLUMNS, columns - column)
                 at_right = (b_address + 8 * (first * along + column * across), along, across, width - 1)
-                at_out = (c_address + 8 * (column * c_step + top), c_step, kept)
+                at_out = (c_address + 8 * (column * c_step + top), np.int64(c_step), kept)
                 overhangs = width < _COLUMNS or height % LANES != 0
                 if overhangs:
                     at_out = (room_address + 8 * edge, np.int64(_ROWS), np.int64(0))
