@@ -8,12 +8,13 @@ import numpy as np
 from densurf._support.display import printable
 from densurf._support.reporting import number, shown, text_table
 from densurf._support.state import State
-from densurf._support.storage import FORMAT
 from densurf.distance.multipliers import Multiplier
 from densurf.inference.yearly_index import changes_summary
 from densurf.model.check import checks_state
 from densurf.results.contents import Contents
 
+FORMAT = 1
+"""That of `summary.json`, which has only gained keys."""
 _OTHER_MULTIPLIERS = (
     "It was fitted with other multipliers than those that these results list, so the totals are not "
     "corrected for the same things. Give every model the same, or give it results of its own."

@@ -15,7 +15,9 @@ from densurf._support.state import State
 from densurf._support.storage.atomic import atomic_write
 from densurf._support.storage.tree import StoredNode, flatten, restore
 
-FORMAT = 1
+FORMAT = 2
+"""Format 2 only adds keys, which each record's `from_state` fills in for a file of format 1. It has its own
+number so that 0.1.0 refuses a model that it would misread, such as an anisotropic one."""
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _HEADER = ("software", "version", "format", "kind", "sha256")
 _UNSAFE = re.compile(r"[%/\x00\ud800-\udfff]")
