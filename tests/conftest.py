@@ -1,9 +1,20 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
 
+from tests.emulator.device import BeforeCupy, emulator
 from tests.requirements import absent
+
+sys.meta_path.insert(0, BeforeCupy)
+
+
+@pytest.fixture(autouse=True)
+def _no_gpu_afterwards():
+    yield
+    if emulator.cache_info().currsize:
+        emulator().unplug()
 
 
 @pytest.fixture(scope="session")

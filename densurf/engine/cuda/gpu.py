@@ -1,73 +1,144 @@
 """One CUDA device, through CuPy: its memory, its kernels and its errors."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from importlib import import_module
+from importlib.resources import files
 from typing import Any
 
 import numpy as np
 
-_OUT_OF_MEMORY = ("_ALLOC_FAILED", "cudaErrorMemoryAllocation", "CUDA_ERROR_OUT_OF_MEMORY")
-_WARP = 32
-_LARGEST_BLOCK = 256
-_FEWEST_BLOCKS = 256
+from densurf.engine.cuda.libraries import Libraries
+
+WARP = 32
+BLOCK = 256
+"""Threads in a large block. Every card runs this many of any kernel, whatever registers it takes."""
+
+TURN = threading.RLock()
+"""Held by the one thread that is using the device."""
+
+_STATIC_SHARED_BYTES = 1024
+"""Set aside for what a kernel declares itself, which is `team_sum`'s 256 bytes."""
+
+_MOST_ELEMENTS = 2**31
+"""Kernels count an array's elements in 32 bits, as a GPU divides those several times as fast."""
+
+_OUT_OF_MEMORY = (
+    "cudaErrorMemoryAllocation",
+    "CUDA_ERROR_OUT_OF_MEMORY",
+    "_STATUS_ALLOC_FAILED",
+    "_STATUS_NOT_INITIALIZED",  # What cuBLAS and cuSOLVER say when there is no room for a handle.
+)
 
 
 class Gpu:
     """The device that is current when it is made. Without one, CuPy raises a RuntimeError."""
 
     def __init__(self) -> None:
-        self.cupy, self.cupyx = import_module("cupy"), import_module("cupyx")
+        self.cupy = import_module("cupy")
         runtime = self.cupy.cuda.runtime
         self.number = runtime.getDevice()
         self.name: str = runtime.getDeviceProperties(self.number)["name"].decode()
-        # Importing this loads cuBLAS, so it comes after the clearer failure to find a device.
-        self.linalg, self.special = import_module("cupyx.scipy.linalg"), import_module("cupyx.scipy.special")
+        self.multiprocessors = runtime.deviceGetAttribute(runtime.cudaDevAttrMultiProcessorCount, self.number)
+        most = runtime.deviceGetAttribute(runtime.cudaDevAttrMaxSharedMemoryPerBlockOptin, self.number)
+        self.shared_bytes: int = most - _STATIC_SHARED_BYTES
+        self._pool = self.cupy.get_default_memory_pool()
         self._kernels: dict[tuple[str, str], Any] = {}
+        try:
+            self.libraries = self._open_libraries()
+        except MemoryError:  # The pool has now given back what it held unused.
+            self.libraries = self._open_libraries()
 
     @contextmanager
     def session(self) -> Iterator[None]:
-        """CuPy keeps the device, the stream and the error state for each thread."""
-        try:
-            cuda = self.cupy.cuda
-            with cuda.Device(self.number), cuda.Stream.null, self.cupyx.errstate(linalg="ignore"):
+        """Take a turn on the device. CuPy keeps the current device and stream for each thread."""
+        with TURN, self.cupy.cuda.Device(self.number), self.cupy.cuda.Stream.null:
+            try:
                 yield
-        except RuntimeError as error:
-            # The pool's own error is a MemoryError already. Those of the libraries beneath it are not.
-            if any(status in str(error) for status in _OUT_OF_MEMORY):
+            except RuntimeError as error:
+                # The pool's own error is a MemoryError already. The libraries cannot use what it holds.
+                if not any(status in str(error) for status in _OUT_OF_MEMORY):
+                    raise
+                self._pool.free_all_blocks()
                 raise MemoryError(str(error)) from error
-            raise
 
     @property
     def free_bytes(self) -> int:
         """What the device has free and what the pool holds unused, within the pool's limit if it has one."""
         with self.session():
-            pool = self.cupy.get_default_memory_pool()
-            free, limit = self.cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes(), pool.get_limit()
-            return int(min(free, limit - pool.used_bytes()) if limit else free)
+            free = self.cupy.cuda.runtime.memGetInfo()[0] + self._pool.free_bytes()
+            limit = self._pool.get_limit()
+            return int(min(free, limit - self._pool.used_bytes()) if limit else free)
 
-    def launch(self, source: str, name: str, threads: int, *arguments: Any) -> None:
-        """Run a kernel whose first parameter is `threads`.
+    def empty(self, shape: tuple[int, ...], dtype: Any = float) -> Any:
+        array = self.cupy.ndarray(shape, dtype)
+        if array.size >= _MOST_ELEMENTS:
+            raise MemoryError(f"An array of {array.size:,} values is too large for the kernels' indices.")
+        return array
 
-        An integer arrives as a long long, a float as a double, and an array as the address of its first
-        element, whatever its strides.
+    def zeros(self, shape: tuple[int, ...], dtype: Any = float) -> Any:
+        array = self.empty(shape, dtype)
+        array.data.memset_async(0, array.nbytes)
+        return array
+
+    def upload(self, values: np.ndarray) -> Any:
+        """The copy is over when this returns, so the caller may change `values`."""
+        values = np.asarray(values, order="C")
+        array = self.empty(values.shape, values.dtype)
+        array.data.copy_from_host(values.ctypes.data, values.nbytes)
+        return array
+
+    def download(self, array: Any) -> np.ndarray:
+        """Of a contiguous array."""
+        values = np.empty(array.shape, array.dtype)
+        array.data.copy_to_host(values.ctypes.data, values.nbytes)
+        return values
+
+    def compiled(self, source: str, name: str) -> Any:
+        """A kernel that may use what common.cu defines. CuPy keeps it on disk for later runs."""
+        return self.cupy.RawKernel(_source("common.cu") + source, name)
+
+    def launch(
+        self, file: str, name: str, blocks: int, threads: int, *arguments: Any, shared: int = 0
+    ) -> None:
+        """Run a kernel of one of the package's files, with `shared` bytes of dynamic shared memory.
+
+        An int arrives as a long long, a float as a double, and an array as its first element's address.
         """
-        if threads == 0:
-            return
-        if (source, name) not in self._kernels:
-            self._kernels[source, name] = self.cupy.RawKernel(source, name)
-        # Small blocks spread a thread to each replicate over all of the multiprocessors.
-        block = _LARGEST_BLOCK if threads >= _LARGEST_BLOCK * _FEWEST_BLOCKS else _WARP
-        given = tuple(map(_typed, (threads, *arguments)))
-        self._kernels[source, name]((-(-threads // block),), (block,), given)
+        if (file, name) not in self._kernels:
+            kernel = self.compiled(_source(file), name)
+            kernel.max_dynamic_shared_size_bytes = self.shared_bytes
+            self._kernels[file, name] = kernel
+        if blocks:
+            self._kernels[file, name]((blocks,), (threads,), arguments, shared_mem=shared)
+
+    def _open_libraries(self) -> Libraries:
+        with self.session():
+            return Libraries(self.cupy)
 
 
 def strides(array: Any) -> list[int]:
-    """The steps between neighbours along each axis, in elements."""
-    return [step // array.dtype.itemsize for step in array.strides]
+    """The steps between neighbours along each axis, in elements. An axis of one element has 0, to broadcast."""
+    itemsize = array.itemsize
+    return [
+        step // itemsize if size > 1 else 0 for size, step in zip(array.shape, array.strides, strict=True)
+    ]
 
 
-def _typed(argument: Any) -> Any:
-    if isinstance(argument, int | np.integer):
-        return np.int64(argument)
-    return np.float64(argument) if isinstance(argument, float) else argument
+def team_size(terms: float) -> int:
+    """The threads that share a sum of so many terms: one, a warp or a block, each with two terms or more.
+
+    It depends on the model alone, so a member's sums are added in the same order in any batch.
+    """
+    return 1 if terms < 2 * WARP else WARP if terms < WARP * BLOCK else BLOCK
+
+
+def blocks_for(threads: int) -> int:
+    return -(-threads // BLOCK)
+
+
+@cache
+def _source(file: str) -> str:
+    return files(__package__).joinpath(file).read_text("utf-8")

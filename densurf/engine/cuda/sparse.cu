@@ -1,133 +1,171 @@
-// Sparse kernels with a replicate to a thread. See symbolic.py for the supernodes.
+// Sparse Cholesky factors, with a block of threads to each member. pattern.py describes the tables.
 //
-// A factor is (entries, members). All threads of a warp walk the one pattern in step, so they never diverge,
-// they share each index that they read, and each value that they touch is one coalesced run of memory.
-// There are no atomics and no barriers: a replicate's result does not depend on its batch.
+// A factor is (members, entries). The block takes its columns in turn, and shares out the work of each. With
+// `in_shared` it works on a copy in shared memory.
 
-typedef long long Index;
+#define PAIR_TABLES const int *origins, const int *shifts, const int *places
+#define COLUMN_TABLES Index size, Index entries, const int *diagonal, const int *diagonal_slots, const int *below
 
-#define SUPERNODES                                                                                          \
-    Index count, const Index* first, const Index* row_starts, const Index* rows, const Index* offsets,      \
-        const Index* update_starts, const int* updates
+extern __shared__ double shared[];
 
-__device__ inline Index thread_number() { return (Index)blockIdx.x * blockDim.x + threadIdx.x; }
+struct Pattern {
+    int size;
+    const int *diagonal, *diagonal_slots, *below, *origins, *shifts, *places;
 
-// One member's values, among those of all.
-struct Member {
-    double* start;
-    Index stride;
-    __device__ double& operator[](Index entry) const { return start[entry * stride]; }
+    // The position of the entry in the rows of two slots of one supernode, the first not after the second.
+    __device__ int position(int first, int second) const { return origins[first] + places[shifts[first] + second]; }
 };
 
-// out = M x, or out += M x, with a thread to each member of each row of M. Both have any strides.
-extern "C" __global__ void multiply(Index threads, Index members, const Index* starts, const int* columns,
-                                    const double* values, double* x, Index x_member, Index x_entry,
-                                    double* out, Index out_member, Index out_entry, Index accumulate) {
-    const Index thread = thread_number();
-    if (thread >= threads) return;
-    const Index height = threads / members;
-    const bool across = x_member == 1 || out_member == 1;
-    const Index member = across ? thread % members : thread / height;
-    const Index row = across ? thread / members : thread % height;
-    const Member given = {x + member * x_member, x_entry}, found = {out + member * out_member, out_entry};
-    double total = accumulate ? found[row] : 0.0;
-    for (Index at = starts[row]; at < starts[row + 1]; ++at) total += values[at] * given[columns[at]];
-    found[row] = total;
+__device__ __forceinline__ void copy(double* to, const double* from, Index count) {
+    for (int at = threadIdx.x; at < count; at += blockDim.x) to[at] = from[at];
+    __syncthreads();
 }
 
-// The inner product of two rows of a panel over its first `width` columns.
-__device__ inline double product(const Member& lower, Index panel, Index height, Index width, Index one,
-                                 Index other) {
+// Right-looking elimination in `work`, then each column over the root of its pivot in `lower`, which may be
+// the same. A column is scaled only at the end, so that its step needs one barrier. Returns log|H|.
+__device__ __forceinline__ double eliminate(const Pattern& pattern, double* work, double* lower) {
+    const int lane = threadIdx.x % WARP, warp = threadIdx.x / WARP, warps = blockDim.x / WARP;
+    for (int k = 0; k < pattern.size; ++k) {
+        const double* column = work + pattern.diagonal[k];
+        const int slot = pattern.diagonal_slots[k], below = pattern.below[k];
+        const double reciprocal = 1.0 / column[0];
+#pragma unroll 1
+        for (int j = 1 + warp; j <= below; j += warps) {
+            const double multiplier = column[j] * reciprocal;
+#pragma unroll 1
+            for (int i = j + lane; i <= below; i += WARP)
+                work[pattern.position(slot + j, slot + i)] -= column[i] * multiplier;
+        }
+        __syncthreads();
+    }
+
     double total = 0.0;
-    for (Index column = 0; column < width; ++column)
-        total += lower[panel + column * height + one] * lower[panel + column * height + other];
-    return total;
+    for (int k = threadIdx.x; k < pattern.size; k += blockDim.x) total += log(work[pattern.diagonal[k]]);
+    __syncthreads();
+    for (int k = warp; k < pattern.size; k += warps) {
+        const int start = pattern.diagonal[k];
+        const double scale = 1.0 / sqrt(work[start]);
+        __syncwarp();
+#pragma unroll 1
+        for (int i = lane; i <= pattern.below[k]; i += WARP) lower[start + i] = work[start + i] * scale;
+    }
+    return team_sum(total, blockDim.x);
 }
 
-// Right-looking Cholesky, in place, which leaves each pivot's reciprocal on the diagonal.
-// The log determinant is NaN for a member that is not positive definite.
-extern "C" __global__ void factorise(Index members, SUPERNODES, double* matrix, double* log_determinant) {
-    const Index member = thread_number();
-    if (member >= members) return;
-    const Member lower = {matrix + member, members};
-    double total = 0.0;
-    for (Index node = 0; node < count; ++node) {
-        const Index width = first[node + 1] - first[node], height = row_starts[node + 1] - row_starts[node];
-        const Index panel = offsets[node];
-        for (Index column = 0; column < width; ++column) {
-            const Index own = panel + column * height;
-            const double pivot = lower[own + column] - product(lower, panel, height, column, column, column);
-            const double reciprocal = 1.0 / sqrt(pivot);
-            total += log(pivot);
-            lower[own + column] = reciprocal;
-            for (Index row = column + 1; row < height; ++row)
-                lower[own + row] =
-                    (lower[own + row] - product(lower, panel, height, column, row, column)) * reciprocal;
-        }
-        Index at = update_starts[node];
-        for (Index column = width; column < height; ++column)
-            for (Index row = column; row < height; ++row)
-                lower[updates[at++]] -= product(lower, panel, height, width, row, column);
-    }
-    log_determinant[member] = total + 0.0 * total;  // This turns an infinity into NaN.
+// In place. The log determinant is NaN for a member that is not positive definite.
+extern "C" __global__ void factorise(COLUMN_TABLES, PAIR_TABLES, Index in_shared, double* matrices,
+                                     double* log_determinants) {
+    const Pattern pattern = {(int)size, diagonal, diagonal_slots, below, origins, shifts, places};
+    double* matrix = matrices + blockIdx.x * entries;
+    if (in_shared) copy(shared, matrix, entries);
+    // Two calls, so that the compiler knows which memory each of them uses.
+    const double total = in_shared ? eliminate(pattern, shared, matrix) : eliminate(pattern, matrix, matrix);
+    if (threadIdx.x == 0) log_determinants[blockIdx.x] = isfinite(total) ? total : nan("");
 }
 
-// out (size, members) = H^-1 b. It works in place, at the places `order` of the permuted values.
-// A factor of another number of members serves all with its first.
-extern "C" __global__ void solve(Index members, SUPERNODES, const Index* order, double* factor,
-                                 Index factors, double* b, Index b_member, Index b_entry, double* out) {
-    const Index member = thread_number();
-    if (member >= members) return;
-    const Member lower = {factor + (factors == members ? member : 0), factors};
-    const Member given = {b + member * b_member, b_entry}, x = {out + member, members};
-    for (Index entry = 0; entry < first[count]; ++entry) x[entry] = given[entry];
-    for (Index node = 0; node < count; ++node) {
-        const Index start = row_starts[node], height = row_starts[node + 1] - start;
-        for (Index column = 0; column < first[node + 1] - first[node]; ++column) {
-            const Index own = offsets[node] + column * height;
-            const double value = x[order[first[node] + column]] *= lower[own + column];
-            for (Index row = column + 1; row < height; ++row)
-                x[order[rows[start + row]]] -= value * lower[own + row];
-        }
-    }
-    for (Index node = count - 1; node >= 0; --node) {
-        const Index start = row_starts[node], height = row_starts[node + 1] - start;
-        for (Index column = first[node + 1] - first[node] - 1; column >= 0; --column) {
-            const Index own = offsets[node] + column * height;
-            double value = x[order[first[node] + column]];
-            for (Index row = column + 1; row < height; ++row)
-                value -= x[order[rows[start + row]]] * lower[own + row];
-            x[order[first[node] + column]] = value * lower[own + column];
-        }
-    }
-}
+// The threads to each row of a step of the inverse. A column has about a quarter as many rows as a block has threads.
+const unsigned SHARERS = 4;
 
-// Takahashi's recursion: H^-1 on the factor's pattern, from the last column back. It ends with the entries
-// off the diagonal doubled, so that a trace is an inner product over the lower triangle.
-extern "C" __global__ void invert(Index members, SUPERNODES, double* factor, double* out) {
-    const Index member = thread_number();
-    if (member >= members) return;
-    const Member lower = {factor + member, members}, inverse = {out + member, members};
-    for (Index node = count - 1; node >= 0; --node) {
-        const Index width = first[node + 1] - first[node], height = row_starts[node + 1] - row_starts[node];
-        const Index panel = offsets[node], below = height - width;
-        for (Index column = width - 1; column >= 0; --column) {
-            const Index own = panel + column * height;
-            const double reciprocal = lower[own + column];
-            double diagonal = reciprocal;
-            for (Index row = column + 1; row < height; ++row) {
-                double total = 0.0;
-                for (Index other = column + 1; other < height; ++other) {
-                    const Index low = row < other ? row : other, high = row + other - low, past = low - width;
-                    const Index skipped = past * below - past * (past - 1) / 2;
-                    const Index at = past < 0 ? panel + low * height + high
-                                              : updates[update_starts[node] + skipped + high - low];
-                    total += lower[own + other] * inverse[at] * (low == high ? 1.0 : 0.5);
-                }
-                inverse[own + row] = -2.0 * total * reciprocal;
-                diagonal += total * reciprocal * lower[own + row];
+// Takahashi's recursion, which turns L into H^-1 on its pattern, from the last column back.
+__device__ __forceinline__ void recede(const Pattern& pattern, double* work, double* products) {
+    for (int k = pattern.size - 1; k >= 0; --k) {
+        double* column = work + pattern.diagonal[k];
+        const int slot = pattern.diagonal_slots[k], below = pattern.below[k];
+        // Whole warps go round this loop together, as they must for a shuffle.
+        for (int first = 1 + threadIdx.x / WARP * (WARP / SHARERS); first <= below; first += blockDim.x / SHARERS) {
+            const int i = first + threadIdx.x % WARP / SHARERS;
+            double total = 0.0;
+#pragma unroll 2
+            for (int j = 1 + threadIdx.x % SHARERS; j <= (i <= below ? below : 0); j += SHARERS)
+                total += work[pattern.position(slot + min(i, j), slot + max(i, j))] * column[j];
+            for (int gap = SHARERS / 2; gap > 0; gap /= 2) total += __shfl_xor_sync(WHOLE_WARP, total, gap);
+            if (i <= below && threadIdx.x % SHARERS == 0) products[i] = total;
+        }
+        __syncthreads();
+        if (threadIdx.x < WARP) {
+            const double reciprocal = 1.0 / column[0];
+            double quadratic = 0.0;
+#pragma unroll 1
+            for (int i = 1 + threadIdx.x; i <= below; i += WARP) {
+                quadratic += column[i] * products[i];
+                column[i] = -products[i] * reciprocal;
             }
-            inverse[own + column] = diagonal * reciprocal;
+            quadratic = team_sum(quadratic, WARP);
+            __syncwarp();
+            if (threadIdx.x == 0) column[0] = (1.0 + quadratic) * reciprocal * reciprocal;
         }
+        __syncthreads();
     }
+}
+
+// Shared memory begins with room for the `tallest` column.
+extern "C" __global__ void invert(COLUMN_TABLES, PAIR_TABLES, Index in_shared, Index tallest,
+                                  const double* factors, double* inverses) {
+    const Pattern pattern = {(int)size, diagonal, diagonal_slots, below, origins, shifts, places};
+    const double* lower = factors + blockIdx.x * entries;
+    double* inverse = inverses + blockIdx.x * entries;
+    if (in_shared) {
+        copy(shared + tallest, lower, entries);
+        recede(pattern, shared + tallest, shared);
+        copy(inverse, shared + tallest, entries);
+    } else {
+        copy(inverse, lower, entries);
+        recede(pattern, inverse, shared);
+    }
+}
+
+// out (members, size) = H^-1 b. With a `factor_step` of 0 one factor serves all. The permuted values are in
+// shared memory, unless `spare` (members, size) is given for them.
+extern "C" __global__ void solve(COLUMN_TABLES, const int* rows, const int* order, const double* factors,
+                                 Index factor_step, const double* b, Index b_member, Index b_entry,
+                                 double* spare, double* out) {
+    const double* lower = factors + blockIdx.x * factor_step;
+    double* x = spare ? spare + blockIdx.x * size : shared;
+    for (int k = threadIdx.x; k < size; k += blockDim.x) x[k] = b[blockIdx.x * b_member + order[k] * b_entry];
+    __syncthreads();
+
+    // Each x[k] is left times its pivot, as other threads may still be reading it.
+    for (int k = 0; k < size; ++k) {
+        const double* column = lower + diagonal[k];
+        const int* own_rows = rows + diagonal_slots[k];
+        const double value = x[k] / column[0];
+#pragma unroll 1
+        for (int i = 1 + threadIdx.x; i <= below[k]; i += blockDim.x) x[own_rows[i]] -= value * column[i];
+        __syncthreads();
+    }
+    for (int k = size - 1; k >= 0; --k) {
+        const double* column = lower + diagonal[k];
+        const int* own_rows = rows + diagonal_slots[k];
+        double total = 0.0;
+#pragma unroll 1
+        for (int i = 1 + threadIdx.x; i <= below[k]; i += blockDim.x) total += x[own_rows[i]] * column[i];
+        total = team_sum(total, blockDim.x);
+        if (threadIdx.x == 0) x[k] = (x[k] / column[0] - total) / column[0];
+        __syncthreads();
+    }
+    for (int k = threadIdx.x; k < size; k += blockDim.x) out[blockIdx.x * size + order[k]] = x[k];
+}
+
+// These two go between a factor and `squares` (members, count, count), which are symmetric on the `count` rows
+// from `slot`. There is a block to each column of each square.
+
+extern "C" __global__ void subtract_squares(PAIR_TABLES, Index slot, Index count, const double* squares,
+                                            double* factors, Index entries) {
+    const unsigned member = blockIdx.x / (unsigned)count, j = blockIdx.x % (unsigned)count;
+    const double* from = squares + blockIdx.x * count;
+    double* column = factors + member * entries + origins[slot + j];
+    const int* own_places = places + shifts[slot + j] + slot;
+#pragma unroll 1
+    for (int i = j + threadIdx.x; i < count; i += blockDim.x) column[own_places[i]] -= from[i];
+}
+
+extern "C" __global__ void gather_squares(PAIR_TABLES, Index slot, Index count, double* squares,
+                                          const double* factors, Index entries) {
+    const unsigned member = blockIdx.x / (unsigned)count, j = blockIdx.x % (unsigned)count;
+    double* square = squares + member * count * count;
+    const double* column = factors + member * entries + origins[slot + j];
+    const int* own_places = places + shifts[slot + j] + slot;
+#pragma unroll 1
+    for (int i = j + threadIdx.x; i < count; i += blockDim.x)
+        square[j * count + i] = square[i * count + j] = column[own_places[i]];
 }

@@ -1,104 +1,168 @@
-"""Sparse operators and systems on the kernels of sparse.cu. A matrix is (entries, batch)."""
+"""Sparse systems: a block of threads to each small member, and the libraries on the panels of large ones.
+
+Both ways give the same factor, a CuPy array (batch, entries), so each call may choose by its batch.
+"""
 
 from functools import cached_property
-from importlib.resources import files
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from densurf._support.errors import BackendError
 from densurf.engine.backend import Factor, Matrix, Structure
-from densurf.engine.cuda.arrays import Deferred, Namespace
-from densurf.engine.cuda.gpu import strides
+from densurf.engine.cuda.arrays import Deferred
+from densurf.engine.cuda.dense import inverted, log_determinant
+from densurf.engine.cuda.gpu import BLOCK, WARP, Gpu, strides
+from densurf.engine.cuda.namespace import Namespace
+from densurf.engine.cuda.operators import Rows
+from densurf.engine.cuda.pattern import FactorPattern
 from densurf.engine.symbolic import Symbolic
 
-SOURCE = files(__package__).joinpath("sparse.cu").read_text("utf-8")
+SMALL = 1e7
+"""Up to so many operations, one block's factorisation is over before the libraries' launches would be."""
+
+LARGE = 1e8
+"""Beyond so many operations, the panels are large enough for the libraries to beat a device full of blocks.
+
+Both limits come from the model in docs/gpus.md, and are not measured.
+"""
 
 
-class SparseOperator:
-    """The matrix and its transpose each go to the device by rows, when first used."""
+class _Triangles:
+    """The lower triangles of some symmetric matrices, on a factor's pattern."""
 
-    def __init__(self, matrix: sparse.csr_array, xp: Namespace) -> None:
-        if max(matrix.shape) >= 2**31:
-            raise BackendError("The model is too large for the cupy backend's indices. Use a coarser mesh.")
-        self._matrix, self._xp, self._gpu = matrix, xp, xp.gpu
-
-    def apply(self, vectors: Deferred) -> Deferred:
-        out = self._gpu.cupy.empty((vectors.shape[0], self._matrix.shape[0]))
-        self._multiply(self._rows, vectors.array, out, accumulate=False)
-        return self._xp.hold(out)
-
-    def adjoint(self, vectors: Deferred) -> Deferred:
-        out = self._gpu.cupy.empty((vectors.shape[0], self._matrix.shape[1]))
-        self.spread(vectors, out, accumulate=False)
-        return self._xp.hold(out)
-
-    def spread(self, vectors: Deferred, out: Any, *, accumulate: bool) -> None:
-        """Write or add M'v into `out`, a CuPy array (batch, columns) with any strides."""
-        self._multiply(self._columns, vectors.array, out, accumulate=accumulate)
+    def __init__(self, triangles: sparse.csr_array, pattern: FactorPattern, gpu: Gpu) -> None:
+        self._placed, self._on_diagonal = pattern.placed(triangles)
+        self._gpu = gpu
 
     @cached_property
-    def _rows(self) -> tuple[Any, ...]:
-        return self._sent(self._matrix)
+    def weighted_sum(self) -> Rows:
+        """From a weight for each matrix to their sum's entries."""
+        return Rows(self._placed.T, self._gpu)
 
     @cached_property
-    def _columns(self) -> tuple[Any, ...]:
-        return self._sent(sparse.csr_array(self._matrix.T))
-
-    def _sent(self, matrix: sparse.csr_array) -> tuple[Any, ...]:
-        parts = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), matrix.data.astype(float)
-        return tuple(map(self._gpu.cupy.asarray, parts))
-
-    def _multiply(self, matrix: tuple[Any, ...], given: Any, out: Any, *, accumulate: bool) -> None:
-        (batch, count), arrays = out.shape, (given, *strides(given), out, *strides(out))
-        self._gpu.launch(SOURCE, "multiply", batch * count, batch, *matrix, *arrays, int(accumulate))
+    def traces(self) -> Rows:
+        """From a symmetric matrix's entries to the trace of its product with each."""
+        values = self._placed.data * np.where(self._on_diagonal, 1.0, 2.0)
+        return Rows(sparse.coo_array((values, self._placed.coords), shape=self._placed.shape), self._gpu)
 
 
-class ThreadSystem:
-    """Each of the kernels is one launch, with a replicate to a thread."""
-
+class CudaSystem:
     def __init__(self, structure: Structure, symbolic: Symbolic, xp: Namespace) -> None:
-        self.symbolic, self.size, self._xp, self._gpu = symbolic, structure.size, xp, xp.gpu
-        self.member_bytes = 8 * symbolic.entries
+        self._symbolic = symbolic
+        self._xp = xp
+        self._gpu = gpu = xp.gpu
+        self.pattern = pattern = FactorPattern(symbolic, merged=symbolic.operations > SMALL)
         self.solves_a_factorisation = symbolic.operations / (4 * symbolic.entries)
-        self._penalties = SparseOperator(symbolic.entries_of(structure.matrices), xp)
-        send, (*arrays, updates) = self._gpu.cupy.asarray, symbolic.nodes
-        sent = [send(array.astype(np.int64)) for array in arrays]
-        self._nodes = (len(symbolic.nodes.first) - 1, *sent, send(updates.astype(np.int32)))
-        self._order = send(symbolic.order.astype(np.int64))
+        self._tallest = int(pattern.below.max()) + 1
+        squares = self._tallest**2 // 2 if symbolic.operations > SMALL else 0
+        self.member_bytes = 8 * (pattern.entries + squares)
+        self._in_shared = 8 * (pattern.entries + self._tallest) <= gpu.shared_bytes
+        self._penalties = _Triangles(symbolic.entries_of(structure.matrices), pattern, gpu)
 
-    def rows(self, design: Matrix) -> SparseOperator:
-        return SparseOperator(self.symbolic.pairs_of(design), self._xp)
+        # A step has about height^2 / 2 products in a factorisation, and height in a solve.
+        height = pattern.below.mean()
+        self._threads = WARP if height <= WARP / 4 else BLOCK // 2 if height <= WARP else BLOCK
+        self._solve_threads = WARP if height <= 4 * WARP else BLOCK
+
+        def tables(*arrays: np.ndarray) -> list[Any]:
+            return [gpu.upload(array.astype(np.int32)) for array in arrays]
+
+        self._diagonal, *others = tables(pattern.diagonal, pattern.diagonal_slots, pattern.below)
+        self._columns = (pattern.size, pattern.entries, self._diagonal, *others)
+        self._pairs = tables(*pattern.pair_tables())
+        self._rows_and_order = tables(pattern.rows, pattern.order)
+
+    def uses_libraries(self, batch: int) -> bool:
+        """A batch is small if its blocks would leave multiprocessors idle."""
+        return bool(self._symbolic.operations > (SMALL if batch < self._gpu.multiprocessors else LARGE))
+
+    def rows(self, design: Matrix) -> _Triangles:
+        return _Triangles(self._symbolic.pairs_of(design), self.pattern, self._gpu)
 
     def assemble(self, coefficients: Deferred) -> Any:
-        matrix = self._gpu.cupy.empty((self.symbolic.entries, coefficients.shape[0]))
-        self._penalties.spread(coefficients, matrix.T, accumulate=False)
-        return matrix
+        return self._penalties.weighted_sum.times(coefficients.array)
 
-    def add(self, matrix: Any, rows: SparseOperator, weights: Deferred) -> Any:
-        rows.spread(weights, matrix.T, accumulate=True)
-        return matrix
+    def add(self, matrix: Any, rows: _Triangles, weights: Deferred) -> Any:
+        return rows.weighted_sum.multiply(weights.array, matrix, add=True)
 
     def factorise(self, matrix: Any, batch: int) -> Factor:
-        log_determinant = self._gpu.cupy.empty((batch,))
-        self._gpu.launch(SOURCE, "factorise", batch, *self._nodes, matrix, log_determinant)
-        return Factor(matrix, self._xp.hold(log_determinant))
+        if self.uses_libraries(batch):
+            return self._factorise_panels(matrix, batch)
+        totals = self._gpu.empty((batch,))
+        arguments = (*self._columns, *self._pairs, int(self._in_shared), matrix, totals)
+        shared = 8 * self.pattern.entries * self._in_shared
+        self._gpu.launch("sparse.cu", "factorise", batch, self._threads, *arguments, shared=shared)
+        return Factor(matrix, self._xp.hold(totals))
 
     def solve(self, factor: Factor, vectors: Deferred) -> Deferred:
-        batch, given = vectors.shape[0], vectors.array
-        out = self._gpu.cupy.empty((self.size, batch))
-        arrays = (self._order, factor.values, factor.values.shape[1], given, *strides(given), out)
-        self._gpu.launch(SOURCE, "solve", batch, *self._nodes, *arrays)
-        return self._xp.hold(out.T)
+        (batch, size), given = vectors.shape, vectors.array
+        fits = 8 * size <= self._gpu.shared_bytes
+        spare = 0 if fits else self._gpu.empty((batch, size))
+        out = self._gpu.empty((batch, size))
+        step = self.pattern.entries if len(factor.values) == batch else 0
+        arguments = (*self._columns, *self._rows_and_order, factor.values, step, given, *strides(given))
+        threads = self._solve_threads
+        self._gpu.launch("sparse.cu", "solve", batch, threads, *arguments, spare, out, shared=8 * size * fits)
+        return self._xp.hold(out)
 
     def invert(self, factor: Factor) -> Any:
-        inverse = self._gpu.cupy.empty(factor.values.shape)
-        self._gpu.launch(SOURCE, "invert", inverse.shape[1], *self._nodes, factor.values, inverse)
+        inverse = self._gpu.empty(factor.values.shape)
+        if self.uses_libraries(len(inverse)):
+            return self._invert_panels(factor.values, inverse)
+        arguments = (
+            *self._columns,
+            *self._pairs,
+            int(self._in_shared),
+            self._tallest,
+            factor.values,
+            inverse,
+        )
+        shared = 8 * (self._tallest + self.pattern.entries * self._in_shared)
+        self._gpu.launch("sparse.cu", "invert", len(inverse), self._threads, *arguments, shared=shared)
         return inverse
 
     def traces(self, inverse: Any, batch: int) -> Deferred:
         return self.leverages(inverse, self._penalties, batch)
 
-    def leverages(self, inverse: Any, rows: SparseOperator, batch: int) -> Deferred:
-        return rows.apply(self._xp.hold(inverse.T))
+    def leverages(self, inverse: Any, rows: _Triangles, batch: int) -> Deferred:
+        return self._xp.hold(rows.traces.times(inverse))
+
+    def _factorise_panels(self, matrix: Any, batch: int) -> Factor:
+        """For each panel: L11 L11' = A11, L21 = A21 L11^-T, and L21 L21' is taken from the panels after it."""
+        xp, libraries = self._xp, self._gpu.libraries
+        statuses = self._gpu.empty((len(self.pattern.panels), batch), np.int32)
+        for index, panel in enumerate(self.pattern.panels):
+            own, below = panel.of(matrix)
+            libraries.cholesky(own, statuses[index])
+            if count := below.shape[1]:
+                libraries.divide_by_transpose(below, own)
+                update = self._gpu.empty((batch, count, count))
+                libraries.multiply(below, below.swapaxes(1, 2), update)
+                self._move_squares("subtract_squares", panel.slot, update, matrix)
+        pivots = xp.take(xp.hold(matrix), xp.hold(self._diagonal), axis=1)
+        return Factor(matrix, log_determinant(xp, pivots, xp.any(xp.hold(statuses), axis=0)))
+
+    def _invert_panels(self, lower: Any, inverse: Any) -> Any:
+        """From the last panel back, with Y = L21 L11^-1: Z21 = -Z22 Y, and Z11 = L11^-T L11^-1 - Y'Z21."""
+        libraries, batch = self._gpu.libraries, len(lower)
+        for panel in reversed(self.pattern.panels):
+            own, below = panel.of(lower)
+            inverse_own, inverse_below = panel.of(inverse)
+            root = inverted(self._xp, own)
+            libraries.multiply(root.swapaxes(1, 2), root, inverse_own)
+            if count := below.shape[1]:
+                multipliers = self._gpu.empty(below.shape)
+                libraries.multiply(below, root, multipliers)
+                known = self._gpu.empty((batch, count, count))
+                self._move_squares("gather_squares", panel.slot, known, inverse)
+                libraries.multiply(known, multipliers, inverse_below, sign=-1.0)
+                libraries.multiply(
+                    multipliers.swapaxes(1, 2), inverse_below, inverse_own, sign=-1.0, add=True
+                )
+        return inverse
+
+    def _move_squares(self, kernel: str, slot: int, squares: Any, factors: Any) -> None:
+        batch, count, _ = squares.shape
+        arguments = (*self._pairs, slot, count, squares, factors, self.pattern.entries)
+        self._gpu.launch("sparse.cu", kernel, batch * count, 2 * WARP, *arguments)

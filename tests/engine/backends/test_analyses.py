@@ -24,7 +24,7 @@ def totals(replicates):
     return replicates.replicates["abundance"].to_numpy()
 
 
-@pytest.mark.parametrize("name", ["strict", "cupy_stand_in", "cupy", slow("jax")])
+@pytest.mark.parametrize("name", ["strict", slow("cupy"), slow("jax")])
 @pytest.mark.parametrize(
     ("family", "terms", "method"),
     [
@@ -62,13 +62,13 @@ def compare_on_beluga(folder, basis, backend, count):
     assert (fits[1].backend, runs[1].backend, runs[1].summary()["bootstrap"]["backend"]) == (backend,) * 3
 
 
-@pytest.mark.parametrize("name", ["jax", "cupy_stand_in", "cupy"])
+@pytest.mark.parametrize("name", ["jax", "cupy"])
 def test_the_beluga_spde_model_is_the_cpus(name, reference_data, monkeypatch):
     compare_on_beluga(reference_data, "spde", named(name, monkeypatch), 10)
 
 
 @pytest.mark.study
-@pytest.mark.parametrize("name", ["jax", "cupy_stand_in", "cupy"])
+@pytest.mark.parametrize("name", ["jax", "cupy"])
 @pytest.mark.parametrize("basis", YEARS)
 def test_each_beluga_model_is_the_cpus(name, basis, reference_data, monkeypatch):
     compare_on_beluga(reference_data, basis, named(name, monkeypatch), 64)
@@ -80,7 +80,7 @@ def small_beluga(reference_data):
     return densurf.fit(survey, densurf.ThinPlate(k=10, shrink=True), detection=detection)
 
 
-@pytest.mark.parametrize("name", ["jax", "cupy_stand_in", "cupy"])
+@pytest.mark.parametrize("name", ["jax", "cupy"])
 def test_the_draws_of_each_bootstrap_do_not_depend_on_the_backend(name, small_beluga, monkeypatch):
     backend, drawn, refit = named(name, monkeypatch), {}, BootstrapJob.__call__
 

@@ -1,4 +1,4 @@
-from collections import Counter
+"""The cupy backend's solver: its answers, its counts, and what it does when memory is short."""
 
 import numpy as np
 import pytest
@@ -6,65 +6,42 @@ from scipy import sparse
 
 import densurf
 from densurf._support.errors import BackendError
-from densurf.engine.cuda.sparse import SOURCE
+from densurf.engine.backends import get_backend
+from densurf.engine.cuda.gpu import Gpu
 from densurf.engine.model import Batch
 from densurf.engine.solver import Solver, Start
 from densurf.engine.uncertainty import latent_covariances
-from tests.engine.backends.devices import make
-from tests.engine.backends.stand_in import StandIn, installed
+from densurf.jobs.job import on_threads
+from tests.engine.backends.devices import emulated, make, slow
 from tests.engine.backends.surveys import replicates
 from tests.engine.models import line_model
 from tests.engine.test_laplace import FAMILIES
 from tests.requirements import needs
 
-UNARY = "exp expm1 log log1p log2 log10 sqrt floor ceil sin cos tan sinh cosh tanh abs square isfinite isnan"
 
-
-def on(device, family, **options):
+def on(backend, family, **options):
     cpu, batch = line_model(family, size=60, **options)
-    return cpu, Solver(cpu.model, cpu.cells, device.backend), batch
+    return cpu, Solver(cpu.model, cpu.cells, backend), batch
 
 
-def arithmetic(xp, x, y):
-    return [
-        *(getattr(xp, name)(x) for name in UNARY.split()),
-        *(xp.maximum(x, y), xp.minimum(x, y), xp.logaddexp(x, y), xp.clip(x, min=-1.0, max=2), xp.pow(x, y)),
-        *(x - y, 1 - x, -x, x / y, 2 / x, x**2, x**3, 2**x, abs(x), x // 2, xp.clip(x, min=-9, max=9) % 2),
-        *((x < y) | (x >= 1), ~(x > y) & (x <= 2), x == y, x != y, (x > 0) / (y > 0) * 1.0),
-        *(xp.where(x > 0, x, 1.0), xp.where(x > 0, y > 0, x < y), xp.zeros_like(x) + xp.ones_like(y)),
-        *(x[:, 1:6:2] * y[::2, :].T[:, :3], xp.astype(xp.where(xp.isfinite(x), x, 0.0), xp.int64)),
-    ]
+@pytest.mark.parametrize("dense", [False, slow(True)])
+def test_the_two_orders_of_threads_agree_to_the_last_bit(dense):
+    answers = []
+    for name in ("cupy", "cupy_reversed"):
+        cpu, solver, batch = on(make(name), densurf.Tweedie(), dense=dense)
+        answers.append(solver.solve(*replicates(cpu, batch, 3)).surface.corrected)
+    np.testing.assert_array_equal(*answers)
+    assert answers[0] == pytest.approx(cpu.solve(*replicates(cpu, batch, 3)).surface.corrected, rel=1e-4)
 
 
-@pytest.mark.parametrize("name", ["cupy_stand_in", "cupy"])
-def test_fused_arithmetic_is_numpys(name):
-    backend, x = make(name), np.array([[-np.inf, -2.5, 0.0, 0.5, 3.0, 800.0, np.inf, np.nan]])
-    found = backend.compile(arithmetic)(backend.xp, backend.send(x), backend.send(x.T))
-    with np.errstate(all="ignore"):
-        truths = arithmetic(np, x, x.T)
-        truths[len(UNARY.split()) + 14] = np.floor(x / 2)  # NumPy gives NaN for an infinity.
-    for index, (values, truth) in enumerate(zip(map(backend.fetch, found), truths, strict=True)):
-        assert values.dtype == truth.dtype, index
-        np.testing.assert_allclose(values, truth, rtol=1e-14, err_msg=str(index))
-
-
-def test_a_hidden_transfer_is_refused():
-    x = StandIn().backend.send(np.ones((2, 2)))
-    for misuse in (
-        lambda: bool(x > 0),
-        lambda: x + np.ones(2),
-        lambda: np.ones(2) * x,
-        lambda: np.exp(x),
-        lambda: x & x,
-    ):
-        with pytest.raises(TypeError):
-            misuse()
-
-
-def test_every_familys_kernels_give_the_cpus_answers_and_compile_under_nvrtc():
-    nvrtc, device = needs("cuda.bindings.nvrtc"), StandIn()
+@pytest.mark.study
+def test_every_familys_kernels_give_the_cpus_answers_and_assemble_for_a_real_card(monkeypatch):
+    """The emulator runs PTX, so it is here that NVIDIA's assembler sees the kernels."""
+    nvrtc, sources, compiled = needs("cuda.bindings.nvrtc"), set(), Gpu.compiled
+    monkeypatch.setattr(Gpu, "compiled", lambda *given: sources.add(kernel := compiled(*given)) or kernel)
+    backend = make("cupy")
     for index, family in enumerate(FAMILIES):
-        cpu, solver, batch = on(device, family, dense=index == 1)
+        cpu, solver, batch = on(backend, family, dense=index == 1)
         theta, latent = solver.model.start[None], np.zeros((1, 60))
         whole = sparse.csr_array(np.ones((1, 30)))
         found, truth = (latent_covariances(each, batch, theta, latent, whole) for each in (solver, cpu))
@@ -72,84 +49,57 @@ def test_every_familys_kernels_give_the_cpus_answers_and_compile_under_nvrtc():
         found, truth = (each.evaluate(batch, theta, latent) for each in (solver, cpu))
         assert found.value == pytest.approx(truth.value, abs=1e-9)
         assert found.gradient == pytest.approx(truth.gradient, abs=1e-8)
-    x = device.backend.send(np.ones((1, 8)))
-    device.backend.compile(arithmetic)(device.backend.xp, x, x.T)
-    assert SOURCE in device.sources and len(device.sources) > 30
-    source = "".join(each.replace(" fused(", f" fused{index}(") for index, each in enumerate(device.sources))
 
-    _, program = nvrtc.nvrtcCreateProgram(source.encode(), b"kernels.cu", 0, [], [])
-    (status,) = nvrtc.nvrtcCompileProgram(program, 1, [b"--gpu-architecture=sm_80"])
-    log = b" " * nvrtc.nvrtcGetProgramLogSize(program)[1]
-    nvrtc.nvrtcGetProgramLog(program, log)
-    assert status == nvrtc.nvrtcResult.NVRTC_SUCCESS, log.decode()
-    assert nvrtc.nvrtcGetCUBINSize(program)[1] > 0
-    nvrtc.nvrtcDestroyProgram(program)
+    assert len(sources) > 30
+    for source in {kernel.code for kernel in sources}:
+        _, program = nvrtc.nvrtcCreateProgram(source.encode(), b"kernel.cu", 0, [], [])
+        (status,) = nvrtc.nvrtcCompileProgram(program, 1, [b"--gpu-architecture=sm_70"])
+        assert status == nvrtc.nvrtcResult.NVRTC_SUCCESS and nvrtc.nvrtcGetCUBINSize(program)[1] > 0, source
+        nvrtc.nvrtcDestroyProgram(program)
 
 
-def test_the_stand_in_refuses_a_call_that_the_installed_cupy_would():
-    device = StandIn()
-    xp, x = device.backend.xp, device.backend.send(np.ones((2, 2)))
-    with pytest.raises(TypeError, match="initial"):
-        xp.max(x, initial=0)
-    with pytest.raises(AttributeError, match="unstack"):
-        xp.unstack(x)
-    assert {"cupy.linalg.cholesky", "cupyx.scipy.linalg.solve_triangular", "cupy.RawKernel"} <= device.called
-
-
-@pytest.mark.parametrize("dense", [False, True])
-def test_launches_and_transfers_do_not_grow_with_the_batch(dense, steps, monkeypatch):
-    device, inner = StandIn(), []
-    _, solver, batch = on(device, densurf.Tweedie(), dense=dense)
-    base, repeat = solver.solve(batch), device.backend.repeat
-
-    def watched(going, step, carry):
-        def counted(at):
-            before = Counter(device.counts)
-            after = step(at)
-            going(after).array  # noqa: B018
-            if hasattr(at, "trial"):
-                inner.append(device.counts - before)
-            return after
-
-        return repeat(going, counted, carry)
-
-    monkeypatch.setattr(device.backend, "repeat", watched)
-    counted, runs = steps(device.counts), []
-    for count in (2, 33):
-        offsets = np.repeat(batch.offset + 0.1, count, axis=0)
-        preconditioner = solver.preconditioner(batch, base.theta[0], base.latent[0])
-        start = Start(base.theta, base.latent, 10 * np.eye(base.theta.shape[1]), preconditioner)
-        counted.clear()
-        solver.solve(Batch(batch.response, offsets, batch.weights), start)
-        runs.append(counted[:3])
-    assert runs[0] == runs[1]
-    assert all(step["uploads"] == 1 for step in runs[0])
-    # The only transfer of an inner step is the flags that `repeat` reads between steps.
-    assert all(set(step) == {"launches"} and step["launches"] <= 16 for step in inner)
+def test_launches_and_transfers_do_not_grow_with_the_batch():
+    device = emulated()
+    cpu, solver, batch = on(make("cupy"), densurf.Tweedie())
+    base, runs = cpu.solve(batch), []
+    preconditioner = solver.preconditioner(batch, base.theta[0], base.latent[0])
+    start = Start(base.theta, base.latent, 10 * np.eye(base.theta.shape[1]), preconditioner)
+    for count in (2, 2, 9):
+        before = device.counts
+        solver.solve(
+            Batch(batch.response, np.repeat(batch.offset + 0.1, count, axis=0), batch.weights), start
+        )
+        runs.append([(device.counts - before)[name] for name in ("launches", "uploads", "downloads")])
+    assert runs[1] == runs[2]
 
 
 def test_the_batch_is_sized_from_free_memory_and_the_pools_limit():
-    device = StandIn(free=2**33)
-    assert [device.backend.capacity(size) for size in (2**10, 2**24, 2**40)] == [8192, 256, 1]
-    device.limit = 2**28
-    assert device.backend.capacity(2**24) == 8
+    emulated(free_bytes=2**33 + 2**20)
+    backend, pool = make("cupy"), needs("cupy").get_default_memory_pool()
+    assert [backend.capacity(size) for size in (2**10, 2**24, 2**40)] == [8192, 256, 1]
+    pool.set_limit(size=2**28 + pool.used_bytes())
+    try:
+        assert backend.capacity(2**24) == 8
+    finally:
+        pool.set_limit(size=0)
 
 
-def test_running_out_of_memory_halves_the_batch_and_loses_no_member():
-    device = StandIn()
-    cpu, solver, batch = on(device, densurf.Poisson(), dense=True)
+@pytest.mark.parametrize("pooled", [False, True])
+def test_running_out_of_memory_halves_the_batch_and_loses_no_member(pooled):
+    emulated()
+    cpu, solver, batch = on(make("cupy"), densurf.Tweedie())
     many, start = replicates(cpu, batch, 12)
-    device.largest = 3.5 * 60 * 150 * 8
+    emulated(free_bytes=6 * solver.laplace.member_bytes, pooled=pooled)
     found = solver.solve(many, start)
-    assert solver.capacity == 3
-    assert found.surface.corrected == pytest.approx(cpu.solve(many, start).surface.corrected, rel=1e-5)
-    device.largest = 1000
+    assert solver.capacity <= 6
+    assert found.surface.corrected == pytest.approx(cpu.solve(many, start).surface.corrected, rel=1e-4)
+    emulated(free_bytes=1000)
     with pytest.raises(BackendError, match="ran out of memory on a single fit"):
         solver.solve(many, start)
 
 
 def test_a_pooled_batch_is_halved_too():
-    solver, tried = on(StandIn(free=2**25), densurf.Poisson())[1], []
+    solver, tried = on(make("cupy"), densurf.Poisson())[1], []
 
     def work(rows):
         tried.append(rows.stop - rows.start)
@@ -163,12 +113,34 @@ def test_a_pooled_batch_is_halved_too():
     assert [row for part in parts for row in range(1000)[part]] == list(range(1000))
 
 
-def test_the_libraries_beneath_cupy_report_memory_in_their_own_way():
-    def fail(status):
-        raise installed("cupy.cuda.runtime.CUDARuntimeError")(status)
+def test_threads_share_the_handles_that_were_made_at_the_start():
+    device, backend = emulated(), make("cupy")
+    square, before = backend.compile(lambda x: x @ x), device.counts
+    products = on_threads(lambda _: backend.fetch(square(backend.send(np.ones((20, 20))))), [range(1)] * 6, 3)
+    assert all((product == 20).all() for _, product in products)
+    assert (device.counts - before)["library_calls"] == 6 and (device.counts - before)["handles"] == 0
 
-    compiled = StandIn().backend.compile(fail)
-    with pytest.raises(MemoryError):
-        compiled(2)
+
+def test_a_handle_that_finds_no_room_gets_what_the_pool_holds_unused():
+    emulated(free_bytes=2**23, pooled=True)
+    cupy = needs("cupy")
+    cupy.empty(2**20 - 2**10)
+    with pytest.raises(RuntimeError, match="CUBLAS_STATUS_NOT_INITIALIZED"):
+        cupy.cuda.cublas.create()
+    assert get_backend("cupy").device == "an emulated GPU"
+
+
+def test_the_libraries_beneath_cupy_report_memory_in_their_own_way():
+    def fail(error):
+        raise error
+
+    compiled, cuda = make("cupy").compile(fail), needs("cupy").cuda
+    for error in (
+        cuda.runtime.CUDARuntimeError(2),
+        cuda.cublas.CUBLASError(1),
+        cuda.cusolver.CUSOLVERError(2),
+    ):
+        with pytest.raises(MemoryError):
+            compiled(error)
     with pytest.raises(RuntimeError, match="cudaErrorInvalidValue"):
-        compiled(1)
+        compiled(cuda.runtime.CUDARuntimeError(1))

@@ -8,7 +8,7 @@ import densurf
 from densurf.cli.main import application
 from densurf.engine.backends import get_backend
 from densurf.engine.cpu.backend import CpuBackend
-from tests.engine.backends.stand_in import StandIn
+from tests.engine.backends.devices import emulated
 from tests.engine.backends.surveys import plots
 
 
@@ -42,13 +42,14 @@ def test_the_cpu_backend_imports_neither_extra():
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"
 
 
-def test_the_doctor_passes_a_sound_backend_on_both_kinds_of_kernel(monkeypatch, quickly):
-    device = StandIn(free=2**24)
-    monkeypatch.setattr("densurf.engine.backends._cupy", lambda: device.backend)
+@pytest.mark.study
+def test_the_doctor_passes_a_sound_backend_on_both_kinds_of_kernel(quickly):
+    device = emulated(free_bytes=2**23)
+    before = device.counts
     found = densurf.doctor("cupy")
-    assert list(found["status"]) == ["ok", "ok"] and set(found["device"]) == {"a stand-in"}
+    assert list(found["status"]) == ["ok", "ok"] and set(found["device"]) == {"an emulated GPU"}
     assert (found["difference"] < 1e-5).all() and (found["refits_per_second"] > 0).all()
-    assert any("factorise" in source for source in device.sources)
+    assert (device.counts - before)["launches of factorise"] > 0
 
 
 def test_the_doctor_names_a_backend_that_is_wrong_or_fails(monkeypatch, quickly):

@@ -7,7 +7,7 @@ from tests.engine.test_correction import *  # noqa: F403
 from tests.engine.test_laplace import *  # noqa: F403
 
 
-@pytest.fixture(autouse=True, params=["strict", "cupy", slow("cupy_stand_in"), slow("jax")])
+@pytest.fixture(autouse=True, params=["strict", slow("cupy"), slow("cupy_reversed"), slow("jax")])
 def backend(request, monkeypatch):
     backend = make(request.param)
     monkeypatch.setattr("tests.engine.models.CpuBackend", lambda: backend)

@@ -7,10 +7,10 @@ from scipy import sparse
 from densurf.engine.backend import Structure
 from densurf.engine.cpu.backend import CpuBackend
 from densurf.engine.structure import hessian_structure
-from tests.engine.backends.devices import make
+from tests.engine.backends.devices import emulated, make
 from tests.engine.test_kernels import lattice
 
-SPARSE = {"jax": "BandSystem", "cupy": "ThreadSystem", "cupy_stand_in": "ThreadSystem"}
+SPARSE = {"jax": "BandSystem", "cupy": "CudaSystem", "cupy_reversed": "CudaSystem"}
 
 
 def mesh(side, full, rng):
@@ -40,7 +40,7 @@ def kernels(backend, structure, design, coefficients, weights, vectors):
 @pytest.mark.parametrize("name", SPARSE)
 @pytest.mark.parametrize(("layout", "side", "full"), [("sparse", 19, 0), ("sparse", 21, 3), ("dense", 3, 2)])
 def test_a_system_gives_the_cpus_answers_and_flags_a_member_that_is_not_positive(name, layout, side, full):
-    rng, batch = np.random.default_rng(side), 35
+    rng, batch = np.random.default_rng(side), 7
     structure, design = mesh(side, full, rng)
     coefficients, weights = rng.random((batch, 3)) + 0.1, rng.random((batch, 300))
     weights[:, ::7], weights[:, 1] = 0, -1e-3
@@ -57,6 +57,36 @@ def test_a_system_gives_the_cpus_answers_and_flags_a_member_that_is_not_positive
     penalty = sum(c * matrix for c, matrix in zip(coefficients[0], structure.matrices, strict=True))
     first = (penalty + design.T @ sparse.diags_array(weights[0]) @ design).toarray()
     np.testing.assert_allclose(found[4] @ first, vectors[:5], atol=1e-9)
+
+
+@pytest.mark.parametrize("way", ["shared", "global", "merged_blocks", "libraries"])
+def test_each_way_to_a_sparse_factor_gives_the_cpus_answers_in_both_orders(way, monkeypatch):
+    rng = np.random.default_rng(0)
+    structure, design = mesh(16, 2, rng)
+    coefficients, weights = rng.random((6, 3)) + 0.1, rng.random((6, 300))
+    coefficients[4], coefficients[5, 0] = -1e4, np.nan
+    given = coefficients, weights, rng.normal(size=(6, structure.size))
+    truth = kernels(CpuBackend(), structure, design, *(each[:4] for each in given))[1]
+    monkeypatch.setattr("densurf.engine.cuda.backend._SPARSE_PENALTY", 1)
+    if way in ("merged_blocks", "libraries"):
+        monkeypatch.setattr("densurf.engine.cuda.sparse.SMALL", 0)
+        monkeypatch.setattr("densurf.engine.cuda.pattern._WIDEST", 20)
+
+    answers = []
+    for name in ("cupy", "cupy_reversed"):
+        backend, device = make(name), emulated(reverse=name == "cupy_reversed")
+        if way == "global":
+            backend.xp.gpu.shared_bytes = 1024
+        if way == "merged_blocks":
+            backend.xp.gpu.multiprocessors = 6
+        before = device.counts
+        answers.append(kernels(backend, structure, design, *given)[1])
+        counts = device.counts - before
+        assert (counts["library_calls"] > 0) == (counts["launches of factorise"] == 0) == (way == "libraries")
+    assert np.isnan(answers[0][0][4:]).all()
+    for forward, backward, expected in zip(*answers, truth[:4], strict=False):
+        np.testing.assert_array_equal(forward, backward)
+        np.testing.assert_allclose(forward[:4], expected, rtol=1e-9, atol=1e-11)
 
 
 @pytest.mark.parametrize("name", SPARSE)
