@@ -74,8 +74,8 @@ def test_launches_and_transfers_do_not_grow_with_the_batch():
 
 
 def test_the_batch_is_sized_from_free_memory_and_the_pools_limit():
-    emulated(free_bytes=2**33 + 2**20)
     backend, pool = make("cupy"), needs("cupy").get_default_memory_pool()
+    emulated(free_bytes=2**33 + 2**20)
     assert [backend.capacity(size) for size in (2**10, 2**24, 2**40)] == [8192, 256, 1]
     pool.set_limit(size=2**28 + pool.used_bytes())
     try:
