@@ -69,7 +69,7 @@ class _Kernel(ctypes.Structure):
 
 
 class Device:
-    """`state` is runtime.c's. Its `peak` is of memory, and `longest` the most instructions in series in a launch."""
+    """`state` is runtime.c's. `peak` is of memory, and `longest` of a launch's instructions in series."""
 
     def __init__(self):
         assert "cupy" not in sys.modules, "CuPy was imported before the emulator could take its calls"
@@ -91,7 +91,7 @@ class Device:
 
     @property
     def counts(self):
-        """Totals so far. `serial` adds up each launch's instructions in series; `operations` are float64's."""
+        """Totals so far. `serial` adds up instructions in series; `operations` are float64's."""
         counts = Counter({name: getattr(self.state, name) for name in _COUNTS.split()}) + self._library_counts
         for kernel in self._kernels:
             counts[f"launches of {kernel.name.decode()}"] += kernel.launches

@@ -1,7 +1,7 @@
 """The routines of cuBLAS and cuSOLVER that densurf calls, on the emulated device's memory.
 
-Each takes its C arguments after the handle, and returns its count of arithmetic. Each refuses what the library
-would, and a matrix that leaves its allocation.
+Each takes its C arguments after the handle, and returns its count of arithmetic. Each refuses what the
+library would, and a matrix that leaves its allocation.
 """
 
 import ctypes

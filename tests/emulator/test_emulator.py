@@ -9,7 +9,11 @@ from tests.engine.backends.devices import emulated
 SOURCE = """
 extern __shared__ double room[];
 extern "C" __global__ void read_at(const double* x, Index at, double* out) { *out = x[at]; }
-extern "C" __global__ void use_shared(Index at, double* out) { room[at] = 1; __syncthreads(); *out = room[0]; }
+extern "C" __global__ void use_shared(Index at, double* out) {
+    room[at] = 1;
+    __syncthreads();
+    *out = room[0];
+}
 extern "C" __global__ void pass_on(Index gap, Index barrier, double* out) {
     room[threadIdx.x] = threadIdx.x;
     if (barrier == 1) __syncwarp();

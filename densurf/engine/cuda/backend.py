@@ -49,7 +49,7 @@ class CupyBackend:
         return self.xp.elementwise("digamma({0})", FLOAT, x)
 
     def shortcut(self, valid: Deferred, quick: Callable[[], Carry], general: Callable[[], Carry]) -> Carry:
-        """To choose is to wait for the device, which pays only for a single flag that spares whole members."""
+        """To choose is to wait for the device, which pays only for one flag that spares whole members."""
         return quick() if valid.ndim == 0 and self.xp.to_host(valid) else general()
 
     def send(self, values: np.ndarray) -> Deferred:

@@ -1,8 +1,8 @@
 """Elementwise arithmetic and sums that wait, so that a whole run of them is one kernel.
 
-When an array's values are needed, one kernel computes it and every other waiting array of its shape that Python
-still holds. Temporaries are no longer held by then, so they stay in registers. Waiting sums along one axis of
-one shape likewise share a kernel, and their terms are never stored.
+When an array's values are needed, one kernel computes it and every other waiting array of its shape that
+Python still holds. Temporaries are no longer held by then, so they stay in registers. Waiting sums along one
+axis of one shape likewise share a kernel, and their terms are never stored.
 """
 
 import math

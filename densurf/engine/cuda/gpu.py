@@ -120,7 +120,7 @@ class Gpu:
 
 
 def strides(array: Any) -> list[int]:
-    """The steps between neighbours along each axis, in elements. An axis of one element has 0, to broadcast."""
+    """The step along each axis, in elements. An axis of one element has 0, to broadcast."""
     itemsize = array.itemsize
     return [
         step // itemsize if size > 1 else 0 for size, step in zip(array.shape, array.strides, strict=True)

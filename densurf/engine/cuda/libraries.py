@@ -1,7 +1,7 @@
 """Batches of dense matrices in cuBLAS and cuSOLVER. A batch is a CuPy array (batch, rows, columns).
 
-CuPy would make each thread its own handles at its first call, when a batch may have taken the memory that they
-need. So there is one pair, made at the start, and the threads take turns with it.
+CuPy would make each thread its own handles at its first call, when a batch may have taken the memory that
+they need. So there is one pair, made at the start, and the threads take turns with it.
 """
 
 import weakref
@@ -85,7 +85,7 @@ class Libraries:
         )
 
     def _operand(self, matrices: Any) -> tuple[int, int, int | None, int]:
-        """cuBLAS's four terms: whether it is transposed, its address, its leading dimension and its stride."""
+        """cuBLAS's four terms: whether it is transposed, its address, leading dimension and stride."""
         operation, leading = self._cublas.CUBLAS_OP_N, _leading_dimension(matrices)
         if leading is None:
             operation, leading = self._cublas.CUBLAS_OP_T, _leading_dimension(matrices.swapaxes(-1, -2))
@@ -93,7 +93,7 @@ class Libraries:
         return operation, matrices.data.ptr, leading, stride
 
     def _addresses(self, matrices: Any) -> Any:
-        """Each matrix's address, in an array on the device. A copy from the host would wait for the device."""
+        """Each matrix's address, listed on the device, since a copy from the host would wait for it."""
         count = len(matrices)
         addresses = self._cupy.ndarray((count,), np.int64)
         self._list_addresses((count,), (1,), (matrices.data.ptr, matrices.strides[0], addresses))

@@ -96,7 +96,7 @@ class FactorPattern:
 def _merge(
     first: np.ndarray, row_starts: np.ndarray, rows: np.ndarray, operations: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """From the root down, join supernodes to the run after them that holds their parent. Then cut wide runs."""
+    """From the root down, join supernodes to the run after them that holds their parent. Cut wide runs."""
     runs: list[tuple[int, int, np.ndarray]] = []
     for node in reversed(range(len(first) - 1)):
         start, stop = first[node], first[node + 1]

@@ -1,13 +1,13 @@
 """The plan of a fused kernel, and its CUDA source.
 
-A plan holds operations and types. Sizes, strides, addresses and numbers are the kernel's arguments, so one plan
-serves every model and batch, and its source is written and compiled once.
+A plan holds operations and types. Sizes, strides, addresses and numbers are the kernel's arguments, so one
+plan serves every model and batch, and its source is written and compiled once.
 """
 
 from typing import NamedTuple
 
 NUMBER, LOAD, ADDRESS = "number", "load", "address"
-"""The steps that take arguments: a double; or an array's address and strides, for an element or its address."""
+"""The steps that take arguments: a double; or an array and its strides, for an element or its address."""
 
 STORE, SUM, FLAG = "store", "sum", "flag"
 """What an output does with each value: keeps it, adds it along the plan's axis, or notes that one is true."""
