@@ -129,7 +129,7 @@ class CudaSystem:
         return self._xp.hold(rows.traces.times(inverse))
 
     def _factorise_panels(self, matrix: Any, batch: int) -> Factor:
-        """For each panel: L11 L11' = A11, L21 = A21 L11^-T, and L21 L21' is taken from the panels after it."""
+        """Each panel: L11 L11' = A11, L21 = A21 L11^-T, and L21 L21' is taken from the panels after it."""
         xp, libraries = self._xp, self._gpu.libraries
         statuses = self._gpu.empty((len(self.pattern.panels), batch), np.int32)
         for index, panel in enumerate(self.pattern.panels):
