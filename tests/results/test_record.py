@@ -99,7 +99,7 @@ def test_a_file_that_is_not_whole_results_is_refused(saved, tmp_path):
     refused("lacks a part")
     file.write_bytes(whole)
     with h5py.File(file, "r+") as stored:
-        stored.attrs["format"] = 2
+        stored.attrs["format"] = 3
     refused("from a newer densurf")
 
 

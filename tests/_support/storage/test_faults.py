@@ -25,8 +25,8 @@ def assert_intact(path):
 
 def test_a_newer_format_is_refused(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["format"] = 2
-    with pytest.raises(InputError, match=r"format 2, from a newer densurf.*Upgrade"):
+        file.attrs["format"] = 3
+    with pytest.raises(InputError, match=r"format 3, from a newer densurf.*Upgrade"):
         read_state(path, kind="results")
 
 

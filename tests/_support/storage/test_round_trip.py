@@ -102,7 +102,7 @@ def test_the_layout_is_plain_and_compressed(tmp_path):
     write_state(tmp_path / "file.h5", {"a/b": table(), "zeros": np.zeros(10**6)}, kind="results")
     assert (tmp_path / "file.h5").stat().st_size < 200_000
     with h5py.File(tmp_path / "file.h5") as file:
-        assert (file.attrs["format"], file.attrs["kind"]) == (1, b"results")
+        assert (file.attrs["format"], file.attrs["kind"]) == (2, b"results")
         assert file["a%2Fb/columns/count"][:].tolist() == [1, 2, 3]
         assert file["a%2Fb/columns/objects"].asstr()[:].tolist() == ["a", "b", "c"]
 
