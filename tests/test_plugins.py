@@ -5,14 +5,16 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import densurf
 from densurf._support import plugins
 from densurf.cli.example.files import example_files
-from densurf.extend import check_basis, check_family
+from densurf.extend import Parameter, check_basis, check_family
 from tests.engine.backends.devices import named
 from tests.requirements import needs
+from tests.surveys import fit, plots, survey_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::densurf._support.errors.DensurfWarning")
 
@@ -100,6 +102,20 @@ def test_a_bootstrap_on_each_backend(results, backend, monkeypatch):
     found = densurf.bootstrap(results.fits["theirs"], 8, backend=named(backend, monkeypatch))
     expected = results.bootstraps["theirs"].replicates["abundance"]
     assert list(found.replicates["abundance"]) == pytest.approx(list(expected), rel=1e-4)
+
+
+def test_a_renamed_parameter_is_checked_by_its_role(site, monkeypatch):
+    survey, bumps = survey_of(plots(), np.full(300, 3)), plugins.load_plugin("bases", "bumps")
+    before = fit(survey, bumps(across=4))
+
+    def renamed(name, **options):
+        return Parameter("height", **options)
+
+    monkeypatch.setattr(sys.modules[bumps.__module__], "Parameter", renamed)
+    after = fit(survey, bumps(across=4))
+    assert after.problem.parameter_names[-1] == "bumps(x, y) height"
+    assert [check.name for check in before.checks] == ["variance"]
+    assert after.checks == before.checks
 
 
 def test_a_broken_plugin_is_named(example):

@@ -27,7 +27,7 @@ class BumpsTerm:
     def precision(self) -> Precision:
         """Q = I / sd^2."""
         identity = sparse.eye_array(len(self.centres), format="csr")
-        log_sd = Parameter("log_sd", start=0.0, lower=-7.0, upper=4.0)
+        log_sd = Parameter("log_sd", start=0.0, lower=-7.0, upper=4.0, role="sd")
         return Precision((log_sd,), Combination((identity,), lambda xp, theta: xp.exp(-2 * theta)))
 
     def design(self, table: pd.DataFrame) -> np.ndarray:
