@@ -80,7 +80,7 @@ def test_what_is_made_from_fits_pickles(survey, fits):
         quietly(densurf.ensemble, fits),
         quietly(densurf.ensemble, boots),
         densurf.totals(fits["field"], {"west": shapely.box(0, 0, 50, 100)}),
-        densurf.design_based(survey),
+        quietly(densurf.design_based, survey),
         quietly(densurf.diagnose, fits["field"], simulations=99),
         quietly(densurf.predictive, fits["field"], draws=200),
         quietly(densurf.compare, survey, models, folds=2, threads=1),
