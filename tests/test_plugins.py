@@ -114,7 +114,7 @@ def test_a_renamed_parameter_is_checked_by_its_role(site, monkeypatch):
     monkeypatch.setattr(sys.modules[bumps.__module__], "Parameter", renamed)
     after = fit(survey, bumps(across=4))
     assert after.problem.parameter_names[-1] == "bumps(x, y) height"
-    assert [check.name for check in before.checks] == ["variance"]
+    assert [check.name for check in before.checks] == ["variance", "basis_size"]
     assert after.checks == before.checks
 
 
