@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import sys
 import warnings
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
@@ -14,11 +15,31 @@ _SHOWN = 5
 
 
 class DensurfError(Exception):
-    """The base of every error that densurf raises on purpose."""
+    """The base of every error that densurf raises on purpose.
+
+    Examples
+    --------
+    >>> issubclass(densurf.InputError, densurf.DensurfError)
+    True
+    """
 
 
 class InputError(DensurfError, ValueError):
-    """Bad input. Each of `problems` names its cause and its remedy."""
+    """Bad input. It is also a `ValueError`.
+
+    Attributes
+    ----------
+    problems : tuple of str
+        Every problem that was found. Each names its cause and its remedy.
+
+    Examples
+    --------
+    >>> try:
+    ...     densurf.Gamma(shape=-1)
+    ... except densurf.InputError as error:
+    ...     print(len(error.problems))
+    1
+    """
 
     def __init__(self, *problems: str) -> None:
         super().__init__(*problems)
@@ -29,21 +50,53 @@ class InputError(DensurfError, ValueError):
 
 
 class ConvergenceError(DensurfError):
-    """A single fit did not converge. A batch reports a status for each member instead."""
+    """A single fit did not converge. A batch reports a status for each member instead.
+
+    The message names the parameter along which the likelihood was still rising fastest.
+
+    Examples
+    --------
+    >>> try:
+    ...     fit = densurf.example_fit()
+    ... except densurf.ConvergenceError as error:
+    ...     print("Try a simpler model:", error)
+    """
 
 
 class BackendError(DensurfError):
-    """A backend or an optional dependency cannot run. The message says what to install."""
+    """A backend or an optional dependency cannot run. The message says what to install.
+
+    Examples
+    --------
+    >>> try:
+    ...     replicates = densurf.bootstrap(densurf.example_fit(), 20, backend="cpu")
+    ... except densurf.BackendError as error:
+    ...     print(error)
+    """
 
 
 class DensurfWarning(UserWarning):
-    """Something a user should know before trusting a result."""
+    """Something a user should know before trusting a result.
+
+    Each result also keeps its own, as text, in `warnings`.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", densurf.DensurfWarning)
+    ...     fit = densurf.example_fit()
+    >>> fit.warnings
+    ()
+    """
 
 
 def announce(messages: Iterable[str]) -> None:
     """Issue a record's `warnings` as Python warnings, from the public function that made it."""
+    outer = sys._getframe(1).f_back
+    wrapped = outer is not None and outer.f_globals.get("__name__") == "densurf._support.arguments"
     for message in messages:
-        warnings.warn(message, DensurfWarning, stacklevel=3)
+        warnings.warn(message, DensurfWarning, stacklevel=4 if wrapped else 3)
 
 
 def listed(values: Sequence[Any]) -> str:

@@ -14,11 +14,54 @@ from densurf.bases.protocol import Domain
 
 @dataclass(frozen=True, kw_only=True)
 class Barrier(FieldOptions):
-    """A field whose range outside `habitat` is `range_fraction` of that inside. Other keys are as in `SPDE`.
+    """A Matérn field whose correlation goes round land, and not across it.
 
+    Parameters
+    ----------
+    habitat : polygon
+        The water, as a file, a table of vertices or a shapely geometry. A triangle is water when its centroid
+        is.
+    range_fraction : float
+        The range on land as a share of that in water, from 0.001 to 1.
+    max_edge : float, optional
+        The longest edge of the mesh over the data and the grid, in the unit of the coordinates. Keep it under
+        a third of the range, since a coarser mesh can inflate the abundance. The default gives about one node
+        for each observation, from 200 to 2,000.
+    extension : float, optional
+        How far the mesh reaches beyond the data and the grid. The default is a fifth of the survey's
+        diagonal, and at least two edges.
+    nodes, triangles : table or path, optional
+        A mesh of your own: a table of x and y, and a table of three node numbers counted from 0.
+    range, sd : float, optional
+        Hold these fixed. The range is the distance at which correlation falls to about 0.14. An estimated
+        range lies between a tenth of an edge and 2 to 20 times the diagonal, and an sd between 0.001 and
+        1,000.
+    range_prior, sd_prior : pair of float, optional
+        Penalised-complexity priors. `(r, p)` says P(range < r) = p, and `(s, p)` says P(sd > s) = p.
+    on : pair of str
+        The columns of the coordinates.
+    cutoff : float, optional
+        Put the nodes on the data, no closer than this, and add others until the edges are within `max_edge`.
+        Without it, the mesh is an equilateral lattice.
+    shift : float
+        Move a lattice. At 1, its nodes are in the middles of the unmoved one's triangles.
+    anisotropy : bool
+        It must be False. Only `SPDE` estimates an ellipse of ranges.
+
+    Notes
+    -----
     Q = tau^2 K D^-1 K, with K = M + r^2/8 (G_water + f^2 G_land) and D = r^2 (C_water + f^2 C_land), for
-    consistent mass M, range r and fraction f. A triangle is water when its centroid is. `range` and `sd` are
-    those of open water.
+    consistent mass M, range r and fraction f. `range` and `sd` are those of open water.
+
+    Examples
+    --------
+    >>> import shapely
+    >>> survey = densurf.example_survey()
+    >>> detection = densurf.fit_detection(survey, truncation=1.0)
+    >>> water = shapely.box(0, 0, 60, 60) - shapely.box(29, 0, 31, 25)
+    >>> fit = densurf.fit(survey, densurf.Barrier(habitat=water, max_edge=8), detection=detection)
+    >>> list(fit.terms)
+    ['barrier(x, y)']
     """
 
     name: ClassVar[str] = "barrier"

@@ -116,11 +116,25 @@ class _ByCovariate(Wrapper):
 
 @dataclass(frozen=True, kw_only=True)
 class By:
-    """`term` varied by the column `by`, as mgcv's `by` does.
+    """A term for each level of a factor, or a varying coefficient: mgcv's `by`.
 
-    A column of text, or "factor(column)", gives each level its own copy with its own parameters; the levels'
-    means belong in the formula. A column of numbers multiplies the term, after division by its root mean
-    square. A centred term then brings the covariate's own slope with it.
+    Parameters
+    ----------
+    term : Basis
+        The term to vary.
+    by : str
+        A column of text, or "factor(column)", gives each level its own copy with its own parameters. Put the
+        factor in the formula too, for the levels' means. A column of numbers multiplies the term, after
+        division by its root mean square. A spline then brings the covariate's own slope; for a field, put the
+        covariate in the formula.
+
+    Examples
+    --------
+    >>> survey = densurf.example_survey()
+    >>> detection = densurf.fit_detection(survey, truncation=1.0)
+    >>> term = densurf.By(term=densurf.ThinPlate(on="depth", k=6), by="side")
+    >>> list(densurf.fit(survey, term, formula="side", detection=detection).terms)
+    ['by(depth, side)']
     """
 
     name: ClassVar[str] = "by"

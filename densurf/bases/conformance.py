@@ -20,9 +20,18 @@ _STEP = 1e-5
 
 
 def example_domain() -> Domain:
-    """240 data and 60 grid rows, with x and y in a square of side 100 at the origin.
+    """Simulated rows on which to try a basis.
 
-    The other columns are depth, day (0 to 365), year (2001 to 2005, without 2003) and the factor season.
+    Returns
+    -------
+    Domain
+        240 data and 60 grid rows, with x and y in a square of side 100 at the origin. The other columns are
+        depth, day (0 to 365), year (2001 to 2005, without 2003) and the factor season.
+
+    Examples
+    --------
+    >>> list(densurf.extend.example_domain().data)
+    ['x', 'y', 'depth', 'day', 'year', 'season']
     """
     random = np.random.default_rng(0)
 
@@ -49,11 +58,30 @@ def example_domain() -> Domain:
 def check_basis(
     basis: Basis, domain: Domain | None = None, *, moved: Callable[[float, float], Basis] | None = None
 ) -> None:
-    """Raise an AssertionError that lists each property that `basis` lacks on `domain`.
+    """Test a basis as densurf's own are tested.
 
-    The domain defaults to `example_domain()`. The checks use dense algebra, so keep the term small.
-    `moved(scale, offset)` gives the same basis for x and y multiplied by `scale` and shifted by `offset`;
-    with it, the term must be the same in those coordinates.
+    Q must be symmetric and positive definite, with the determinant that it states and analytic coefficients.
+    The design must go row by row and refuse missing values. The state must restore, and the order of the rows
+    must not matter.
+
+    Parameters
+    ----------
+    basis : Basis
+        The basis. The checks use dense algebra, so keep its term small.
+    domain : Domain, optional
+        Where to build it. The default is `example_domain()`.
+    moved : callable, optional
+        `moved(scale, offset)` gives the same basis for x and y multiplied by `scale` and shifted by `offset`.
+        With it, the term must be the same in those coordinates.
+
+    Raises
+    ------
+    AssertionError
+        It lists each property that is lacking.
+
+    Examples
+    --------
+    >>> densurf.extend.check_basis(densurf.ThinPlate(k=10), moved=lambda *_: densurf.ThinPlate(k=10))
     """
     domain = domain or example_domain()
     term = basis.build(domain)

@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
+from densurf._support.arguments import takes_r_values
 from densurf._support.errors import InputError, source_of
 from densurf._support.state import State
 from densurf.bases.columns import numbers
@@ -31,11 +32,31 @@ class _Waves:
         return {"on": list(self.on), "start": self.start, "period": self.period}
 
 
+@takes_r_values
 @dataclass(frozen=True, kw_only=True)
 class Cyclic:
-    """A periodic cubic spline on `k` evenly spaced knots, of which the last is the first: mgcv's "cc".
+    """A periodic cubic spline, for hours, days of the year or bearings: mgcv's `bs = "cc"`.
 
-    The cycle runs between `ends`, or from 0 to `period`. Values beyond it wrap round.
+    Parameters
+    ----------
+    on : str
+        The column to smooth over. Values beyond the cycle wrap round.
+    k : int
+        The number of evenly spaced knots, from 4. The last is the first.
+    period : float, optional
+        The length of a cycle that starts at 0.
+    ends : pair of float, optional
+        Where the cycle starts and ends, in place of `period`.
+
+    Examples
+    --------
+    >>> hour = np.arange(240) % 24
+    >>> calls = np.random.default_rng(1).poisson(np.exp(2 + np.cos(hour * np.pi / 12)))
+    >>> plots = pd.DataFrame({"hour": hour, "calls": calls, "area": 1.0})
+    >>> survey = densurf.read_survey(plots, transect="plot", response="calls", units="km")
+    >>> fit = densurf.fit(survey, densurf.Cyclic(on="hour", period=24), family="poisson")
+    >>> fit.smooth("cyclic(hour)", pd.DataFrame({"hour": [0, 12, 24]}))["effect"].round().tolist()
+    [1.0, -1.0, 1.0]
     """
 
     name: ClassVar[str] = "cyclic"

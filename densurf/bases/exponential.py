@@ -14,6 +14,7 @@ import pandas as pd
 from scipy import fft, sparse
 from scipy.spatial import KDTree, distance
 
+from densurf._support.arguments import takes_r_values
 from densurf._support.errors import InputError, rows_of, source_of
 from densurf._support.state import State
 from densurf.bases.columns import numbers, numbers_everywhere
@@ -132,14 +133,33 @@ class _Sites:
         return earlier, between, to_own
 
 
+@takes_r_values
 @dataclass(frozen=True, kw_only=True)
 class Exponential:
     """A field with correlation exp(-distance / range), which is 0.05 at three times the range.
 
-    The sites are the distinct points of the data and the grid. Or they are `sites`, such as the centres of
-    cells, and each point takes the value of the nearest. The precision is dense and exact, for up to 300
-    sites. With `neighbours`, such as 15, it is Vecchia's sparse approximation, for thousands. `range`, `sd`
-    and their priors are as for `SPDE`.
+    Parameters
+    ----------
+    on : pair of str
+        The columns of the coordinates.
+    sites : table or path, optional
+        Where the field has values, such as the centres of cells. Each point takes the value of the nearest.
+        The default is the distinct points of the data and the grid.
+    neighbours : int, optional
+        Use Vecchia's sparse approximation with this many, such as 15, for thousands of sites. Without it the
+        precision is dense and exact, for up to 300 sites.
+    range, sd : float, optional
+        Hold these fixed.
+    range_prior, sd_prior : pair of float, optional
+        Penalised-complexity priors. `(r, p)` says P(range < r) = p, and `(s, p)` says P(sd > s) = p.
+
+    Examples
+    --------
+    >>> survey = densurf.example_survey()
+    >>> detection = densurf.fit_detection(survey, truncation=1.0)
+    >>> sites = pd.DataFrame([(x, y) for x in range(5, 60, 10) for y in range(5, 60, 10)], columns=["x", "y"])
+    >>> list(densurf.fit(survey, densurf.Exponential(sites=sites), detection=detection).terms)
+    ['exponential(x, y)']
     """
 
     name: ClassVar[str] = "exponential"

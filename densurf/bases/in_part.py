@@ -20,8 +20,7 @@ class InPart:
 
     Examples
     --------
-    >>> import densurf
-    >>> field = InPart(term=densurf.SPDE(max_edge=20), part="amount")
+    >>> field = densurf.InPart(term=densurf.SPDE(max_edge=20), part="amount")
     >>> densurf.Model([field], family="delta_gamma").terms[0].part
     'amount'
     """

@@ -105,8 +105,7 @@ class OverTime:
 
     Examples
     --------
-    >>> import densurf
-    >>> OverTime(term=densurf.SPDE(max_edge=20), time="year", correlation="ar1").steps
+    >>> densurf.OverTime(term=densurf.SPDE(max_edge=20), time="year", correlation="ar1").steps
     'calendar'
     """
 

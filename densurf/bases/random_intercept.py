@@ -48,10 +48,27 @@ class _Intercepts:
 
 @dataclass(frozen=True, kw_only=True)
 class RandomIntercept:
-    """Q = I / sd^2 over the levels of the column `on`: mgcv's "re". Numbers count as labels.
+    """An independent normal effect for each level of a factor: mgcv's `bs = "re"`.
 
-    `sd` fixes the standard deviation, and `sd_prior = (s, p)` says P(sd > s) = p. With `absent = "zero"`,
-    a grid without the column gets no effect, as suits observers or transects.
+    Parameters
+    ----------
+    on : str
+        The factor's column. Numbers count as labels.
+    sd : float, optional
+        Hold the effects' standard deviation fixed.
+    sd_prior : pair of float, optional
+        `(s, p)` says P(sd > s) = p.
+    absent : {"refuse", "zero"}
+        What to do with a grid that lacks the column. "zero" suits observers or vessels. It predicts at the
+        median level, and not at the mean over levels.
+
+    Examples
+    --------
+    >>> survey = densurf.example_survey()
+    >>> detection = densurf.fit_detection(survey, truncation=1.0)
+    >>> term = densurf.RandomIntercept(on="Transect.Label", sd_prior=(1, 0.05), absent="zero")
+    >>> list(densurf.fit(survey, term, detection=detection).terms)
+    ['random_intercept(Transect.Label)']
     """
 
     name: ClassVar[str] = "random_intercept"

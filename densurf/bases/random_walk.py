@@ -6,6 +6,7 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
+from densurf._support.arguments import takes_r_values
 from densurf._support.errors import InputError, rows_of, source_of
 from densurf._support.state import State
 from densurf.bases.columns import numbers, numbers_everywhere
@@ -43,12 +44,27 @@ class _Steps:
         return vars(self) | {"on": list(self.on)}
 
 
+@takes_r_values
 @dataclass(frozen=True, kw_only=True)
 class RandomWalk:
     """A walk over the distinct values of `on` in the data and the grid, and linear between them.
 
-    Its changes of level (`order` 1) or of slope (2) are independent, with variances in proportion to the
-    gaps they span. Order 2 leaves the linear trend as a fixed effect.
+    Its changes are independent, with variances in proportion to the gaps that they span. It sums to zero over
+    the data.
+
+    Parameters
+    ----------
+    on : str
+        A column of ordered numbers, such as years.
+    order : {1, 2}
+        Whether the level or the slope changes. Order 2 leaves the linear trend as a fixed effect.
+
+    Examples
+    --------
+    >>> survey = densurf.example_survey()
+    >>> detection = densurf.fit_detection(survey, truncation=1.0)
+    >>> list(densurf.fit(survey, densurf.RandomWalk(on="y"), detection=detection).terms)
+    ['random_walk(y)']
     """
 
     name: ClassVar[str] = "random_walk"

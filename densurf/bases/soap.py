@@ -10,6 +10,7 @@ import pandas as pd
 import shapely
 from scipy.spatial import KDTree
 
+from densurf._support.arguments import takes_r_values
 from densurf._support.errors import InputError, rows_of, source_of
 from densurf._support.state import State
 from densurf.bases.columns import has_columns, numbers, refuse_outside
@@ -37,13 +38,34 @@ _DETAIL = 0.02
 """The boundary is followed to this share of an edge of the solver's mesh."""
 
 
+@takes_r_values
 @dataclass(frozen=True, kw_only=True)
 class Soap:
     """A soap film (Wood, Bravington and Hedley 2008): Q = lambda_1 S_boundary + lambda_2 S_interior.
 
-    `boundary` is a polygon, whose holes are islands. `k` is the size of the cyclic spline on its longest
-    loop, and shorter loops get knots as far apart; a sequence gives each loop's own, the longest first.
-    `knots` are the interior knots, or how many to place among the data.
+    Parameters
+    ----------
+    boundary : polygon
+        The coast, as a file, a shapely geometry or a table of vertices in order. Holes are islands. In a
+        table, a column `loop` tells rings apart. Points outside it by more than about 0.5% of the square root
+        of its area are refused.
+    knots : int or table, optional
+        The interior knots, or how many to place among the data. The default is one for every eight distinct
+        points, from 5 to 100. None may lie on or outside the boundary.
+    k : int or sequence of int
+        The size of the cyclic spline on the longest loop, from 4. Shorter loops get knots as far apart. A
+        sequence gives each loop's own, the longest first.
+    on : pair of str
+        The columns of the coordinates.
+
+    Examples
+    --------
+    >>> import shapely
+    >>> survey = densurf.example_survey()
+    >>> detection = densurf.fit_detection(survey, truncation=1.0)
+    >>> film = densurf.Soap(boundary=shapely.box(0, 0, 60, 60), knots=16, k=8)
+    >>> list(densurf.fit(survey, film, detection=detection).terms)
+    ['soap(x, y)']
     """
 
     name: ClassVar[str] = "soap"

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from densurf._support.arguments import require_kind
+from densurf._support.arguments import require_kind, takes_r_values
 from densurf._support.errors import InputError
 from densurf._support.state import State
 from densurf.bases.columns import numbers
@@ -43,12 +43,30 @@ class _Products:
         return {"margins": [margin.to_state() for margin in self.margins]}
 
 
+@takes_r_values
 @dataclass(frozen=True, kw_only=True)
 class Tensor:
-    """A tensor product of one-dimensional thin-plate splines: mgcv's `te(bs = "tp")`, or "ts" with `shrink`.
+    """A tensor product of one-dimensional thin-plate splines: mgcv's `te(bs = "tp")`.
 
-    Q = lambda_1 S_1 x I + lambda_2 I x S_2, and likewise for more margins. `k` is the size of every margin,
-    or of each; it defaults to 5. The columns `on` may have any units.
+    Q = lambda_1 S_1 x I + lambda_2 I x S_2, and likewise for more margins.
+
+    Parameters
+    ----------
+    k : int or sequence of int, optional
+        The number of functions in every margin, or in each. The default is 5.
+    shrink : bool
+        Penalise the linear trends too, so that the whole term can vanish, as mgcv's `bs = "ts"` does.
+        Otherwise they are fixed effects.
+    on : sequence of str
+        The columns to smooth over, in any units.
+
+    Examples
+    --------
+    >>> survey = densurf.example_survey()
+    >>> detection = densurf.fit_detection(survey, truncation=1.0)
+    >>> fit = densurf.fit(survey, densurf.Tensor(on=["x", "depth"], k=4), detection=detection)
+    >>> list(fit.terms)
+    ['tensor(x, depth)']
     """
 
     name: ClassVar[str] = "tensor"

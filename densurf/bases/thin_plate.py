@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from densurf._support.arguments import require_kind
+from densurf._support.arguments import require_kind, takes_r_values
 from densurf._support.state import State
 from densurf.bases.options import Names, column_names, require_whole
 from densurf.bases.protocol import Domain
@@ -14,12 +14,30 @@ from densurf.bases.variants import Variants, resized
 _DEFAULT_WIGGLY = {1: 8, 2: 27}
 
 
+@takes_r_values
 @dataclass(frozen=True, kw_only=True)
 class ThinPlate:
-    """A thin-plate regression spline (Wood 2003) of `k` functions, less one for centring: mgcv's `s()`.
+    """A thin-plate regression spline (Wood 2003): mgcv's `s()`.
+    It sums to zero over the data, which costs one function. Above 2,000 distinct points, the basis is built
+    on 2,000 of them, evenly spread.
 
-    `k` defaults to 10 in one dimension and 30 in two. Linear trends are fixed effects unless `shrink`
-    penalises them too, as mgcv's `bs = "ts"` does. The columns `on` should share their units.
+    Parameters
+    ----------
+    k : int, optional
+        The number of functions. The default is 10 in one dimension, 30 in two and 110 in three.
+    shrink : bool
+        Penalise the linear trends too, so that the whole term can vanish, as mgcv's `bs = "ts"` does.
+        Otherwise they are fixed effects.
+    on : str or sequence of str
+        The columns to smooth over. They should share their units; otherwise use `Tensor`.
+
+    Examples
+    --------
+    >>> survey = densurf.example_survey()
+    >>> detection = densurf.fit_detection(survey, truncation=1.0)
+    >>> terms = [densurf.ThinPlate(k=20), densurf.ThinPlate(on="depth", k=5)]
+    >>> list(densurf.fit(survey, *terms, detection=detection).terms)
+    ['thin_plate(x, y)', 'thin_plate(depth)']
     """
 
     name: ClassVar[str] = "thin_plate"

@@ -30,16 +30,34 @@ FACTOR_COLUMNS = ("Sample.Fraction", "Cue.rate", "Defecation.rate", "Decay.rate"
 
 @dataclass(frozen=True, eq=False)
 class Multiplier:
-    """A factor on the expected count, with its CV. Abundance is divided by it.
+    """A factor on the expected count, such as availability, with its CV. Abundance is divided by it.
 
-    `Multiplier(0.75, cv=0.02)`: one value everywhere. A cue rate is the cues that one animal gives in a unit
-        of effort, and may exceed 1.
-    `Multiplier({1: 0.9, 2: 0.7}, cv={1: 0.05, 2: 0.1}, by="beaufort")`: a value for each level of a column,
-        estimated independently. A single `cv` is an error that all the levels share.
-    `Multiplier(column="g0", cv=0.1)`: each segment's own value, with an error that they all share.
     `fit_double_observer` gives one with a `model`, whose `value` and `cv` are averages over its survey.
 
-    degrees_of_freedom: those of the CV, for the Satterthwaite interval of a design-based estimate.
+    Parameters
+    ----------
+    value : float or dict, optional
+        One value everywhere, or one for each level of `by`. A cue rate is the cues that one animal gives in a
+        unit of effort, and may exceed 1.
+    cv : float or dict
+        One error that all rows share, or one for each level, estimated independently.
+    by : str, optional
+        The column whose levels have their own values.
+    column : str, optional
+        In place of `value`, the column that holds each segment's own.
+    degrees_of_freedom : float
+        Those of the CV, for the Satterthwaite interval of a design-based estimate.
+
+    Examples
+    --------
+    >>> survey = densurf.example_survey()
+    >>> detection = densurf.fit_detection(survey, truncation=1.0)
+    >>> multipliers = {
+    ...     "availability": densurf.Multiplier(0.5, cv=0.1),
+    ...     "trackline": densurf.Multiplier({"west": 0.9, "east": 0.7}, cv=0.05, by="side"),
+    ... }
+    >>> round(densurf.design_based(survey, detection, multipliers=multipliers).total.cv_multipliers, 2)
+    0.11
     """
 
     value: float | ByLevel | None = None

@@ -119,14 +119,54 @@ class Extrapolating(Protocol):
 
 
 class Mathematics(Protocol):
-    """What a family may compute with: the array API namespace `xp`, and a few functions beyond it."""
+    """What a family may compute with: the array API namespace `xp`, and a few functions beyond it.
+
+    densurf passes one to a family's methods as `ops`.
+
+    Attributes
+    ----------
+    xp : module
+        The backend's array API namespace, with `exp`, `log`, `where` and so on.
+
+    Examples
+    --------
+    >>> from types import SimpleNamespace
+    >>> from scipy import special
+    >>> ops = SimpleNamespace(xp=np, gammaln=special.gammaln, digamma=special.digamma)
+    >>> ops.xp.exp(ops.gammaln(np.array([5.0]))).round().tolist(), ops.digamma(np.ones(1)).round(3).tolist()
+    ([24.0], [-0.577])
+    """
 
     @property
     def xp(self) -> Any: ...
 
-    def gammaln(self, x: Array) -> Array: ...
+    def gammaln(self, x: Array) -> Array:
+        """The log of the gamma function.
 
-    def digamma(self, x: Array) -> Array: ...
+        Parameters
+        ----------
+        x : array
+            Positive numbers.
+
+        Returns
+        -------
+        array
+            Of the same shape.
+        """
+
+    def digamma(self, x: Array) -> Array:
+        """The derivative of `gammaln`.
+
+        Parameters
+        ----------
+        x : array
+            Positive numbers.
+
+        Returns
+        -------
+        array
+            Of the same shape.
+        """
 
     def shortcut(self, valid: Array, quick: Callable[[], Carry], general: Callable[[], Carry]) -> Carry:
         """Two ways to one result. A backend may take `quick` where all of `valid` is true, or never."""

@@ -19,7 +19,27 @@ _ROLES_BY_NAME: dict[str, Role] = {"log_range": "range", "log_sd": "sd", "log_la
 
 @dataclass(frozen=True)
 class Normal:
-    """A normal prior. Calling it gives the negative log density."""
+    """A normal prior on a fixed effect or a parameter, for the `priors` of a model.
+
+    Calling it gives the negative log density.
+
+    Parameters
+    ----------
+    mean : float
+        Its centre. An effect is in the units of its covariate, and a parameter on the scale that its name
+        states, such as `log_sd`.
+    sd : float
+        Its standard deviation, above zero. To hold a parameter fixed, give its value in place of a prior.
+
+    Examples
+    --------
+    >>> survey = densurf.example_survey()
+    >>> detection = densurf.fit_detection(survey, truncation=1.0)
+    >>> priors = {"depth": densurf.Normal(0, 0.001)}
+    >>> fit = densurf.fit(survey, formula="depth", priors=priors, detection=detection)
+    >>> bool(abs(fit.coefficients.loc["depth", "estimate"]) < 0.002)
+    True
+    """
 
     mean: float
     sd: float
@@ -66,7 +86,8 @@ class Parameter:
 
     Examples
     --------
-    >>> Parameter("log_spread", start=0.0, lower=-7.0, upper=4.0, role="sd").fixed_at(1.0).fixed
+    >>> spread = densurf.extend.Parameter("log_spread", start=0.0, lower=-7.0, upper=4.0, role="sd")
+    >>> spread.fixed_at(1.0).fixed
     True
     """
 

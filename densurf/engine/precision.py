@@ -14,8 +14,22 @@ from densurf.engine.parameter import COMPLEX_STEP, Parameter
 class Combination:
     """The matrix sum_k c_k(theta) S_k, for symmetric sparse S_k of one size.
 
-    `coefficients(xp, theta)` maps (batch, parameters) to (batch, matrices) with the functions of the array
-    namespace `xp`. It is differentiated by a complex step, so it must be analytic: no `abs`, no comparisons.
+    Parameters
+    ----------
+    matrices : tuple of scipy.sparse.csr_array
+        The fixed matrices S_k.
+    coefficients : callable
+        `coefficients(xp, theta)` maps (batch, parameters) to (batch, matrices) with the functions of the
+        array namespace `xp`. It is differentiated by a complex step, so it must be analytic: no `abs`, no
+        comparisons.
+
+    Examples
+    --------
+    >>> from scipy import sparse
+    >>> identity = sparse.eye_array(5, format="csr")
+    >>> ridge = densurf.extend.Combination((identity,), lambda xp, theta: xp.exp(-2 * theta))
+    >>> ridge.coefficients(np, np.zeros((1, 1))).tolist()
+    [[1.0]]
     """
 
     matrices: tuple[sparse.csr_array, ...]
@@ -40,11 +54,26 @@ class Combination:
 
 @dataclass(frozen=True)
 class Precision:
-    """A positive definite Q(theta) = `combination`.
+    """The precision Q(theta) of a term's latent values.
 
-    `determinant` optionally states log|Q| as a sum of power * log|factor| over simpler positive definite
-    factors of the same parameters. A factor whose matrices are all diagonal costs O(size), and so does a
-    small one of two matrices; any other is factorised at each evaluation, as Q itself is by default.
+    Parameters
+    ----------
+    parameters : tuple of Parameter
+        Those in theta, in order.
+    combination : Combination
+        Q itself, which must be positive definite.
+    determinant : tuple of (float, Combination), optional
+        The log determinant of Q, as a sum of powers times those of simpler positive definite factors in the
+        same parameters. A factor whose matrices are all diagonal costs O(size), and so does a small one of
+        two matrices. Any other is factorised at each evaluation, as Q itself is by default.
+
+    Examples
+    --------
+    >>> from scipy import sparse
+    >>> from densurf.extend import Combination, Parameter, Precision
+    >>> ridge = Combination((sparse.eye_array(5, format="csr"),), lambda xp, theta: xp.exp(-2 * theta))
+    >>> Precision((Parameter("log_sd", 0.0),), ridge).size
+    5
     """
 
     parameters: tuple[Parameter, ...]

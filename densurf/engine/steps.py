@@ -24,7 +24,7 @@ class FitStep:
 
     Examples
     --------
-    >>> print(FitStep("search", 4, -6418.3387, 27.2))
+    >>> print(densurf.FitStep("search", 4, -6418.3387, 27.2))
     step 4, gradient 2.7e+01
     """
 

@@ -10,6 +10,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from densurf._support.arguments import takes_r_values
 from densurf._support.display import Displayed
 from densurf._support.errors import InputError, announce, suggest
 from densurf._support.state import State
@@ -34,6 +35,30 @@ class Ensemble(Displayed):
 
     Its variance is the unconditional one of Burnham and Anderson (2002), [sum w sqrt(var + (N_m - N)^2)]^2.
     The multipliers are common to all members, so their CV is added afterwards.
+
+    Attributes
+    ----------
+    members, weights : dict
+        Each model and its weight, by name.
+    cells : pandas.DataFrame
+        The grid, with each cell's mean `abundance`, `density` and `plug_in`, and its `cv` from all sources.
+    differences : pandas.DataFrame
+        A row for each cell and a column for each pair of members: the first's abundance less the second's,
+        over the greatest such difference in any cell.
+    checks : tuple of Check
+        Its own, which find a member that has failed or is far from the rest. Each member keeps its others.
+    warnings : tuple of str
+        What a reader should know before trusting the result.
+
+    Examples
+    --------
+    >>> survey = densurf.example_survey()
+    >>> detection = densurf.fit_detection(survey, truncation=1.0)
+    >>> flat = densurf.fit(survey, detection=detection)
+    >>> fits = {"field": densurf.example_fit(), "flat": flat}
+    >>> averaged = densurf.ensemble(fits)
+    >>> list(averaged.abundance().components), averaged.summary()["weights"]
+    (['within_models', 'between_models', 'multipliers'], {'field': 0.5, 'flat': 0.5})
     """
 
     members: dict[str, Member]
@@ -54,7 +79,20 @@ class Ensemble(Displayed):
         return tuple(map(str, self.checks))
 
     def abundance(self, region: object = None, *, time: object = None) -> Estimate:
-        """The total of the whole grid, of one region, or at one time."""
+        """The total of the whole grid, of one region, or at one time.
+
+        Parameters
+        ----------
+        region : optional
+            A value of the grid's column of regions. The default is the whole grid.
+        time : optional
+            One of the grid's times. The default is the mean over them.
+
+        Returns
+        -------
+        Estimate
+            Its `components` are "within_models", "between_models" and "multipliers".
+        """
         return average(
             self._weights, [member.abundance(region, time=time) for member in self.members.values()]
         )
@@ -108,13 +146,39 @@ class Ensemble(Displayed):
         return np.array([self.weights[name] for name in self.members])
 
 
+@takes_r_values
 def ensemble(
     members: Mapping[str, Member],
     weights: Mapping[str, float] | None = None,
     *,
     exclude: Collection[str] = (),
 ) -> Ensemble:
-    """Average fits or bootstraps on one grid, equally or by `weights`, which are scaled to sum to 1."""
+    """Average several models' surfaces and totals.
+
+    Parameters
+    ----------
+    members : dict of Fit or Bootstrap
+        By name. They have the same cells, regions and times, and all count individuals or all count groups.
+    weights : dict, optional
+        By name, such as those of `rank_fits` or `compare`. They are scaled to sum to 1, and 0 leaves a member
+        out. The default is equal weights.
+    exclude : collection of str
+        Members to leave out.
+
+    Returns
+    -------
+    Ensemble
+        Its variance takes in the differences between the members.
+
+    Examples
+    --------
+    >>> survey = densurf.example_survey()
+    >>> detection = densurf.fit_detection(survey, truncation=1.0)
+    >>> flat = densurf.fit(survey, detection=detection)
+    >>> fits = {"field": densurf.example_fit(), "flat": flat}
+    >>> densurf.ensemble(fits, {"field": 3, "flat": 1}).weights
+    {'field': 0.75, 'flat': 0.25}
+    """
     if not isinstance(members, Mapping) or not all(isinstance(each, Member) for each in members.values()):
         raise InputError(
             'An ensemble needs fits or bootstraps by name, as in {"spde": first, "soap": second}.'

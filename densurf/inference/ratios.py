@@ -15,7 +15,23 @@ from densurf._support.state import State
 
 @dataclass(frozen=True)
 class Ratio:
-    """A ratio of totals, or their factor of change in a unit of time, with the standard error of its log."""
+    """A ratio of totals, or their factor of change in a unit of time. `Totals` makes them.
+
+    Attributes
+    ----------
+    estimate : float
+        The ratio.
+    log_se : float
+        The standard error of its log.
+    interval : tuple of float
+        The 95% log-normal interval.
+
+    Examples
+    --------
+    >>> ratio = densurf.totals(densurf.example_fit()).ratio("west", "east")
+    >>> [round(value, 1) for value in (ratio.estimate, *ratio.interval)]
+    [1.2, 0.9, 1.5]
+    """
 
     estimate: float
     log_se: float

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from densurf._support.arguments import require_count, require_kind
+from densurf._support.arguments import require_count, require_kind, takes_r_values
 from densurf._support.display import Displayed, printable
 from densurf._support.errors import ConvergenceError, InputError, announce
 from densurf._support.reporting import number, shown, text_table
@@ -29,11 +29,31 @@ _FEWEST_LEFT = 2
 class Retrospective(Displayed):
     """An index refitted without its last times. Make one with `densurf.retrospective`.
 
-    table: a row for each `peel` and `time`, with the `abundance`, its `cv` and its 95% interval `lower` to
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        A row for each `peel` and `time`, with the `abundance`, its `cv` and its 95% interval `lower` to
         `upper`. A peel is the number of surveys left out, so peel 0 is the whole fit. `relative_difference`
         is the abundance over the whole fit's, less 1.
-    failures: why a peel has no rows, by the last time that it keeps.
-    notes: the checks that a peel fails and the whole fit passes.
+    terminal : pandas.DataFrame
+        The row of each peel's last time.
+    mohns_rho : float
+        The mean relative difference at the peels' last times. It is NaN if any peel failed.
+    failures : dict
+        Why a peel has no rows, by the last time that it keeps.
+    warnings : tuple of str
+        The failures, and the checks that a peel fails and the whole fit passes.
+
+    Examples
+    --------
+    >>> catch = np.random.default_rng(1).poisson(5, 120)
+    >>> hauls = pd.DataFrame({"year": [2020, 2021, 2022, 2023] * 30, "catch": catch, "area": 1.0})
+    >>> grid = pd.DataFrame({"area": [100.0]})
+    >>> survey = densurf.read_survey(hauls, grid=grid, transect="plot", response="catch", units="km")
+    >>> fit = densurf.fit(survey, family="poisson", formula="year", time="year")
+    >>> peeled = densurf.retrospective(fit, 1)
+    >>> len(peeled.terminal), list(peeled.summary())
+    (1, ['mohns_rho', 'peels', 'failures'])
     """
 
     table: pd.DataFrame
@@ -58,6 +78,7 @@ class Retrospective(Displayed):
         )
 
     def summary(self) -> State:
+        """Mohn's rho, each peel's last estimate and the failures, as `summary.json` has them."""
         peels = [
             {"peel": int(peel), "time": row["time"]}
             | {key: number(row[key]) for key in ("abundance", "cv", "relative_difference")}
@@ -83,6 +104,7 @@ class Retrospective(Displayed):
         return "\n".join([f"Mohn's rho: {shown(self.mohns_rho)}", *table, *warnings])
 
 
+@takes_r_values
 def retrospective(fit: Fit, peels: int | None = None, *, progress: bool = False) -> Retrospective:
     """Refit a model without its last survey, then its last two, and so on.
 
@@ -105,12 +127,11 @@ def retrospective(fit: Fit, peels: int | None = None, *, progress: bool = False)
 
     Examples
     --------
-    >>> import densurf
     >>> hauls = pd.DataFrame({"year": [2020, 2021, 2022] * 20, "catch": [6, 4, 2] * 20, "area": 1.0})
     >>> grid = pd.DataFrame({"area": [100.0]})
     >>> survey = densurf.read_survey(hauls, grid=grid, transect="plot", response="catch", units="km")
     >>> constant = densurf.fit(survey, family="poisson", time="year")
-    >>> round(retrospective(constant, 1).mohns_rho, 3)  # It was 500 in 2021, and is now 400.
+    >>> round(densurf.retrospective(constant, 1).mohns_rho, 3)  # It was 500 in 2021, and is now 400.
     0.25
     """
     require_kind("fit", fit, Fit)

@@ -13,6 +13,22 @@ def small_sample_interval(model: Member | Ensemble) -> tuple[float, float]:
     A CV is itself estimated, and almost wholly from the segments that had animals. So their number less one
     is its degrees of freedom. With under about 20, the usual interval is too short; above 50 the two agree.
 
+    Parameters
+    ----------
+    model : Fit, Bootstrap or Ensemble
+        The model, whose total over the whole grid is taken.
+
+    Returns
+    -------
+    tuple of float
+        The lower and the upper end.
+
+    Examples
+    --------
+    >>> fit = densurf.example_fit()
+    >>> low, high = densurf.small_sample_interval(fit)
+    >>> bool(low < fit.abundance().interval[0])
+    True
     """
     require_kind("model", model, Member | Ensemble)
     member = next(iter(model.members.values())) if isinstance(model, Ensemble) else model

@@ -42,12 +42,12 @@ def index(model: Fit | Bootstrap | Ensemble, design_based: DesignBased | None = 
 
     Examples
     --------
-    >>> import densurf
     >>> hauls = pd.DataFrame({"year": [2020, 2021] * 20, "catch": [4, 3, 6, 2] * 10, "area": 1.0})
     >>> grid = pd.DataFrame({"area": [100.0]})
     >>> survey = densurf.read_survey(hauls, grid=grid, transect="plot", response="catch", units="km")
     >>> fit = densurf.fit(survey, family="poisson", formula="factor(year)", time="year")
-    >>> index(fit, densurf.design_based(survey, time="year"))[["time", "abundance", "design_based"]].round()
+    >>> table = densurf.index(fit, densurf.design_based(survey, time="year"))
+    >>> table[["time", "abundance", "design_based"]].round()
        time  abundance  design_based
     0  2020      500.0         500.0
     1  2021      250.0         250.0

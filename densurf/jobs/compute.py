@@ -6,7 +6,7 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any, TypedDict
 
-from densurf._support.arguments import require_kind
+from densurf._support.arguments import require_kind, takes_r_values
 from densurf._support.errors import InputError
 
 
@@ -20,6 +20,7 @@ class ComputeOptions(TypedDict, total=False):
     progress: bool
 
 
+@takes_r_values
 @dataclass(frozen=True)
 class Compute:
     """backend: "cpu", "jax" or "cupy".

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from densurf._support.arguments import takes_r_values
 from densurf._support.display import Displayed
 from densurf._support.errors import InputError, announce, suggest
 from densurf._support.reporting import text_table
@@ -28,13 +29,35 @@ _RARE = 0.01
 
 @dataclass(frozen=True, eq=False)
 class Assessment(Displayed):
-    """Compare `dic` only between fits to the same responses. The lower is the better.
+    """How well a joint model fits. Make one with `assess`.
 
-    totals: for each likelihood checked, its summed responses by group: the groups' labels, `observed`,
-        and from the new data `expected`, `lower` and `upper` (95%), and a two-sided `p_value`.
-    discrepancies: for each, the share of draws in which new data lie further from the model than the data do,
-        by the sum over groups of (sqrt(total) - sqrt(its mean))^2, or of squared Pearson residuals where
-        responses may be negative. A share near zero says that the model misses something.
+    Attributes
+    ----------
+    dic, effective_parameters : float
+        Compare `dic` only between fits to the same responses. The lower is the better.
+    totals : dict of pandas.DataFrame
+        For each likelihood checked, its summed responses by group: the groups' labels, `observed`, and from
+        the new data `expected`, `lower` and `upper` (95%), and a two-sided `p_value`.
+    discrepancies : dict
+        For each, the share of draws in which new data lie further from the model than the data do, by the sum
+        over groups of (sqrt(total) - sqrt(its mean))^2, or of squared Pearson residuals where responses may
+        be negative. A share near zero says that the model misses something.
+    checks : tuple of Check
+        One for each discrepancy under 0.01.
+    warnings : tuple of str
+        What a reader should know before trusting the result.
+
+    Examples
+    --------
+    >>> from densurf import joint
+    >>> rng = np.random.default_rng(1)
+    >>> plots = pd.DataFrame({"depth": rng.normal(size=100), "side": ["west", "east"] * 50, "area": 2.0})
+    >>> plots["seen"] = rng.poisson(10 * np.exp(0.4 * plots["depth"]))
+    >>> density = joint.Effects("density", "depth")
+    >>> fit = joint.fit([joint.Likelihood("counts", plots, "seen", density + np.log(2))])
+    >>> joint.assess(fit, draws=200).save("assessment.h5")
+    >>> round(joint.Assessment.load("assessment.h5").effective_parameters)
+    2
     """
 
     dic: float
@@ -49,10 +72,29 @@ class Assessment(Displayed):
         return tuple(map(str, self.checks))
 
     def save(self, path: str | Path) -> None:
+        """Write it to a file.
+
+        Parameters
+        ----------
+        path : str or path
+            The HDF5 file to write.
+        """
         write_state(path, self.to_state(), kind=_KIND)
 
     @classmethod
     def load(cls, path: str | Path) -> "Assessment":
+        """Read a saved assessment.
+
+        Parameters
+        ----------
+        path : str or path
+            A file that `save` wrote.
+
+        Returns
+        -------
+        Assessment
+            As it was saved.
+        """
         return cls.from_state(read_state(path, kind=_KIND))
 
     def to_state(self) -> State:
@@ -79,13 +121,42 @@ class Assessment(Displayed):
         return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
 
 
+@takes_r_values
 def assess(
     fit: JointFit, by: Mapping[str, str | Sequence[str]] | None = None, *, draws: int = 1000, seed: int = 1
 ) -> Assessment:
     """The DIC of a joint fit, and posterior predictive checks (Gelman, Meng and Stern 1996).
 
-    by: for each likelihood to check, the columns of its table to sum the responses by, such as
-        {"boats": ["pod", "month"]}, or {"boats": ["x", "y"]} for each cell.
+    As the data also made the fit, the checks are lenient.
+
+    Parameters
+    ----------
+    fit : JointFit
+        The fit.
+    by : dict, optional
+        For each likelihood to check, the columns of its table to sum the responses by, such as `{"boats":
+        ["pod", "month"]}`, or `{"boats": ["x", "y"]}` for each cell.
+    draws : int
+        How many sets of new data to draw.
+    seed : int
+        It fixes the random draws.
+
+    Returns
+    -------
+    Assessment
+        The DIC, and the observed totals beside those of the new data.
+
+    Examples
+    --------
+    >>> from densurf import joint
+    >>> rng = np.random.default_rng(1)
+    >>> plots = pd.DataFrame({"depth": rng.normal(size=100), "side": ["west", "east"] * 50, "area": 2.0})
+    >>> plots["seen"] = rng.poisson(10 * np.exp(0.4 * plots["depth"]))
+    >>> density = joint.Effects("density", "depth")
+    >>> fit = joint.fit([joint.Likelihood("counts", plots, "seen", density + np.log(2))])
+    >>> checks = joint.assess(fit, {"counts": "side"}, draws=200)
+    >>> list(checks.totals["counts"])
+    ['side', 'observed', 'expected', 'lower', 'upper', 'p_value']
     """
     known = {each.name: each for each in fit.live().problem.likelihoods}
     if not isinstance(by, Mapping | None):

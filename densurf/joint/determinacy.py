@@ -24,13 +24,32 @@ _WEAK = 1.0
 
 
 def estimability(fit: JointFit) -> pd.DataFrame:
-    """A row for each outer parameter that is not fixed. A prior counts as information.
+    """Say how well the data determine each outer parameter that is not fixed. A prior counts as information.
 
-    below, above: the rise in deviance when it is held two standard errors from its estimate, or at a nearer
-        bound, and the rest are fitted again. Both are 4 where the standard error tells the whole story.
-    partner, correlation: the parameter that it is most correlated with.
-    verdict: "estimable"; "weak" where a rise is under 1, so that the data hardly limit it on that side;
-        "at a bound"; "not estimable" along a flat direction; "unknown" where a profile could not be found.
+    Parameters
+    ----------
+    fit : JointFit
+        The fit.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row a parameter. `below` and `above` are the rises in deviance when it is held two standard errors
+        from its estimate, or at a nearer bound, and the rest are fitted again. Both are 4 where the standard
+        error tells the whole story. `partner` is the parameter that it is most correlated with, by
+        `correlation`. The `verdict` is "estimable"; "weak" where a rise is under 1; "at a bound"; "not
+        estimable" along a flat direction; or "unknown" where a profile could not be found.
+
+    Examples
+    --------
+    >>> from densurf import joint
+    >>> rng = np.random.default_rng(1)
+    >>> plots = pd.DataFrame({"depth": rng.normal(size=100), "side": ["west", "east"] * 50, "area": 2.0})
+    >>> plots["seen"] = rng.poisson(10 * np.exp(0.4 * plots["depth"]))
+    >>> density = joint.Effects("density", "depth")
+    >>> fit = joint.fit([joint.Likelihood("counts", plots, "seen", density + np.log(2))])
+    >>> joint.estimability(fit)["verdict"].tolist()
+    ['estimable', 'estimable']
     """
     if not isinstance(fit, JointFit):
         raise InputError("Give a fit from `joint.fit`.")

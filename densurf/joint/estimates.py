@@ -21,11 +21,27 @@ from densurf.model.approximation import Approximation
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """One quantity. `estimate` is corrected for bias, and `plug_in` is not.
+    """The estimates of one quantity. `estimate` is corrected for bias, and `plug_in` is not.
 
-    cells: `estimate`, `plug_in` and `se_plug_in` at each row of the quantity's table, without its weights.
-    totals: `estimate`, `se`, `cv`, `plug_in` and `se_plug_in`, by the values of a Total's `by`.
-    covariance: that of the corrected totals.
+    Attributes
+    ----------
+    totals : pandas.DataFrame
+        `estimate`, `se`, `cv`, `plug_in` and `se_plug_in`, by the values of a `Total`'s `by`.
+    covariance : pandas.DataFrame
+        That of the corrected totals.
+    cells : pandas.DataFrame
+        `estimate`, `plug_in` and `se_plug_in` at each row of the quantity's table, without its weights.
+
+    Examples
+    --------
+    >>> from densurf import joint
+    >>> rng = np.random.default_rng(1)
+    >>> plots = pd.DataFrame({"depth": rng.normal(size=100), "side": ["west", "east"] * 50, "area": 2.0})
+    >>> plots["seen"] = rng.poisson(10 * np.exp(0.4 * plots["depth"]))
+    >>> density = joint.Effects("density", "depth")
+    >>> fit = joint.fit([joint.Likelihood("counts", plots, "seen", density + np.log(2))])
+    >>> list(fit.predict(joint.Total(joint.exp(density), plots)).totals)
+    ['estimate', 'se', 'cv', 'plug_in', 'se_plug_in']
     """
 
     cells: pd.DataFrame

@@ -27,12 +27,33 @@ BUILT_IN: dict[str, Callable[..., Any]] = {
 
 
 class Expression:
-    """Combine expressions and numbers with + - * / and **, or with `exp`, `log`, `logistic` and `apply`."""
+    """A value for each row of whatever table it is used on.
+
+    Combine expressions and numbers with `+ - * / **`, or with `exp`, `log`, `logistic` and `apply`. A term is
+    shared between likelihoods by using the same object in each.
+
+    Examples
+    --------
+    >>> from densurf import joint
+    >>> density = joint.Effects("density", "depth") + joint.log(joint.Column("effort"))
+    >>> deeper = density.at(depth="max_depth")
+    """
 
     __array_ufunc__ = None  # So that a NumPy number on the left defers to the methods below.
 
     def at(self, **columns: str) -> "Expression":
-        """The same expression, reading other columns: `density.at(year="last_year")`."""
+        """The same expression, reading other columns.
+
+        Parameters
+        ----------
+        **columns : str
+            For each column that it reads, the one to read instead, as in `at(year="last_year")`.
+
+        Returns
+        -------
+        Expression
+            It has the same unknowns.
+        """
         if not all(isinstance(column, str) for column in columns.values()):
             raise InputError(f'at: give the names of columns, as in at(year="last_year"), and not {columns}.')
         return Renamed(self, tuple(columns.items()))
@@ -81,7 +102,24 @@ class Constant(Expression):
 
 @dataclass(frozen=True, eq=False)
 class Column(Expression):
-    """A column of numbers in the table."""
+    """A column of numbers in the table.
+
+    Parameters
+    ----------
+    name : str
+        The column's.
+
+    Examples
+    --------
+    >>> from densurf import joint
+    >>> rng = np.random.default_rng(1)
+    >>> plots = pd.DataFrame({"depth": rng.normal(size=100), "side": ["west", "east"] * 50, "area": 2.0})
+    >>> plots["seen"] = rng.poisson(10 * np.exp(0.4 * plots["depth"]))
+    >>> predictor = joint.Scalar("log density") + joint.log(joint.Column("area"))
+    >>> fit = joint.fit([joint.Likelihood("counts", plots, "seen", predictor)])
+    >>> round(fit.coefficients.loc["log density", "estimate"].item(), 1)
+    1.6
+    """
 
     name: str
 
@@ -103,9 +141,28 @@ class Unknown(Expression):
 
 @dataclass(frozen=True, eq=False)
 class Scalar(Unknown):
-    """One parameter.
+    """One parameter. For a positive one, use `exp(Scalar("log b"))`.
 
-    `scale` is a change in it that is large but not absurd. Estimate a positive one's log.
+    Parameters
+    ----------
+    name : str
+        Its name in the fit's `coefficients`.
+    start : float
+        Where the search begins.
+    lower, upper : float
+        Its limits.
+    scale : float
+        A change in it that is large but not absurd.
+
+    Examples
+    --------
+    >>> from densurf import joint
+    >>> rng = np.random.default_rng(1)
+    >>> plots = pd.DataFrame({"depth": rng.normal(size=100), "side": ["west", "east"] * 50, "area": 2.0})
+    >>> plots["seen"] = rng.poisson(10 * np.exp(0.4 * plots["depth"]))
+    >>> fit = joint.fit([joint.Likelihood("counts", plots, "seen", joint.Scalar("level", 1.0, lower=-5))])
+    >>> list(fit.coefficients.index)
+    ['level']
     """
 
     start: float = 0.0
@@ -176,24 +233,93 @@ class Operation(Expression):
 
 
 def exp(value: Operand) -> Expression:
-    """e to the power of an expression."""
+    """e to the power of an expression.
+
+    Parameters
+    ----------
+    value : Expression or float
+        The argument.
+
+    Returns
+    -------
+    Expression
+        The function's value at each row.
+
+    Examples
+    --------
+    >>> from densurf import joint
+    >>> rng = np.random.default_rng(1)
+    >>> plots = pd.DataFrame({"depth": rng.normal(size=100), "side": ["west", "east"] * 50, "area": 2.0})
+    >>> plots["seen"] = rng.poisson(10 * np.exp(0.4 * plots["depth"]))
+    >>> density = joint.Effects("density", "depth")
+    >>> fit = joint.fit([joint.Likelihood("counts", plots, "seen", density + np.log(2))])
+    >>> animals = fit.predict(joint.Total(joint.exp(density), plots))
+    >>> round(animals.totals["estimate"].item()), sum(plots["seen"])
+    (994, 994)
+    """
     return _operation("exp", value)
 
 
 def log(value: Operand) -> Expression:
-    """The natural logarithm."""
+    """The natural logarithm.
+
+    Parameters
+    ----------
+    value : Expression or float
+        The argument.
+
+    Returns
+    -------
+    Expression
+        The function's value at each row.
+
+    Examples
+    --------
+    >>> offset = densurf.joint.log(densurf.joint.Column("effort"))
+    """
     return _operation("log", value)
 
 
 def logistic(value: Operand) -> Expression:
-    """1 / (1 + exp(-value))."""
+    """The inverse of the logit, 1 / (1 + exp(-value)).
+
+    Parameters
+    ----------
+    value : Expression or float
+        The argument.
+
+    Returns
+    -------
+    Expression
+        The function's value at each row.
+
+    Examples
+    --------
+    >>> chance = densurf.joint.logistic(densurf.joint.Effects("detection", "visibility"))
+    """
     return _operation("logistic", value)
 
 
 def apply(function: Callable[..., Any], *arguments: Operand) -> Expression:
-    """`function` of one row's arguments, which are numbers.
+    """Your own function of expressions, row by row.
 
-    Write it with `jax.numpy`, smooth in the unknowns.
+    Parameters
+    ----------
+    function : callable
+        It takes one row's numbers and gives one. Write it with `jax.numpy`, smooth in the unknowns.
+    *arguments : Expression or float
+        Its arguments.
+
+    Returns
+    -------
+    Expression
+        Its value at each row.
+
+    Examples
+    --------
+    >>> from densurf import joint
+    >>> prey, half = joint.Column("prey"), joint.Scalar("half", 1.0)
+    >>> saturating = joint.apply(lambda prey, half: prey / (prey + half), prey, half)
     """
     if not callable(function) or not arguments:
         raise InputError("apply: give a function, then the expressions that are its arguments.")

@@ -36,12 +36,41 @@ def fit(
 ) -> JointFit:
     """Fit several likelihoods on shared terms, by the Laplace approximation.
 
-    likelihoods: each a `Likelihood`, a `LogDensity` or a `Process`.
-    quantities: by name, each a `Total` or `Values` to estimate, with bias correction and standard errors.
-    priors: by a name in `coefficients`, a number to hold it at, a `densurf.Normal`, or a function that gives
-        the negative log density of an array of values.
-    method: "ml" estimates effects with the other parameters, and "reml" integrates them out.
-    start: an earlier fit, whose coefficients the search begins from wherever the names agree.
+    A model that is linear in its unknowns runs on the same engine as `densurf.fit`. Any other needs the extra
+    `jax`.
+
+    Parameters
+    ----------
+    likelihoods : sequence
+        Each a `Likelihood`, a `LogDensity` or a `Process`, or a group of them such as `distance_sampling`
+        gives.
+    quantities : dict, optional
+        By name, each a `Total` or `Values` to estimate, with bias correction and standard errors.
+    priors : dict, optional
+        By a name in `coefficients`: a number to hold it at, a `densurf.Normal`, or a function that gives the
+        negative log density of an array of values. That function is differentiated with complex numbers, so
+        use arithmetic, `np.exp` and `np.log`.
+    method : {"ml", "reml"}
+        "ml" estimates effects with the other parameters, and "reml" integrates them out.
+    start : JointFit, optional
+        An earlier fit, whose coefficients the search begins from wherever the names agree.
+
+    Returns
+    -------
+    JointFit
+        The estimates, with the checks that fail.
+
+    Examples
+    --------
+    >>> from densurf import joint
+    >>> rng = np.random.default_rng(1)
+    >>> plots = pd.DataFrame({"depth": rng.normal(size=100), "side": ["west", "east"] * 50, "area": 2.0})
+    >>> plots["seen"] = rng.poisson(10 * np.exp(0.4 * plots["depth"]))
+    >>> density = joint.Effects("density", "depth")
+    >>> counts = joint.Likelihood("counts", plots, "seen", density + joint.log(joint.Column("area")))
+    >>> fit = joint.fit([counts], {"animals": joint.Total(joint.exp(density), plots)})
+    >>> round(fit.quantities["animals"].totals["estimate"].item())
+    994
     """
     wanted = Quantities(quantities)
     problem = build_problem(likelihoods, wanted.each, priors=priors, method=method)

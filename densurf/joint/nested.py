@@ -7,6 +7,7 @@ from typing import Unpack
 import numpy as np
 from scipy import stats
 
+from densurf._support.arguments import takes_r_values
 from densurf._support.display import Displayed
 from densurf._support.errors import InputError, announce
 from densurf._support.reporting import shown
@@ -22,9 +23,34 @@ _SCALES = ("sd", "range", "smoothing")
 
 @dataclass(frozen=True, eq=False)
 class LikelihoodRatio(Displayed):
-    """`statistic` is twice the gain in log-likelihood. `aic_difference` is the null's less the other's.
+    """A test of nested models, from `likelihood_ratio`.
 
-    `p_value` is from the `simulated` statistics where there are any, and is otherwise `chi_square_p_value`.
+    Attributes
+    ----------
+    statistic : float
+        Twice the gain in log-likelihood.
+    degrees_of_freedom : int
+        How many more parameters the full model has.
+    p_value : float
+        From the `simulated` statistics where there are any, and otherwise `chi_square_p_value`. A replicate
+        that failed counts as beyond the statistic.
+    chi_square_p_value : float
+        From the chi-square distribution.
+    aic_difference : float
+        The null model's AIC less the full one's.
+    warnings : tuple of str
+        What a reader should know before trusting the result.
+
+    Examples
+    --------
+    >>> from densurf import joint
+    >>> rng = np.random.default_rng(1)
+    >>> plots = pd.DataFrame({"depth": rng.normal(size=100), "side": ["west", "east"] * 50, "area": 2.0})
+    >>> plots["seen"] = rng.poisson(10 * np.exp(0.4 * plots["depth"]))
+    >>> null = joint.fit([joint.Likelihood("counts", plots, "seen", joint.Effects("density"))])
+    >>> fit = joint.fit([joint.Likelihood("counts", plots, "seen", joint.Effects("density", "depth"))])
+    >>> joint.likelihood_ratio(null, fit).degrees_of_freedom
+    1
     """
 
     statistic: float
@@ -56,6 +82,7 @@ class LikelihoodRatio(Displayed):
         return "\n".join([line, *(f"Warning: {warning}" for warning in self.warnings)])
 
 
+@takes_r_values
 def likelihood_ratio(
     null: JointFit,
     full: JointFit,
@@ -63,11 +90,35 @@ def likelihood_ratio(
     replicates: int = 199,
     **compute: Unpack[ComputeOptions],
 ) -> LikelihoodRatio:
-    """Test `null`, which must be a special case of `full`, on the same data.
+    """Test a model against a special case of it, on the same data.
 
-    data: simulates a replicate from the null model, as `Population.simulator(null)` does. Both models are
-        refitted to each of `replicates`, for a p-value that does not rest on the chi-square distribution.
-    compute: `threads`, `client` and `progress`.
+    Parameters
+    ----------
+    null, full : JointFit
+        The special case, and the model.
+    data : callable, optional
+        It simulates a replicate from the null model, as `Population.simulator(null)` does. Without it the
+        test uses the chi-square distribution, which does not suit density dependence or a variance of zero.
+    replicates : int
+        With `data`, how many both models are refitted to.
+    **compute
+        `threads`, `client` and `progress`, as for `JointFit.bootstrap`.
+
+    Returns
+    -------
+    LikelihoodRatio
+        The statistic and its p-value.
+
+    Examples
+    --------
+    >>> from densurf import joint
+    >>> rng = np.random.default_rng(1)
+    >>> plots = pd.DataFrame({"depth": rng.normal(size=100), "side": ["west", "east"] * 50, "area": 2.0})
+    >>> plots["seen"] = rng.poisson(10 * np.exp(0.4 * plots["depth"]))
+    >>> null = joint.fit([joint.Likelihood("counts", plots, "seen", joint.Effects("density"))])
+    >>> fit = joint.fit([joint.Likelihood("counts", plots, "seen", joint.Effects("density", "depth"))])
+    >>> joint.likelihood_ratio(null, fit).p_value < 0.001
+    True
     """
     degrees = _degrees_of_freedom(null, full)
     statistic = 2 * (full.log_likelihood - null.log_likelihood)

@@ -26,8 +26,28 @@ from densurf.tables.read import read_table, require_rows
 class Effects(Unknown):
     """The fixed effects of a formula. With `sd` or `prior`, they are integrated out like latent values.
 
-    sd: each has a normal prior about zero.
-    prior: each has this negative log density. Write it with arithmetic or `jax.numpy`.
+    Parameters
+    ----------
+    name : str
+        It goes before each effect's name in the fit's `coefficients`.
+    formula : str
+        The right-hand side of an R formula, such as "depth + factor(year)". Begin with "0 +" for no
+        intercept.
+    sd : float, optional
+        Give each effect a normal prior about zero, with this standard deviation.
+    prior : callable, optional
+        In place of `sd`, the negative log density of each. Write it with arithmetic or `jax.numpy`.
+
+    Examples
+    --------
+    >>> from densurf import joint
+    >>> rng = np.random.default_rng(1)
+    >>> plots = pd.DataFrame({"depth": rng.normal(size=100), "side": ["west", "east"] * 50, "area": 2.0})
+    >>> plots["seen"] = rng.poisson(10 * np.exp(0.4 * plots["depth"]))
+    >>> density = joint.Effects("density", "depth")
+    >>> fit = joint.fit([joint.Likelihood("counts", plots, "seen", density + np.log(2))])
+    >>> list(fit.coefficients.index)
+    ['density Intercept', 'density depth']
     """
 
     formula: str = "1"
@@ -45,7 +65,28 @@ class Effects(Unknown):
 
 @dataclass(frozen=True, eq=False)
 class Latent(Unknown):
-    """A term of any basis. It is built on every table that uses it, and covers the rows of `grid` as well."""
+    """A term of any basis, such as a field. It is built on every table that uses it.
+
+    Parameters
+    ----------
+    name : str
+        It goes before the names of its parameters.
+    basis : Basis
+        Such as `densurf.SPDE()` or `densurf.RandomWalk(on="year")`.
+    grid : table or path, optional
+        Further rows that it must cover, for later predictions.
+
+    Examples
+    --------
+    >>> from densurf import joint
+    >>> rng = np.random.default_rng(1)
+    >>> plots = pd.DataFrame({"depth": rng.normal(size=100), "side": ["west", "east"] * 50, "area": 2.0})
+    >>> plots["seen"] = rng.poisson(10 * np.exp(0.4 * plots["depth"]))
+    >>> smooth = joint.Latent("smooth", densurf.ThinPlate(on="depth", k=6, shrink=True))
+    >>> density = joint.Effects("density") + smooth
+    >>> list(joint.fit([joint.Likelihood("counts", plots, "seen", density)]).parameters["smooth"])
+    ['lambda']
+    """
 
     basis: Basis
     _: KW_ONLY
@@ -60,9 +101,27 @@ class Latent(Unknown):
 
 @dataclass(frozen=True, eq=False)
 class States(Unknown):
-    """A latent value for each row of `table`, which other tables find by the columns `on`.
+    """A latent value for each row of a table, such as a population's log size in each year.
 
-    They have no prior but what a `Process` or a `LogDensity` gives them. The search begins at `start`.
+    They have no prior but what a `Process` or a `LogDensity` gives them.
+
+    Parameters
+    ----------
+    name : str
+        Their name, for messages.
+    table : table or path
+        One row a state.
+    on : str or sequence of str
+        The columns by which other tables find a state.
+    start : float, str or Expression
+        Where the search begins: a number, a column, or an expression of columns.
+
+    Examples
+    --------
+    >>> from densurf import joint
+    >>> years = pd.DataFrame({"year": range(4), "seen": [20, 26, 31, 45]})
+    >>> now = joint.States("log size", years, on="year", start=joint.log(joint.Column("seen") + 1))
+    >>> growth = now - now.at(year="last_year")
     """
 
     table: pd.DataFrame
@@ -78,10 +137,27 @@ class States(Unknown):
 
 @dataclass(frozen=True, eq=False)
 class Integral(Expression):
-    """For each row, a weighted sum of `expression` over the rows of `points`.
+    """For each row, a weighted sum of an expression over the rows of another table.
 
-    `weights` is a matrix (rows, points), dense or sparse. Or it is a column of the points, such as their
-    areas, and a row sums over the points that agree with it in the columns `on`.
+    Parameters
+    ----------
+    expression : Expression
+        What to sum. It may not hold another `Integral`.
+    points : table or path
+        Where it is evaluated.
+    weights : str, Expression or matrix
+        A column of the points, such as their areas. Or a matrix of shape (rows, points), dense or sparse.
+    on : str or sequence of str
+        With a column of weights, a row sums over the points that agree with it in these columns.
+
+    Examples
+    --------
+    >>> from densurf import joint
+    >>> points = pd.DataFrame({"quadrat": [1, 1, 2, 2], "depth": [5.0, 8.0, 20.0, 30.0], "area": 0.5})
+    >>> density = joint.exp(joint.Effects("density", "depth"))
+    >>> expected = joint.Integral(density, points, "area", on="quadrat")
+    >>> quadrats = pd.DataFrame({"quadrat": [1, 2], "seen": [12, 3]})
+    >>> counts = joint.Likelihood("counts", quadrats, "seen", joint.log(expected))
     """
 
     expression: Expression
@@ -101,9 +177,35 @@ class Integral(Expression):
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """Each row's `response` follows `family`, with `predictor` the log of its mean, or a Gaussian's mean.
+    """Responses that follow a family, one in each row of a table.
 
-    `response` and `weights` are columns, or expressions of them. A weight multiplies a row's log density.
+    Parameters
+    ----------
+    name : str
+        Its name in `refit` and `assess`, and before its family's parameters.
+    table : table or path
+        The data. Coordinates are used as they are given, so project them first.
+    response : str or Expression
+        A column, or an expression of columns.
+    predictor : Expression
+        The log of the mean response, or a Gaussian's mean.
+    family : Family or str
+        One with a single predictor. State a delta model as two likelihoods.
+    weights : float, str or Expression
+        What multiplies each row's log density.
+
+    Examples
+    --------
+    >>> from densurf import joint
+    >>> rng = np.random.default_rng(1)
+    >>> plots = pd.DataFrame({"depth": rng.normal(size=100), "side": ["west", "east"] * 50, "area": 2.0})
+    >>> plots["seen"] = rng.poisson(10 * np.exp(0.4 * plots["depth"]))
+    >>> density = joint.Effects("density", "depth")
+    >>> visits = plots.assign(present=1.0 * (rng.poisson(0.1 * plots["seen"]) > 0))
+    >>> counts = joint.Likelihood("counts", plots, "seen", density, "poisson")
+    >>> presence = joint.Likelihood("visits", visits, "present", density + joint.Scalar("bias"), "bernoulli")
+    >>> round(joint.fit([counts, presence]).coefficients.loc["bias", "estimate"].item())
+    -2
     """
 
     name: str
@@ -132,7 +234,25 @@ class Likelihood:
 
 @dataclass(frozen=True, eq=False)
 class LogDensity:
-    """`expression` is each row's log density, or log probability, in full."""
+    """Any density of your own. Fitting it needs JAX.
+
+    Parameters
+    ----------
+    name : str
+        Its name in `refit` and in messages.
+    table : table or path
+        The data.
+    expression : Expression
+        Each row's log density, or log probability, in full.
+
+    Examples
+    --------
+    >>> from densurf import joint
+    >>> dives = pd.DataFrame({"minutes": [3.0, 8.0, 4.0, 5.0]})
+    >>> log_rate = joint.Scalar("log rate")
+    >>> exponential = log_rate - joint.exp(log_rate) * joint.Column("minutes")
+    >>> durations = joint.LogDensity("dives", dives, exponential)
+    """
 
     name: str
     table: pd.DataFrame
@@ -144,10 +264,30 @@ class LogDensity:
 
 @dataclass(frozen=True, eq=False)
 class Process:
-    """The `residual`, over the rows, is a draw from the prior of `basis`, which has a value for each row.
+    """Dynamics: over the rows, a residual is a draw from the prior of a basis. Fitting it needs JAX.
 
-    Each residual is one of the `States`, less a function of earlier ones. `tied` maps parameters of the
-    basis, such as "log_range", to the full names of others whose values they take.
+    Parameters
+    ----------
+    name : str
+        It goes before the names of its parameters.
+    table : table or path
+        One row a step.
+    residual : Expression
+        One of the `States`, less a function of earlier ones.
+    basis : Basis
+        The noise, which has a value for each row, such as `densurf.RandomIntercept(on="year")`.
+    tied : dict, optional
+        From parameters of the basis, such as "log_range", to the full names of others whose values they take.
+
+    Examples
+    --------
+    >>> from densurf import joint
+    >>> years = pd.DataFrame({"year": range(4), "seen": [20, 26, 31, 45]})
+    >>> now = joint.States("log size", years, on="year", start=3.0)
+    >>> residual = now - now.at(year="last_year") - joint.Scalar("growth")
+    >>> steps = years.eval("last_year = year - 1")[1:]
+    >>> noise = joint.Process("noise", steps, residual, densurf.RandomIntercept(on="year"))
+    >>> model = [joint.Likelihood("counts", years, "seen", now), noise]
     """
 
     name: str
@@ -170,7 +310,24 @@ class Process:
 class Values:
     """An expression to estimate at each row of a table, as for a map.
 
-    One of parameters alone needs no table.
+    Parameters
+    ----------
+    expression : Expression
+        Any expression.
+    table : table or path, optional
+        Its rows. An expression of parameters alone needs none.
+
+    Examples
+    --------
+    >>> from densurf import joint
+    >>> rng = np.random.default_rng(1)
+    >>> plots = pd.DataFrame({"depth": rng.normal(size=100), "side": ["west", "east"] * 50, "area": 2.0})
+    >>> plots["seen"] = rng.poisson(10 * np.exp(0.4 * plots["depth"]))
+    >>> density = joint.Effects("density", "depth")
+    >>> fit = joint.fit([joint.Likelihood("counts", plots, "seen", density + np.log(2))])
+    >>> depths = pd.DataFrame({"depth": [0.0, 1.0]})
+    >>> fit.predict(joint.Values(joint.exp(density), depths)).cells["estimate"].round().tolist()
+    [5.0, 8.0]
     """
 
     expression: Expression
@@ -183,7 +340,31 @@ class Values:
 
 @dataclass(frozen=True, eq=False)
 class Total(Values):
-    """As `Values`, and their sum with `weights`, for each value of the columns `by`."""
+    """An expression to estimate at each row of a table, and its weighted sum.
+
+    Parameters
+    ----------
+    expression : Expression
+        Any expression, such as a density.
+    table : table or path
+        Its rows, such as a grid.
+    weights : float, str or Expression
+        What multiplies each row's value in the sum.
+    by : str or sequence of str
+        Columns with a total for each of their values. By default there is one total.
+
+    Examples
+    --------
+    >>> from densurf import joint
+    >>> rng = np.random.default_rng(1)
+    >>> plots = pd.DataFrame({"depth": rng.normal(size=100), "side": ["west", "east"] * 50, "area": 2.0})
+    >>> plots["seen"] = rng.poisson(10 * np.exp(0.4 * plots["depth"]))
+    >>> density = joint.Effects("density", "depth")
+    >>> fit = joint.fit([joint.Likelihood("counts", plots, "seen", density + np.log(2))])
+    >>> by_side = joint.Total(joint.exp(density), plots.assign(deep=plots["depth"] > 0), by="deep")
+    >>> len(fit.predict(by_side).totals)
+    2
+    """
 
     _: KW_ONLY
     weights: Any = "area"

@@ -18,12 +18,38 @@ _KIND = "joint refits"
 
 @dataclass(frozen=True, eq=False)
 class Refits:
-    """Everything has a row for each replicate, which is NaN where the fit did not converge.
+    """A joint model's refits, from `JointFit.refit` or `JointFit.bootstrap`.
 
-    status: how each ended. 0 is converged.
-    totals, cells: each quantity's corrected totals, and its corrected values (replicates, rows), by its name.
-    coefficient_errors, total_errors: standard errors, if they were asked for.
-    at_bounds: for each parameter, the number of refits in which it ended at a bound.
+    Everything has a row for each replicate, which is NaN where the fit did not converge.
+
+    Attributes
+    ----------
+    status, converged : numpy.ndarray
+        How each ended, where 0 is converged, and whether it did.
+    log_likelihood : numpy.ndarray
+        Each one's.
+    coefficients : pandas.DataFrame
+        A column for each of the fit's.
+    totals, cells : dict
+        By each quantity's name, its corrected totals, and its corrected values of shape (replicates, rows).
+    coefficient_errors, total_errors
+        The standard errors of `coefficients` and `totals`, or None if they were not asked for.
+    at_bounds : dict
+        For each parameter, the number of refits in which it ended at a bound.
+    warnings : tuple of str
+        Of replicates that failed, are wild, or ended at a bound.
+
+    Examples
+    --------
+    >>> from densurf import joint
+    >>> rng = np.random.default_rng(1)
+    >>> plots = pd.DataFrame({"depth": rng.normal(size=100), "side": ["west", "east"] * 50, "area": 2.0})
+    >>> plots["seen"] = rng.poisson(10 * np.exp(0.4 * plots["depth"]))
+    >>> density = joint.Effects("density", "depth")
+    >>> fit = joint.fit([joint.Likelihood("counts", plots, "seen", density + np.log(2))])
+    >>> fit.bootstrap(20).save("refits.h5")
+    >>> joint.Refits.load("refits.h5").coefficients.shape
+    (20, 2)
     """
 
     status: np.ndarray
@@ -82,10 +108,29 @@ class Refits:
         return list(cautions.wild_ones(totals.sum(axis=1).to_numpy(), len(self.status)))
 
     def save(self, path: str | Path) -> None:
+        """Write them to a file.
+
+        Parameters
+        ----------
+        path : str or path
+            The HDF5 file to write.
+        """
         write_state(path, self.to_state(), kind=_KIND)
 
     @classmethod
     def load(cls, path: str | Path) -> "Refits":
+        """Read saved refits.
+
+        Parameters
+        ----------
+        path : str or path
+            A file that `save` wrote.
+
+        Returns
+        -------
+        Refits
+            As they were saved.
+        """
         return cls.from_state(read_state(path, kind=_KIND))
 
     def to_state(self) -> State:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from densurf._support.arguments import takes_r_values
 from densurf._support.display import Displayed
 from densurf._support.errors import InputError, announce
 from densurf._support.reporting import number, shown, text_table
@@ -57,15 +58,48 @@ class DIC(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class JointFit(Displayed, Portable):
-    """The estimates of a joint model.
+    """The estimates of a joint model. Make one with `densurf.joint.fit`.
 
-    coefficients: `estimate`, `se` and `fixed`, for every effect, scalar and parameter of a family or a basis.
-    covariance: theirs. What the data do not determine has NaN, and is named in `undetermined`.
-    parameters: those of each family, term and process on their natural scales, by its name.
-    quantities: the `Estimates` of each quantity, by its name.
-    log_likelihood: with the latent values integrated out, and without the priors of the outer parameters.
-    degrees_of_freedom: the number of outer parameters that were estimated.
-    path: "tuned" where every predictor is linear in the unknowns, and otherwise "jax".
+    Attributes
+    ----------
+    coefficients : pandas.DataFrame
+        `estimate`, `se` and `fixed`, for every effect, scalar and parameter of a family or a basis.
+    covariance : pandas.DataFrame
+        That of the coefficients.
+    undetermined : tuple of str
+        The coefficients that the data do not determine. Their variances are NaN.
+    parameters : dict
+        Those of each family, term and process on their natural scales, by its name.
+    quantities : dict of Estimates
+        By name.
+    log_likelihood : float
+        With the latent values integrated out, and without the priors of the outer parameters.
+    degrees_of_freedom : int
+        The number of outer parameters that were estimated.
+    aic : float
+        Compare it only between fits to the same responses that integrate out the same effects.
+    path : {"tuned", "jax"}
+        "tuned" where every predictor is linear in the unknowns.
+    checks : tuple of Check
+        Those that failed.
+    warnings : tuple of str
+        What a reader should know before trusting the result.
+
+    Examples
+    --------
+    >>> from densurf import joint
+    >>> rng = np.random.default_rng(1)
+    >>> plots = pd.DataFrame({"depth": rng.normal(size=100), "side": ["west", "east"] * 50, "area": 2.0})
+    >>> plots["seen"] = rng.poisson(10 * np.exp(0.4 * plots["depth"]))
+    >>> density = joint.Effects("density", "depth")
+    >>> fit = joint.fit([joint.Likelihood("counts", plots, "seen", density + np.log(2))])
+    >>> animals = joint.Total(joint.exp(density), plots)
+    >>> len(fit.predict(animals).cells), fit.draws(animals, 200).shape
+    (100, (200, 1))
+    >>> criterion = fit.dic(200)
+    >>> fit.save("fit.h5")
+    >>> joint.JointFit.load("fit.h5").summary()["path"]
+    'tuned'
     """
 
     coefficients: pd.DataFrame
@@ -94,7 +128,18 @@ class JointFit(Displayed, Portable):
         return 2 * self.degrees_of_freedom - 2 * self.log_likelihood
 
     def predict(self, quantity: Values) -> Estimates:
-        """Another quantity. Several cost less when they are given to `fit` together."""
+        """Estimate another quantity. Several cost less when they are given to `fit` together.
+
+        Parameters
+        ----------
+        quantity : Total or Values
+            What to estimate.
+
+        Returns
+        -------
+        Estimates
+            With bias correction and standard errors.
+        """
         problem, _, approximation = self.live()
         quantities = Quantities({"the quantity": quantity})
         with threadpool_limits(1, "blas"):
@@ -102,12 +147,25 @@ class JointFit(Displayed, Portable):
         announce(map(str, check_quantities(problem, quantities, found)))
         return found["the quantity"]
 
+    @takes_r_values
     def draws(self, quantity: Values, draws: int = 1000, *, seed: int = 1) -> pd.DataFrame:
-        """A quantity under the Gaussian approximation of all unknowns: a row a draw, and a column a total or
-        a row.
+        """Draw a quantity under the Gaussian approximation of all unknowns, for percentiles and ratios.
 
-        One seed gives the same unknowns for every quantity. The mean is not the corrected estimate: see the
-        manual.
+        Their mean is not the corrected estimate. It can be too high for a total that the data determine well.
+
+        Parameters
+        ----------
+        quantity : Total or Values
+            What to draw.
+        draws : int
+            How many.
+        seed : int
+            One seed gives the same unknowns for every quantity.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row a draw, and a column for each total, or for each row of the table of `Values`.
         """
         (problem, _, approximation), quantities = self.live(), Quantities({"": quantity})
         problem.layout.require_known(uses([(quantity.expression, quantity.table)]))
@@ -118,8 +176,22 @@ class JointFit(Displayed, Portable):
         regions = quantities.regions(approximation.solver)
         return pd.DataFrame(np.array([regions @ each for each in found]), columns=quantities.labels[""])
 
+    @takes_r_values
     def dic(self, draws: int = 1000, *, seed: int = 1) -> DIC:
-        """From draws of the Gaussian approximation (Spiegelhalter, Best, Carlin and van der Linde 2002)."""
+        """The deviance information criterion (Spiegelhalter, Best, Carlin and van der Linde 2002).
+
+        Parameters
+        ----------
+        draws : int
+            How many to take from the Gaussian approximation.
+        seed : int
+            It fixes the random draws.
+
+        Returns
+        -------
+        tuple of float
+            The criterion, of which lower is better, and the effective number of parameters.
+        """
         problem, _, approximation = self.live()
         centre = approximation.optimum.theta, approximation.mean_latent
         # Each draw's mirror image cancels the deviance's linear part, which is most of the noise.
@@ -133,6 +205,7 @@ class JointFit(Displayed, Portable):
         effective = float(np.mean(pairs)) / 2 - (at_mean := deviance(problem, *centre))
         return DIC(at_mean + 2 * effective, effective)
 
+    @takes_r_values
     def refit(
         self,
         data: Mapping[str, Mapping[str, Any]] | Replicate,
@@ -143,9 +216,36 @@ class JointFit(Displayed, Portable):
     ) -> Refits:
         """Fit the model, and estimate its quantities, with other values of some columns.
 
-        data: `{likelihood: {column: (replicates, rows)}}`, or a function from a replicate's number to
-            `{likelihood: {column: (rows,)}}`, for which `replicates` says how many there are.
-        compute: `backend`, `threads`, `client`, `checkpoint` and `progress`.
+        Parameters
+        ----------
+        data : dict or callable
+            `{likelihood: {column: array}}`, with arrays of shape (replicates, rows). Or a function from a
+            replicate's number to the same with arrays of shape (rows,). The columns are any that a response,
+            a weight or a `Column` reads.
+        replicates : int, optional
+            How many there are, where `data` is a function.
+        standard_errors : bool
+            Whether to find each refit's own.
+        **compute
+            `backend`, `threads`, `client`, `checkpoint` and `progress`, as for `densurf.bootstrap`. Only a
+            linear model can choose a backend.
+
+        Returns
+        -------
+        Refits
+            A row for each replicate.
+
+        Examples
+        --------
+        >>> from densurf import joint
+        >>> rng = np.random.default_rng(1)
+        >>> plots = pd.DataFrame({"depth": rng.normal(size=100), "side": ["west", "east"] * 50, "area": 2.0})
+        >>> plots["seen"] = rng.poisson(10 * np.exp(0.4 * plots["depth"]))
+        >>> density = joint.Effects("density", "depth")
+        >>> fit = joint.fit([joint.Likelihood("counts", plots, "seen", density + np.log(2))])
+        >>> counts = rng.poisson(plots["seen"], (5, len(plots)))
+        >>> fit.refit({"counts": {"seen": counts}}).coefficients.shape
+        (5, 2)
         """
         if not callable(data):
             data = GivenColumns.of(data)
@@ -158,6 +258,7 @@ class JointFit(Displayed, Portable):
         announce(found.warnings)
         return found
 
+    @takes_r_values
     def bootstrap(
         self,
         replicates: int = 500,
@@ -167,7 +268,39 @@ class JointFit(Displayed, Portable):
         standard_errors: bool = False,
         **compute: Unpack[ComputeOptions],
     ) -> Refits:
-        """Refit to responses drawn from the families, about the fitted terms or a `new_field` of each."""
+        """Refit to responses drawn from the families.
+
+        Parameters
+        ----------
+        replicates : int
+            How many.
+        seed : int
+            It fixes the random draws.
+        new_field : bool
+            Draw new values of every term too. About the fitted terms, replicates measure the noise of the
+            responses alone, and understate the uncertainty of a total over ground that was not surveyed.
+        standard_errors : bool
+            Whether to find each refit's own.
+        **compute
+            `backend`, `threads`, `client`, `checkpoint` and `progress`, as for `densurf.bootstrap`. Only a
+            linear model can choose a backend.
+
+        Returns
+        -------
+        Refits
+            A row for each replicate.
+
+        Examples
+        --------
+        >>> from densurf import joint
+        >>> rng = np.random.default_rng(1)
+        >>> plots = pd.DataFrame({"depth": rng.normal(size=100), "side": ["west", "east"] * 50, "area": 2.0})
+        >>> plots["seen"] = rng.poisson(10 * np.exp(0.4 * plots["depth"]))
+        >>> density = joint.Effects("density", "depth")
+        >>> fit = joint.fit([joint.Likelihood("counts", plots, "seen", density + np.log(2))])
+        >>> int(fit.bootstrap(20).converged.sum())
+        20
+        """
         problem, _, approximation = self.live()
         data = SimulatedColumns.of(problem, approximation.optimum, seed, new_field)
         found = self._refit(
@@ -199,11 +332,31 @@ class JointFit(Displayed, Portable):
         }
 
     def save(self, path: str | Path) -> None:
+        """Write the results, and no code, to a file.
+
+        To go on from it, state the model again and fit with `start`.
+
+        Parameters
+        ----------
+        path : str or path
+            The HDF5 file to write.
+        """
         write_state(path, self.to_state(), kind=_KIND)
 
     @classmethod
     def load(cls, path: str | Path) -> "JointFit":
-        """The results of a fit. Loading runs no code from the file."""
+        """The results of a fit. Loading runs no code from the file.
+
+        Parameters
+        ----------
+        path : str or path
+            A file that `save` wrote.
+
+        Returns
+        -------
+        JointFit
+            It has the estimates, but cannot predict, draw or refit.
+        """
         return cls.from_state(read_state(path, kind=_KIND))
 
     def to_state(self) -> State:

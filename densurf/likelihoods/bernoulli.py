@@ -14,7 +14,17 @@ from densurf.likelihoods.poisson import Poisson
 
 @dataclass(frozen=True)
 class Bernoulli:
-    """The complementary log-log link: P(present) = 1 - exp(-exp(eta)), so exp(eta) is the expected count."""
+    """Presence or absence, with the complementary log-log link.
+
+    P(present) = 1 - exp(-exp(eta)), so exp(eta) is still the expected count.
+
+    Examples
+    --------
+    >>> plots = pd.DataFrame({"present": [0, 1] * 50, "area": 1.0})
+    >>> survey = densurf.read_survey(plots, transect="plot", response="present", units="km")
+    >>> round(densurf.fit(survey, family=densurf.Bernoulli()).fitted.mean().item(), 2)
+    0.5
+    """
 
     name: ClassVar[str] = "bernoulli"
     support: ClassVar[Literal["binary"]] = "binary"

@@ -26,9 +26,24 @@ _EXAMPLES = {
 
 
 def check_family(family: AnyFamily) -> None:
-    """Raise an AssertionError that lists each property that `family` lacks.
+    """Test a family as densurf's own are tested.
 
-    Its derivatives, distribution function, moments and sampler must all belong to the density that it states.
+    Its derivatives, distribution function, moments and sampler must all belong to the density that it states,
+    and members of a batch must not affect each other.
+
+    Parameters
+    ----------
+    family : Family or CoupledFamily
+        The family.
+
+    Raises
+    ------
+    AssertionError
+        It lists each property that is lacking.
+
+    Examples
+    --------
+    >>> densurf.extend.check_family(densurf.Poisson())
     """
     family = parts.get_family(family)
     require(family.support in _EXAMPLES, f"its support must be one of {', '.join(_EXAMPLES)}")

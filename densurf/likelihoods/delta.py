@@ -129,18 +129,26 @@ class Delta:
 
 @dataclass(frozen=True)
 class DeltaGamma(Delta):
-    """Zeros, and gamma amounts. Its predictors are "encounter" and "amount".
+    """Zeros and gamma amounts, for trawls. Its predictors are "encounter" and "amount".
+
+    Each has its own copy of the formula and the terms, unless the formula is given by part or a term is
+    `InPart`.
 
     Parameters
     ----------
     link : {"logit", "poisson"}
-        With "poisson" the predictors are the log density of groups and their log weight, so that a larger
-        haul is also likelier to catch something.
+        With "logit", the predictors are the logit of catching anything and the log of the mean positive
+        catch, which takes the offset. With "poisson" they are the log density of groups, which takes the
+        offset, and their log weight. A larger haul is then also likelier to catch something.
 
     Examples
     --------
-    >>> DeltaGamma(link="poisson")
-    DeltaGamma(link='poisson')
+    >>> rng = np.random.default_rng(1)
+    >>> hauls = pd.DataFrame({"catch": rng.gamma(4, 2.5, 200) * (rng.random(200) < 0.6), "area": 1.0})
+    >>> survey = densurf.read_survey(hauls, transect="plot", response="catch", units="km")
+    >>> fit = densurf.fit(survey, family=densurf.DeltaGamma(link="poisson"))
+    >>> len(fit.coefficients)
+    2
     """
 
     name: ClassVar[str] = "delta_gamma"
@@ -149,17 +157,22 @@ class DeltaGamma(Delta):
 
 @dataclass(frozen=True)
 class DeltaLogNormal(Delta):
-    """Zeros, and log-normal amounts.
+    """Zeros and log-normal amounts, for trawls. Its predictors are those of `DeltaGamma`.
 
     Parameters
     ----------
     link : {"logit", "poisson"}
-        As in `DeltaGamma`.
+        With "logit", the predictors are the logit of catching anything and the log of the mean positive
+        catch, which takes the offset. With "poisson" they are the log density of groups, which takes the
+        offset, and their log weight. A larger haul is then also likelier to catch something.
 
     Examples
     --------
-    >>> DeltaLogNormal().link
-    'logit'
+    >>> rng = np.random.default_rng(1)
+    >>> hauls = pd.DataFrame({"catch": rng.gamma(4, 2.5, 200) * (rng.random(200) < 0.6), "area": 1.0})
+    >>> survey = densurf.read_survey(hauls, transect="plot", response="catch", units="km")
+    >>> len(densurf.fit(survey, family=densurf.DeltaLogNormal()).coefficients)
+    2
     """
 
     name: ClassVar[str] = "delta_lognormal"

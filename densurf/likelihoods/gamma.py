@@ -14,7 +14,21 @@ from densurf.likelihoods.parameters import positive, require_positive
 
 @dataclass(frozen=True)
 class Gamma:
-    """Positive amounts with variance mean^2 / shape. Give `shape` to hold it fixed."""
+    """Positive amounts with variance mean^2 / shape.
+
+    Parameters
+    ----------
+    shape : float, optional
+        Hold it fixed. By default it is estimated.
+
+    Examples
+    --------
+    >>> catch = np.random.default_rng(1).gamma(4, 2.5, 200)
+    >>> hauls = pd.DataFrame({"catch": catch, "area": 1.0})
+    >>> survey = densurf.read_survey(hauls, transect="plot", response="catch", units="km")
+    >>> round(densurf.fit(survey, family=densurf.Gamma()).family_parameters["shape"])
+    5
+    """
 
     shape: float | None = None
 

@@ -15,7 +15,21 @@ from densurf.likelihoods.parameters import positive, require_positive
 
 @dataclass(frozen=True)
 class Gaussian:
-    """Measurements with mean eta. Give `sd` to hold it fixed."""
+    """Measurements whose mean is the predictor itself, for joint models.
+
+    Parameters
+    ----------
+    sd : float, optional
+        Hold the standard deviation fixed. By default it is estimated.
+
+    Examples
+    --------
+    >>> from densurf import joint
+    >>> readings = pd.DataFrame({"celsius": [9.0, 10.0, 11.0, 12.0, 13.0]})
+    >>> part = joint.Likelihood("readings", readings, "celsius", joint.Scalar("mean"), densurf.Gaussian())
+    >>> round(joint.fit([part]).coefficients.loc["mean", "estimate"].item(), 2)
+    11.0
+    """
 
     sd: float | None = None
 

@@ -16,7 +16,21 @@ from densurf.likelihoods.parameters import positive, require_positive
 
 @dataclass(frozen=True)
 class LogNormal:
-    """Positive amounts with mean exp(eta). Give `sd`, that of their logs, to hold it fixed."""
+    """Positive amounts whose logs are normal. The predictor is the log of the mean, and not of the median.
+
+    Parameters
+    ----------
+    sd : float, optional
+        Hold the standard deviation of the logs fixed. By default it is estimated.
+
+    Examples
+    --------
+    >>> catch = np.random.default_rng(1).gamma(4, 2.5, 200)
+    >>> hauls = pd.DataFrame({"catch": catch, "area": 1.0})
+    >>> survey = densurf.read_survey(hauls, transect="plot", response="catch", units="km")
+    >>> round(densurf.fit(survey, family=densurf.LogNormal()).family_parameters["sd"], 1)
+    0.5
+    """
 
     sd: float | None = None
 

@@ -14,7 +14,21 @@ from densurf.likelihoods.parameters import positive, require_positive
 
 @dataclass(frozen=True)
 class NegativeBinomial:
-    """Counts with variance mean + mean^2 / theta. Give `theta` to hold it fixed."""
+    """Counts with variance mean + mean^2 / theta.
+
+    Parameters
+    ----------
+    theta : float, optional
+        Hold it fixed. By default it is estimated. The larger it is, the nearer the counts are to Poisson.
+
+    Examples
+    --------
+    >>> survey = densurf.example_survey()
+    >>> detection = densurf.fit_detection(survey, truncation=1.0)
+    >>> fit = densurf.fit(survey, family=densurf.NegativeBinomial(), detection=detection)
+    >>> round(fit.family_parameters["theta"], 1)
+    0.9
+    """
 
     theta: float | None = None
 

@@ -13,7 +13,15 @@ from densurf.engine.parameter import Parameter
 
 @dataclass(frozen=True)
 class Poisson:
-    """Counts whose variance equals their mean."""
+    """Counts whose variance equals their mean.
+
+    Examples
+    --------
+    >>> plots = pd.DataFrame({"pups": np.random.default_rng(1).poisson(4, 200), "area": 1.0})
+    >>> survey = densurf.read_survey(plots, transect="plot", response="pups", units="km")
+    >>> round(densurf.fit(survey, family=densurf.Poisson()).fitted.mean().item())
+    4
+    """
 
     name: ClassVar[str] = "poisson"
     support: ClassVar[Literal["counts"]] = "counts"

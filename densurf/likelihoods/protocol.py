@@ -25,26 +25,140 @@ class ResponseFamily(Protocol):
         """Binary and count families give probabilities, the rest densities. A real one has no log link."""
 
     def parameters(self, y: np.ndarray) -> tuple[Parameter, ...]:
-        """Its parameters, with starts that suit the responses (rows,)."""
+        """The family's parameters.
+
+        Parameters
+        ----------
+        y : array of shape (rows,)
+            The responses, to which the starts should be suited.
+
+        Returns
+        -------
+        tuple of Parameter
+            Each with its start and bounds, in the order of `theta`.
+        """
 
     def describe(self, theta: np.ndarray) -> dict[str, float]:
-        """The parameters on their natural scales."""
+        """The parameters on their natural scales.
+
+        Parameters
+        ----------
+        theta : array of shape (parameters,)
+            The parameters on their working scales.
+
+        Returns
+        -------
+        dict
+            The values by name, as `Fit.family_parameters` shows them.
+        """
 
     def moments(self, eta: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and the variance."""
+        """The mean and the variance of the response.
+
+        Parameters
+        ----------
+        eta : array of shape (..., rows)
+            The predictor, with the offset.
+        theta : array of shape (parameters,)
+            The parameters on their working scales.
+
+        Returns
+        -------
+        mean, variance : array
+            One value for each row.
+        """
 
     def cdf(self, y: np.ndarray, eta: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """P(Y < y) and P(Y <= y)."""
+        """The distribution function, on both sides of any step.
 
-    def sample(self, rng: np.random.Generator, eta: np.ndarray, theta: np.ndarray) -> np.ndarray: ...
+        Parameters
+        ----------
+        y : array
+            The responses.
+        eta : array of shape (..., rows)
+            The predictor, with the offset.
+        theta : array of shape (parameters,)
+            The parameters on their working scales.
+
+        Returns
+        -------
+        below, up_to : array
+            P(Y < y) and P(Y <= y).
+        """
+
+    def sample(self, rng: np.random.Generator, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        """Draw responses.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+            The source of all randomness.
+        eta : array of shape (..., rows)
+            The predictor, with the offset.
+        theta : array of shape (parameters,)
+            The parameters on their working scales.
+
+        Returns
+        -------
+        array
+            One response for each row.
+        """
 
     def deviance(self, y: np.ndarray, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        """Each observation's unit deviance, not divided by any dispersion."""
+        """The unit deviances.
+
+        Parameters
+        ----------
+        y : array
+            The responses.
+        eta : array of shape (..., rows)
+            The predictor, with the offset.
+        theta : array of shape (parameters,)
+            The parameters on their working scales.
+
+        Returns
+        -------
+        array
+            Each observation's, not divided by any dispersion.
+        """
 
 
 @runtime_checkable
 class Family(ResponseFamily, Density, Protocol):
-    """A response distribution with one predictor, the log of its mean."""
+    """What a response distribution with one predictor, the log of its mean, must have.
+
+    It is a frozen dataclass whose fields, plain numbers or None, are its keys in a run file. Its negative log
+    density is `loss + normaliser`. Those two and `sensitivities` run on the backend, and the other methods on
+    the host, with NumPy.
+
+    Attributes
+    ----------
+    name : str
+        The name of its entry point in the group `densurf.families`.
+    support : {"binary", "counts", "non-negative", "positive", "real"}
+        The responses that it takes. Binary and count families give probabilities, and the rest densities. A
+        real one has no log link.
+
+    Examples
+    --------
+    >>> family = densurf.NegativeBinomial()
+    >>> y, eta, theta = np.array([0.0, 3.0]), np.log([2.0, 2.0]), np.zeros(1)
+    >>> [parameter.name for parameter in family.parameters(y)], family.describe(theta)
+    (['log_theta'], {'theta': 1.0})
+    >>> mean, variance = family.moments(eta, theta)
+    >>> below, up_to = family.cdf(y, eta, theta)
+    >>> draws = family.sample(np.random.default_rng(1), eta, theta)
+    >>> deviances = family.deviance(y, eta, theta)
+    >>> from types import SimpleNamespace
+    >>> from scipy import special
+    >>> ops = SimpleNamespace(xp=np, gammaln=special.gammaln, digamma=special.digamma)
+    >>> loss = family.loss(ops, y[None], eta[None], theta[None])
+    >>> rest, _ = family.normaliser(ops, y[None], theta[None])
+    >>> np.allclose(np.exp(-loss.value - rest), up_to - below)
+    True
+    >>> len(family.sensitivities(ops, y[None], eta[None], theta[None]))
+    1
+    """
 
 
 class Coupling(Protocol):
@@ -80,7 +194,6 @@ class CoupledFamily(ResponseFamily, Coupling, Protocol):
 
     Examples
     --------
-    >>> import densurf
-    >>> isinstance(densurf.ZeroInflatedPoisson(), CoupledFamily)
+    >>> isinstance(densurf.ZeroInflatedPoisson(), densurf.extend.CoupledFamily)
     True
     """

@@ -33,7 +33,7 @@ class Taylor:
     --------
     >>> import numpy as np
     >>> from densurf.engine.cpu.backend import CpuBackend
-    >>> eta = Taylor.variable(CpuBackend(), np.zeros((1, 1)), 0)
+    >>> eta = densurf.extend.Taylor.variable(CpuBackend(), np.zeros((1, 1)), 0)
     >>> (2 * eta).exp().terms[0, 0].item()  # Half the second derivative.
     2.0
     """

@@ -23,7 +23,23 @@ _LARGEST_EXPONENT = 600.0
 
 @dataclass(frozen=True)
 class Tweedie:
-    """Zeros and positive amounts, with variance phi * mean^power. Give either parameter to hold it fixed."""
+    """Zeros and positive amounts, with variance phi * mean^power. It is the default family.
+
+    Parameters
+    ----------
+    power : float, optional
+        Hold the power fixed, from 1.01 to 1.99. By default it is estimated.
+    phi : float, optional
+        Hold the dispersion fixed. By default it is estimated.
+
+    Examples
+    --------
+    >>> survey = densurf.example_survey()
+    >>> detection = densurf.fit_detection(survey, truncation=1.0)
+    >>> fit = densurf.fit(survey, family=densurf.Tweedie(power=1.4), detection=detection)
+    >>> round(fit.family_parameters["power"], 2)
+    1.4
+    """
 
     power: float | None = None
     phi: float | None = None

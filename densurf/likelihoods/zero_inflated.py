@@ -69,12 +69,18 @@ class _ZeroInflated:
 
 @dataclass(frozen=True)
 class ZeroInflatedPoisson(_ZeroInflated):
-    """Extra zeros, and Poisson counts. Its predictors are "occupancy" and "count".
+    """Poisson counts with extra zeros.
+
+    Its predictors are "occupancy", the logit of being occupied, and "count", the log of the mean count if so.
+    The offset enters the second.
 
     Examples
     --------
-    >>> ZeroInflatedPoisson().predictors
-    ('occupancy', 'count')
+    >>> rng = np.random.default_rng(1)
+    >>> plots = pd.DataFrame({"nests": rng.poisson(4, 200) * (rng.random(200) < 0.6), "area": 1.0})
+    >>> survey = densurf.read_survey(plots, transect="plot", response="nests", units="km")
+    >>> len(densurf.fit(survey, family=densurf.ZeroInflatedPoisson()).coefficients)
+    2
     """
 
     name: ClassVar[str] = "zero_inflated_poisson"
@@ -87,7 +93,7 @@ class ZeroInflatedNegativeBinomial(_ZeroInflated):
 
     Examples
     --------
-    >>> ZeroInflatedNegativeBinomial().support
+    >>> densurf.ZeroInflatedNegativeBinomial().support
     'counts'
     """
 

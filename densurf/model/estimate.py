@@ -11,10 +11,29 @@ from densurf._support.state import State
 
 @dataclass(frozen=True)
 class Estimate(Displayed):
-    """`abundance` is bias-corrected and `plug_in` is not. Their standard errors take detection as known.
+    """A total with its uncertainty, from the `abundance` method of a fit, a bootstrap or an ensemble.
 
-    `components` holds the CV that each independent source adds. A CV that cannot be estimated is NaN.
-    `degrees_of_freedom` are those of the interval, where the CV rests on few transects.
+    Attributes
+    ----------
+    abundance, se : float
+        The bias-corrected total, and its standard error with detection taken as known.
+    plug_in, se_plug_in : float
+        The same without the correction.
+    components : dict
+        The CV that each independent source adds, such as "model", "detection", "multipliers" or "bootstrap".
+        One that cannot be estimated is NaN.
+    cv : float
+        The coefficient of variation from all sources.
+    interval : tuple of float
+        The 95% log-normal interval, from all sources.
+    degrees_of_freedom : float
+        Those of the interval. They are finite where the CV rests on few transects.
+
+    Examples
+    --------
+    >>> estimate = densurf.example_fit().abundance()
+    >>> round(estimate.abundance, -2), round(estimate.cv, 2)
+    (2700.0, 0.09)
     """
 
     abundance: float

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from densurf._support.arguments import require_count
+from densurf._support.arguments import require_count, takes_r_values
 from densurf._support.errors import InputError
 from densurf._support.plugins import load_plugin, plugin_names
 from densurf.bases.delaunay import ROW
@@ -20,16 +20,33 @@ _OWN = ("spde", "barrier", "thin_plate", "tensor", "soap", _ANISOTROPIC)
 _SMALLEST = 10
 
 
+@takes_r_values
 @dataclass(frozen=True, kw_only=True)
 class Contest:
     """A model for each basis at each size, named as `soap_100`.
 
-    sizes: about how many functions a basis has inside the region.
-    bases: the names of those to enter. The default is the five spatial bases, "anisotropic", which is
-        an SPDE with its anisotropy estimated, and all from other packages.
-
     Another package's basis gets the size as its `k`, or a `max_edge` that gives so many nodes, and the
     region's outline as its `habitat` or `boundary`. One with no key for its size enters once.
+
+    Parameters
+    ----------
+    sizes : sequence of int
+        About how many functions a basis has inside the region.
+    bases : sequence of str, optional
+        The names of those to enter. The default is the five spatial bases; "anisotropic", which is an SPDE
+        with its anisotropy estimated; and all from other packages.
+    family : Family or str
+        That of every model.
+    method : {"ml", "reml"}
+        How every model is fitted.
+
+    Examples
+    --------
+    >>> from densurf import simulation as sim
+    >>> region = sim.Region([[0, 0], [40, 0], [40, 40], [0, 40]], units="km")
+    >>> lines = sim.Lines(spacing=5, observer=sim.Observer(truncation=1.0, scale=0.5))
+    >>> contest = sim.Contest(sizes=[30, 60], bases=["spde", "thin_plate"])
+    >>> study = sim.Study({"even": sim.Truth(1.0)}, {"lines": lines}, region=region, contest=contest)
     """
 
     sizes: Sequence[int] = (50, 100)

@@ -20,7 +20,35 @@ _SAME_AREA = 0.01
 
 @dataclass(frozen=True, eq=False)
 class Effort(Design):
-    """The segments of a real `survey`, with their covariates. Each has the density at its centre."""
+    """The segments of a real `survey`, with their covariates. Each has the density at its centre.
+
+    Parameters
+    ----------
+    survey : Survey
+        The real survey. Its strata are kept if their areas add up to the region's within 1%, and are
+        otherwise pooled with a warning.
+    observer : Observer or Detection, optional
+        The true detection function. Lines and points need one, and plots have none.
+    detection : dict, optional
+        Options of `densurf.fit_detection` in which the fitted function differs from the true form, such as
+        `{"formula": "1"}`.
+    multipliers : dict, optional
+        True factors on the chance of counting a group, such as `{"availability": 0.5}`. Where one has a CV,
+        each survey is analysed with a new log-normal estimate of it.
+    conditions : dict, optional
+        Covariates of which each transect takes one value at random, such as `{"beaufort": [1, 2, 3]}`.
+    variance : str, optional
+        The design-based estimator's variance, such as "O2" for systematic lines.
+
+    Examples
+    --------
+    >>> from densurf import simulation as sim
+    >>> fit = densurf.example_fit()
+    >>> again = sim.Effort(fit.survey, observer=fit.detection)
+    >>> study = sim.Study({"fitted": sim.Truth(fit)}, {"again": again})
+    >>> len(study.survey(0).survey.segments)
+    144
+    """
 
     survey: Survey
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from densurf._support.arguments import takes_r_values
 from densurf._support.streams import require_seed, stream
 from densurf.bases.spde import SPDE
 from densurf.distance.detection import fit_detection
@@ -16,6 +17,7 @@ _STRIP, _SCALE, _GROUP = 1.0, 0.5, 2.5
 _ANIMALS = 3000
 
 
+@takes_r_values
 def example_survey(seed: int = 1) -> Survey:
     """A simulated line-transect survey of a square 60 km wide, which holds 3,000 animals on average.
 
@@ -54,6 +56,7 @@ def example_survey(seed: int = 1) -> Survey:
     return read_survey(segments, observations, grid=grid, regions="side", units="km")
 
 
+@takes_r_values
 def example_fit(seed: int = 1) -> Fit:
     """`example_survey`, fitted with a half-normal detection function and a Tweedie SPDE model.
 

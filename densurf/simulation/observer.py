@@ -24,9 +24,25 @@ _LOGGED = re.compile(r"log\((.+)\)")
 class Observer:
     """A true detection function. Distances are in the region's unit of distance.
 
-    key, scale, shape: "half_normal" has a scale, "hazard_rate" a shape too, and "uniform" neither.
-    effects: what each covariate adds to the log of the scale: a slope, as in {"beaufort": -0.2} or
-        {"log(size)": 0.3}, or an amount for each level, as in {"glare": {"no": 0, "yes": -0.4}}.
+    Parameters
+    ----------
+    truncation : float
+        The furthest distance recorded.
+    key : {"half_normal", "hazard_rate", "uniform"}
+        The form of the curve.
+    scale, shape : float, optional
+        A half-normal has a scale, a hazard rate a shape too, and a uniform neither.
+    left_truncation : float
+        The nearest distance recorded.
+    effects : dict, optional
+        What each covariate adds to the log of the scale: a slope, as in `{"beaufort": -0.2}` or
+        `{"log(size)": 0.3}`, or an amount for each level, as in `{"glare": {"no": 0, "yes": -0.4}}`.
+
+    Examples
+    --------
+    >>> from densurf import simulation as sim
+    >>> observer = sim.Observer(truncation=1.2, scale=0.6, effects={"beaufort": -0.1})
+    >>> lines = sim.Lines(spacing=5, observer=observer, conditions={"beaufort": [1, 2, 3]})
     """
 
     truncation: float

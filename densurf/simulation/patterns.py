@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from densurf._support.arguments import require_count, require_number
+from densurf._support.arguments import require_count, require_number, takes_r_values
 from densurf._support.errors import InputError
 from densurf.simulation.protocol import Reader, bearing_axes
 from densurf.simulation.region import Region
@@ -16,11 +16,28 @@ _WAVES = 3
 """The sines that an edge meanders by, of the region's width and its harmonics."""
 
 
+@takes_r_values
 @dataclass(frozen=True, kw_only=True)
 class HotSpots:
-    """Gaussian bumps of sd `radius` on a level background, each `contrast` times as dense at its centre.
+    """Gaussian bumps of density on a level background. Its `Truth` needs an `abundance`.
 
-    centres: their x and y, or how many to place at random.
+    Parameters
+    ----------
+    centres : int or sequence of pairs
+        Their x and y, or how many to place at random.
+    radius : float
+        Each bump's standard deviation, in the unit of the coordinates.
+    contrast : float
+        How many times as dense as the background a centre is, from 1.
+
+    Examples
+    --------
+    >>> from densurf import simulation as sim
+    >>> truth = sim.Truth(sim.HotSpots(centres=3, radius=4, contrast=20), abundance=2000)
+    >>> region = sim.Region([[0, 0], [40, 0], [40, 40], [0, 40]], units="km")
+    >>> lines = sim.Lines(spacing=5, observer=sim.Observer(truncation=1.0, scale=0.5))
+    >>> round(sim.Study({"truth": truth}, {"lines": lines}, region=region).survey().abundance)
+    2000
     """
 
     centres: int | Sequence[Sequence[float]]
@@ -38,6 +55,7 @@ class HotSpots:
             )
 
 
+@takes_r_values
 @dataclass(frozen=True, kw_only=True)
 class Clusters:
     """Animals gathered about random centres, as in a Thomas process. Each replicate has new ones.

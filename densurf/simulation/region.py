@@ -29,11 +29,30 @@ _AREA_SLACK = 0.05
 class Region:
     """Where the animals live.
 
-    outline: a polygon, as a file, a table or list of vertices, or a shapely geometry. Holes are islands.
-    spacing: the width of the grid's square cells, in the unit of the coordinates. By default about 500 fit.
-    grid: cells of your own, in place of `spacing`. Generated segments take the nearest cell's covariates.
-    like: a real survey, whose units and plane the region takes, and its grid if no other is asked for.
-    time: the grid's column of times, if it has its cells again for each, as when a covariate changes.
+    Parameters
+    ----------
+    outline : polygon, optional
+        A file, a table or list of vertices, or a shapely geometry. Holes are islands, and degrees are
+        projected.
+    spacing : float, optional
+        The width of the grid's square cells, in the unit of the coordinates. By default about 500 fit.
+    grid : table or path, optional
+        Cells of your own, in place of `spacing`. Generated segments take the nearest cell's covariates.
+    units : str or dict, optional
+        As for `densurf.read_survey`. A unit that is left out is that of the coordinates.
+    crs : optional
+        The plane to work in, as anything that pyproj takes. Without it, degrees are projected to an
+        equal-area plane centred on the data.
+    like : Survey, optional
+        A real survey, whose units and plane the region takes, and its grid if no other is asked for.
+    time : str, optional
+        The grid's column of times, if it has its cells again for each, as when a covariate changes.
+
+    Examples
+    --------
+    >>> from densurf import simulation as sim
+    >>> square = sim.Region([[0, 0], [40, 0], [40, 40], [0, 40]], spacing=2, units="km")
+    >>> surveyed = sim.Region(like=densurf.example_survey())
     """
 
     def __init__(

@@ -42,11 +42,54 @@ _WILD = 10.0
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation(Displayed, Portable):
-    """What `simulate` found. Errors of estimates are relative to each replicate's true abundance.
+    """What `simulate` found. Errors of estimates are shares of each replicate's true abundance.
 
     In each table, the Monte Carlo error of a measure is in the column of its name with `_error`.
-    `examples` holds each scenario's first survey, `seconds` is the wall time, and `resumed` is the number of
-    replicates that came from a checkpoint.
+
+    Attributes
+    ----------
+    measures : pandas.DataFrame
+        A row for each truth, design and estimator. `bias`, `median_bias` and `rmse` are of estimate / truth -
+        1. `coverage`, `too_low` and `too_high` say how often the 95% interval held the truth, lay below it or
+        lay above it; no interval is a miss. `small_sample_coverage` is that of
+        `densurf.small_sample_interval`. `interval_score` is the interval's width on the log scale, plus 40
+        times any distance by which it missed. `width` and `cv` are medians. `map_error` and
+        `median_map_error` are of the sum over cells of the absolute error. `failures` is the share of surveys
+        with no estimate, which the other measures leave out. `seconds` and `basis_seconds` are the times to
+        analyse one survey and to build a basis on one layout.
+    replicates : pandas.DataFrame
+        A row for each estimate of each survey. `change` is NaN unless the survey follows one.
+    times, replicates_by_time : pandas.DataFrame
+        The same two at each `time`, for a truth that is a fit over time. In `measures` itself, such a truth's
+        total is the mean over its times.
+    surveys : pandas.DataFrame
+        A row for each truth and design: the mean survey, and how many were `empty` of animals.
+    power : pandas.DataFrame
+        A row for each truth, design, estimator and change: how often the 95% interval for the ratio of two
+        surveys excluded 1 on the right side. At a change of 0 it is the rate of false alarms.
+    examples : dict of SimulatedSurvey
+        The first survey of each truth and design.
+    study : Study
+        What was simulated.
+    seconds : float
+        The wall time.
+    resumed : int
+        How many replicates came from a checkpoint.
+    warnings : tuple of str
+        What a reader should know before trusting the result.
+
+    Examples
+    --------
+    >>> from densurf import simulation as sim
+    >>> region = sim.Region([[0, 0], [40, 0], [40, 40], [0, 40]], units="km")
+    >>> lines = sim.Lines(spacing=5, observer=sim.Observer(truncation=1.0, scale=0.5))
+    >>> truths, models = {"even": sim.Truth(1.0)}, {"flat": densurf.Model(family="poisson")}
+    >>> result = sim.simulate(sim.Study(truths, {"lines": lines}, models, region=region, replicates=100))
+    >>> result.measures.index.get_level_values("estimator").tolist()
+    ['flat', 'flat plug-in', 'design_based']
+    >>> paired = result.difference("flat", "flat plug-in")
+    >>> result.failures(("even", "lines")), result.summary()["replicates"]
+    ([], 100)
     """
 
     study: Study
@@ -111,9 +154,19 @@ class Simulation(Displayed, Portable):
         return _table(found, [*ESTIMATOR, "change"])
 
     def difference(self, first: str, second: str) -> pd.DataFrame:
-        """The first estimator's `absolute_error` and `map_error` less the second's, survey by survey.
+        """One estimator's errors less another's, survey by survey.
 
         Since they saw the same surveys, its Monte Carlo error is far less than their own suggest.
+
+        Parameters
+        ----------
+        first, second : str
+            The estimators' names, as in `measures`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each truth and design, with the mean differences in `absolute_error` and `map_error`.
         """
         rows, found = self._first_surveys, {}
         for name in (first, second):
@@ -151,7 +204,18 @@ class Simulation(Displayed, Portable):
         return tuple(dict.fromkeys(messages))
 
     def failures(self, scenario: tuple[str, str]) -> list[tuple[str, str, int]]:
-        """Each estimator's reasons for giving no estimate in one scenario, with the number of surveys."""
+        """Why estimators gave no estimate in one scenario.
+
+        Parameters
+        ----------
+        scenario : pair of str
+            The names of the truth and the design.
+
+        Returns
+        -------
+        list of tuple
+            Each has an estimator, a reason, and the number of surveys.
+        """
         rows = self._first_surveys
         failed = rows[
             (rows["truth"] == scenario[0]) & (rows["design"] == scenario[1]) & (rows["failure"] != "")

@@ -25,8 +25,32 @@ _MOST_ESTIMATES = 20_000_000
 def simulate(study: Study, **compute: Unpack[ComputeOptions]) -> Simulation:
     """Survey every truth by every design, many times, and give each survey to every estimator.
 
-    compute: `backend`, `threads`, `client`, `checkpoint` and `progress`, which do not change the surveys.
-    An impossible study raises InputError before any model is fitted.
+    An impossible study raises `InputError` before any model is fitted.
+
+    Parameters
+    ----------
+    study : Study
+        The truths, the designs and the estimators.
+    **compute
+        Where the fits run, which does not change the draws. `backend` is "cpu" (the default), "jax" or
+        "cupy". `threads` is the number of cores, by default all. `client` is a Dask client or a scheduler's
+        address. `checkpoint` is a file that keeps finished work, from which the same call resumes.
+        `progress=True` shows a progress bar.
+
+    Returns
+    -------
+    Simulation
+        Each estimator's bias, error and coverage, and every replicate.
+
+    Examples
+    --------
+    >>> from densurf import simulation as sim
+    >>> region = sim.Region([[0, 0], [40, 0], [40, 40], [0, 40]], units="km")
+    >>> lines = sim.Lines(spacing=5, observer=sim.Observer(truncation=1.0, scale=0.5))
+    >>> study = sim.Study({"even": sim.Truth(1.0)}, {"lines": lines}, region=region, replicates=100)
+    >>> result = sim.simulate(study)
+    >>> bool(abs(result.measures["bias"].iloc[0]) < 0.05)
+    True
     """
     where, began = Compute(**compute), time.perf_counter()
     backend = get_backend(where.backend).name

@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-from densurf._support.arguments import require_count, require_kind, require_number
+from densurf._support.arguments import require_count, require_kind, require_number, takes_r_values
 from densurf._support.errors import InputError, suggest
 from densurf._support.streams import require_seed
 from densurf.likelihoods.parts import get_family
@@ -21,18 +21,50 @@ from densurf.simulation.truth import Habitat, Truth, times_of
 DESIGN_BASED, ENSEMBLE, RECOMMENDED, PLUG_IN = "design_based", "ensemble", "recommended", " plug-in"
 
 
+@takes_r_values
 @dataclass(frozen=True, eq=False)
 class Study:
     """Each of the `truths`, surveyed by each of the `designs`, and estimated by each of the `models`.
 
-    region: that of every truth that has none. It defaults to the grid of a real survey or a fitted truth.
-    contest: further models, one for each installed basis at each size.
-    design_based: whether to make the design-based estimate too.
-    recommended: whether to make the recommended estimate too, with the covariates of the first model.
-    ensemble: whether to average two or more models, or their weights by name.
-    changes: shares by which the density may change, such as [0, -0.25]. For each, every replicate is surveyed
+    Parameters
+    ----------
+    truths : dict of Truth
+        The populations, by name.
+    designs : dict
+        By name, `Lines`, `Zigzag`, `Points`, `Photographs` or `Effort`.
+    models : dict of Model
+        By name. Each gives the estimators NAME, which is corrected, and "NAME plug-in".
+    region : Region, optional
+        That of every truth that has none. The default is the grid of a real survey or of a fitted truth.
+    contest : Contest, optional
+        Further models, one for each installed basis at each size.
+    design_based : bool
+        Whether to make the design-based estimate too.
+    recommended : bool
+        Whether to make the recommended estimate too, with the covariates of the first model.
+    ensemble : bool or dict
+        Whether to average two or more models equally, or their weights by name.
+    changes : sequence of float
+        Shares by which the density may change, such as `[0, -0.25]`. For each, every replicate is surveyed
         again on the same layout, for the power to detect it.
-    replicates_per_layout: how many replicates share each placing of a random design, and so a batch.
+    replicates : int
+        The number of surveys of each truth by each design.
+    replicates_per_layout : int
+        How many replicates share each placing of a random design, and so a batch. Give 1 where the truth is
+        fixed and much of the error comes from where the lines fall.
+    seed : int
+        It fixes the surveys. Adding a truth, a design, a model or more replicates changes no other survey.
+    title : str
+        The report's heading.
+
+    Examples
+    --------
+    >>> from densurf import simulation as sim
+    >>> region = sim.Region([[0, 0], [40, 0], [40, 40], [0, 40]], units="km")
+    >>> lines = sim.Lines(spacing=5, observer=sim.Observer(truncation=1.0, scale=0.5))
+    >>> study = sim.Study({"even": sim.Truth(1.0)}, {"lines": lines}, region=region, replicates=100)
+    >>> round(study.survey(0).abundance)
+    1600
     """
 
     truths: Mapping[str, Truth]
@@ -74,6 +106,7 @@ class Study:
             if model.response.endswith("groups"):
                 raise InputError(f"The model '{name}' estimates groups, and a study counts individuals.")
 
+    @takes_r_values
     def survey(
         self,
         replicate: int = 0,
@@ -82,10 +115,21 @@ class Study:
         design: str | None = None,
         change: float | None = None,
     ) -> SimulatedSurvey:
-        """One replicate's survey, exactly as the study's estimators see it. Replicates count from 0.
+        """One replicate's survey, exactly as the study's estimators see it.
 
-        truth, design: their names, where there are several.
-        change: one of `changes`, for the survey that follows it.
+        Parameters
+        ----------
+        replicate : int
+            Its number, counted from 0.
+        truth, design : str, optional
+            Their names, where the study has several.
+        change : float, optional
+            One of the study's `changes`, for the survey that follows it.
+
+        Returns
+        -------
+        SimulatedSurvey
+            The survey, and the truth behind it.
         """
         require_count(replicate, "replicate", 0)
         if change is not None:

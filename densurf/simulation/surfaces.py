@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from densurf._support.arguments import require_number
+from densurf._support.arguments import require_number, takes_r_values
 from densurf._support.errors import InputError
 from densurf._support.transient import Portable, transient
 from densurf.bases.barrier import Barrier
@@ -40,10 +40,29 @@ _COASTAL_REACH = 2
 
 @dataclass(frozen=True, kw_only=True)
 class Matern:
-    """A log density that is a Matérn field of smoothness 1, with this `range` and `sd`.
+    """A random log density that is a Matérn field of smoothness 1. Its `Truth` needs an `abundance`.
 
-    anisotropy: how many times `range` the range is along `angle`, in degrees clockwise from north.
-    barrier: whether correlation goes round what lies outside the region, and not across it.
+    Parameters
+    ----------
+    range : float
+        The distance at which correlation falls to about 0.14, in the unit of the coordinates.
+    sd : float
+        The standard deviation of the log density.
+    anisotropy : float
+        How many times `range` the range is along `angle`.
+    angle : float
+        That bearing, in degrees clockwise from north.
+    barrier : bool
+        Whether correlation goes round what lies outside the region, and not across it.
+
+    Examples
+    --------
+    >>> from densurf import simulation as sim
+    >>> truth = sim.Truth(sim.Matern(range=20, sd=0.8), abundance=2000)
+    >>> region = sim.Region([[0, 0], [40, 0], [40, 40], [0, 40]], units="km")
+    >>> lines = sim.Lines(spacing=5, observer=sim.Observer(truncation=1.0, scale=0.5))
+    >>> round(sim.Study({"truth": truth}, {"lines": lines}, region=region).survey().abundance)
+    2000
     """
 
     range: float
@@ -58,9 +77,29 @@ class Matern:
         require_number(self.angle, "angle")
 
 
+@takes_r_values
 @dataclass(frozen=True)
 class Raster:
-    """Densities from a GeoTIFF or NetCDF file. `variable` picks one of several bands or variables."""
+    """True densities from a file, for a `Truth`. It needs the extra `raster`.
+
+    Parameters
+    ----------
+    path : str or path
+        A GeoTIFF or NetCDF file of individuals per unit of area.
+    variable : str or int, optional
+        Which of several variables or bands to read.
+
+    Examples
+    --------
+    >>> from densurf import simulation as sim
+    >>> plane = "+proj=utm +zone=33 +units=km"
+    >>> densurf.export_cells(densurf.example_fit(), "density.tif", crs=plane)
+    >>> region = sim.Region([[0, 0], [60, 0], [60, 60], [0, 60]], units="km", crs=plane)
+    >>> lines = sim.Lines(spacing=5, observer=sim.Observer(truncation=1.0, scale=0.5))
+    >>> truth = sim.Truth(sim.Raster("density.tif", "density"))
+    >>> round(sim.Study({"mapped": truth}, {"lines": lines}, region=region).survey().abundance, -2)
+    2700.0
+    """
 
     path: str | Path
     variable: str | int | None = None

@@ -65,17 +65,37 @@ class Noise(NamedTuple):
 class Truth:
     """A density of individuals, and how they gather.
 
-    density: a number; a formula in x, y and the grid's covariates; a function of a table with those columns;
-        a `Raster`; a `Matern` field; `HotSpots`; `Clusters`; an `Edge`; or a fitted model. A fit over time
-        is surveyed at each time.
-    abundance: the total to which each replicate's density is scaled. A random pattern needs one.
-    new_field: whether each replicate draws a new field, or new places for hot spots. By default all but a
-        fit do. A fit's new fields come from the prior of its terms.
-    group_size, group_size_sd: a group is 1 plus a Poisson number, or with an sd a negative binomial.
-    group_size_tail: in place of an sd, the index of a Pareto tail. At 2 or under, the variance is infinite.
-    family: draw each segment's count from this family, with its parameters given, in place of sightings.
+    The true abundance is the integral of the density, and not the Poisson number of animals that it gives.
+
+    Parameters
+    ----------
+    density : float, str, callable, pattern or Fit
+        Individuals per unit of area: a number; a formula in x, y and the grid's covariates; a function of a
+        table with those columns; a `Raster`; a `Matern` field; `HotSpots`; `Clusters`; an `Edge`; or a fitted
+        model, before its bias correction. A fit over time is surveyed at each time.
+    abundance : float, optional
+        The total to which each replicate's density is scaled. A random pattern needs one.
+    new_field : bool, optional
+        Whether each replicate draws a new field, or new places for hot spots. By default all but a fit do. A
+        fit's new fields come from the prior of its terms.
+    group_size, group_size_sd : float, optional
+        The mean size of a group, which is 1 plus a Poisson number, or with an sd a negative binomial one.
+    group_size_tail : float, optional
+        In place of an sd, the index of a Pareto tail. At 2 or under, the variance is infinite.
+    family : Family or str, optional
+        Draw each segment's count from this family, with its parameters given, in place of sightings.
         Detection is then known to the estimators. A fit's own family is used unless `group_size` is given.
-    region: where these animals live, if not in the study's region.
+    region : Region, optional
+        Where these animals live, if not in the study's region.
+
+    Examples
+    --------
+    >>> from densurf import simulation as sim
+    >>> truth = sim.Truth("exp(-x / 20)", abundance=2000, group_size=2.5)
+    >>> region = sim.Region([[0, 0], [40, 0], [40, 40], [0, 40]], units="km")
+    >>> lines = sim.Lines(spacing=5, observer=sim.Observer(truncation=1.0, scale=0.5))
+    >>> round(sim.Study({"truth": truth}, {"lines": lines}, region=region).survey().abundance)
+    2000
     """
 
     density: float | str | Callable[[pd.DataFrame], Any] | Pattern | Fit

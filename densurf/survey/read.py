@@ -55,24 +55,36 @@ def read_survey(
     """Read and check a survey in dsm's or Distance's format. One `InputError` holds every problem found.
 
     A table is a path, a pandas or polars data frame, or a mapping with options for one file, such as
-    `{"path": "survey.xlsx", "sheet": "effort"}`.
+    `{"path": "survey.xlsx", "sheet": "effort"}`. The mapping may have `sheet`, `object` or `layer` to choose
+    a table, its own `where`, `columns`, `encoding` and `decimal`, and `constants`, which gives a column one
+    value in every row. Give `segments` with `observations`, `segments` with `response`, or a `flatfile`.
 
     Parameters
     ----------
-    segments, observations
-        One row a sampling unit, and one row a sighting, joined on `Sample.Label`.
+    segments
+        One row a piece of line, a point or a plot. It needs `Effort`, which is a line's length summed over
+        its visits or a point's number of visits, or for plots an `area`; and `Sample.Label` if there are
+        sightings. It may have `x` and `y` or `longitude` and `latitude`; `Transect.Label`, the unit of
+        resampling; `Region.Label`, the stratum; and covariates.
+    observations
+        One row a sighting. It needs `Sample.Label` and, except on plots, `distance` or `distbegin` and
+        `distend`. It may have `object`, the group's `size` (1 without it), covariates, and `observer` and
+        `detected` for double observers. A sighting takes the covariates that it lacks from its segment.
     grid
-        One row a cell to predict on.
+        One row a cell to predict on, with its `area`, its position if the segments have one, and the
+        model's covariates.
     flatfile
         Strata, segments and sightings in one table, in place of those three.
     strata
-        `Region.Label` and `Area`.
+        `Region.Label` and `Area`, with 0 for unknown. Without it, the grid's areas are used.
     distances
         The sightings' distances and covariates by `object`, where `observations` only places them.
     transect
         "line", "point", or "plot" for strips, photographs and hauls.
     units
         A unit of length for everything, or a mapping from `coordinates`, `effort`, `distance` and `area`.
+        Lengths are "m", "km", "nmi", "mi", "ft" and "cm". Areas are their squares, such as "km2", and "ha".
+        Units are never guessed, but prepared tables bring their own.
     crs
         The system of `x` and `y`, as pyproj takes it. Longitude and latitude are projected to it, or without
         it to an equal-area plane centred on the data.

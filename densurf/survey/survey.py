@@ -26,24 +26,51 @@ Transect: TypeAlias = Literal["line", "point", "plot"]
 class Survey:
     """Checked tables, in their declared units, with dsm's and Distance's column names.
 
-    A table's index holds its row numbers in the file and `attrs["source"]` the file's name. Numbers are
-    float64, labels are text, and other text is categorical.
+    Make one with `densurf.read_survey`. A table's index holds its row numbers in the file and
+    `attrs["source"]` the file's name. Numbers are float64, labels are text, and other text is categorical.
 
-    segments: one row a sampling unit. `Sample.Label`; `Transect.Label`, the unit of resampling and of the
-        encounter-rate variance, unique within `Region.Label`; `Region.Label`, the stratum; `Effort` (length
-        of a line, visits to a point) or `area` (plots); `x` and `y` where known; covariates.
-    observations: one row a sighting, all of which inform the detection function. `object`, `distance`
-        (or `distbegin` and `distend`), `size`, covariates, and `segment`: the position in `segments` of the
-        unit that counts it, or -1 where it is not counted.
-    grid: one row a cell. `x`, `y`, `area`, covariates.
-    strata: `Region.Label` and `Area`, which is NaN where none is known.
-    response: the column of `segments` that holds the counts or catches, where there are no sightings.
-    regions: the column of `grid` with one total for each of its values.
-    checksums: the SHA-256 of each file read, by name.
-    platform: the column of `segments` that names each one's platform. Distances may then be blank, since
-        each platform judges its own.
-    repeats: the columns that tell repeat surveys of the same transects apart.
-    reading: what was assumed in reading the tables, and what is left for an analysis to settle.
+    Attributes
+    ----------
+    segments : pandas.DataFrame
+        One row a sampling unit: `Sample.Label`; `Transect.Label`, the unit of resampling and of the
+        encounter-rate variance, unique within the stratum `Region.Label`; `Effort` (the length of a line, or
+        the visits to a point) or `area` (plots); `x` and `y` where known; and covariates.
+    observations : pandas.DataFrame or None
+        One row a sighting, all of which inform the detection function: `object`, `distance` (or `distbegin`
+        and `distend`), `size`, covariates, and `segment`. That is the position in `segments` of the unit that
+        counts it, or -1 where it is not counted.
+    grid : pandas.DataFrame or None
+        One row a cell: `x`, `y`, `area` and covariates.
+    strata : pandas.DataFrame or None
+        `Region.Label` and `Area`, which is NaN where none is known.
+    transect : {"line", "point", "plot"}
+        The kind of sampling unit.
+    units : Units
+        Those of `coordinates`, `effort`, `distance` and `area`.
+    crs : str or None
+        The plane of `x` and `y`. The methods `read_polygon` and `read_grid` put a coast or a further grid on
+        it.
+    response : str or None
+        The column of `segments` that holds the counts or catches, where there are no sightings.
+    regions : str or None
+        The column of `grid` with one total for each of its values.
+    platform : str or None
+        The column of `segments` that names each one's platform. Distances may then be blank, since each
+        platform judges its own.
+    repeats : tuple of str
+        The columns that tell repeat surveys of the same transects apart.
+    reading : Reading
+        What was assumed in reading the tables, and what is left for an analysis to settle.
+    checksums : dict
+        The SHA-256 of each file read, by name.
+    warnings : tuple of str
+        What a reader should know before trusting the result.
+
+    Examples
+    --------
+    >>> survey = densurf.example_survey()
+    >>> survey.transect, len(survey.segments), len(survey.grid)
+    ('line', 144, 400)
     """
 
     segments: pd.DataFrame

@@ -169,11 +169,34 @@ def require_columns(
     numeric: bool = False,
     factors: Collection[str] = (),
 ) -> pd.DataFrame:
-    """The named columns, under those names whatever their letter case in the table, fit for use in a model.
+    """Take the columns that a model needs from a table, or say what is wrong with them.
 
-    Refuses a column that is absent or has missing values; and, unless it is one of `factors`, numbers with
-    some text among them, or one level spelled in two ways.
-    With `numeric`, every column must be numbers. `purpose` completes "which ... needs".
+    A column that is absent or has missing values is refused. So are numbers with some text among them, and
+    one level spelled in two ways.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        The rows.
+    names : iterable of str
+        The columns, whatever their letter case in the table.
+    purpose : str
+        What needs them. It completes "which ... needs" in a message.
+    numeric : bool
+        Whether every column must be numbers.
+    factors : collection of str
+        Columns of labels, which may mix numbers with text, and whose spelling is not checked.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Those columns, under the names asked for.
+
+    Examples
+    --------
+    >>> table = pd.DataFrame({"Depth": [10.0, 20.0], "x": [0.0, 1.0]})
+    >>> list(densurf.extend.require_columns(table, ["depth"], "my basis", numeric=True))
+    ['depth']
     """
     findings = Findings()
     columns = {}

@@ -53,11 +53,10 @@ def design_based(
 
     Examples
     --------
-    >>> import densurf, pandas as pd
     >>> hauls = pd.DataFrame({"year": [2020, 2020, 2021, 2021], "catch": [2, 4, 5, 7], "area": 1.0})
     >>> strata = pd.DataFrame({"Region.Label": ["bank"], "Area": [100.0]})
     >>> survey = densurf.read_survey(hauls, strata=strata, transect="plot", response="catch", units="km")
-    >>> round(design_based(survey, time="year").times["2021"].abundance)
+    >>> round(densurf.design_based(survey, time="year").times["2021"].abundance)
     600
     """
     require_kind("survey", survey, Survey)

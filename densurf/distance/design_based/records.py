@@ -15,8 +15,31 @@ from densurf._support.state import State
 class StratumEstimate:
     """Density in one stratum, or in all together. NaN marks what is not known.
 
-    `seen` is the number counted on `transects` transects that searched `covered_area`. The squares of the
-    three partial CVs sum to the square of `cv`. That of the encounter rate includes variation in group size.
+    Attributes
+    ----------
+    abundance, density, cv : float
+        The estimates, and their CV from all sources.
+    interval, density_interval : tuple of float
+        Their 95% log-normal intervals.
+    area, covered_area : float
+        That of the stratum, and that which was searched.
+    transects : int
+        How many there are.
+    seen : float
+        The number counted on them.
+    cv_encounter, cv_detection, cv_multipliers : float
+        The partial CVs, whose squares sum to the square of `cv`. That of the encounter rate includes
+        variation in group size.
+    degrees_of_freedom : float
+        Satterthwaite's, which the intervals use.
+
+    Examples
+    --------
+    >>> survey = densurf.example_survey()
+    >>> detection = densurf.fit_detection(survey, truncation=1.0)
+    >>> total = densurf.design_based(survey, detection).total
+    >>> total.transects, total.interval_at(0.8)[0] > total.interval[0]
+    (12, True)
     """
 
     area: float
@@ -46,7 +69,18 @@ class StratumEstimate:
         return log_normal_interval(self.density, self.cv, 0.95, self.degrees_of_freedom)
 
     def interval_at(self, level: float) -> tuple[float, float]:
-        """The log-normal interval of abundance, with Satterthwaite's degrees of freedom."""
+        """The log-normal interval of abundance, with Satterthwaite's degrees of freedom.
+
+        Parameters
+        ----------
+        level : float
+            Its coverage, between 0 and 1, such as 0.9.
+
+        Returns
+        -------
+        tuple of float
+            The lower and the upper end.
+        """
         if not 0 < level < 1:
             raise InputError(f"The level is {level!r}. Give one between 0 and 1, such as 0.9.")
         return log_normal_interval(self.abundance, self.cv, level, self.degrees_of_freedom)
@@ -64,10 +98,38 @@ class StratumEstimate:
 
 @dataclass(frozen=True)
 class DesignBased(Displayed):
-    """Estimates of individuals, in `total` and by stratum, and the same of `groups` where there are any.
+    """Estimates with no spatial model. Make them with `densurf.design_based`.
 
-    Densities are per `area_unit`, and `variance` names the estimator of the encounter rate's variance.
-    Where `times` has each time's own estimate, the rest are those of all the times together.
+    What cannot be estimated is NaN, and a warning says why.
+
+    Attributes
+    ----------
+    abundance, density, cv : float
+        Those of `total`. Densities are per `area_unit`.
+    interval : tuple of float
+        The 95% interval of the abundance.
+    total : StratumEstimate
+        The individuals in all the strata together.
+    strata : dict of StratumEstimate
+        By label.
+    times : dict of DesignBased
+        Each time's own estimate, where `time` was given. The rest are then those of all the times together.
+    groups : DesignBased or None
+        The same for groups, where the animals are in groups.
+    mean_group_size : float
+        The mean in the population, which corrects that of the sightings for their chances of detection.
+    variance : str
+        The estimator of the encounter rate's variance.
+    warnings : tuple of str
+        What a reader should know before trusting the result.
+
+    Examples
+    --------
+    >>> survey = densurf.example_survey()
+    >>> detection = densurf.fit_detection(survey, truncation=1.0)
+    >>> estimate = densurf.design_based(survey, detection)
+    >>> round(estimate.abundance, -2), round(estimate.mean_group_size, 1), estimate.summary()["variance"]
+    (2800.0, 2.5, 'R2')
     """
 
     total: StratumEstimate

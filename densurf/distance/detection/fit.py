@@ -37,15 +37,40 @@ def fit_detection(
 ) -> Detection:
     """Fit a detection function to all of a survey's sightings, by maximum likelihood.
 
-    key: "half_normal", "hazard_rate", "uniform", or "gamma", which peaks away from the line.
-    formula: the covariates of the log of the key's scale.
-    truncation, left_truncation: distances in the survey's unit, or the share of sightings to leave out,
+    Parameters
+    ----------
+    survey : Survey
+        Lines or points with distances. Every sighting inside the truncation is fitted, whether or not it is
+        counted.
+    key : {"half_normal", "hazard_rate", "uniform", "gamma"}
+        The form of the curve. A hazard rate's shape lies between 1 and 50. "gamma" peaks away from the line.
+    formula : str
+        The covariates of the log of the key's scale, from the sightings or their segments.
+    truncation, left_truncation : float or str
+        The furthest and the nearest distance, in the survey's unit, or the share of sightings to leave out,
         such as "5%". By default nothing is left out.
-    bins: edges at which to group exact distances. Columns `distbegin` and `distend` need none.
-    adjustments: `{"series": "cosine", "orders": [2]}`, or "hermite" or "polynomial". Without `orders`,
-        terms are added for as long as they lower the AIC. The curve is held monotone.
-    observers: for double-observer data, "independent" fits what either observer saw, and "trial" what
-        observer 1 saw.
+    bins : sequence of float, optional
+        Edges at which to group exact distances. A distance on an edge goes to the nearer bin. Columns
+        `distbegin` and `distend` need none.
+    adjustments : dict, optional
+        Such as `{"series": "cosine", "orders": [2]}`. The series may also be "hermite" or "polynomial".
+        Without `orders`, up to five terms are added for as long as they lower the AIC. The curve is held
+        monotone.
+    observers : {"independent", "trial"}, optional
+        For double-observer data, "independent" fits what either observer saw, and "trial" what observer 1
+        saw.
+
+    Returns
+    -------
+    Detection
+        The fitted function.
+
+    Examples
+    --------
+    >>> survey = densurf.example_survey()
+    >>> detection = densurf.fit_detection(survey, key="hazard_rate", truncation=1.0)
+    >>> round(detection.average_p, 1)
+    0.6
     """
     require_kind("survey", survey, Survey)
     detection = fit_quietly(

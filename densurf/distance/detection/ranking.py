@@ -28,11 +28,33 @@ _USUAL: tuple[Candidate, ...] = (
 def rank_detections(
     survey: Survey, candidates: Sequence[Candidate] | Mapping[str, Candidate] = _USUAL, **shared: Any
 ) -> pd.DataFrame:
-    """A table of candidates, best first, with their tests of fit. Column `detection` holds the fits.
+    """Fit several detection functions, and rank them by AIC.
 
-    A candidate is a fitted `Detection` or a mapping of `fit_detection`'s keywords, and `shared` keywords such
-    as `truncation` go to all of the latter. One that cannot be fitted comes last, with the reason under
-    `warnings`. Fits to different distances are refused: their likelihoods cannot be compared.
+    Fits to different distances are refused, since their likelihoods cannot be compared.
+
+    Parameters
+    ----------
+    survey : Survey
+        Lines or points with distances.
+    candidates : sequence or dict, optional
+        Each a fitted `Detection`, or a dictionary of the keywords of `fit_detection`. The default is six
+        usual pairings of key and series.
+    **shared
+        Keywords, such as `truncation`, for every candidate that is still to be fitted.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row a candidate, best first, with its `model`, `delta_aic`, `average_p`, and the tests of fit
+        `cramer_von_mises_p` and `chi_squared_p`. The column `detection` holds the fits. One that cannot be
+        fitted comes last, with the reason under `warnings`.
+
+    Examples
+    --------
+    >>> candidates = [{"key": "half_normal"}, {"key": "hazard_rate"}]
+    >>> ranking = densurf.rank_detections(densurf.example_survey(), candidates, truncation=1.0)
+    >>> ranking["detection"][0].key
+    'half_normal'
     """
     require_kind("survey", survey, Survey)
     named = candidates.items() if isinstance(candidates, Mapping) else [(None, each) for each in candidates]

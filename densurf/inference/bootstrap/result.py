@@ -34,6 +34,40 @@ class Bootstrap(Displayed):
 
     The replicates' variance replaces the sources that their kind varies, and joins the rest: a detection
     bootstrap is added to the model's variance, and one of transects stands for both.
+
+    Attributes
+    ----------
+    replicates : pandas.DataFrame
+        A row each: its `abundance`, `plug_in` and `status`, whether it ended `at_bound`, and whether it is
+        `wild`. With a new field, `truth` is its own true total.
+    replicates_by_total : pandas.DataFrame
+        A row for each `replicate`, `time` and `region`. `region` is missing for the whole area, and `time`
+        for the mean over times.
+    converged : numpy.ndarray
+        Whether each replicate converged. The others are left out, and past 10% of them there is no CV.
+    sd : float
+        The standard deviation of the converged replicates' totals, or a jackknife's standard error.
+    cells : pandas.DataFrame
+        The fit's cells, with `bootstrap_cv` from the replicates alone and `cv` from all sources.
+    fit : Fit
+        The fit that was replicated.
+    kind, seed, backend
+        As they were given to `densurf.bootstrap`, or chosen by it.
+    seconds : float
+        The time taken. After resuming, it counts only the last run.
+    resumed : int
+        How many replicates came from a checkpoint.
+    warnings : tuple of str
+        What a reader should know before trusting the result.
+
+    Examples
+    --------
+    >>> replicates = densurf.bootstrap(densurf.example_fit(), 50)
+    >>> round(replicates.abundance().cv, 2)
+    0.08
+    >>> low, high = replicates.percentile_interval()
+    >>> replicates.summary()["bootstrap"]["converged"]
+    50
     """
 
     fit: Fit
@@ -93,6 +127,18 @@ class Bootstrap(Displayed):
         """The fit's estimate, with the bootstrap in its CV and log-normal interval.
 
         The interval of weighted transects or of a jackknife is Student's, since the transects are few.
+
+        Parameters
+        ----------
+        region : optional
+            A value of the grid's column of regions. The default is the whole grid.
+        time : optional
+            One of the grid's times. The default is the mean over them.
+
+        Returns
+        -------
+        Estimate
+            Its `components` have "bootstrap" in place of the sources that the replicates vary.
         """
         estimate = self.fit.abundance(region, time=time)
         total = self.fit.problem.grid.position(region, time)
@@ -107,7 +153,23 @@ class Bootstrap(Displayed):
         return estimate
 
     def percentile_interval(self, region: object = None, *, time: object = None) -> tuple[float, float]:
-        """The 95% percentile interval, widened by the sources of error that the replicates leave out."""
+        """The 95% percentile interval, widened by the sources of error that the replicates leave out.
+
+        A jackknife has none.
+
+        Parameters
+        ----------
+        region : optional
+            A value of the grid's column of regions. The default is the whole grid.
+        time : optional
+            One of the grid's times. The default is the mean over them.
+
+        Returns
+        -------
+        tuple of float
+            The replicates' 2.5% and 97.5% points, after each is spread by a log-normal factor for those
+            sources.
+        """
         if self.kind == "jackknife":
             raise InputError("A jackknife has no percentile interval. Use `abundance().interval`.")
         low, high = self._percentiles(region, time)[0]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from densurf._support.arguments import takes_r_values
 from densurf._support.display import Displayed
 from densurf._support.errors import ConvergenceError, InputError
 from densurf._support.reporting import number, shown, text_table
@@ -29,15 +30,45 @@ _ENVELOPE_POINTS = 200
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnostics(Displayed):
-    """Make them with `densurf.diagnose`. docs/checks.md describes each table's columns.
+    """A fit's residuals and their tests. Make them with `densurf.diagnose`.
 
-    residuals, covariates: a row a segment.
-    envelope: the ordered PIT residuals, in the band that holds 95% of the simulations'.
-    tests: a row a test of the residuals. `checks` holds those that fail badly, at the 1% level.
-    levels: observed against expected responses, by the level of each covariate.
-    bases: each term's effective degrees of freedom and k-index.
-    extrapolation: a row a cell, or None without a grid.
-    simulations: how many could be refitted.
+    Attributes
+    ----------
+    residuals : pandas.DataFrame
+        A row a segment: `observed`, `fitted`, the `pit` residual, its normal score `quantile`, the signed
+        root `deviance`, the `transect`, and the distance `along` it.
+    covariates : pandas.DataFrame
+        A row a segment, with the model's and the detection function's covariates.
+    envelope : pandas.DataFrame
+        A row a rank: the `expected` and `observed` PIT, and the band `lower` to `upper` that holds 95% of
+        simulations.
+    tests : pandas.DataFrame
+        A row a test of the residuals: its `statistic`, the value `expected` in simulations, and a `p_value`.
+    levels : pandas.DataFrame
+        A row for each level, or fifth, of each covariate and of the fitted values: its `segments`, the
+        `observed` and `expected` totals, and the 95% range `lower` to `upper` for the observed one.
+    bases : pandas.DataFrame
+        A row a term: `size`, `edf`, `k_index` and `p_value`.
+    extrapolation : pandas.DataFrame or None
+        A row a cell, where there is a grid. `sampled` says that some effort lies in it. `ratio` is an
+        unsampled cell's abundance over the greatest in any sampled cell. `outside_range`, `excess` and
+        `covariate` say whether a covariate is outside its sampled range, by how many such ranges, and which
+        is furthest. `outside_combination` marks a cell that is within every range, but unlike any segment.
+    deviance_explained : float
+        The fit's.
+    simulations : int
+        How many could be refitted.
+    checks : tuple of Check
+        The tests that fail at the 1% level with a large departure.
+    warnings : tuple of str
+        What a reader should know before trusting the result.
+
+    Examples
+    --------
+    >>> fit = densurf.example_fit()
+    >>> diagnostics = densurf.diagnose(fit, simulations=19)
+    >>> list(diagnostics.summary()["tests"])
+    ['uniformity', 'dispersion', 'zeros', 'outliers', 'quantile_deviation', 'autocorrelation']
     """
 
     residuals: pd.DataFrame
@@ -100,10 +131,31 @@ class Diagnostics(Displayed):
         return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
 
 
+@takes_r_values
 def diagnose(fit: Fit, *, simulations: int = 199, seed: int = 1) -> Diagnostics:
-    """Residuals and their tests, basis sizes and extrapolation.
+    """Find a fit's residuals and test them, and look at its basis sizes and extrapolation.
 
-    The tests are calibrated by `simulations` from the fit. It takes 199 for all of them to reach p = 0.01.
+    Each test is calibrated by simulating from the fit and refitting its terms.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit. Of a bootstrap, give its `fit`.
+    simulations : int
+        How many, from 19. It takes 199 for all the tests to reach p = 0.01.
+    seed : int
+        It fixes the random draws.
+
+    Returns
+    -------
+    Diagnostics
+        The tables, and the checks that fail.
+
+    Examples
+    --------
+    >>> diagnostics = densurf.diagnose(densurf.example_fit())
+    >>> list(diagnostics.tests), diagnostics.checks
+    (['statistic', 'expected', 'p_value'], ())
     """
     if not isinstance(fit, Fit):
         raise InputError(f"diagnose needs a Fit, not a {type(fit).__name__}. Of a bootstrap, give its `fit`.")

@@ -12,9 +12,26 @@ from densurf._support.reporting import shown
 
 @dataclass(frozen=True, eq=False)
 class Distribution:
-    """`draws` is (draws,) for one quantity, or (draws, quantities) for several, which have `labels`.
+    """Draws of one quantity or of several, from a `Predictive`.
 
-    A summary of one quantity is a number, and of several a series. Draws in one row belong together.
+    A summary of one quantity is a number, and of several a series.
+
+    Attributes
+    ----------
+    draws : numpy.ndarray
+        Of shape (draws,), or (draws, quantities) with their `labels`. Draws in one row belong together.
+    mean, sd, median : float or pandas.Series
+        Those of the draws.
+    interval : tuple
+        The ends of the central 95% interval.
+    table : pandas.DataFrame
+        A row for each quantity: `mean`, `sd`, `median`, and the `lower` and `upper` ends of `interval`.
+
+    Examples
+    --------
+    >>> total = densurf.predictive(densurf.example_fit(), 400).total()
+    >>> bool(total.interval[0] < total.quantile(0.2) < total.median)
+    True
     """
 
     draws: np.ndarray
@@ -33,7 +50,18 @@ class Distribution:
         return self.quantile(0.5)
 
     def quantile(self, probability: float) -> Any:
-        """The least draw with at least this share of the draws at or below it."""
+        """The least draw with at least this share of the draws at or below it.
+
+        Parameters
+        ----------
+        probability : float
+            The share, between 0 and 1.
+
+        Returns
+        -------
+        float or pandas.Series
+            One value for each quantity.
+        """
         if np.ndim(probability) or not 0 < probability < 1:
             raise InputError(f"The probability is {probability!r}. Give one number between 0 and 1.")
         return self._labelled(np.quantile(self.draws, probability, axis=0, method="inverted_cdf"))

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from densurf._support.arguments import takes_r_values
 from densurf._support.display import Displayed
 from densurf._support.errors import InputError, announce
 from densurf._support.memory import require_memory
@@ -43,7 +44,24 @@ _LARGEST_COUNT = 1e15
 
 @dataclass(frozen=True, eq=False)
 class Predictive(Displayed):
-    """A fit's posterior, from which any count or total can be drawn. Make one with `densurf.predictive`."""
+    """A fit's posterior, from which any count or total can be drawn. Make one with `densurf.predictive`.
+
+    All its distributions share one set of surfaces, draw by draw, so those of two totals can be compared.
+
+    Attributes
+    ----------
+    warnings : tuple of str
+        They say where the draws' mean is not the corrected abundance, or successive draws are much alike.
+
+    Examples
+    --------
+    >>> drawn = densurf.predictive(densurf.example_fit(), 400)
+    >>> more_in_the_west = drawn.abundance("west").draws > drawn.abundance("east").draws
+    >>> bool(more_in_the_west.mean() > 0.5)
+    True
+    >>> drawn.total().draws.shape, drawn.counts(by="transect").draws.shape
+    ((400,), (400, 12))
+    """
 
     fit: Fit
     posterior: Posterior
@@ -51,7 +69,21 @@ class Predictive(Displayed):
     seed: int
 
     def abundance(self, region: object = None, *, time: object = None) -> Distribution:
-        """The density summed over the grid, a region or a time: what `Fit.abundance` estimates."""
+        """The density summed over the grid, a region or a time: what `Fit.abundance` estimates.
+
+        Parameters
+        ----------
+        region : optional
+            A value of the grid's column of regions. The default is the whole grid.
+        time : optional
+            One of the grid's times. The default is the mean over them.
+
+        Returns
+        -------
+        Distribution
+            With the errors of detection and the multipliers, and without the counts' own noise. The regions'
+            draws add up to the whole area's.
+        """
         position = self._position(region, time)
         return Distribution(self._in_order(self._moments[1, ..., position]))
 
@@ -59,6 +91,18 @@ class Predictive(Displayed):
         """The number of animals there: the `abundance`, with the counts' own noise about it.
 
         The noise is that of a census by plots of the segments' mean effective area.
+
+        Parameters
+        ----------
+        region : optional
+            A value of the grid's column of regions. The default is the whole grid.
+        time : optional
+            One of the grid's times. The default is the mean over them.
+
+        Returns
+        -------
+        Distribution
+            Each total's noise is drawn apart, so the regions' draws do not add up to the whole area's.
         """
         position = self._position(region, time)
         mean, variance = self._moments[1:, ..., position]
@@ -74,8 +118,18 @@ class Predictive(Displayed):
     def counts(self, plots: Any = None, *, by: str | None = None) -> Distribution:
         """New responses on the survey's segments, or on other `plots`, in which every animal is seen.
 
-        plots: a file or a data frame like a grid's, with an `area`.
-        by: a column, or "transect", to give a total for each of its values.
+        Parameters
+        ----------
+        plots : table or path, optional
+            Rows like a grid's, with an `area`. The default is the survey's own segments.
+        by : str, optional
+            A column, or "transect", to give a total for each of its values.
+
+        Returns
+        -------
+        Distribution
+            One quantity for each segment, plot or value. Only other plots carry the errors of detection and
+            the multipliers.
         """
         problem, rng = self.fit.problem, stream(self.seed, _COUNTS)
         table = (
@@ -196,8 +250,33 @@ class Predictive(Displayed):
         return values.swapaxes(0, 1).reshape(-1, *values.shape[2:])[: self.draws]
 
 
+@takes_r_values
 def predictive(fit: Fit, draws: int = 2000, *, seed: int = 1) -> Predictive:
-    """Draw from a fit's posterior: its effects, its terms, and their parameters and the family's."""
+    """Draw from a fit's posterior: its effects, its terms, and their parameters and the family's.
+
+    The draws are made on the CPU, whichever backend made the fit.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit. Its parameters need a covariance.
+    draws : int
+        How many surfaces to draw.
+    seed : int
+        It fixes the random draws.
+
+    Returns
+    -------
+    Predictive
+        It gives the distribution of any count or total.
+
+    Examples
+    --------
+    >>> drawn = densurf.predictive(densurf.example_fit(), 400)
+    >>> low, high = drawn.total().interval
+    >>> bool(low < 3000 < high)
+    True
+    """
     if not isinstance(fit, Fit):
         raise InputError(f"A predictive distribution needs a fit, not a {type(fit).__name__}.")
     require_draws(draws)

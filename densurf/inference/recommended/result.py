@@ -28,7 +28,7 @@ class RecommendedTotal:
 
     Examples
     --------
-    >>> print(RecommendedTotal(1200.0, 0.2, (810.0, 1850.0), {"sampling": 0.2}))
+    >>> print(densurf.RecommendedTotal(1200.0, 0.2, (810.0, 1850.0), {"sampling": 0.2}))
     1,200 (CV 0.2; 95% interval 810 to 1,850)
     """
 
@@ -59,8 +59,17 @@ class Recommended(Displayed):
     Attributes
     ----------
     total : RecommendedTotal
-        That of the whole grid, which with several times is the mean over them. `abundance`, `cv` and
-        `interval` are its own. All are NaN where the estimate is withheld.
+        That of the whole grid, which with several times is the mean over them.
+    abundance, cv, interval
+        Those of `total`. All are NaN where the estimate is withheld.
+    table : pandas.DataFrame
+        A row for the whole, each region and each time, with `abundance`, `cv`, `lower` and `upper`.
+    withheld : bool
+        Whether no number can be defended.
+    grave : bool
+        Whether the number is withheld, or should not be reported without its warnings.
+    warnings : tuple of str
+        The checks as text, the gravest first.
     method : str
         How it was made, in a few sentences.
     regions, times : dict of RecommendedTotal
@@ -72,8 +81,10 @@ class Recommended(Displayed):
 
     Examples
     --------
-    >>> Recommended(RecommendedTotal(1200.0, 0.2, (810.0, 1850.0)), "By kriging.").interval
-    (810.0, 1850.0)
+    >>> fit = densurf.example_fit()
+    >>> estimate = densurf.recommended(fit)
+    >>> estimate.withheld, estimate.summary()["abundance"] == estimate.abundance
+    (False, True)
     """
 
     total: RecommendedTotal = field(default_factory=RecommendedTotal)

@@ -41,7 +41,9 @@ class SensitivityAnalysis(Displayed):
     table : DataFrame
         A row a variant, by name: its `kind`, `abundance`, `cv`, `ratio` to the fit's, and any `failure`.
     checks : tuple of Check
-        Those of `unsettled`, `influence` and `design_gap` that fail. `warnings` has them as text.
+        Those of `unsettled`, `influence` and `design_gap` that fail.
+    warnings : tuple of str
+        The checks as text.
     left_out : tuple of str
         What was not tried, and why.
 
@@ -50,6 +52,7 @@ class SensitivityAnalysis(Displayed):
     >>> analysis = densurf.sensitivity(densurf.example_fit())
     >>> analysis.low <= analysis.abundance <= analysis.high
     True
+    >>> section = analysis.summary()
     """
 
     abundance: float

@@ -26,11 +26,40 @@ _COVERAGES = (50, 90)
 class Comparison(Displayed):
     """Models' predictions of what was held out, and their scores. Make one with `densurf.compare`.
 
-    segments, totals: a row for each `model` and each segment or group, with its `label`, `fold` and
-        `observed` value; the predicted `mean`, `median`, `lower_50`, `upper_50`, `lower_90` and `upper_90`;
-        `pit_lower` and `pit_upper`, the chances of less and of no more; and its `crps` and `log_score`.
-    seconds: the time that each model's fits and draws took, summed over threads.
-    failures: why a model has no scores.
+    Attributes
+    ----------
+    scores : pandas.DataFrame
+        A row for each model: its mean `crps`, `log_score`, `coverage_50` and `coverage_90` over segments; the
+        same over totals, beginning `total_`; its `seconds` and its `weight`. Lower scores are better.
+    differences : pandas.DataFrame
+        For each `level`, `score` and pair of models, the `difference` of `first` less `second`, with a 95%
+        interval `lower` to `upper` from paired resamples.
+    weights : dict
+        The mixture of the models with the best log score (stacking), for `densurf.ensemble`. A model that
+        failed has 0.
+    pit : pandas.DataFrame
+        The share of PIT values in each tenth, by level and model. It is 0.1 throughout when calibrated.
+    segments, totals : pandas.DataFrame
+        A row for each `model` and each segment or group, with its `label`, `fold` and `observed` value; the
+        predicted `mean`, `median`, `lower_50`, `upper_50`, `lower_90` and `upper_90`; `pit_lower` and
+        `pit_upper`, the chances of less and of no more; and its `crps` and `log_score`.
+    folds : Folds
+        Their `count`, and their `description` in words.
+    seconds : dict
+        The time that each model's fits and draws took, summed over threads.
+    failures : dict
+        Why a model has no scores.
+    warnings : tuple of str
+        What a reader should know before trusting the result.
+
+    Examples
+    --------
+    >>> survey = densurf.example_survey()
+    >>> detection = densurf.fit_detection(survey, truncation=1.0)
+    >>> models = {"flat": densurf.Model(), "depth": densurf.Model(formula="depth")}
+    >>> comparison = densurf.compare(survey, models, detection=detection, by="transect", folds=2, draws=200)
+    >>> list(comparison.scores.index), comparison.summary()["folds"]["count"]
+    (['flat', 'depth'], 2)
     """
 
     survey: Survey

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from densurf._support.arguments import require_kind
+from densurf._support.arguments import require_kind, takes_r_values
 from densurf._support.errors import ConvergenceError, InputError, announce, listed
 from densurf._support.streams import require_seed
 from densurf.bases.traits import warnings_of
@@ -31,6 +31,7 @@ from densurf.survey.survey import Survey
 _FEW_UNITS = 10
 
 
+@takes_r_values
 def compare(
     survey: Survey,
     models: Mapping[str, Model],
@@ -77,11 +78,10 @@ def compare(
 
     Examples
     --------
-    >>> import densurf
     >>> hauls = pd.DataFrame({"year": [1, 2, 3] * 20, "catch": [16, 8, 4] * 20, "area": 1.0})
     >>> survey = densurf.read_survey(hauls, transect="plot", response="catch", units="km")
-    >>> models = {"level": Model((), "poisson"), "trend": Model((), "poisson", "year")}
-    >>> compare(survey, models, forecast="year", by="Sample.Label").scores["crps"].idxmin()
+    >>> models = {"level": densurf.Model((), "poisson"), "trend": densurf.Model((), "poisson", "year")}
+    >>> densurf.compare(survey, models, forecast="year", by="Sample.Label").scores["crps"].idxmin()
     'trend'
     """
     require_kind("survey", survey, Survey)

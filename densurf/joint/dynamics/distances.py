@@ -42,13 +42,40 @@ def counts_and_distances(
 ) -> tuple[Source, ...]:
     """The likelihood of the groups counted on a survey's segments, and that of their distances.
 
-    predictor: the log of the density of individuals, in the survey's unit of area, from the columns of the
-        segments. Add to it the log of any detection on the trackline that is to be estimated.
-    detection: from `fit_detection`. It gives the key, the formula, the truncation and the bins, and its
-        estimates are only the start.
-    multipliers: as for `fit`, such as a known detection on the trackline. Their CVs are carried.
-    size_by: a column of the segments, such as the year, with a mean size of groups for each of its values.
-        By default there is one mean. Its error is carried.
+    The detection function's parameters are estimated again with all the others. Fitting it needs JAX.
+
+    Parameters
+    ----------
+    name : str
+        The likelihood's, as `refit` and `assess` take it.
+    survey : Survey
+        The segments and their sightings, from lines or points.
+    predictor : Expression
+        The log of the density of individuals, in the survey's unit of area, from the columns of the segments.
+        Add to it the log of any detection on the trackline that is to be estimated.
+    detection : Detection
+        It gives the key, the formula, the truncation and the bins, and its estimates are only the start. The
+        key is half-normal or hazard-rate, with no adjustments, and its covariates belong to the segments.
+    family : Family or str
+        That of the counts of groups.
+    multipliers : dict, optional
+        As for `densurf.fit`, such as a known detection on the trackline. Their CVs are carried.
+    size_by : str, optional
+        A column of the segments, such as the year, with a mean size of groups for each of its values. By
+        default there is one mean. Its error is carried.
+
+    Returns
+    -------
+    tuple
+        Give it to `fit` as one of the likelihoods.
+
+    Examples
+    --------
+    >>> from densurf import joint
+    >>> survey = densurf.example_survey()
+    >>> detection = densurf.fit_detection(survey, truncation=1.0)
+    >>> density = joint.Effects("density", "depth")
+    >>> ship = joint.counts_and_distances("ship", survey, density, detection, size_by="side")
     """
     _require_supported(name, survey, detection)
     design = _design(survey.segments, detection)

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from densurf._support.arguments import takes_r_values
 from densurf._support.errors import InputError, announce, listed, source_of, suggest
 from densurf.bases.columns import numbers
 from densurf.bases.exponential import Exponential
@@ -39,16 +40,53 @@ _LONE_SITE_SD = 3.0
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    """Use `log_density` in the likelihoods of any surveys, and fit them together with `terms`.
+    """A population whose log density at each site takes a step each time. Fitting it needs JAX.
 
-    table: a row for each `site` at each `time`, surveyed or not. Or a row a site, with `times` listing them
-        all. It has the rate's covariates, `area` for totals, and `x` and `y` for correlated noise.
-    start: a rough density, to within a factor of ten, at which the search begins.
-    growth: "ricker" (b times the density), "gompertz" (b times its log) or "density_independent". Or a
-        function from the last log density to the expression that takes their place.
-    rate: the growth at low density in the step that ends at a row, as a formula or an expression.
-    noise: an `Exponential`, for noise that is correlated between sites. It is otherwise independent.
-    tied: as for a `Process`, so that the noise can share the range of a field in the rate.
+    Use `log_density` in the likelihoods of any surveys, and fit them together with `terms`.
+
+    Parameters
+    ----------
+    name : str
+        It goes before the names of its parameters.
+    table : table or path
+        A row for each site at each time, surveyed or not. Or a row a site, with `times`. It has the rate's
+        covariates, `area` for totals, and `x` and `y` for correlated noise.
+    start : float
+        A rough density, to within a factor of ten, at which the search begins.
+    growth : str or callable
+        "ricker" (b times the density), "gompertz" (b times its log) or "density_independent". Or a function
+        from the last log density to the expression that takes their place.
+    rate : str or Expression
+        The growth at low density in the step that ends at a row, as a formula or an expression.
+    noise : Exponential, optional
+        For noise that is correlated between sites. It is otherwise independent.
+    tied : dict, optional
+        As for a `Process`, so that the noise can share the range of a field in the rate.
+    site, time : str
+        The names of those columns. A step is 1 in `time`.
+    times : iterable of int, optional
+        Every time in turn, where the table has a row a site.
+
+    Attributes
+    ----------
+    log_density : Expression
+        On any table that has the columns of the site and the time.
+    terms : tuple
+        The density of the first states, and that of each step. Give it to `fit` as one of the likelihoods.
+    abundance : Total
+        A quantity for `fit`: the total at each time, whose cells are the densities at the table's rows.
+
+    Examples
+    --------
+    >>> from densurf import joint
+    >>> rng = np.random.default_rng(1)
+    >>> counts = pd.DataFrame({"site": "moor", "year": range(2010, 2025), "area": 1.0})
+    >>> counts["seen"] = rng.poisson(200 * np.exp(rng.normal(0.1, 0.2, 15).cumsum()))
+    >>> deer = joint.Population("deer", counts, start=300, growth="density_independent")
+    >>> fit = joint.fit([joint.Likelihood("counts", counts, "seen", deer.log_density), deer.terms])
+    >>> deer.trajectory(fit, forecast=2, draws=400).totals["forecast"].sum().item()
+    2
+    >>> first_replicate = deer.simulator(fit)(0)
     """
 
     name: str
@@ -98,10 +136,25 @@ class Population:
         _areas(self.table)
         return Total(exp(self.log_density), self.table, by=self.time)
 
+    @takes_r_values
     def trajectory(self, fit: JointFit, *, forecast: Any = 0, draws: int = 4000, seed: int = 1) -> Trajectory:
         """Percentiles and trends of abundance, with the uncertainty of parameters, states and future noise.
 
-        forecast: a number of further steps. Or their table, where the rate has covariates that change.
+        Parameters
+        ----------
+        fit : JointFit
+            A fit that has this population's `terms`.
+        forecast : int or table
+            A number of further steps. Or their table, where the rate has covariates that change.
+        draws : int
+            How many paths to draw.
+        seed : int
+            It fixes the random draws.
+
+        Returns
+        -------
+        Trajectory
+            The paths, and their percentiles.
         """
         future = self._future(forecast)
         whole = self.table if future is None else pd.concat([self.table, future], ignore_index=True)
@@ -110,10 +163,23 @@ class Population:
         announce(found.warnings)
         return found
 
+    @takes_r_values
     def simulator(self, fit: JointFit, *, seed: int = 1) -> Replicate:
         """Data for `refit` or `likelihood_ratio`: surveys of new populations that follow the fitted model.
 
         Each begins at the fitted first states and has new noise. Other latent terms are as fitted.
+
+        Parameters
+        ----------
+        fit : JointFit
+            A fit that has this population's `terms`.
+        seed : int
+            It fixes the random draws.
+
+        Returns
+        -------
+        callable
+            From a replicate's number to its data.
         """
         return NewSurveys.of(self._steps(fit, self._later), seed)
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from densurf._support.arguments import takes_r_values
 from densurf._support.display import Displayed
 from densurf._support.errors import InputError
 from densurf._support.reporting import shown, text_table
@@ -33,11 +34,33 @@ class Trend(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Trajectory(Displayed):
-    """Percentiles are `median`, `lower` and `upper` (a 95% interval) and `percentile_20`.
+    """A population's abundance over time, from `Population.trajectory`.
 
-    totals: those of abundance at each time, and whether it is a `forecast`.
-    cells: the rows of the population and of the forecast, with those of density.
-    draws: abundance (draws, times). A row is one path.
+    Its percentiles are `median`, `lower` and `upper` (a 95% interval), and `percentile_20`, the minimum
+    abundance of US stock assessments.
+
+    Attributes
+    ----------
+    totals : pandas.DataFrame
+        The percentiles of abundance at each time, and whether it is a `forecast`.
+    cells : pandas.DataFrame
+        The rows of the population and of the forecast, with the percentiles of density.
+    draws : pandas.DataFrame
+        Abundance, with a column for each time. A row is one path.
+    warnings : tuple of str
+        What a reader should know before trusting the result.
+
+    Examples
+    --------
+    >>> from densurf import joint
+    >>> rng = np.random.default_rng(1)
+    >>> counts = pd.DataFrame({"site": "moor", "year": range(2010, 2025), "area": 1.0})
+    >>> counts["seen"] = rng.poisson(200 * np.exp(rng.normal(0.1, 0.2, 15).cumsum()))
+    >>> deer = joint.Population("deer", counts, start=300, growth="density_independent")
+    >>> fit = joint.fit([joint.Likelihood("counts", counts, "seen", deer.log_density), deer.terms])
+    >>> deer.trajectory(fit, draws=400).save("path.h5")
+    >>> joint.Trajectory.load("path.h5").trend(2015, 2024).growth > 1
+    True
     """
 
     totals: pd.DataFrame
@@ -45,8 +68,21 @@ class Trajectory(Displayed):
     draws: pd.DataFrame
     warnings: tuple[str, ...]
 
+    @takes_r_values
     def trend(self, first: int | None = None, last: int | None = None) -> Trend:
-        """The growth a step between two times, by default the first and the last that were fitted."""
+        """The growth a step between two times.
+
+        Parameters
+        ----------
+        first, last : int, optional
+            The defaults are the first and the last time that were fitted.
+
+        Returns
+        -------
+        Trend
+            The median `growth`, which is the geometric mean of N[t] / N[t - 1], its 95% interval `lower` to
+            `upper`, and the probability of a decline.
+        """
         times = self.totals.index
         first, last = times[0] if first is None else first, self._last_fitted if last is None else last
         if first not in times or last not in times or first >= last:
@@ -60,11 +96,30 @@ class Trajectory(Displayed):
         return Trend(median, lower, upper, float(np.mean(growth < 1)))
 
     def save(self, path: str | Path) -> None:
+        """Write it to a file.
+
+        Parameters
+        ----------
+        path : str or path
+            The HDF5 file to write.
+        """
         tables = {"totals": self.totals.reset_index(), "cells": self.cells, "draws": self.draws.to_numpy()}
         write_state(path, tables | {"warnings": list(self.warnings)}, kind=_KIND)
 
     @classmethod
     def load(cls, path: str | Path) -> "Trajectory":
+        """Read a saved trajectory.
+
+        Parameters
+        ----------
+        path : str or path
+            A file that `save` wrote.
+
+        Returns
+        -------
+        Trajectory
+            As it was saved.
+        """
         state = read_state(path, kind=_KIND)
         totals = state["totals"].set_index(state["totals"].columns[0])
         draws = pd.DataFrame(state["draws"], columns=totals.index)

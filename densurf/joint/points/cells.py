@@ -17,7 +17,23 @@ from densurf.tables.source import TableSource, check_size
 
 
 class MeshCells(NamedTuple):
-    """`cells` has `x`, `y`, `area`, `node` and `geometry`. `nodes` and `triangles` suit SPDE or Barrier."""
+    """A mesh and its dual cells, from `mesh_cells`. It is a named tuple.
+
+    Attributes
+    ----------
+    cells : pandas.DataFrame
+        `x`, `y`, `area`, `node` and `geometry`.
+    nodes, triangles : pandas.DataFrame
+        The mesh, as `densurf.SPDE` and `densurf.Barrier` take it.
+    count, index
+        The methods of any tuple.
+
+    Examples
+    --------
+    >>> import shapely
+    >>> mesh = densurf.joint.mesh_cells(shapely.box(0, 0, 60, 60), max_edge=10, units="km")
+    >>> field = densurf.SPDE(nodes=mesh.nodes, triangles=mesh.triangles)
+    """
 
     cells: pd.DataFrame
     nodes: pd.DataFrame
@@ -41,9 +57,36 @@ def mesh_cells(
     in open water its area is the integral of the node's basis function (Simpson et al. 2016). A clipped cell
     has the area of its water, and its centre in that water. One that land cuts in two becomes two.
 
-    split: keep each triangle's part of a cell apart. The cells then integrate the field itself exactly,
-        however much the effort differs between them, as `presence_only` needs for exact positions.
-    The other arguments are those of `SPDE` and `make_grid`.
+    Parameters
+    ----------
+    region : polygon
+        A file of shapes, a shapely geometry or a table of vertices.
+    max_edge, extension : float
+        The longest edge over the region, and how far the mesh reaches beyond it, as for `densurf.SPDE`.
+    split : bool
+        Keep each triangle's part of a cell apart. The cells then integrate the field itself exactly, however
+        much the effort differs between them, as `presence_only` needs for exact positions.
+    land : polygon, optional
+        What to cut out of the region.
+    like : pandas.DataFrame or Survey, optional
+        Prepared segments or a survey, whose plane and units the cells take.
+    units : str or dict, optional
+        As for `densurf.read_survey`. They are needed without `like`.
+    crs : optional
+        The plane to work in, as anything that pyproj takes. Without it, degrees are projected to an
+        equal-area plane centred on the data.
+
+    Returns
+    -------
+    MeshCells
+        The cells, and the mesh.
+
+    Examples
+    --------
+    >>> import shapely
+    >>> mesh = densurf.joint.mesh_cells(shapely.box(0, 0, 60, 60), max_edge=10, units="km")
+    >>> round(mesh.cells["area"].sum())
+    3600
     """
     max_edge = positive(max_edge, "max_edge")
     plane, waters = read_waters(region, land, None, like, Plane.of(like, units, crs))

@@ -35,10 +35,42 @@ def distance_sampling(
 ) -> tuple[Likelihood, ...]:
     """The likelihood of the counts on a survey's segments, with the uncertainty of their detection.
 
-    predictor: the log of the density, in the survey's unit of area, from the columns of the segments.
-    detection: from `fit_detection`, with any key, adjustments, bins and covariates of the segments.
-    response: "individuals" or "groups".
-    multipliers: as for `fit`. Their CVs are carried too.
+    Each call's errors are independent of every other's, so read surveys that share a detection function or a
+    multiplier as one survey.
+
+    Parameters
+    ----------
+    name : str
+        The likelihood's, as `refit` and `assess` take it.
+    survey : Survey
+        The segments and their sightings.
+    predictor : Expression
+        The log of the density, in the survey's unit of area, from the columns of the segments.
+    detection : Detection
+        From `densurf.fit_detection`, with any key, adjustments, bins and covariates of the segments.
+    family : Family or str
+        That of the counts.
+    response : {"individuals", "groups"}
+        What is counted.
+    multipliers : dict, optional
+        As for `densurf.fit`. Their CVs are carried too.
+
+    Returns
+    -------
+    tuple of Likelihood
+        Give it to `fit` as one of the likelihoods. The errors of detection and the multipliers become the
+        coefficients `error_1`, `error_2` and so on.
+
+    Examples
+    --------
+    >>> from densurf import joint
+    >>> survey = densurf.example_survey()
+    >>> detection = densurf.fit_detection(survey, truncation=1.0)
+    >>> density = joint.Effects("density", "depth")
+    >>> aerial = joint.distance_sampling("aerial", survey, density, detection, family="tweedie")
+    >>> fit = joint.fit([aerial], {"animals": joint.Total(joint.exp(density), survey.grid)})
+    >>> round(fit.quantities["animals"].totals["estimate"].item(), -2)
+    2800.0
     """
     if not (isinstance(survey, Survey) and isinstance(detection, Detection)):
         raise InputError(f"{name}: give a survey from read_survey, and a detection from fit_detection.")

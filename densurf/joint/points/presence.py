@@ -54,13 +54,39 @@ def presence_only(
 ) -> tuple[Likelihood, ...]:
     """The likelihood of sightings that come with no record of absences.
 
-    points: a row for each sighting, with its position.
-    cells: all the ground that could have been searched, with `x`, `y`, `area`, the `effort` and covariates.
-        A cell with no effort is left out of the likelihood, and a point in one is refused.
-    predictor: the log of the sightings expected for a unit of effort and of area. It is the log of the true
+    Parameters
+    ----------
+    name : str
+        The likelihood's, as `refit` and `assess` take it.
+    points : table or path
+        A row for each sighting, with its position.
+    cells : table or path
+        All the ground that could have been searched, with `x`, `y`, `area`, the effort and covariates. A cell
+        with no effort is left out of the likelihood, and a point in one is refused.
+    predictor : Expression
+        The log of the sightings expected for a unit of effort and of area. It is the log of the true
         intensity, plus any covariates of effort, plus the log of any chance of detection.
-    on: columns of both tables, such as the mark and the month, where the cells are listed for each value.
-    exact: columns to read at each point, such as ("x", "y"). For the rest, a point takes its cell's value.
+    effort : str
+        The cells' column of effort, as from `search_effort`.
+    on : str or sequence of str
+        Columns of both tables, such as the mark and the month, where the cells are listed for each value.
+    exact : str or sequence of str
+        Columns to read at each point, such as `("x", "y")`, which need `mesh_cells(split=True)`. For the
+        rest, a point takes its cell's value.
+
+    Returns
+    -------
+    tuple of Likelihood
+        Give it to `fit` as one of the likelihoods.
+
+    Examples
+    --------
+    >>> from densurf import joint
+    >>> cells = densurf.example_survey().grid.assign(effort=2.0)
+    >>> points = pd.DataFrame(np.random.default_rng(1).uniform(0, 60, (72, 2)), columns=["x", "y"])
+    >>> fit = joint.fit([joint.presence_only("boats", points, cells, joint.Scalar("rate"))])
+    >>> round(np.exp(fit.coefficients["estimate"].item()).item(), 3)
+    0.01
     """
     on, exact = ([each] if isinstance(each, str) else list(each) for each in (on, exact))
     cut_at = getattr(cells, "attrs", {}).get(CUT_AT) if effort == "effort" else None

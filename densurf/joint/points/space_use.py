@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from densurf._support.arguments import takes_r_values
 from densurf._support.display import Displayed
 from densurf._support.errors import InputError, announce, suggest
 from densurf._support.reporting import text_table
@@ -30,13 +31,31 @@ _INTERVAL = (0.025, 0.975)
 class SpaceUse(Displayed):
     """Maps of where animals are, as means over draws, free of effort and detection.
 
-    cells: the grid's labels, `x`, `y` and `area`, with
-        `intensity`;
-        `utilisation`, which integrates to 1 for each mark and period, with `se`, `lower` and `upper`;
-        `exceedance`, the probability that the intensity is above its `quantile`;
-        `home_range`, the share of time spent in cells of greater utilisation: under 0.95 is the 95% range;
-        with marks, `mark_probability`, the chance that an animal there has this row's, with `mark_se`.
-    centres: for each mark and period, `x` and `y` of the distribution's mean, with `x_se` and `y_se`.
+    Attributes
+    ----------
+    cells : pandas.DataFrame
+        The grid's labels, `x`, `y` and `area`, with the mean `intensity`. `utilisation` integrates to 1 for
+        each mark and period, and has an `se` and a 95% interval `lower` to `upper`. `exceedance` is the
+        probability that the intensity is above its `quantile`. `home_range` is the share of time spent in
+        cells of greater utilisation, so cells under 0.95 make the 95% range. With marks, `mark_probability`
+        is the chance that an animal there has this row's, with `mark_se`.
+    centres : pandas.DataFrame
+        For each mark and period, `x` and `y` of the distribution's mean, with `x_se` and `y_se`.
+    warnings : tuple of str
+        What a reader should know before trusting the result.
+
+    Examples
+    --------
+    >>> from densurf import joint
+    >>> survey = densurf.example_survey()
+    >>> detection = densurf.fit_detection(survey, truncation=1.0)
+    >>> density = joint.Effects("density", "depth")
+    >>> aerial = joint.distance_sampling("aerial", survey, density, detection, response="groups")
+    >>> fit = joint.fit([aerial], {"groups": joint.Total(joint.exp(density), survey.grid)})
+    >>> use = joint.space_use(fit, "groups", draws=200)
+    >>> use.save("use.h5")
+    >>> list(joint.SpaceUse.load("use.h5").centres)
+    ['total', 'x', 'y', 'x_se', 'y_se']
     """
 
     cells: pd.DataFrame
@@ -46,10 +65,29 @@ class SpaceUse(Displayed):
     warnings: tuple[str, ...]
 
     def save(self, path: str | Path) -> None:
+        """Write the maps to a file.
+
+        Parameters
+        ----------
+        path : str or path
+            The HDF5 file to write.
+        """
         write_state(path, self.to_state(), kind=_KIND)
 
     @classmethod
     def load(cls, path: str | Path) -> "SpaceUse":
+        """Read saved maps.
+
+        Parameters
+        ----------
+        path : str or path
+            A file that `save` wrote.
+
+        Returns
+        -------
+        SpaceUse
+            As they were saved.
+        """
         return cls.from_state(read_state(path, kind=_KIND))
 
     def to_state(self) -> State:
@@ -74,6 +112,7 @@ class SpaceUse(Displayed):
         return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
 
 
+@takes_r_values
 def space_use(
     fit: JointFit,
     quantity: str,
@@ -89,14 +128,46 @@ def space_use(
 ) -> SpaceUse:
     """Utilisation distributions, exceedance maps and the probability of each mark.
 
-    quantity: the name of one of the fit's: the true intensity, on a grid with `x`, `y` and `area`.
-    mark, by: the grid's column of marks, and its columns of periods. Each has a distribution of its own.
-    combined: sum the marks' intensities, for maps of the whole population.
-    quantile: the share of the area that lies below the threshold of exceedance, in each draw.
-    pooled: take a mark's threshold over all its periods together, and not within each.
-    refits: from `fit.refit` over draws of the effort, whose uncertainty the maps then carry. Each gives one
-        draw: its own surface, moved by a draw of the fit's error.
-    draws: by default 1,000, or one for each of the refits that converged.
+    Parameters
+    ----------
+    fit : JointFit
+        The fit.
+    quantity : str
+        The name of one of the fit's: the true intensity, on a grid with `x`, `y` and `area`.
+    mark : str, optional
+        The grid's column of marks. Each has a distribution of its own.
+    by : str or sequence of str
+        The grid's columns of periods. Each has a distribution of its own.
+    combined : bool
+        Sum the marks' intensities, for maps of the whole population.
+    quantile : float
+        The share of the area that lies below the threshold of exceedance, in each draw.
+    pooled : bool
+        Take a mark's threshold over all its periods together, and not within each.
+    refits : Refits, optional
+        From `fit.refit` over draws of the effort, whose uncertainty the maps then carry. Each gives one draw:
+        its own surface, moved by a draw of the fit's error.
+    draws : int, optional
+        The default is 1,000, or one for each of the refits that converged.
+    seed : int
+        It fixes the random draws.
+
+    Returns
+    -------
+    SpaceUse
+        The maps, and each distribution's centre.
+
+    Examples
+    --------
+    >>> from densurf import joint
+    >>> survey = densurf.example_survey()
+    >>> detection = densurf.fit_detection(survey, truncation=1.0)
+    >>> density = joint.Effects("density", "depth")
+    >>> aerial = joint.distance_sampling("aerial", survey, density, detection, response="groups")
+    >>> fit = joint.fit([aerial], {"groups": joint.Total(joint.exp(density), survey.grid)})
+    >>> use = joint.space_use(fit, "groups", draws=200)
+    >>> round(use.cells["utilisation"] @ use.cells["area"], 6).item()
+    1.0
     """
     given = fit.live().quantities.given
     if not isinstance(quantity, str) or quantity not in given:

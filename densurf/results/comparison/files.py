@@ -17,7 +17,25 @@ FILES = SCORES, SEGMENTS, TOTALS, REPORT = (
 
 
 def save_comparison(comparison: Comparison, folder: str | Path, *, title: str = "") -> None:
-    """Write scores.json, the held-out predictions and report.html, all together or not at all."""
+    """Write scores.json, the held-out predictions and report.html, all together or not at all.
+
+    Parameters
+    ----------
+    comparison : Comparison
+        From `densurf.compare`.
+    folder : str or path
+        Where to write. It is made if need be.
+    title : str
+        The report's heading.
+
+    Examples
+    --------
+    >>> survey = densurf.example_survey()
+    >>> detection = densurf.fit_detection(survey, truncation=1.0)
+    >>> models = {"flat": densurf.Model(), "depth": densurf.Model(formula="depth")}
+    >>> comparison = densurf.compare(survey, models, detection=detection, by="transect", folds=2, draws=200)
+    >>> densurf.save_comparison(comparison, "comparison")
+    """
     require_kind("comparison", comparison, Comparison)
     with output_folder(folder, FILES) as held:
         publish(comparison, held, title, comparison.survey.checksums)

@@ -13,10 +13,24 @@ _SUFFIXES = (".gpkg", ".tif", ".tiff", ".nc")
 
 
 def export_cells(source: Source, path: str | Path, *, crs: Any = None) -> None:
-    """Write each cell's abundance, density and CV, in the format that the name ends in: .gpkg, .tif or .nc.
+    """Write each cell's abundance, density and CV for a GIS.
 
-    In every format the abundances at one time sum to that time's total. `crs` says what x and y are in, for
-    a survey that was read without one. GeoTIFF and NetCDF need the `raster` extra.
+    In every format, the abundances at one time sum to that time's total. Units are the survey's.
+
+    Parameters
+    ----------
+    source : Results, Fit, Bootstrap or Ensemble
+        Results give the ensemble's or only model's values, then `abundance_NAME` and so on for each model.
+    path : str or path
+        It ends in .gpkg for polygons in a GeoPackage, .tif for a GeoTIFF or .nc for NetCDF. The last two need
+        the extra `raster`.
+    crs : optional
+        What x and y are in, for a survey that was read without a crs and has no degrees. Without it the file
+        has none, with a warning.
+
+    Examples
+    --------
+    >>> densurf.export_cells(densurf.example_fit(), "cells.gpkg", crs="+proj=utm +zone=33 +units=km")
     """
     require_kind("path", path, str | PathLike)
     from densurf.results.exports import pixels, writers

@@ -34,7 +34,31 @@ def effort(
     coast: shapely.Geometry | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The grid, the segments, and a circle on each in proportion to what it counted within the truncation."""
+    """A map of the grid and the segments, with a circle on each in proportion to what it counted.
+
+    Parameters
+    ----------
+    survey : Survey
+        Its segments need coordinates.
+    detection : Detection, optional
+        Count only the sightings within this function's truncation.
+    title : str
+        The heading. There is none by default.
+    coast : shapely geometry, optional
+        The land or the water, in the survey's coordinates, as from `survey.read_polygon`. The side without
+        the data is shaded.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure, made without pyplot.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on. Save the picture with `ax.figure.savefig`.
+
+    Examples
+    --------
+    >>> ax = densurf.plots.effort(densurf.example_survey())
+    """
     require_kind("survey", survey, Survey)
     require_kind("detection", detection, Detection | None)
     if not located(survey.segments):
@@ -126,7 +150,31 @@ def mesh(
     coast: shapely.Geometry | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A term's mesh, by default the first that has one, with the segments. A barrier's triangles are dark."""
+    """A term's mesh, with the segments. A barrier's triangles are dark.
+
+    Parameters
+    ----------
+    fit : Fit or Bootstrap
+        The model.
+    term : str, optional
+        A label in `Fit.terms`. The default is the first term that has a mesh.
+    title : str
+        The heading. There is none by default.
+    coast : shapely geometry, optional
+        The land or the water, in the survey's coordinates, as from `survey.read_polygon`. The side without
+        the data is shaded.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure, made without pyplot.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on. Save the picture with `ax.figure.savefig`.
+
+    Examples
+    --------
+    >>> ax = densurf.plots.mesh(densurf.example_fit())
+    """
     fit = atlas.first_fit(fit)
     meshes, survey = meshes_of(fit), fit.survey
     if not meshes:

@@ -20,6 +20,24 @@ def detection(detection: Detection, *, title: str = "", ax: Axes | None = None) 
 
     For lines the curve is the chance of detection, and the bars are scaled to the area under it. For points
     both are the probability density of a distance, since the area searched grows with it.
+
+    Parameters
+    ----------
+    detection : Detection
+        From `densurf.fit_detection`.
+    title : str
+        The heading. There is none by default.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure, made without pyplot.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on. Save the picture with `ax.figure.savefig`.
+
+    Examples
+    --------
+    >>> ax = densurf.plots.detection(densurf.example_fit().detection)
     """
     require_kind("detection", detection, Detection)
     ax = canvas.axes_for(ax)
@@ -39,7 +57,29 @@ def detection_by(
 ) -> Axes:
     """The curve at each level of a covariate, or at three of its quantiles, averaged over the others.
 
-    `survey` is the one that the function was fitted to.
+    Parameters
+    ----------
+    detection : Detection
+        A function with covariates.
+    survey : Survey
+        The one that it was fitted to.
+    covariate : str
+        One of those in its formula.
+    title : str
+        The heading. There is none by default.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure, made without pyplot.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on. Save the picture with `ax.figure.savefig`.
+
+    Examples
+    --------
+    >>> survey = densurf.example_survey()
+    >>> detection = densurf.fit_detection(survey, formula="side", truncation=1.0)
+    >>> ax = densurf.plots.detection_by(detection, survey, "side")
     """
     require_kind("detection", detection, Detection)
     require_kind("survey", survey, Survey)

@@ -33,12 +33,11 @@ def centre_of_gravity(fit: Fit, axis: str = "y", *, title: str = "", ax: Axes | 
 
     Examples
     --------
-    >>> import densurf
     >>> grid = pd.DataFrame({"x": [0, 1, 0, 1], "y": [0, 0, 1, 1], "area": 1.0})
     >>> hauls = grid.merge(pd.DataFrame({"year": [1, 2, 3]}), how="cross").assign(catch=range(12))
     >>> survey = densurf.read_survey(hauls, grid=grid, transect="plot", response="catch", units="km")
     >>> fit = densurf.fit(survey, family="poisson", formula="year + y", time="year")
-    >>> ax = centre_of_gravity(fit, "y")
+    >>> ax = densurf.plots.centre_of_gravity(fit, "y")
     """
     require_kind("fit", fit, Fit)
     if axis not in AXES:
@@ -67,12 +66,11 @@ def area_occupied(fit: Fit, *, title: str = "", ax: Axes | None = None) -> Axes:
 
     Examples
     --------
-    >>> import densurf
     >>> grid = pd.DataFrame({"x": [0, 1, 0, 1], "y": [0, 0, 1, 1], "area": 1.0})
     >>> hauls = grid.merge(pd.DataFrame({"year": [1, 2, 3]}), how="cross").assign(catch=range(12))
     >>> survey = densurf.read_survey(hauls, grid=grid, transect="plot", response="catch", units="km")
     >>> fit = densurf.fit(survey, family="poisson", formula="year + y", time="year")
-    >>> ax = area_occupied(fit)
+    >>> ax = densurf.plots.area_occupied(fit)
     """
     require_kind("fit", fit, Fit)
     factor, unit = atlas.area_reading(fit.survey)
@@ -100,12 +98,11 @@ def peels(retrospective: Retrospective, *, title: str = "", ax: Axes | None = No
 
     Examples
     --------
-    >>> import densurf
     >>> grid = pd.DataFrame({"x": [0, 1, 0, 1], "y": [0, 0, 1, 1], "area": 1.0})
     >>> hauls = grid.merge(pd.DataFrame({"year": [1, 2, 3]}), how="cross").assign(catch=range(12))
     >>> survey = densurf.read_survey(hauls, grid=grid, transect="plot", response="catch", units="km")
     >>> fit = densurf.fit(survey, family="poisson", formula="year + y", time="year")
-    >>> ax = peels(densurf.retrospective(fit))
+    >>> ax = densurf.plots.peels(densurf.retrospective(fit))
     """
     require_kind("retrospective", retrospective, Retrospective)
     ax, ((_, whole), *others) = canvas.axes_for(ax), retrospective.table.groupby("peel")
@@ -143,13 +140,12 @@ def anisotropy(fit: Fit, *, title: str = "", ax: Axes | None = None) -> Axes:
 
     Examples
     --------
-    >>> import densurf
     >>> x, y = np.divmod(np.arange(400), 20)
     >>> catch = np.random.default_rng(1).poisson(np.exp(2 + np.sin(x / 3) * np.cos(y / 6)))
     >>> hauls = pd.DataFrame({"x": x, "y": y, "area": 1.0, "catch": catch})
     >>> survey = densurf.read_survey(hauls, transect="plot", response="catch", units="km")
     >>> field = densurf.SPDE(max_edge=2, anisotropy=True, range=15)
-    >>> ax = anisotropy(densurf.fit(survey, field, family="poisson"))
+    >>> ax = densurf.plots.anisotropy(densurf.fit(survey, field, family="poisson"))
     """
     require_kind("fit", fit, Fit)
     if not (ellipses := ellipses_of(fit)):

@@ -36,10 +36,37 @@ def cells(
     scale: Scale | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A map of any values, a column's or an array (cells,), on cells centred at the table's `x` and `y`.
+    """A map of any values on a grid's cells.
 
-    `unit` is that of the coordinates, and `crs` adds longitudes and latitudes. `coast` is the land or the
-    water: the side without the data is shaded. Maps that are given one `scale` can be compared.
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        The cells, centred at its `x` and `y`.
+    values : str or array
+        A column of the table, or a number for each row.
+    label : str, optional
+        That of the colour bar. The default is the column's name.
+    title : str
+        The heading. There is none by default.
+    unit : str
+        That of the coordinates.
+    crs : str, optional
+        Their plane, to show longitudes and latitudes at the edges.
+    coast : shapely geometry, optional
+        The land or the water. The side without the data is shaded.
+    scale : Scale, optional
+        The colours. Maps that are given one scale can be compared. The default suits these values.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure, made without pyplot.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on. Save the picture with `ax.figure.savefig`.
+
+    Examples
+    --------
+    >>> ax = densurf.plots.cells(densurf.example_survey().grid, "depth", label="Depth (m)", unit="km")
     """
     numbers, label = _values(table, values, label)
     backdrop = Backdrop.around(points_of(table), unit, coast, crs)
@@ -60,7 +87,38 @@ def points(
     scale: Scale | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """As `cells`, with a dot for each row."""
+    """A map of any values, with a dot for each row.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        The places, at its `x` and `y`.
+    values : str or array
+        A column of the table, or a number for each row.
+    label : str, optional
+        That of the colour bar. The default is the column's name.
+    title : str
+        The heading. There is none by default.
+    unit : str
+        That of the coordinates.
+    crs : str, optional
+        Their plane, to show longitudes and latitudes at the edges.
+    coast : shapely geometry, optional
+        The land or the water. The side without the data is shaded.
+    scale : Scale, optional
+        The colours. Maps that are given one scale can be compared. The default suits these values.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure, made without pyplot.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on. Save the picture with `ax.figure.savefig`.
+
+    Examples
+    --------
+    >>> ax = densurf.plots.points(densurf.example_survey().segments, "depth", unit="km")
+    """
     numbers, label = _values(table, values, label)
     backdrop = Backdrop.around(points_of(table), unit, coast, crs)
     return draw_points(points_of(table), numbers, backdrop, scale=scale, label=label, title=title, ax=ax)

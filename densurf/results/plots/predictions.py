@@ -11,7 +11,32 @@ from densurf.results.plots import canvas
 
 
 def pit(comparison: Comparison, model: str, level: str = "segments", *, ax: Axes | None = None) -> Axes:
-    """A model's PIT histogram. Predictions that are too narrow give a U, and too wide a hump."""
+    """A model's PIT histogram. Predictions that are too narrow give a U, and too wide a hump.
+
+    Parameters
+    ----------
+    comparison : Comparison
+        From `densurf.compare`.
+    model : str
+        The name of one of its models.
+    level : {"segments", "totals"}
+        Which held-out predictions to show.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure, made without pyplot.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on. Save the picture with `ax.figure.savefig`.
+
+    Examples
+    --------
+    >>> survey = densurf.example_survey()
+    >>> detection = densurf.fit_detection(survey, truncation=1.0)
+    >>> models = {"flat": densurf.Model(), "depth": densurf.Model(formula="depth")}
+    >>> comparison = densurf.compare(survey, models, detection=detection, by="transect", folds=2, draws=200)
+    >>> ax = densurf.plots.pit(comparison, "depth")
+    """
     require_kind("comparison", comparison, Comparison)
     _require("model with scores", model, comparison.models)
     _require("level", level, list(LEVELS))
@@ -27,7 +52,30 @@ def pit(comparison: Comparison, model: str, level: str = "segments", *, ax: Axes
 
 
 def held_out(comparison: Comparison, model: str, *, ax: Axes | None = None) -> Axes:
-    """Each held-out total, from the least, with the model's 50% and 90% intervals for it."""
+    """Each held-out total, from the least, with the model's 50% and 90% intervals for it.
+
+    Parameters
+    ----------
+    comparison : Comparison
+        From `densurf.compare`.
+    model : str
+        The name of one of its models.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure, made without pyplot.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on. Save the picture with `ax.figure.savefig`.
+
+    Examples
+    --------
+    >>> survey = densurf.example_survey()
+    >>> detection = densurf.fit_detection(survey, truncation=1.0)
+    >>> models = {"flat": densurf.Model(), "depth": densurf.Model(formula="depth")}
+    >>> comparison = densurf.compare(survey, models, detection=detection, by="transect", folds=2, draws=200)
+    >>> ax = densurf.plots.held_out(comparison, "depth")
+    """
     require_kind("comparison", comparison, Comparison)
     _require("model with scores", model, comparison.models)
     rows = comparison.totals[comparison.totals["model"] == model].sort_values("observed", kind="stable")

@@ -31,7 +31,28 @@ _KINDS = {
 
 
 def quantiles(diagnostics: Diagnostics, *, title: str = "", ax: Axes | None = None) -> Axes:
-    """The PIT residuals' quantiles less a uniform's, in the band that holds 95% of simulations."""
+    """The PIT residuals' quantiles less a uniform's, in the band that holds 95% of simulations.
+
+    Parameters
+    ----------
+    diagnostics : Diagnostics
+        The fit's, from `densurf.diagnose`.
+    title : str
+        The heading. There is none by default.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure, made without pyplot.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on. Save the picture with `ax.figure.savefig`.
+
+    Examples
+    --------
+    >>> fit = densurf.example_fit()
+    >>> diagnostics = densurf.diagnose(fit, simulations=19)
+    >>> ax = densurf.plots.quantiles(diagnostics)
+    """
     require_kind("diagnostics", diagnostics, Diagnostics)
     ax, table = canvas.axes_for(ax, _SIZE), diagnostics.envelope
     uniform = table["expected"]
@@ -47,9 +68,31 @@ def quantiles(diagnostics: Diagnostics, *, title: str = "", ax: Axes | None = No
 def residuals(
     diagnostics: Diagnostics, against: str = "fitted", *, title: str = "", ax: Axes | None = None
 ) -> Axes:
-    """Quantile residuals against "fitted", "along" (the transects) or a covariate, with their quartiles.
+    """The quantile residuals, with their quartiles.
 
     Under the model they are standard normal, so the quartiles lie on the dashed lines.
+
+    Parameters
+    ----------
+    diagnostics : Diagnostics
+        The fit's, from `densurf.diagnose`.
+    against : str
+        What is on the horizontal axis: "fitted", "along" (the transects) or a covariate.
+    title : str
+        The heading. There is none by default.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure, made without pyplot.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on. Save the picture with `ax.figure.savefig`.
+
+    Examples
+    --------
+    >>> fit = densurf.example_fit()
+    >>> diagnostics = densurf.diagnose(fit, simulations=19)
+    >>> ax = densurf.plots.residuals(diagnostics, "along")
     """
     require_kind("diagnostics", diagnostics, Diagnostics)
     table = diagnostics.residuals
@@ -85,7 +128,30 @@ def residuals(
 
 
 def levels(diagnostics: Diagnostics, covariate: str, *, title: str = "", ax: Axes | None = None) -> Axes:
-    """The observed total at each level of a covariate, or of "fitted", against the model's 95% range."""
+    """The observed total at each level of a covariate, against the model's 95% range.
+
+    Parameters
+    ----------
+    diagnostics : Diagnostics
+        The fit's, from `densurf.diagnose`.
+    covariate : str
+        One of the model's or the detection function's, or "fitted". Numbers are cut into fifths.
+    title : str
+        The heading. There is none by default.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure, made without pyplot.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on. Save the picture with `ax.figure.savefig`.
+
+    Examples
+    --------
+    >>> fit = densurf.example_fit()
+    >>> diagnostics = densurf.diagnose(fit, simulations=19)
+    >>> ax = densurf.plots.levels(diagnostics, "fitted")
+    """
     require_kind("diagnostics", diagnostics, Diagnostics)
     table = diagnostics.levels[diagnostics.levels["covariate"] == covariate]
     if len(table) == 0:
@@ -114,7 +180,33 @@ def residual_map(
     coast: shapely.Geometry | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each segment's quantile residual, where it lies."""
+    """Each segment's quantile residual, where it lies.
+
+    Parameters
+    ----------
+    fit : Fit or Bootstrap
+        The model. Its segments need coordinates.
+    diagnostics : Diagnostics
+        The fit's, from `densurf.diagnose`.
+    title : str
+        The heading. There is none by default.
+    coast : shapely geometry, optional
+        The land or the water, in the survey's coordinates, as from `survey.read_polygon`. The side without
+        the data is shaded.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure, made without pyplot.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on. Save the picture with `ax.figure.savefig`.
+
+    Examples
+    --------
+    >>> fit = densurf.example_fit()
+    >>> diagnostics = densurf.diagnose(fit, simulations=19)
+    >>> ax = densurf.plots.residual_map(fit, diagnostics)
+    """
     require_kind("diagnostics", diagnostics, Diagnostics)
     survey, values = atlas.first_fit(fit).survey, diagnostics.residuals["quantile"].to_numpy()
     if not located(survey.segments) or len(values) != len(survey.segments):
@@ -141,7 +233,35 @@ def extrapolation(
     coast: shapely.Geometry | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The unsampled cells, those with covariates unlike any segment's, and those above any sampled cell."""
+    """A map of unsampled cells, those with covariates unlike any segment's, and those above any sampled cell.
+
+    Parameters
+    ----------
+    fit : Fit or Bootstrap
+        The model.
+    diagnostics : Diagnostics
+        The fit's, from `densurf.diagnose`.
+    time : optional
+        Which time to show, where the grid has several. The default is the last.
+    title : str
+        The heading. There is none by default.
+    coast : shapely geometry, optional
+        The land or the water, in the survey's coordinates, as from `survey.read_polygon`. The side without
+        the data is shaded.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure, made without pyplot.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on. Save the picture with `ax.figure.savefig`.
+
+    Examples
+    --------
+    >>> fit = densurf.example_fit()
+    >>> diagnostics = densurf.diagnose(fit, simulations=19)
+    >>> ax = densurf.plots.extrapolation(fit, diagnostics)
+    """
     require_kind("diagnostics", diagnostics, Diagnostics)
     fit, table = atlas.first_fit(fit), diagnostics.extrapolation
     rows, when = atlas.rows_at(fit.problem.grid, time)

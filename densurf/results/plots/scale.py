@@ -28,9 +28,24 @@ _HOPELESS_CV = 10.0
 
 @dataclass(frozen=True)
 class Scale:
-    """Colours from `low` to `high` for an "amount", a "spread" such as a CV, or a "difference" about zero.
+    """The colours of a map. Give several maps one, so that they can be compared.
 
-    `spacing` is "linear", "root" or "log". A colour bar is pointed at an end that its map's values pass.
+    `Scale.over(maps, kind)` makes one that suits several arrays of values. A colour bar is pointed at an end
+    that its map's values pass.
+
+    Parameters
+    ----------
+    kind : {"amount", "spread", "difference"}
+        What is shown: a density or a count, a CV, or a difference about zero.
+    low, high : float
+        The values at the ends of the colours.
+    spacing : {"linear", "root", "log"}
+        How the colours are spread between them.
+
+    Examples
+    --------
+    >>> scale = densurf.plots.Scale("amount", 0, 3, spacing="root")
+    >>> ax = densurf.plots.density(densurf.example_fit(), scale=scale)
     """
 
     kind: Kind

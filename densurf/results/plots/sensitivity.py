@@ -16,13 +16,16 @@ def sensitivity(analysis: SensitivityAnalysis, *, title: str = "", ax: Axes | No
     Parameters
     ----------
     analysis : SensitivityAnalysis
+        From `densurf.sensitivity`.
     title : str
-    ax : Axes, optional
-        Where to draw. The default is a new figure.
+        The heading. There is none by default.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure, made without pyplot.
 
     Returns
     -------
-    Axes
+    matplotlib.axes.Axes
+        The axes drawn on. Save the picture with `ax.figure.savefig`.
 
     Examples
     --------

@@ -33,7 +33,30 @@ def smooth(
     """The effect of a covariate with its 95% band, or of two in colour, less its mean over the segments.
 
     It sums every term and formula column that reads them, with the other covariates at a typical segment's.
-    A covariate and a factor give a curve for each level, and `("x", "y")` gives a map.
+
+    Parameters
+    ----------
+    fit : Fit or Bootstrap
+        The model.
+    on : str or pair of str
+        One covariate or two. A covariate and a factor give a curve for each level, and `("x", "y")` gives a
+        map.
+    title : str
+        The heading. There is none by default.
+    coast : shapely geometry, optional
+        The land or the water, in the survey's coordinates, as from `survey.read_polygon`. The side without
+        the data is shaded.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure, made without pyplot.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on. Save the picture with `ax.figure.savefig`.
+
+    Examples
+    --------
+    >>> ax = densurf.plots.smooth(densurf.example_fit(), ("x", "y"))
     """
     fit, names = atlas.first_fit(fit), [on] if isinstance(on, str) else list(on)
     variables, segments = fit.problem.predictor.variables, fit.survey.segments

@@ -22,9 +22,35 @@ def density(
     scale: Scale | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The corrected density of a fit, a bootstrap or an ensemble, at one `time`: by default the last.
+    """A map of the bias-corrected density.
 
     Densities per m² over more than 10 km² are shown per km², which is then the unit of `scale` too.
+
+    Parameters
+    ----------
+    surface : Fit, Bootstrap or Ensemble
+        The model to map. Its grid needs coordinates.
+    time : optional
+        Which time to show, where the grid has several. The default is the last.
+    title : str
+        The heading. There is none by default.
+    coast : shapely geometry, optional
+        The land or the water, in the survey's coordinates, as from `survey.read_polygon`. The side without
+        the data is shaded.
+    scale : Scale, optional
+        The colours. Maps that are given one scale can be compared. The default suits these values.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure, made without pyplot.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on. Save the picture with `ax.figure.savefig`.
+
+    Examples
+    --------
+    >>> ax = densurf.plots.density(densurf.example_fit(), title="A Matérn field")
+    >>> ax.figure.savefig("density.png")
     """
     fit = atlas.first_fit(surface)
     label = f"{atlas.counted_name(fit).capitalize()} per {atlas.area_reading(fit.survey)[1]}"
@@ -42,7 +68,33 @@ def cv(
     scale: Scale | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each cell's CV from all sources."""
+    """A map of each cell's CV from all sources.
+
+    Parameters
+    ----------
+    surface : Fit, Bootstrap or Ensemble
+        The model to map. Its grid needs coordinates.
+    time : optional
+        Which time to show, where the grid has several. The default is the last.
+    title : str
+        The heading. There is none by default.
+    coast : shapely geometry, optional
+        The land or the water, in the survey's coordinates, as from `survey.read_polygon`. The side without
+        the data is shaded.
+    scale : Scale, optional
+        The colours. Maps that are given one scale can be compared. The default suits these values.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure, made without pyplot.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on. Save the picture with `ax.figure.savefig`.
+
+    Examples
+    --------
+    >>> ax = densurf.plots.cv(densurf.example_fit())
+    """
     atlas.first_fit(surface)
     values = surface.cells["cv"].to_numpy()
     scale = scale or Scale.over([values], "spread")
@@ -82,7 +134,35 @@ def difference(
     coast: shapely.Geometry | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """One member's abundance less another's, over the largest such difference in any cell."""
+    """A map of one member's abundance less another's, over the largest such difference in any cell.
+
+    Parameters
+    ----------
+    ensemble : Ensemble
+        From `densurf.ensemble`.
+    first, second : str
+        The names of two of its members.
+    time : optional
+        Which time to show, where the grid has several. The default is the last.
+    coast : shapely geometry, optional
+        The land or the water, in the survey's coordinates, as from `survey.read_polygon`. The side without
+        the data is shaded.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure, made without pyplot.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on. Save the picture with `ax.figure.savefig`.
+
+    Examples
+    --------
+    >>> survey = densurf.example_survey()
+    >>> detection = densurf.fit_detection(survey, truncation=1.0)
+    >>> flat = densurf.fit(survey, detection=detection)
+    >>> fits = {"field": densurf.example_fit(), "flat": flat}
+    >>> ax = densurf.plots.difference(densurf.ensemble(fits), "field", "flat")
+    """
     require_kind("ensemble", ensemble, Ensemble)
     if first == second or not {first, second} <= set(ensemble.members):
         raise InputError(f"Name two different members of the ensemble, from: {', '.join(ensemble.members)}.")

@@ -59,7 +59,27 @@ def components_of(total: Total) -> dict[str, float]:
 
 
 def estimates(totals: Mapping[str, Total], *, reference: str | None = None, ax: Axes | None = None) -> Axes:
-    """Named totals with their 95% intervals, and a dashed line through the one called `reference`."""
+    """Named totals with their 95% intervals.
+
+    Parameters
+    ----------
+    totals : dict
+        By name, fits, bootstraps, ensembles, `Estimate` objects or design-based estimates.
+    reference : str, optional
+        The name of one to draw a dashed line through.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure, made without pyplot.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on. Save the picture with `ax.figure.savefig`.
+
+    Examples
+    --------
+    >>> fit = densurf.example_fit()
+    >>> ax = densurf.plots.estimates({"west": fit.abundance("west"), "east": fit.abundance("east")})
+    """
     require_kind("totals", totals, Mapping)
     values = {name: estimate_of(total).abundance for name, total in totals.items()}
     if not values or (reference is not None and reference not in values):
@@ -73,7 +93,24 @@ def estimates(totals: Mapping[str, Total], *, reference: str | None = None, ax: 
 
 
 def variance(totals: Mapping[str, Total], *, ax: Axes | None = None) -> Axes:
-    """Each source's share of the variance of each named total. One whose CV is unknown has no bar."""
+    """Each source's share of the variance of each named total. One whose CV is unknown has no bar.
+
+    Parameters
+    ----------
+    totals : dict
+        By name, fits, bootstraps, ensembles, `Estimate` objects or design-based estimates.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure, made without pyplot.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on. Save the picture with `ax.figure.savefig`.
+
+    Examples
+    --------
+    >>> ax = densurf.plots.variance({"field": densurf.example_fit()})
+    """
     require_kind("totals", totals, Mapping)
     ax, colours = canvas.axes_for(ax, (canvas.MIDDLING, 0.85 + 0.24 * len(totals))), {}
     palette = dict(zip(SOURCES, (*canvas.COLOURS[:6], canvas.GREY), strict=True))
@@ -122,12 +159,11 @@ def trend(
 
     Examples
     --------
-    >>> import densurf, pandas as pd
     >>> hauls = pd.DataFrame({"year": [2020, 2021] * 20, "catch": [4, 3, 6, 2] * 10, "area": 1.0})
     >>> grid = pd.DataFrame({"area": [100.0]})
     >>> survey = densurf.read_survey(hauls, grid=grid, transect="plot", response="catch", units="km")
     >>> fit = densurf.fit(survey, family="poisson", formula="factor(year)", time="year")
-    >>> ax = trend(fit, design_based=densurf.design_based(survey, time="year"))
+    >>> ax = densurf.plots.trend(fit, design_based=densurf.design_based(survey, time="year"))
     """
     grid = atlas.first_fit(surface).problem.grid
     if not grid.times:
@@ -148,7 +184,26 @@ def trend(
 
 
 def replicates(bootstrap: Bootstrap, *, title: str = "", ax: Axes | None = None) -> Axes:
-    """A histogram of the converged replicates' totals, with the estimate. Wild ones are only counted."""
+    """A histogram of the converged replicates' totals, with the estimate. Wild ones are only counted.
+
+    Parameters
+    ----------
+    bootstrap : Bootstrap
+        From `densurf.bootstrap`.
+    title : str
+        The heading. There is none by default.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure, made without pyplot.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on. Save the picture with `ax.figure.savefig`.
+
+    Examples
+    --------
+    >>> ax = densurf.plots.replicates(densurf.bootstrap(densurf.example_fit(), 50))
+    """
     require_kind("bootstrap", bootstrap, Bootstrap)
     ax, table = canvas.axes_for(ax, (canvas.PANEL[0], 2.2)), bootstrap.replicates[bootstrap.converged]
     if len(table) == 0:

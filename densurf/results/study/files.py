@@ -15,6 +15,21 @@ def save_simulation(simulation: Simulation, folder: str | Path) -> None:
     """Write study.json, measures.csv, replicates.csv and report.html, all together or not at all.
 
     A truth over time adds times.csv and replicates_by_time.csv.
+
+    Parameters
+    ----------
+    simulation : Simulation
+        From `simulate`.
+    folder : str or path
+        Where to write. It is made if need be.
+
+    Examples
+    --------
+    >>> from densurf import simulation as sim
+    >>> region = sim.Region([[0, 0], [40, 0], [40, 40], [0, 40]], units="km")
+    >>> lines = sim.Lines(spacing=5, observer=sim.Observer(truncation=1.0, scale=0.5))
+    >>> study = sim.Study({"even": sim.Truth(1.0)}, {"lines": lines}, region=region, replicates=100)
+    >>> sim.save_simulation(sim.simulate(study), "study")
     """
     with output_folder(folder, FILES) as held:
         publish(simulation, held, {})

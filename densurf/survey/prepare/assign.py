@@ -30,11 +30,31 @@ def perpendicular_distance(
     declination: ArrayLike | None = None,
     units: str | None = None,
 ) -> np.ndarray:
-    """Distance from the trackline, in the unit of `radial` or `altitude`. Angles are in degrees.
+    """Distances from the trackline, from ranges or declinations and bearings.
 
-    radial, angle: the range to the sighting and its bearing from the heading, to either side.
-    altitude, declination, units: in place of `radial`, the observer's height and the angle below the
-        horizontal. The range is along a spherical Earth, by the sine rule, so the height's unit is needed.
+    Parameters
+    ----------
+    radial : array, optional
+        The range to each sighting.
+    angle : array
+        Its bearing from the heading, in degrees to either side. The default is abeam.
+    altitude, declination : array, optional
+        In place of `radial`, the observer's height and the angle below the horizontal, in degrees. The range
+        is then along a spherical Earth.
+    units : str, optional
+        The unit of `altitude`, which the Earth's curvature needs.
+
+    Returns
+    -------
+    numpy.ndarray
+        The distances, in the unit of `radial` or `altitude`.
+
+    Examples
+    --------
+    >>> densurf.perpendicular_distance(radial=[500, 800], angle=[30, -90]).round().tolist()
+    [250.0, 800.0]
+    >>> densurf.perpendicular_distance(altitude=300, declination=[45], units="m").round().tolist()
+    [300.0]
     """
     if (radial is None) == (altitude is None) or (altitude is None) != (declination is None):
         raise InputError("Give either radial, or altitude and declination, with an angle unless it is abeam.")
@@ -72,12 +92,41 @@ def assign_sightings(
 ) -> pd.DataFrame:
     """Give each sighting its segment's labels and, if it has none, a `distance` from its position.
 
-    segments: from `cut_segments`, whose units and crs are used; or a table of lines, or with `transect`
-        of points or of plots' polygons.
-    max_distance: in the unit of distance. A sighting further than this from its segment gets none.
-
     A sighting goes to the segment that was being searched at its `time`, if both tables have times, and
-    otherwise to the nearest; in either case on its own `Transect.Label`, if it has one.
+    otherwise to the nearest. In either case it stays on its own `Transect.Label`, if it has one.
+
+    Parameters
+    ----------
+    sightings : table or path
+        One row a sighting, with a position, a time or both.
+    segments : table or path
+        From `cut_segments`, whose units and crs are used. Or a table of lines, of points or of plots'
+        polygons.
+    transect : {"line", "point", "plot"}
+        What the segments are.
+    max_distance : float, optional
+        In the unit of distance. A sighting further than this from its segment gets none.
+    units : str or dict, optional
+        As for `densurf.read_survey`. They are needed unless the prepared table brings its own.
+    crs : optional
+        The plane to work in, as anything that pyproj takes. Without it, degrees are projected to an
+        equal-area plane centred on the data.
+    columns : dict, optional
+        From densurf's names to the table's, such as `{"Transect.Label": "leg"}`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The sightings, with `Sample.Label` and `distance`, ready for `read_survey`.
+
+    Examples
+    --------
+    >>> ends = {"x": [0, 10], "y": [0, 0], "x_end": [0, 10], "y_end": [20, 20]}
+    >>> lines = pd.DataFrame({"Transect.Label": ["A", "B"], **ends})
+    >>> segments = densurf.cut_segments(lines, length=5, units="km")
+    >>> seen = pd.DataFrame({"x": [0.3, 9.2], "y": [2, 17], "size": [1, 4]})
+    >>> densurf.assign_sightings(seen, segments)["distance"].round(2).tolist()
+    [0.3, 0.8]
     """
     table = read_table(
         sightings, role="sightings", names=(*POSITIONS, *SIGHTING_COLUMNS, "time"), columns=columns

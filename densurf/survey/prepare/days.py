@@ -22,10 +22,30 @@ def first_sightings(
     timezone: str | None = None,
     columns: Mapping[str, str] | None = None,
 ) -> pd.DataFrame:
-    """The earliest sighting of each day, by `time`, for each value of the column `mark`.
+    """The earliest sighting of each day.
 
-    A day is a value of the column `day` if there is one, and otherwise a date in `timezone`, such as
-    "America/Vancouver". The rows keep their order and their numbers.
+    Parameters
+    ----------
+    sightings : table or path
+        One row a sighting, with its `time`. A day is a value of the column `day`, if there is one.
+    mark : str, optional
+        A column, such as the pod, for each value of which the first is kept.
+    timezone : str, optional
+        Where the days' dates are reckoned, such as "America/Vancouver".
+    columns : dict, optional
+        From densurf's names to the table's, such as `{"Transect.Label": "leg"}`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Those rows, in their order and with their numbers.
+
+    Examples
+    --------
+    >>> times = ["2024-07-01 09:00", "2024-07-01 15:00", "2024-07-02 11:00"]
+    >>> seen = pd.DataFrame({"time": times, "size": [3, 5, 2]})
+    >>> densurf.joint.first_sightings(seen, timezone="UTC")["size"].tolist()
+    [3.0, 2.0]
     """
     seen = Sighted.read(sightings, mark, timezone, columns)
     table = seen.table

@@ -42,20 +42,49 @@ def search_effort(
 ) -> pd.DataFrame:
     """The hours for which the average point of each cell was in view, summed over the observers.
 
-    cells: from `mesh_cells` or `make_grid`, or any table with `x` and `y` in known `units`.
-    tracks: GPS fixes, with `Transect.Label` for each trip, `time`, and optionally `on_effort`.
-    stations: fixed observers, with a position, `time_start` and `time_end`, and for a view that is not all
-        round, its `bearing` from the plane's north and its whole `angle`, in degrees.
-    radius: how far observers see, in the unit of the coordinates, for a table with no column `radius`.
-        A column `efficiency` multiplies a row's hours.
-    falloff: "linear" weights the view by a chance of detection that falls from 1 to 0 at the radius.
-    by: columns of the observers, such as the month, for each value of which the effort is kept apart.
-    until: sightings. Each day's search ends at the first of them, separately for each value of their column
-        `mark`. Days are as in `first_sightings`.
-    max_interval: fixes more hours apart than this are not joined.
+    Parameters
+    ----------
+    cells : table or path
+        From `mesh_cells` or `make_grid`, or any table with `x` and `y` in known `units`.
+    tracks : table or path, optional
+        GPS fixes, with `Transect.Label` for each trip, `time`, and optionally `on_effort`.
+    stations : table or path, optional
+        Fixed observers, with a position, `time_start` and `time_end`. A view that is not all round has its
+        `bearing` from the plane's north and its whole `angle`, in degrees. In either table, a column
+        `efficiency` multiplies a row's hours.
+    radius : float, optional
+        How far observers see, in the unit of the coordinates, for a table with no column `radius`.
+    falloff : {"none", "linear"}
+        "linear" weights the view by a chance of detection that falls from 1 to 0 at the radius.
+    by : str or sequence of str
+        Columns of the observers, such as the month, for each value of which the effort is kept apart.
+    until : table or path, optional
+        Sightings. Each day's search ends at the first of them.
+    mark : str, optional
+        A column of `until`. The search then ends separately for each of its values.
+    timezone : str, optional
+        Where the days' dates are reckoned, as in `first_sightings`.
+    max_interval : float, optional
+        Fixes more hours apart than this are not joined.
+    units : str or dict, optional
+        As for `densurf.read_survey`. They are needed unless the prepared table brings its own.
+    columns : dict, optional
+        From densurf's names to the table's, such as `{"Transect.Label": "leg"}`.
 
-    Returns the cells with `effort`, once for each mark and value of `by`. Where times are plain numbers,
-    effort and `max_interval` are in their unit.
+    Returns
+    -------
+    pandas.DataFrame
+        The cells with `effort`, once for each mark and value of `by`. Where times are plain numbers, effort
+        and `max_interval` are in their unit.
+
+    Examples
+    --------
+    >>> import shapely
+    >>> cells = densurf.make_grid(shapely.box(0, 0, 20, 20), spacing=1, units="km")
+    >>> lookout = pd.DataFrame({"x": [10], "y": [10], "time_start": [0], "time_end": [8]})
+    >>> searched = densurf.joint.search_effort(cells, stations=lookout, radius=5)
+    >>> round(searched["effort"].max())
+    8
     """
     if falloff not in SLOPES:
         raise InputError(f"falloff: {falloff!r} is not an option. {suggest(str(falloff), SLOPES)}")

@@ -40,13 +40,41 @@ def make_grid(
     units: str | Mapping[str, str] | None = None,
     crs: Any = None,
 ) -> pd.DataFrame:
-    """Cover a region, less any `land`, with cells `spacing` apart in the unit of the coordinates.
+    """Cover a region, less any land, with cells to predict on.
 
-    by: a column of the region's file, such as its strata. Cells are split between its values, and keep them.
-    like: the segments from `cut_segments`, or a survey, whose plane and units the grid takes.
+    Parameters
+    ----------
+    region : polygon
+        A file of shapes, a shapely geometry, or a table of vertices in which a ring inside another is a hole.
+    spacing : float
+        The distance between cells' centres, in the unit of the coordinates.
+    shape : {"hexagon", "square"}
+        That of a whole cell.
+    land : polygon, optional
+        What to cut out of the region.
+    by : str, optional
+        A column of the region's file, such as its strata. Cells are split between its values, and keep them.
+    like : pandas.DataFrame or Survey, optional
+        The segments from `cut_segments`, or a survey, whose plane and units the grid takes.
+    units : str or dict, optional
+        As for `read_survey`. They are needed without `like`.
+    crs : optional
+        The plane to work in, as anything that pyproj takes. Without it, degrees are projected to an
+        equal-area plane centred on the data.
 
-    Returns `x`, `y` and `area`, and degrees where the crs is known. A clipped cell has the area of its water
-    on the ground, and its centre in that water. One that land cuts in two becomes two cells.
+    Returns
+    -------
+    pandas.DataFrame
+        `x`, `y` and `area`, and degrees where the crs is known. A clipped cell has the area of its water on
+        the ground, and its centre in that water. One that land cuts in two becomes two cells.
+
+    Examples
+    --------
+    >>> import shapely
+    >>> sea, island = shapely.box(0, 0, 30, 20), shapely.box(10, 5, 20, 10)
+    >>> grid = densurf.make_grid(sea, spacing=3, land=island, units="km")
+    >>> round(grid["area"].sum())
+    550
     """
     if shape not in _SHAPES:
         raise InputError(f"shape: {shape!r} is not an option. {suggest(str(shape), _SHAPES)}")

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from densurf._support.arguments import takes_r_values
 from densurf._support.errors import InputError, announce, source_of, suggest
 from densurf.survey.coordinates import ANGULAR, PLANAR, has
 from densurf.survey.prepare.raster_files import RasterFile, open_raster
@@ -22,6 +23,7 @@ _PERIODS = ("time", "date", "day", "month", "year")
 _FURTHEST_REACH = 50
 
 
+@takes_r_values
 def sample_raster(
     table: pd.DataFrame,
     raster: str | os.PathLike[str],
@@ -32,15 +34,42 @@ def sample_raster(
     select: Mapping[str, Any] | None = None,
     reach: int = 0,
 ) -> pd.DataFrame:
-    """A copy of the table with the raster's value at each row's position, as the column `name`.
+    """Add a covariate from a raster, at each row's position.
 
-    variable: a NetCDF variable, or a GeoTIFF band's number (from 1) or description, if there are several.
-    method: "bilinear" weighs the four cells around that have data; "nearest" suits classes.
-    select: a value on each further dimension, as `{"depth": 0}`; the nearest is taken. If time (or date, day,
-        month or year) is left out, each row takes the layer nearest to its own column of that name.
-    reach: where a row's cell has no data, as along a coast, take the nearest within this many that has.
+    It needs the extra `raster`. Only the parts of the file that are needed are read.
 
-    Rows left with no value get NaN and a warning. Only the parts of the file that are needed are read.
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        Segments or a grid, with their positions.
+    raster : str or path
+        A GeoTIFF or NetCDF file.
+    name : str
+        The new column's.
+    variable : str or int, optional
+        A NetCDF variable, or a GeoTIFF band's number (from 1) or description, if there are several.
+    method : {"bilinear", "nearest"}
+        "bilinear" weighs the four cells around that have data. "nearest" suits classes.
+    select : dict, optional
+        A value on each further dimension, such as `{"depth": 0}`. The nearest is taken. If time (or date,
+        day, month or year) is left out, each row takes the layer nearest to its own column of that name.
+    reach : int
+        Where a row's cell has no data, as along a coast, take the nearest within this many cells that has.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A copy of the table with the column. Rows left with no value get NaN and a warning.
+
+    Examples
+    --------
+    >>> import rasterio
+    >>> corner = rasterio.Affine(1, 0, 10, 0, -1, 58)
+    >>> with rasterio.open("depth.tif", "w", "GTiff", 2, 2, 1, "EPSG:4326", corner, "float64") as file:
+    ...     file.write(np.array([[10.0, 20.0], [30.0, 40.0]]), 1)
+    >>> places = pd.DataFrame({"longitude": [10.5, 11.0], "latitude": [57.5, 57.0]})
+    >>> densurf.sample_raster(places, "depth.tif", "depth")["depth"].round(6).tolist()
+    [10.0, 25.0]
     """
     if not isinstance(table, pd.DataFrame):
         raise InputError("sample_raster takes a data frame, such as the segments or the grid.")

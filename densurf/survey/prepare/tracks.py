@@ -39,19 +39,46 @@ def cut_segments(
     max_gap: float | None = None,
     columns: Mapping[str, str] | None = None,
 ) -> pd.DataFrame:
-    """Cut each stretch of effort, from its start, into segments of `length`, in the unit of effort.
+    """Cut each stretch of effort, from its start, into segments of one length.
 
-    tracks: GPS fixes or waypoints, with `Transect.Label` and optionally `time` and `on_effort`; or lines, as
-        shapes or with `x_end` and `y_end` (`longitude_end` and `latitude_end`).
-        A row's values hold until the next.
-    remainder: "join" adds what is left to the last segment, as Ferguson, Conn and Thorson did; "nearest" does
-        so only if it is under half of `length`; "spread" makes a stretch's segments equal.
-    summaries: by column, "mean" (by length; the default for numbers), "record_mean" (each record equally),
-        "mode" (the value held longest; the default for text), "min", "max" or "first".
-    max_gap: fixes further apart than this, in the unit of effort, are not joined.
+    Parameters
+    ----------
+    tracks : table or path
+        GPS fixes or waypoints, with `Transect.Label`, a position, and optionally `time` and `on_effort`. A
+        row's values hold until the next. Or lines, as shapes or with `x_end` and `y_end` (`longitude_end` and
+        `latitude_end`). Dates have the year first, and a time with no zone is UTC.
+    length : float
+        That of a segment, in the unit of effort.
+    units : str or dict
+        One length for everything ("m", "km", "nmi", "mi", "ft" or "cm"), or one each for "coordinates",
+        "effort", "distance" and "area".
+    crs : optional
+        The plane to work in, as anything that pyproj takes. Without it, degrees are projected to an
+        equal-area plane centred on the data.
+    remainder : {"join", "nearest", "spread"}
+        "join" adds what is left to the last segment, as Ferguson, Conn and Thorson did. "nearest" does so
+        only if it is under half of `length`. "spread" makes a stretch's segments equal.
+    summaries : dict, optional
+        How to sum up each column over a segment: "mean" (by length; the default for numbers), "record_mean"
+        (each record equally), "mode" (the value held longest; the default for text), "min", "max" or "first".
+    max_gap : float, optional
+        Fixes further apart than this, in the unit of effort, are not joined.
+    columns : dict, optional
+        From densurf's names to the table's, such as `{"Transect.Label": "leg"}`.
 
-    Returns one row a segment: labels, the middle's position, `Effort` on the ground, times, covariates, and
-    the line itself as `geometry`. Its `attrs` carry the units and the crs to the later steps.
+    Returns
+    -------
+    pandas.DataFrame
+        One row a segment: labels, the middle's position, `Effort` on the ground, times, covariates, and the
+        line itself as `geometry`. Its `attrs` carry the units and the crs to the later steps.
+
+    Examples
+    --------
+    >>> ends = {"x": [0, 10], "y": [0, 0], "x_end": [0, 10], "y_end": [20, 20]}
+    >>> lines = pd.DataFrame({"Transect.Label": ["A", "B"], **ends})
+    >>> segments = densurf.cut_segments(lines, length=5, units="km")
+    >>> segments["Effort"].round(6).tolist()
+    [5.0, 5.0, 5.0, 5.0, 5.0, 5.0, 5.0, 5.0]
     """
     if remainder not in _REMAINDERS:
         raise InputError(f"remainder: {remainder!r} is not an option. {suggest(str(remainder), _REMAINDERS)}")

@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
+from densurf._support.arguments import takes_r_values
 from densurf._support.errors import suggest
 from densurf.model.fit import Fit
 from densurf.model.fitting import fit_problem
@@ -28,8 +29,34 @@ _DENSITIES = ("density", *_SURFACES, "fit")
 _PLACES = {"outline", "grid", "like"}
 
 
+@takes_r_values
 def read_study(file: str | Path, *, models: Collection[str] | None = None) -> Study:
-    """The study that a TOML file describes. With `models`, only those of its models, and no contest."""
+    """Read a study file.
+
+    Parameters
+    ----------
+    file : str or path
+        A TOML file, whose sections have the keywords of the classes here. Its paths are relative to it.
+    models : collection of str, optional
+        Keep only these of its models, and no contest.
+
+    Returns
+    -------
+    Study
+        It is ready for `simulate`.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> lines = [
+    ...     'region = { outline = [[0, 0], [40, 0], [40, 40], [0, 40]], units = "km" }',
+    ...     "truths.even = { density = 1.0 }",
+    ...     'designs.lines = { kind = "lines", spacing = 5, observer = { truncation = 1, scale = 0.5 } }',
+    ... ]
+    >>> _ = Path("study.toml").write_text(chr(10).join(lines))
+    >>> list(densurf.simulation.read_study("study.toml").designs)
+    ['lines']
+    """
     return StudyFile(Section.read(file)).study(models)
 
 

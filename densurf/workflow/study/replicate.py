@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from densurf._support.arguments import takes_r_values
 from densurf._support.errors import InputError
 from densurf.bases.in_part import InPart
 from densurf.bases.options import polygons_in
@@ -27,6 +28,7 @@ _FILES = ("nodes", "triangles", "knots", "habitat", "boundary")
 _SIGHTING = ["object", "Region.Label", "Sample.Label", "distance", "size"]
 
 
+@takes_r_values
 def write_replicate(
     study: Study,
     folder: str | Path,
@@ -36,9 +38,36 @@ def write_replicate(
     design: str | None = None,
     change: float | None = None,
 ) -> Path:
-    """Write the survey of `Study.survey`, and return the run file that gives the study's estimates of it.
+    """Write one replicate's survey as tables, with a run file that gives the study's estimates of it.
 
     The grid has each cell's `true_abundance`. No file that holds anything else is replaced.
+
+    Parameters
+    ----------
+    study : Study
+        The study.
+    folder : str or path
+        Where to write. It is made if need be.
+    replicate : int
+        Its number, counted from 0.
+    truth, design : str, optional
+        Their names, where the study has several.
+    change : float, optional
+        One of the study's `changes`, for the survey that follows it.
+
+    Returns
+    -------
+    pathlib.Path
+        The run file.
+
+    Examples
+    --------
+    >>> from densurf import simulation as sim
+    >>> region = sim.Region([[0, 0], [40, 0], [40, 40], [0, 40]], units="km")
+    >>> lines = sim.Lines(spacing=5, observer=sim.Observer(truncation=1.0, scale=0.5))
+    >>> study = sim.Study({"even": sim.Truth(1.0)}, {"lines": lines}, region=region, replicates=100)
+    >>> sim.write_replicate(study, "replicate", 3).name
+    'run.toml'
     """
     simulated, scenario = (
         study.survey(replicate, truth=truth, design=design, change=change),
