@@ -1,12 +1,19 @@
 """One random stream a replicate, so that batch size, threads, backend and cluster cannot change a draw."""
 
+from collections.abc import Callable, Sequence
+from itertools import groupby
 from numbers import Integral
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.random.bit_generator import ISeedSequence
 
 from densurf._support.errors import InputError
+
+Generator: TypeAlias = Literal["streams", "blocks"]
+
+BLOCK = 64
+"""The replicates that share a stream under "blocks". To change it would change their draws."""
 
 # The constants of NumPy's SeedSequence, whose results NumPy has promised never to change.
 _POOL = 4
@@ -20,8 +27,14 @@ def stream(seed: int, *replicate: int) -> np.random.Generator:
     return np.random.Generator(np.random.PCG64(np.random.SeedSequence(seed, spawn_key=replicate)))
 
 
-def streams(seed: int, replicates: range) -> list[np.random.Generator]:
-    """The `stream` of each replicate. Their seeds are hashed together, which is several times as quick."""
+def streams(seed: int, replicates: range, block: int = 1) -> list[np.random.Generator]:
+    """The `stream` of each replicate. Their seeds are hashed together, which is several times as quick.
+
+    Each `block` of them has one stream between them, so `replicates` must be whole blocks.
+    """
+    if block > 1:
+        shared = streams(seed, range(replicates.start // block, replicates.stop // block))
+        return [rng for rng in shared for _ in range(block)]
     if len(replicates) == 0 or max(int(seed) // _WORD ** (_POOL - 1), replicates[0], replicates[-1]) >= _WORD:
         return [stream(seed, replicate) for replicate in replicates]
     numbers = np.array(replicates, dtype=np.uint32)[:, None]
@@ -35,6 +48,26 @@ def streams(seed: int, replicates: range) -> list[np.random.Generator]:
     words = _hashed(np.tile(pool, 2), _EMIT, 0, 2 * _POOL).astype(np.uint64)
     states = words[:, ::2] | words[:, 1::2] << np.uint64(32)
     return [np.random.Generator(np.random.PCG64(_Hashed(state))) for state in states]  # type: ignore[arg-type]
+
+
+def drawn(
+    rngs: Sequence[np.random.Generator], draw: Callable[[np.random.Generator, slice], np.ndarray]
+) -> np.ndarray:
+    """A row for each of `rngs`. `draw(rng, rows)` gives at once all the `rows` that share a stream."""
+    parts = []
+    first = 0
+    for rng, sharing in groupby(rngs):
+        stop = first + len(list(sharing))
+        parts.append(draw(rng, slice(first, stop)))
+        first = stop
+    return np.concatenate(parts)
+
+
+def normals(rngs: Sequence[np.random.Generator], count: int) -> np.ndarray:
+    """Standard normal draws (streams, count)."""
+    if len(rngs) == 0:
+        return np.empty((0, count))
+    return drawn(rngs, lambda rng, rows: rng.standard_normal((rows.stop - rows.start, count)))
 
 
 class _Hashed(ISeedSequence):

@@ -96,7 +96,7 @@ def _examined(model: str, backend: str, reference: _Trial) -> dict[str, Any]:
 
 def _trial(model: str, backend: str) -> _Trial:
     with warnings.catch_warnings(action="ignore", category=DensurfWarning):
-        survey, began = _survey(), time.perf_counter()
+        survey, began = wave_survey(400), time.perf_counter()
         fitted = fit(survey, _MODELS[model], backend=backend)
         seconds = time.perf_counter() - began
         # A GPU shows its speed only on a whole batch. The first replicates are the same for any number.
@@ -108,12 +108,12 @@ def _trial(model: str, backend: str) -> _Trial:
     return _Trial(summary["abundance"], others, seconds, len(replicates) / replicates.seconds)
 
 
-def _survey() -> Survey:
-    """Tweedie catches on 400 plots, over a wave in a square of 10 km."""
+def wave_survey(count: int) -> Survey:
+    """Tweedie catches on `count` plots, over a wave in a square of 10 km."""
     rng = np.random.default_rng(1)
-    x, y = 10 * rng.random((2, 400))
+    x, y = 10 * rng.random((2, count))
     catch = Tweedie().sample(rng, 1 + np.sin(x) + np.cos(0.8 * y), np.array([0.3, -0.5]))
-    plots = pd.DataFrame({"Sample.Label": np.arange(400), "x": x, "y": y, "area": 0.01, "catch": catch})
+    plots = pd.DataFrame({"Sample.Label": np.arange(count), "x": x, "y": y, "area": 0.01, "catch": catch})
     east, north = np.meshgrid(*[np.arange(0.25, 10, 0.5)] * 2)
     grid = pd.DataFrame({"x": east.ravel(), "y": north.ravel(), "area": 0.25})
     return read_survey(plots, grid=grid, transect="plot", units="km", response="catch")

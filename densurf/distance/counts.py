@@ -48,7 +48,9 @@ class Counts:
         if self._probability is not None and self.weighted:
             response = (self._sums @ (1 / self._probability(parameters)).T).T
         elif self._probability is not None:
-            offset = offset + np.log(self._probability(parameters))
+            offset = self._probability(parameters)
+            np.log(offset, out=offset)
+            offset += np.log(self._searched)
         return Batch(response, offset, np.ones((1, len(self.survey.segments))))
 
     @cached_property

@@ -19,6 +19,7 @@ from densurf.engine.mode import TOLERANCE
 from densurf.engine.optimiser import Status, minimise
 from densurf.engine.solution import Solution, Start
 from densurf.engine.steps import report_step
+from densurf.engine.warm_start import predicted_changes
 
 _LINEAR_REACH = 2.0
 """The move in any parameter up to which the mode is extrapolated along its Jacobian: one whole step."""
@@ -36,19 +37,31 @@ class Staging:
         self._request_columns = laplace.request_columns
         self.keep = laplace.backend.compile(self._keep)
         self.stage = laplace.backend.compile(self._stage)
+        self.forecast = laplace.backend.compile(self._forecast)
 
     def _keep(self, kept: Array, latest: Array, sources: Array) -> Array:
         """The modes to keep: the rows `sources` of those kept so far, followed by the latest."""
         xp = self._xp
         return xp.take(xp.concat([kept, latest], axis=0), xp.astype(sources, xp.int64), axis=0)
 
-    def _stage(self, kept: Array, latest: Array, sent: Array) -> tuple[Array, Array, Array]:
-        """Unpack a step's one transfer: the modes to keep, the request, and where its searches start."""
+    def _stage(self, kept: Array, latest: Array, jacobian: Array, sent: Array) -> tuple[Array, Array, Array]:
+        """Unpack a step's one transfer: the modes to keep, the request, and where its searches start.
+
+        Each row of the request is followed by the move in theta along which its mode is extrapolated.
+        """
         xp = self._xp
         count = kept.shape[0]
         kept = self._keep(kept, latest, sent[:count])
-        request = xp.reshape(sent[count:], (-1, self._request_columns))
-        return kept, request, xp.take(kept, xp.astype(request[:, 0], xp.int64), axis=0)
+        rows = xp.reshape(sent[count:], (-1, self._request_columns + jacobian.shape[0]))
+        request = rows[:, : self._request_columns]
+        latent = xp.take(kept, xp.astype(request[:, 0], xp.int64), axis=0)
+        return kept, request, latent + rows[:, self._request_columns :] @ jacobian
+
+    def _forecast(self, regression: tuple[Array, ...], data: Any, modes: Array) -> tuple[Array, Array]:
+        """The predicted changes in theta, and the modes with theirs."""
+        changes = predicted_changes(self._xp, regression, data)
+        parameters = changes.shape[1] - modes.shape[1]
+        return changes[:, :parameters], modes + changes[:, parameters:]
 
 
 class BatchFit(Generic[BatchT, ModeT]):
@@ -79,18 +92,24 @@ class BatchFit(Generic[BatchT, ModeT]):
         self.preconditioner = start.preconditioner
         # A dear factor serves many steps as it is, so only light fits gain by stopping short of the mode.
         self.stops_short = light and laplace.holds_short_of_mode
-        self.latent_jacobian = start.latent_jacobian if self.stops_short or information else None
+        self._extrapolate_along(start.latent_jacobian if self.stops_short or information else None)
 
         # Each member's mode is row `sources` of the kept modes followed by the latest, at `mode_theta`.
-        latent = np.broadcast_to(start.latent, (self.size, laplace.model.latent))
-        self.kept_modes = self.backend.send(laplace.pad(latent))
-        self.latest_modes = self.kept_modes
+        self.kept_modes, self.latest_modes = self._first_modes()
         self.sources = np.arange(self.kept_modes.shape[0], dtype=float)
         self.mode_theta = np.array(np.broadcast_to(start.theta, (self.size, start.theta.shape[1])))
+        if start.forecast is not None:
+            regression = tuple(map(self.backend.send, start.forecast.arrays))
+            changes, self.kept_modes = staging.forecast(regression, self.data, self.kept_modes)
+            self.mode_theta += self.backend.fetch(changes)[: self.size]
 
-        self.surface = CellAbundance(*np.full((3, self.size, correction.cell_count), np.nan))
+        self.surface = CellAbundance(*np.full((3, self.size, self._surface_columns), np.nan))
         self.begun = np.zeros(self.size, dtype=bool)
         self.corrected = np.zeros(self.size, dtype=bool)
+
+    @property
+    def _surface_columns(self) -> int:
+        return self.correction.cell_count
 
     def solve(self) -> Solution:
         # 1. Minimise L. Most members are corrected as they finish, with the factors then in hand.
@@ -116,18 +135,36 @@ class BatchFit(Generic[BatchT, ModeT]):
             minimum.status[members[~finite]] = Status.NOT_FINITE
             self._correct(finite)
 
-        # 3. Fetch each member's mode.
-        modes = self.staging.keep(self.kept_modes, self.latest_modes, self.backend.send(self.sources))
-        latent = np.array(self.backend.fetch(modes)[: self.size])
         return Solution(
             minimum.point,
-            latent,
+            self._modes(),
             minimum.value,
             minimum.gradient,
             minimum.status,
             minimum.evaluations,
             self.surface,
         )
+
+    def _first_modes(self) -> tuple[Array, Array]:
+        """Each member's start on the device, and an array that stands in for the latest modes."""
+        send = self.backend.send
+        latent = np.broadcast_to(self.start.latent, (self.size, self.laplace.model.latent))
+        first = send(self.laplace.pad(latent[:1]))
+        if self.backend.fixed_shapes:
+            rows = np.arange(max(self.size, self.laplace.width * self.laplace.depth))
+            return send(latent[np.minimum(rows, self.size - 1)]), first
+        if latent.strides[0] == 0:  # One row serves them all.
+            return self.staging.keep(first, first, send(np.zeros(self.size))), first
+        return send(latent), first
+
+    def _modes(self) -> np.ndarray:
+        modes = self.staging.keep(self.kept_modes, self.latest_modes, self.backend.send(self.sources))
+        return np.array(self.backend.fetch(modes)[: self.size])
+
+    def _extrapolate_along(self, latent_jacobian: np.ndarray | None) -> None:
+        """Without a Jacobian (parameters, latent), each search starts at the member's last mode."""
+        none = np.empty((0, self.laplace.model.latent))
+        self.latent_jacobian = self.backend.send(none if latent_jacobian is None else latent_jacobian)
 
     def _objective(self, members: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Differences for a Hessian multiply the rows, so they may take several evaluations."""
@@ -146,17 +183,17 @@ class BatchFit(Generic[BatchT, ModeT]):
     def _evaluate(
         self, members: np.ndarray, theta: np.ndarray, tolerance: float | np.ndarray = TOLERANCE
     ) -> Evaluation[ModeT]:
-        # 1. Send which modes were accepted, and the request, in one transfer.
-        request = self.laplace.pad(self.laplace.request(members, theta, tolerance))
-        sent = self.backend.send(np.concatenate([self.sources, request.ravel()]))
-        self.kept_modes, request, latent = self.staging.stage(self.kept_modes, self.latest_modes, sent)
-        self.sources = np.arange(len(self.sources), dtype=float)
+        # 1. Each mode is to move to where it should be at the new parameters.
+        moves = (theta - self.mode_theta[members])[:, : self.latent_jacobian.shape[0]]
+        moves *= (np.abs(moves) < _LINEAR_REACH).all(axis=1, keepdims=True)
 
-        # 2. Move each mode to where it should be at the new parameters.
-        if self.latent_jacobian is not None:
-            moves = theta - self.mode_theta[members]
-            small = np.abs(moves).max(axis=1, keepdims=True) < _LINEAR_REACH
-            latent = latent + (moves * small) @ self.latent_jacobian
+        # 2. Send which modes were accepted, the request and those moves, in one transfer.
+        rows = self.laplace.pad(np.hstack([self.laplace.request(members, theta, tolerance), moves]))
+        sent = self.backend.send(np.concatenate([self.sources, rows.ravel()]))
+        self.kept_modes, request, latent = self.staging.stage(
+            self.kept_modes, self.latest_modes, self.latent_jacobian, sent
+        )
+        self.sources = np.arange(len(self.sources), dtype=float)
 
         # 3. Evaluate. Where factorisations are cheap, another fit's factor is worth its steps only at first.
         stale = self.size > 1 and self.light and self.begun[members].all()
@@ -171,7 +208,7 @@ class BatchFit(Generic[BatchT, ModeT]):
         assert self.information is not None
         mode = cast(Mode, self.latest.mode)
         hessian, latent_jacobian = self.information(mode, self.latest_theta[0])
-        self.latent_jacobian = latent_jacobian if np.isfinite(latent_jacobian).all() else None
+        self._extrapolate_along(latent_jacobian if np.isfinite(latent_jacobian).all() else None)
         return hessian[None]
 
     def _accept(self, accepted: np.ndarray, finished: np.ndarray) -> None:
@@ -193,7 +230,9 @@ class BatchFit(Generic[BatchT, ModeT]):
     def _correct(self, rows: np.ndarray) -> None:
         """Keep the surfaces of the `rows` (a mask) of the latest evaluation."""
         members = self.latest_members[rows]
-        surface = self.correction(self.latest.mode, len(rows))
-        for kept, latest in zip(self.surface, surface, strict=True):
-            kept[members] = latest[rows]
+        for kept, latest in zip(self.surface, self._surface(rows), strict=True):
+            kept[members] = latest
         self.corrected[members] = True
+
+    def _surface(self, rows: np.ndarray) -> CellAbundance:
+        return CellAbundance(*(values[rows] for values in self.correction(self.latest.mode, len(rows))))

@@ -62,6 +62,9 @@ class LaplaceObjective(Protocol[BatchT_contra, ModeT_co]):
     width: int
     """Batches are padded to a multiple of this many rows. The solver sets it."""
 
+    depth: int
+    """Where shapes are fixed, `load` pads data to so many times `width`. The solver sets it."""
+
     @property
     def model(self) -> LatentModel: ...
 

@@ -56,6 +56,7 @@ class Correction:
         self.member_bytes = 8 * _ARRAYS_A_CELL * self.cell_count
         made = made or first_predictors(cells)
         self._kept = [self._block(span, made.pop(0)) for span in cells.blocks[: len(made)]]
+        self.predictor_count = len(self._kept[0].designs) if self._kept else 0
         self._spill = Spill()
         self._values = self.backend.compile(self._block_values)
         self._plug_in = self.backend.compile(self._block_plug_in)
@@ -122,12 +123,18 @@ class Correction:
     def _block_values(
         self, block: CellBlock, theta: Array, latent: Array, inverse: Any, shift: Array
     ) -> Array:
+        return self.xp.stack(self.block_cells(block, theta, latent, inverse, shift))
+
+    def block_cells(
+        self, block: CellBlock, theta: Array, latent: Array, inverse: Any, shift: Array
+    ) -> list[Array]:
+        """The three arrays of a `CellAbundance`, on the device."""
         abundance, derivatives = self.abundance(block, theta, latent)
         leverages = self.leverages(block, inverse, latent.shape[0])
         shifts = [design.apply(shift) for design in block.designs]
         relative_bias = combine(derivatives.second, leverages) / 2 - combine(derivatives.first, shifts)
         log_variance = self.cells.link.log_variance(derivatives, leverages)
-        return self.xp.stack([abundance, abundance * (1 + relative_bias), log_variance])
+        return [abundance, abundance * (1 + relative_bias), log_variance]
 
 
 def first_predictors(cells: Cells) -> list[Predictors]:

@@ -30,6 +30,16 @@ from densurf.engine.structure import hessian_structure
 _ARRAYS_A_ROW = 24
 """About how many arrays of an observation or a latent value are alive at once in an evaluation."""
 
+_WAITING_MATRICES = 3
+_WAITING_ARRAYS = 36
+"""What a device also holds for each slot: the mode before, those of slow members, and the pool's data.
+
+They were set from the peaks that tests/engine/backends/test_families.py prints.
+"""
+
+_ARRAYS_A_TERM = 3
+"""Those of a series' terms that XLA may hold: their indices, their weights and their derivatives."""
+
 _LEADING = 2
 """A request's columns before theta: the member, and the tolerance of its mode."""
 
@@ -60,7 +70,7 @@ class Mode(NamedTuple):
 class Laplace:
     """A model on a backend. `others` are further designs whose leverages will be asked for.
 
-    Batches are padded to a multiple of `width` rows.
+    Evaluations are padded to a multiple of `width` rows. With fixed shapes, data are to `depth` of those.
     """
 
     holds_short_of_mode = True
@@ -79,17 +89,30 @@ class Laplace:
         self._step = backend.compile(self._evaluate)
         self._no_preconditioner = backend.compile(self._blank_factor)
         self.width = 1
+        self.depth = 1
+        coefficients, parameters = self.prior.jacobian_positions(len(model.parameters)).T
+        direct = np.arange(model.block_parameters[-1].stop)
+        self._jacobian_entries = len(parameters)
+        self._entry_columns = backend.send(1 + len(direct) + coefficients)
+        self._to_parameters = backend.send(np.eye(len(model.parameters))[np.append(direct, parameters)])
         self._convex = all(block.convex for block in model.blocks)
         flat = model.latent - sum(precision.size for precision in model.precisions)
         self._constant = -flat * math.log(2 * math.pi) / 2
 
     @property
     def member_bytes(self) -> int:
-        return 3 * self.system.member_bytes + 8 * _ARRAYS_A_ROW * (self.model.rows + self.model.latent)
+        values = _ARRAYS_A_ROW * (self.model.rows + self.model.latent)
+        if self.backend.name != "cpu":
+            matrix = min(self.system.member_bytes // 8, self.model.latent**2)
+            values += _WAITING_MATRICES * matrix + _WAITING_ARRAYS * (self.model.rows + self.model.latent)
+        if self.backend.fixed_shapes:  # The CPU sums a series by parts, and CuPy in registers.
+            terms = sum(block.rows * getattr(block.density, "series_terms", 0) for block in self.model.blocks)
+            values += _ARRAYS_A_TERM * terms
+        return 3 * self.system.member_bytes + 8 * values
 
     @property
     def request_columns(self) -> int:
-        return _LEADING + len(self.model.parameters) + self.prior.columns
+        return _LEADING + len(self.model.parameters) + self.prior.columns + self._jacobian_entries
 
     def pad(self, values: np.ndarray, rows: int | None = None) -> np.ndarray:
         """Repeat the last row up to `rows`, or to the number that the backend runs."""
@@ -99,7 +122,7 @@ class Laplace:
     def load(self, batch: Batch) -> Data:
         if self.backend.fixed_shapes:
             # Even what members share is spread out, so that every kind of batch has the one shape.
-            rows = len(self.pad(np.arange(len(batch))))
+            rows = len(batch) + -len(batch) % (self.width * self.depth)
             arrays = (batch.response, batch.offset, batch.weights)
             batch = Batch(*(self.pad(values, rows) for values in arrays))
         return self.observations.load(batch)
@@ -110,7 +133,8 @@ class Laplace:
         """All that an evaluation needs from the host, as one array: (rows, `request_columns`)."""
         with np.errstate(all="ignore"):
             coefficients = self.prior.coefficients(theta)
-        return np.column_stack([members, np.full(len(theta), tolerance), theta, coefficients])
+            jacobian = self.prior.jacobian_entries(theta)
+        return np.column_stack([members, np.full(len(theta), tolerance), theta, coefficients, jacobian])
 
     def evaluate(
         self,
@@ -148,7 +172,8 @@ class Laplace:
             factor = system.factorise(self.hessian(inputs, point.local), 1)
             zero = self.xp.zeros_like(point.value)
             newton = NewtonState(point, factor, self.xp.zeros_like(latent), zero, zero > 0, zero == 0, zero)
-            return self._at_mode(inputs, newton, system)
+            results, mode = self._at_mode(inputs, newton, system)
+            return self._in_theta(results, request), mode
 
         request = self.backend.send(self.request(np.zeros(1), theta))
         return self._on_host(theta, *self.backend.compile(at_mode)(data, request, latent))
@@ -163,14 +188,11 @@ class Laplace:
         return self.backend.fetch(self.backend.compile(left)(mode))
 
     def _on_host(self, theta: np.ndarray, results: Array, mode: Mode) -> Evaluation[Mode]:
-        """Add the priors, and carry the gradient from the coefficients to theta."""
+        """Add the priors."""
         results = self.backend.fetch(results)[: len(theta)]
-        count = self.model.block_parameters[-1].stop
         with np.errstate(all="ignore"):
             value, gradient = prior_loss(self.model.parameters, theta)
-            gradient += self.prior.chain(theta, results[:, 1 + count :])
-            gradient[:, :count] += results[:, 1 : 1 + count]
-        return Evaluation(value + results[:, 0], gradient, mode)
+            return Evaluation(value + results[:, 0], gradient + results[:, 1:], mode)
 
     def loss(self, inputs: Inputs, latent: Array) -> Derivatives:
         return self.observations.loss(inputs.data, inputs.offset + self.design.apply(latent), inputs.theta)
@@ -226,14 +248,23 @@ class Laplace:
     ) -> tuple[Array, Mode]:
         inputs = self._inputs(data, request)
         newton = self._find_mode(self._joint(inputs), latent, preconditioner, request[:, 1])
-        return self._at_mode(inputs, newton, self.system)
+        results, mode = self._at_mode(inputs, newton, self.system)
+        return self._in_theta(results, request), mode
+
+    def _in_theta(self, results: Array, request: Array) -> Array:
+        """L and its gradient in theta (batch, 1 + parameters), by the chain rule from the coefficients."""
+        xp = self.xp
+        jacobian = request[:, self.request_columns - self._jacobian_entries :]
+        direct = results[:, 1 : 1 + self.model.block_parameters[-1].stop]
+        terms = xp.concat([direct, xp.take(results, self._entry_columns, axis=1) * jacobian], axis=1)
+        return xp.concat([results[:, :1], terms @ self._to_parameters], axis=1)
 
     def _inputs(self, data: Data, request: Array) -> Inputs:
         end = _LEADING + len(self.model.parameters)
         data = self.observations.select(data, self.xp.astype(request[:, 0], self.xp.int64))
         theta = request[:, _LEADING:end]
         offset = data.offset + theta[:, : len(self.model.effects)] @ self.fixed.T
-        return Inputs(data, theta, request[:, end:], offset)
+        return Inputs(data, theta, request[:, end : end + self.prior.columns], offset)
 
     def _at_mode(self, inputs: Inputs, newton: NewtonState, system: Factorising) -> tuple[Array, Mode]:
         """L, then its gradient in beta, the families' parameters and the coefficients: (batch, columns)."""

@@ -26,6 +26,9 @@ _NEWTON_STEPS = 200
 _STEPS_APART = 8
 """The Newton steps that slow members take without the rest. Each is a level of recursion."""
 
+_FEW_FOR_A_GPU = 256
+"""A card runs about so many members at once, so to take the slow ones apart would only add launches."""
+
 _MOST_CHORD_STEPS = 20.0
 _EXTRA_PRECONDITIONED_STEPS = 4
 """A preconditioner is already paid for, so it is worth a few more steps than a factor just made."""
@@ -131,7 +134,8 @@ class ModeFinder:
 
         # 3. Step with that factor, and go back to 2, until every member has converged or failed.
         def iterate(state: NewtonState) -> NewtonState:
-            point = self._advance(density, state, tolerance, _STEPS_APART)
+            together = self.backend.name != "cpu" and latent.shape[0] <= _FEW_FOR_A_GPU
+            point = self._advance(density, state, tolerance, 0 if together else _STEPS_APART)
             return test(point, state.decrement, state.iterations, state.going, state.converged)
 
         first = test(point, zeros + xp.inf, zeros, everyone, ~everyone)

@@ -169,12 +169,44 @@ def minimise(
 
 def newton_step(hessian: np.ndarray, gradient: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A descent step in the parameters not held, and the decrement that `TOLERANCE` tests."""
-    values, vectors = np.linalg.eigh(restricted(hessian, held))
-    slope = np.einsum("bij,bi->bj", vectors, np.where(held, 0.0, gradient))
+    if held.any():
+        hessian = restricted(hessian, held)
+        gradient = np.where(held, 0.0, gradient)
+    with np.errstate(all="ignore"):
+        inverse = inverses(hessian)
+        step = -np.einsum("bij,bj->bi", inverse, gradient)
+        decrement = -np.einsum("bi,bi->b", step, gradient)
+        # No direction is flat and no step too long, so the eigenvectors, at ten times the cost, add nothing.
+        plain = (np.einsum("bii->b", inverse) <= 1 / FLAT) & (np.einsum("bi,bi->b", step, step) <= _RADIUS**2)
+    if not plain.all():
+        step[~plain], decrement[~plain] = _limited_step(hessian[~plain], gradient[~plain])
+    return np.where(held, 0.0, step), decrement
+
+
+@np.errstate(all="ignore")
+def inverses(matrices: np.ndarray) -> np.ndarray:
+    """Those of small symmetric matrices (batch, size, size), with NaN where one is not positive definite.
+
+    With the batch on the last axis, each step of Gauss-Jordan elimination is one long vector operation.
+    """
+    work = matrices.transpose(1, 2, 0).copy()
+    for k in range(len(work)):
+        column = work[:, k].copy()
+        work[:, k] = 0.0
+        work[k, k] = 1.0
+        row = work[k] / np.where(column[k] > 0, column[k], np.nan)
+        work -= column[:, None] * row
+        work[k] = row
+    return np.ascontiguousarray(work.transpose(2, 0, 1))
+
+
+def _limited_step(hessian: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    values, vectors = np.linalg.eigh(hessian)
+    slope = np.einsum("bij,bi->bj", vectors, gradient)
     # Limiting each eigendirection on its own stops a flat one from shrinking the step in all the others.
     divisor = np.maximum(np.abs(values), np.abs(slope) / _RADIUS + 1e-300)
     step = -np.einsum("bij,bj->bi", vectors, slope / divisor)
-    return np.where(held, 0.0, step), np.sum(slope**2 / np.maximum(np.abs(values), FLAT), axis=1)
+    return step, np.sum(slope**2 / np.maximum(np.abs(values), FLAT), axis=1)
 
 
 def restricted(hessian: np.ndarray, held: np.ndarray) -> np.ndarray:

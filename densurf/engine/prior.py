@@ -62,6 +62,21 @@ class Prior:
                 np.add.at(gradient.T, np.arange(theta.shape[1])[span], own.T)
         return gradient
 
+    def jacobian_entries(self, theta: np.ndarray) -> np.ndarray:
+        """The derivatives of the coefficients in theta that are not always zero: (batch, entries)."""
+        blocks = [source.jacobian(theta[:, span]) for source, span in self._sources if theta[:, span].size]
+        return np.hstack([theta[:, :0], *(block.reshape(len(theta), -1) for block in blocks)])
+
+    def jacobian_positions(self, parameters: int) -> np.ndarray:
+        """The coefficient and the parameter of each of the `jacobian_entries`: (entries, 2)."""
+        pairs = [
+            (coefficient, parameter)
+            for (_, span), columns in zip(self._sources, self._spans, strict=True)
+            for coefficient in range(self.columns)[columns]
+            for parameter in np.arange(parameters)[span]
+        ]
+        return np.array(pairs, dtype=np.int64).reshape(-1, 2)
+
     def products(self, latent: Array) -> Array:
         """S_k u: (batch, matrices, latent)."""
         shape = (latent.shape[0], self.count, self.size)

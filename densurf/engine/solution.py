@@ -8,6 +8,7 @@ import numpy as np
 from densurf.engine.backend import Factor
 from densurf.engine.contracts import CellAbundance
 from densurf.engine.optimiser import Status
+from densurf.engine.warm_start import WarmStartRegression
 
 _SAME_OPTIMUM = 1e-5
 """Ends whose objectives differ by less are one optimum: a thousand times the search's own tolerance."""
@@ -19,7 +20,8 @@ class Start:
 
     `hessian` is an outer Hessian to begin with, and `preconditioner` the factor from `Solver.preconditioner`.
     `latent_jacobian` (parameters, latent) says how a nearby fit's mode moves with theta. A `near` start may
-    be the optimum already.
+    be the optimum already. A `forecast` moves each member's start by what it predicts from the member's data.
+    `wants_modes` is for a `TotalsSolver`, which otherwise leaves them on the device.
     """
 
     theta: np.ndarray
@@ -28,6 +30,8 @@ class Start:
     preconditioner: Factor | None = None
     latent_jacobian: np.ndarray | None = None
     near: bool = False
+    forecast: WarmStartRegression | None = None
+    wants_modes: bool = False
 
     def __getitem__(self, members: slice) -> "Start":
         def select(values: np.ndarray, shared_dimensions: int) -> np.ndarray:
@@ -43,6 +47,7 @@ class Solution:
     """Each member's end: `theta` and `gradient` (batch, parameters), `latent` (batch, latent), and the rest.
 
     `value` is the Laplace objective. The surface of a member that did not converge is NaN.
+    `cell_sums` are a `TotalsSolver`'s, over all the members.
     """
 
     theta: np.ndarray
@@ -52,6 +57,7 @@ class Solution:
     status: np.ndarray
     evaluations: np.ndarray
     surface: CellAbundance
+    cell_sums: np.ndarray | None = None
 
     @property
     def converged(self) -> np.ndarray:
@@ -63,7 +69,9 @@ class Solution:
         if len(solutions) == 1:
             return solutions[0]
         alike = zip(*(solution._arrays for solution in solutions), strict=True)
-        return cls._from_arrays([np.concatenate(arrays) for arrays in alike])
+        joined = cls._from_arrays([np.concatenate(arrays) for arrays in alike])
+        sums = [solution.cell_sums for solution in solutions if solution.cell_sums is not None]
+        return replace(joined, cell_sums=np.sum(sums, axis=0)) if sums else joined
 
     def copy(self, members: slice | np.ndarray) -> "Solution":
         return self._from_arrays([values[members].copy() for values in self._arrays])

@@ -36,6 +36,16 @@ _POOLED_CAPACITY = 64
 _POOLED_BATCHES = 8
 """So that a round in which only one member in eight is still running fills a batch."""
 
+_DEVICE_DEPTH = 4
+"""On a device, so many batches wait for its slots, and each launch is packed with those still running."""
+
+HOST_BYTES = 2 * 2**30
+"""The most that the members in a device's pool may take of the host's memory."""
+
+_HOST_ARRAYS_A_CELL = 9
+_HOST_ARRAYS_A_ROW = 12
+"""What a member's surface and data take on the host, with their copies on the way."""
+
 Result = TypeVar("Result")
 
 
@@ -60,16 +70,28 @@ class BaseSolver(Generic[BatchT, ModeT]):
         self.model = laplace.model
         self.backend = laplace.backend
         self._staging = Staging(laplace)
-        self._resize(self.backend.capacity(laplace.member_bytes + correction.member_bytes))
+        self._resize(self._first_capacity())
+
+    @property
+    def member_bytes(self) -> int:
+        """The device's memory for each of the members that are evaluated together."""
+        return self.laplace.member_bytes + self.correction.member_bytes
+
+    @property
+    def host_bytes(self) -> int:
+        """The host's memory for each member of a pool."""
+        return self._host_bytes(self.correction.cell_count)
 
     @property
     def light(self) -> bool:
         """Whether a fit is so little arithmetic that the steps around it, and idle lanes, are its cost."""
-        return self.backend.name == "cpu" and self.laplace.system.solves_a_factorisation < CHEAP
+        return not self.backend.fixed_shapes and self.laplace.system.solves_a_factorisation < CHEAP
 
     @property
     def pool(self) -> int:
-        """The fits to search together. Light ones pool batches, so that the slowest still fill one."""
+        """The fits to search together. A pool of several batches leaves the slowest enough to fill one."""
+        if self.backend.name != "cpu":
+            return self.capacity * min(_DEVICE_DEPTH, max(HOST_BYTES // (self.capacity * self.host_bytes), 1))
         pooled = self.light and self.capacity == _POOLED_CAPACITY
         return self.capacity * _POOLED_BATCHES if pooled else self.capacity
 
@@ -148,9 +170,20 @@ class BaseSolver(Generic[BatchT, ModeT]):
             information=self.information,
         ).solve()
 
+    def _host_bytes(self, cells: int) -> int:
+        return 8 * (_HOST_ARRAYS_A_CELL * cells + _HOST_ARRAYS_A_ROW * self.model.rows + self.model.latent)
+
+    def _first_capacity(self) -> int:
+        capacity = self.backend.capacity(self.member_bytes)
+        while self.backend.name != "cpu" and capacity > 1 and capacity * self.host_bytes > HOST_BYTES:
+            capacity //= 2
+        return capacity
+
     def _resize(self, capacity: int) -> None:
         self.capacity = capacity
-        self.laplace.width = capacity if self.backend.fixed_shapes else 1
+        if self.backend.fixed_shapes:
+            self.laplace.width = capacity
+            self.laplace.depth = self.pool // capacity
 
     def _halve(self, failed: int, error: MemoryError) -> None:
         if failed == 1:

@@ -9,6 +9,9 @@ from typing import Any, TypedDict
 from densurf._support.arguments import require_kind, takes_r_values
 from densurf._support.errors import InputError
 
+_DEVICE_THREADS = 2
+"""One prepares a batch while another has the device. More would only hold their batches in memory."""
+
 
 class ComputeOptions(TypedDict, total=False):
     """The keywords of `Compute`, as the public functions take them."""
@@ -24,7 +27,7 @@ class ComputeOptions(TypedDict, total=False):
 @dataclass(frozen=True)
 class Compute:
     """backend: "cpu", "jax" or "cupy".
-    threads: batches run at once on this machine. The default is every core.
+    threads: batches run at once on this machine. The default is every core, and a GPU takes two at most.
     client: a Dask client or a scheduler's address, to run the batches on its workers.
     checkpoint: a file that keeps finished replicates, from which the same call resumes.
     progress: show a progress bar on the terminal.
@@ -47,4 +50,5 @@ class Compute:
     @property
     def thread_count(self) -> int:
         available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        return self.threads or available or 1
+        count = self.threads or available or 1
+        return count if self.backend == "cpu" else min(count, _DEVICE_THREADS)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from densurf._support.errors import BackendError, InputError, source_of
-from densurf.engine.backends import get_backend
+from densurf.engine.backends import jax_on_host
 from densurf.engine.joint.correction import PieceCells
 from densurf.engine.joint.model import PieceModel
 from densurf.engine.joint.pieces import (
@@ -31,7 +31,7 @@ def general_model(
     sources: Sequence[Source], programs: Sequence[BoundExpression], layout: Layout
 ) -> PieceModel:
     try:
-        get_backend("jax")
+        jax_on_host()
     except BackendError as error:
         raise BackendError(
             f"This model, or a quantity of it, is not linear in its unknowns, and so needs JAX. {error}"
@@ -85,7 +85,7 @@ def _prior(name: str, layout: Layout) -> Piece:
 
 
 def _likelihood(likelihood: Likelihood, program: BoundExpression, own: np.ndarray) -> Piece:
-    ops, family = get_backend("jax"), likelihood.family
+    ops, family = jax_on_host(), likelihood.family
 
     def loss(inputs: Any, theta: Any, data: Data) -> Any:
         # Nothing bounds the predictor of a row of no weight, and zero times its overflow would be NaN.

@@ -13,7 +13,7 @@ from densurf.engine.backend import Array, Mathematics
 from densurf.engine.family import Derivatives, Sensitivity
 from densurf.engine.parameter import Parameter
 from densurf.likelihoods.parameters import positive, require_positive
-from densurf.likelihoods.tweedie_series import Series
+from densurf.likelihoods.tweedie_series import TERMS, Series
 
 _POWERS = (1.01, 1.99)
 
@@ -46,6 +46,7 @@ class Tweedie:
 
     name: ClassVar[str] = "tweedie"
     support: ClassVar[Literal["non-negative"]] = "non-negative"
+    series_terms: ClassVar[int] = TERMS
 
     def __post_init__(self) -> None:
         require_positive(self.name, "phi", self.phi)

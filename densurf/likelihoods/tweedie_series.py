@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 from densurf.engine.backend import Array, Mathematics
 
-_TERMS = 56
+TERMS = 56
 _SHARED_TERMS = (20, 28, 36, 48, 72, 112, 176)
 _TAIL = 12
 _FEWEST_COLUMNS = 16
@@ -73,8 +73,8 @@ class Series:
     def _windowed(self) -> Sums:
         xp, top = self.ops.xp, self._top()
         low = xp.clip(xp.floor(self.peak - self.reach), min=1.0)
-        stride = xp.ceil((self.peak + self.reach + _TAIL - low) / (_TERMS - 1))
-        j = low[..., None] + stride[..., None] * (self._first(_TERMS) - 1)
+        stride = xp.ceil((self.peak + self.reach + _TAIL - low) / (TERMS - 1))
+        j = low[..., None] + stride[..., None] * (self._first(TERMS) - 1)
         weights = self._weights(j * self.rate[..., None] - self._log_divisor(j) - top[..., None])
         total = xp.sum(weights, axis=2)
         count, digamma = (xp.vecdot(weights, each, axis=-1) / total for each in (j, self._digamma(j)))

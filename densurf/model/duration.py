@@ -7,6 +7,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from densurf.engine.elimination import cheapest_elimination
+from densurf.engine.model import LatentModel
 from densurf.engine.prior import placed_matrices
 from densurf.engine.structure import hessian_structure
 from densurf.model.problem import Problem
@@ -28,6 +29,12 @@ _AN_EVALUATION = 1e8
 _A_CELL = 6e5
 """Building a cell's design, and the passes over it."""
 
+_A_LAUNCHED_EVALUATION = 1e9
+"""The host's share of an evaluation on the cupy backend, for a batch of any size."""
+
+_STRAGGLING = 4
+"""The rounds that a batch takes, over the mean of its members' evaluations."""
+
 _SEARCH_STEPS = 16
 _EVALUATIONS_A_PARAMETER = 2
 """For each parameter that is not a fixed effect."""
@@ -41,16 +48,37 @@ def fit_seconds(problem: Problem) -> float:
 def fit_operations(problem: Problem) -> float:
     """That time in operations of a large matrix product, which is the same on every machine."""
     model = problem.model
+    differenced = len(model.parameters) - len(model.effects)
+    evaluations = len(model.starts) * _SEARCH_STEPS + _EVALUATIONS_A_PARAMETER * differenced
+    evaluation = _AN_EVALUATION + _member_operations(model)
+    return float(evaluations * evaluation + _A_CELL * len(problem.grid.table))
+
+
+def gpu_cautions(problem: Problem, backend: str, fits: int, cores: int) -> list[str]:
+    """A warning if `cores` would end so many fits before the host had even launched a GPU's kernels."""
+    if backend != "cupy":
+        return []
+    rounds = 1 if fits == 1 else _STRAGGLING
+    on_cpu = _AN_EVALUATION + _member_operations(problem.model) * fits / min(cores, fits)
+    if on_cpu > rounds * _A_LAUNCHED_EVALUATION:
+        return []
+    work = "One fit of this model is" if fits == 1 else f"{fits:,} refits of this model are"
+    return [
+        f"{work} too little work for a GPU, so the CPU would probably be quicker. The answers are the same. "
+        'Use backend = "cpu", and keep the GPU for larger models or more replicates.'
+    ]
+
+
+def _member_operations(model: LatentModel) -> float:
+    """Those of one member's evaluation."""
     structure = hessian_structure(placed_matrices(model), model.design, ())
-    evaluation = _AN_EVALUATION + _A_ROW * model.rows
+    evaluation = _A_ROW * model.rows
     if structure.pattern is None:
         evaluation += _A_FACTOR_OPERATION * (model.latent / 3 + model.rows) * model.latent**2
     else:
         elimination = cheapest_elimination(structure.pattern)
         evaluation += _A_FACTOR_OPERATION * elimination.operations + _A_FACTOR_ENTRY * elimination.below.sum()
-    differenced = len(model.parameters) - len(model.effects)
-    evaluations = len(model.starts) * _SEARCH_STEPS + _EVALUATIONS_A_PARAMETER * differenced
-    return float(evaluations * evaluation + _A_CELL * len(problem.grid.table))
+    return float(evaluation)
 
 
 def roughly(seconds: float) -> str:

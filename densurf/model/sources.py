@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from densurf._support.streams import streams
+from densurf._support.streams import drawn, normals, streams
 from densurf._support.transient import Portable, transient
 from densurf.engine.backend import Matrix
 from densurf.engine.sampling import GaussianSampler
@@ -39,9 +39,14 @@ class DataSource:
     ) -> np.ndarray:
         """New responses (streams, rows), for `latent` values that have one row, or one for each stream."""
         eta = self.predictor(theta, latent)
-        etas = np.broadcast_to(eta, (len(rngs), eta.shape[1]))
-        pairs = zip(rngs, etas, strict=True)
-        return np.array([self.family.sample(rng, row, theta[self.parameters]) for rng, row in pairs])
+        count, own = len(self.observed), theta[self.parameters]
+        etas = np.broadcast_to(eta, (len(rngs), eta.shape[1])).reshape(len(rngs), -1, count)
+
+        def draw(rng: np.random.Generator, rows: slice) -> np.ndarray:
+            """Replicates that share a stream are drawn as one long survey."""
+            return np.reshape(self.family.sample(rng, etas[rows].swapaxes(0, 1).ravel(), own), (-1, count))
+
+        return drawn(rngs, draw)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,10 +61,11 @@ class NewResponses(Portable):
     latent: np.ndarray
     seed: int
     new_fields: Sequence[tuple[slice, Matrix]] = ()
+    block: int = 1
 
     def __call__(self, replicates: range) -> tuple[list[np.ndarray], np.ndarray]:
         """Each source's responses (replicates, rows), and the latent values behind them."""
-        rngs = streams(self.seed, replicates)
+        rngs = streams(self.seed, replicates, self.block)
         latent = self.latent_values(rngs)
         return [source.sample(rngs, self.theta, latent) for source in self.sources], latent
 
@@ -67,8 +73,7 @@ class NewResponses(Portable):
         """(streams, latent), or one row for all where no field is new."""
         latent = np.tile(self.latent, (len(rngs) if self.new_fields else 1, 1))
         for (span, _), sampler in zip(self.new_fields, self._samplers, strict=True):
-            normals = np.array([rng.standard_normal(span.stop - span.start) for rng in rngs])
-            latent[:, span] = sampler(normals)
+            latent[:, span] = sampler(normals(rngs, span.stop - span.start))
         return latent
 
     @transient

@@ -106,9 +106,9 @@ class Device:
         for library in ("cublas", "cusolver"):  # By this way in, CuPy does not look for NVIDIA's own.
             import_module(f"cupy_backends.cuda.libs.{library}")
         pool = cupy.get_default_memory_pool()
-        pool.free_all_blocks()
         cupy.cuda.set_allocator(pool.malloc if pooled else None)
         state.present, state.reversed, state.instant = 1, reverse, instant
+        pool.free_all_blocks()
         state.capacity, state.peak, state.longest = state.used + free_bytes, state.used, 0
         return self
 

@@ -16,6 +16,7 @@ from densurf._support.state import State
 from densurf.distance.detection.goodness import goodness_of_fit
 from densurf.distance.detection.window import Window, sighting_table
 from densurf.distance.detection_covariates import require_covariates
+from densurf.engine.backend import Backend
 from densurf.likelihoods.detection import fitting, sampling
 from densurf.likelihoods.detection.adjustments import Adjustments
 from densurf.likelihoods.detection.curve import Curve, Settings
@@ -260,7 +261,13 @@ class Detection(Displayed):
                 f"Weights must be finite, not negative, and of shape (batch, {len(self.used)}): one for each "
                 "row of the sightings that the detection function was fitted to."
             )
-        fits = fitting.refit(self.likelihood, self.point, weights[:, self.used])
+        return self.refit_units(weights, np.arange(len(self.used)))
+
+    def refit_units(
+        self, weights: np.ndarray, units: np.ndarray, backend: Backend | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `refit`, where each of the survey's sightings has the column `units` (sightings,) of weights."""
+        fits = fitting.refit(self.likelihood, self.point, weights, units[self.used], backend)
         return self.likelihood.parameters(fits.point), fits.converged
 
     def summary(self) -> dict[str, Any]:
@@ -351,7 +358,9 @@ class Detection(Displayed):
 
     def _probability(self, rows: np.ndarray, row: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         # Adjustments are held monotone for the fitted covariates; a wider scale could lift the curve over 1.
-        return np.minimum(self._curve.probability(self._curve.settings(parameters, rows)), 1.0)[:, row]
+        return np.minimum(self._curve.probability(self._curve.settings(parameters, rows)), 1.0).take(
+            row, axis=1
+        )
 
     def _curves(self, distances: np.ndarray, rows: np.ndarray) -> np.ndarray:
         log_scale, shape, weights = self._curve.settings(self.estimates[None], rows)

@@ -1,6 +1,7 @@
 """Immutable arrays on the device, whose arithmetic waits to be fused."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -177,6 +178,7 @@ def unwrapped(value: Any) -> Any:
     return value.array if isinstance(value, Deferred) else value
 
 
+@lru_cache(4096)
 def _broadcast(one: Shape, other: Shape) -> Shape:
     """NumPy's `broadcast_shapes` would take most of an operation's time."""
     if len(one) < len(other):

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, lru_cache
 from importlib import import_module
 from importlib.resources import files
 from typing import Any
@@ -119,12 +119,14 @@ class Gpu:
             return Libraries(self.cupy)
 
 
-def strides(array: Any) -> list[int]:
+def strides(array: Any) -> tuple[int, ...]:
     """The step along each axis, in elements. An axis of one element has 0, to broadcast."""
-    itemsize = array.itemsize
-    return [
-        step // itemsize if size > 1 else 0 for size, step in zip(array.shape, array.strides, strict=True)
-    ]
+    return _strides(array.shape, array.strides, array.itemsize)
+
+
+@lru_cache(4096)
+def _strides(shape: tuple[int, ...], steps: tuple[int, ...], itemsize: int) -> tuple[int, ...]:
+    return tuple(step // itemsize if size > 1 else 0 for size, step in zip(shape, steps, strict=True))
 
 
 def team_size(terms: float) -> int:

@@ -64,6 +64,9 @@ class Namespace:
         dtype = np.dtype(dtype)
         return self.elementwise("trunc((double){0})" if dtype.kind == "i" else "{0}", dtype, x)
 
+    def real(self, x: Deferred) -> Deferred:
+        return x
+
     def zeros_like(self, x: Deferred) -> Deferred:
         return self._made(x.shape, x.dtype, "0")
 

@@ -1,5 +1,6 @@
 """The JAX backend: a whole evaluation, with its search for the mode, is one compiled program."""
 
+import os
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -23,14 +24,20 @@ from densurf.engine.structure import as_dense, is_dense
 _LARGEST_BATCH = 1024
 _HOST_BATCH = 4
 _HOST_BYTES = 2**30
+_UNKNOWN_CARD_BYTES = 4 * 2**30
+"""Taken to be free where the allocator keeps no figures. If it is not, the batch is halved."""
 _TURN = threading.RLock()
+
+# JAX would reserve three quarters of a card at its first use, which leaves CuPy and other programs little.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
 @contextmanager
-def _session() -> Iterator[None]:
+def _session(device: Any) -> Iterator[None]:
     """The settings that the engine needs. JAX keeps them for one thread, so the user's own are untouched."""
     try:
         with (
+            jax.default_device(device),
             jax.enable_x64(True),
             jax.numpy_rank_promotion("allow"),
             jax.numpy_dtype_promotion("standard"),
@@ -59,13 +66,14 @@ class _Compiled:
     `jax.jit` alone would copy a model's matrices into the text of each program, which is limited to 2 GB.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], device: Any) -> None:
         self.function, self._tracing = function, threading.Lock()
+        self._device = device
         self.programs: dict[Any, Program] = {}
 
     def __call__(self, *arguments: Any) -> Any:
         leaves, tree = jax.tree.flatten(arguments)
-        with _session():
+        with _session(self._device):
             key = (tree, *map(jax.typeof, leaves))
             with self._tracing:
                 if key not in self.programs:
@@ -83,14 +91,13 @@ class _Compiled:
 
 
 class JaxBackend:
-    """Runs on JAX's default device: a GPU where it has one."""
+    """Runs on JAX's default device: a GPU where it has one. `on_host` keeps it to the CPU."""
 
     name = "jax"
     fixed_shapes = True
 
-    def __init__(self) -> None:
-        with _session():
-            self._device = jax.device_put(np.zeros(1)).device
+    def __init__(self, *, on_host: bool = False) -> None:
+        self._device = jax.local_devices(backend="cpu")[0] if on_host else jax.device_put(np.zeros(1)).device
         if self._device.platform not in ("cpu", "gpu"):
             raise RuntimeError(f"its default device, {self.device}, does not compute in float64")
 
@@ -112,12 +119,12 @@ class JaxBackend:
         return general()
 
     def send(self, values: np.ndarray) -> Array:
-        with _session():
+        with _session(self._device):
             # On its CPU device JAX may share the host's memory, which the caller is free to change.
             return jax.device_put(np.array(values), self._device)
 
     def fetch(self, values: Array) -> np.ndarray:
-        with _session():
+        with _session(self._device):
             return np.asarray(jax.device_get(values))
 
     def operator(self, matrix: Matrix) -> Operator:
@@ -133,7 +140,7 @@ class JaxBackend:
         return DenseSystem(structure, self, whiten)
 
     def compile(self, function: Function) -> Function:
-        return cast(Function, _Compiled(function))
+        return cast(Function, _Compiled(function, self._device))
 
     def repeat(self, going: Callable[[Carry], Array], step: Callable[[Carry], Carry], carry: Carry) -> Carry:
         return jax.lax.while_loop(lambda at: going(at).any(), step, carry)
@@ -142,8 +149,11 @@ class JaxBackend:
         return _TURN
 
     def capacity(self, member_bytes: int) -> int:
-        memory = self._device.memory_stats()
-        if not memory or "bytes_limit" not in memory:
+        if self._device.platform == "cpu":
             # A CPU gains nothing from a wide batch, and a single fit would pay for all of its padding.
             return members_in(_HOST_BYTES, member_bytes, _HOST_BATCH)
-        return members_in(memory["bytes_limit"] - memory["bytes_in_use"], member_bytes, _LARGEST_BATCH)
+        memory = self._device.memory_stats() or {}
+        free = (
+            memory["bytes_limit"] - memory["bytes_in_use"] if "bytes_limit" in memory else _UNKNOWN_CARD_BYTES
+        )
+        return members_in(free, member_bytes, _LARGEST_BATCH)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from densurf.engine.backend import Array
-from densurf.engine.backends import get_backend
+from densurf.engine.backends import jax_on_host
 from densurf.engine.joint.pieces import Data, Piece, SlotHessian, stacked
 from densurf.engine.model import spans
 
@@ -86,7 +86,7 @@ class PieceSum:
 
 def on_host(function: Callable[..., Any]) -> Callable[..., Any]:
     """A function compiled by JAX in float64, with NumPy's arrays for results."""
-    compiled = get_backend("jax").compile(function)
+    compiled = jax_on_host().compile(function)
     import jax
 
     return lambda *arguments: jax.tree.map(np.asarray, compiled(*arguments))

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from densurf.engine.backend import Factor, Matrix
-from densurf.engine.backends import get_backend
+from densurf.engine.backends import get_backend, jax_on_host
 from densurf.engine.contracts import Evaluation
 from densurf.engine.joint.density import Member
 from densurf.engine.joint.model import PieceBatch, PieceModel
@@ -63,6 +63,7 @@ class PieceLaplace:
     """`engine.laplace.Laplace` for a PieceModel. JAX differentiates, and the CPU's kernels factorise."""
 
     width = 1
+    depth = 1
     holds_short_of_mode = False
 
     def __init__(self, model: PieceModel, others: Iterable[Matrix] = ()) -> None:
@@ -70,7 +71,7 @@ class PieceLaplace:
         self.density = model.density
         self.backend = get_backend("cpu")
         self.prior = Prior(model, self.backend)
-        send = get_backend("jax").send
+        send = jax_on_host().send
         self.shared = tuple({name: send(values) for name, values in data.items()} for data in model.data)
         self.anchors = model.anchors if self.density.rank else model.anchors[:0]
         self._units = sparse.eye_array(model.latent, format="csr")[self.anchors]

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from densurf._support.transient import Portable, transient
-from densurf.engine.model import Batch
 from densurf.engine.optimiser import Status, newton_step
-from densurf.engine.solver import Solution, Solver, Start
+from densurf.engine.solver import Solution, Start
+from densurf.engine.totals import TotalsSolver
 from densurf.engine.warm_start import WarmStartRegression
 from densurf.inference.bootstrap.schemes import Scheme
 from densurf.jobs.job import Outcome
@@ -28,9 +28,10 @@ class BootstrapJob(Portable):
     forecast: WarmStartRegression | None = None
     pilot: bool = False
 
-    @property
-    def solver(self) -> Solver:
-        return self.fit.problem.solver(self.backend)
+    @transient
+    def solver(self) -> TotalsSolver:
+        problem = self.fit.problem
+        return TotalsSolver(problem.solver(self.backend), problem.grid.shares, self.fit.prediction.corrected)
 
     @transient
     def approximation(self) -> Approximation:
@@ -38,35 +39,33 @@ class BootstrapJob(Portable):
 
     def __call__(self, replicates: range) -> Outcome:
         problem, count = self.fit.problem, len(replicates)
-        resample, shares = self.scheme(replicates), problem.grid.shares
-        seen = np.broadcast_to((resample.batch.response * resample.batch.weights > 0).any(axis=1), count)
+        resample = self.scheme(replicates)
+        seen = np.broadcast_to(
+            ((resample.batch.response > 0) & (resample.batch.weights > 0)).any(axis=1), count
+        )
         status = np.where(
             seen, np.where(resample.usable, Status.RUNNING, Status.DETECTION_FAILED), Status.NO_DATA
         )
         members, rows = np.flatnonzero(status == Status.RUNNING), self._blank(status)
         if resample.latent is not None:
-            rows["truth"] = (
-                shares @ self.solver.correction.plug_in(self.fit.optimum.theta, resample.latent).T
-            ).T
+            rows["truth"] = self._true_totals(resample.latent)
         if members.size == 0:
             return Outcome(rows, {})
 
-        batch = stacked(problem.family, resample.batch[members])
-        solution = self.solver.solve(batch, self._start(batch, members.size, resample.latent, members))
+        batch = stacked(problem.family, resample.batch if members.size == count else resample.batch[members])
+        solution = self.solver.solve(batch, self._start(members.size, resample.latent, members))
         found = {
             "status": solution.status,
             "theta": solution.theta,
             "evaluations": solution.evaluations,
-            "plug_in": (shares @ solution.surface.plug_in.T).T,
-            "abundance": (shares @ solution.surface.corrected.T).T,
+            "plug_in": solution.surface.plug_in,
+            "abundance": solution.surface.corrected,
             **({"change": self._change(solution)} if self.pilot else {}),
         }
         for name, values in found.items():
             rows[name][members] = values
-        away = solution.surface.corrected[solution.converged] - self.fit.prediction.corrected
-        return Outcome(
-            rows, {"cell_sums": away.sum(axis=0), "cell_squares": np.einsum("bc,bc->c", away, away)}
-        )
+        assert solution.cell_sums is not None
+        return Outcome(rows, dict(zip(("cell_sums", "cell_squares"), solution.cell_sums, strict=True)))
 
     def taught(self, replicates: range, changes: Sequence[np.ndarray]) -> "BootstrapJob":
         """This job, with a forecast learned from the pilot's `change` rows for `replicates`."""
@@ -77,7 +76,7 @@ class BootstrapJob(Portable):
 
     def varied(self, **changes: Any) -> "BootstrapJob":
         other = replace(self, **changes)
-        vars(other)["approximation"] = self.approximation
+        vars(other).update(approximation=self.approximation, solver=self.solver)
         return other
 
     def _blank(self, status: np.ndarray) -> dict[str, np.ndarray]:
@@ -88,11 +87,22 @@ class BootstrapJob(Portable):
         rows = {name: np.full((len(status), width), np.nan) for name, width in widths.items()}
         return {**rows, "status": status.astype(np.int8), "evaluations": np.zeros(len(status), np.int32)}
 
-    def _start(self, batch: Batch, count: int, fields: np.ndarray | None, members: np.ndarray) -> Start:
-        start = self.approximation.warm_start(count)
-        if self.forecast is not None:
-            theta, latent = np.split(self.forecast(batch), [start.theta.shape[1]], axis=1)
-            start = replace(start, theta=start.theta + theta, latent=start.latent + latent, near=True)
+    def _true_totals(self, fields: np.ndarray) -> np.ndarray:
+        """These cells come to the host, so they come a few members at a time."""
+        whole, theta = self.solver.whole, self.fit.optimum.theta
+
+        def totals(rows: slice) -> np.ndarray:
+            return np.asarray((self.solver.shares @ whole.correction.plug_in(theta, fields[rows]).T).T)
+
+        return np.concatenate(whole.in_parts(len(fields), totals))
+
+    def _start(self, count: int, fields: np.ndarray | None, members: np.ndarray) -> Start:
+        start = replace(
+            self.approximation.warm_start(count),
+            near=self.forecast is not None,
+            forecast=self.forecast,
+            wants_modes=self.pilot,
+        )
         return start if fields is None else replace(start, latent=fields[members])
 
     def _change(self, solution: Solution) -> np.ndarray:

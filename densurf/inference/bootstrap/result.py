@@ -12,6 +12,7 @@ from densurf._support.display import Displayed
 from densurf._support.errors import InputError
 from densurf._support.reporting import number, shown
 from densurf._support.state import State
+from densurf._support.streams import Generator
 from densurf.engine.optimiser import Status
 from densurf.inference.bootstrap import cautions
 from densurf.inference.bootstrap.spread import central_cv, jackknife_cv, percentiles, sd_error, unruly, wild
@@ -78,6 +79,7 @@ class Bootstrap(Displayed):
     seed: int
     backend: str
     resumed: int
+    generator: Generator = "streams"
 
     def __len__(self) -> int:
         return len(self.arrays["status"])
@@ -218,7 +220,10 @@ class Bootstrap(Displayed):
         moved = replace(estimate, components={**estimate.components, "bootstrap": cv}).interval
         ends, end_errors = self._percentiles(None, None)
         section = {
-            **{key: getattr(self, key) for key in ("kind", "seed", "backend", "resumed", "seconds")},
+            **{
+                key: getattr(self, key)
+                for key in ("kind", "seed", "generator", "backend", "resumed", "seconds")
+            },
             "replicates": len(self),
             "converged": len(values),
             "failed": {status.name.lower(): many for status, many in self._failures.items()},
@@ -240,12 +245,17 @@ class Bootstrap(Displayed):
 
     def to_state(self) -> State:
         """All but the fit."""
-        return {**{key: getattr(self, key) for key in _STORED}, "notes": list(self.notes)}
+        return {
+            **{key: getattr(self, key) for key in _STORED},
+            "notes": list(self.notes),
+            "generator": self.generator,
+        }
 
     @classmethod
     def from_state(cls, state: State, fit: Fit) -> "Bootstrap":
         state = state | {"arrays": with_every_total(state["arrays"], fit)}
-        return cls(fit, notes=tuple(state["notes"]), **{key: state[key] for key in _STORED})
+        stored = {key: state[key] for key in _STORED}
+        return cls(fit, notes=tuple(state["notes"]), generator=state.get("generator", "streams"), **stored)
 
     def __repr__(self) -> str:
         head = (

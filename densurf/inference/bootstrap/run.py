@@ -9,21 +9,23 @@ import numpy as np
 from densurf._support.arguments import require_kind
 from densurf._support.errors import InputError, announce, suggest
 from densurf._support.memory import require_memory
-from densurf._support.streams import require_seed
-from densurf.engine.solver import Solver
+from densurf._support.streams import BLOCK, Generator, require_seed
+from densurf.engine.totals import TotalsSolver
 from densurf.inference.bootstrap.refits import BootstrapJob
 from densurf.inference.bootstrap.result import Bootstrap, Kind, with_every_total
-from densurf.inference.bootstrap.schemes import DetectionDraws, NewCounts, Scheme, read_draws
+from densurf.inference.bootstrap.schemes import DetectionDraws, InBlocks, NewCounts, Scheme, read_draws
 from densurf.inference.bootstrap.transects import Reweighted, Transects
 from densurf.inference.identity import fit_identity
 from densurf.jobs.compute import Compute, ComputeOptions
 from densurf.jobs.runner import JobRunner, split
 from densurf.jobs.tally import require_rows
+from densurf.model.duration import gpu_cautions
 from densurf.model.fit import Fit
 
 MOST_REPLICATES = 10_000_000
 _PILOT_STAGES = (range(16), range(16, 48), range(48, 176))
 """With 48 to learn from, a third of a tensor's replicates need a second evaluation. With 176, one in 20."""
+PILOTED = _PILOT_STAGES[-1].stop
 _LARGEST_TOTAL = 1e40
 """Beyond any population. The fourth powers of wild replicates about a larger total would overflow."""
 _FEWEST_BATCHES = 4
@@ -38,6 +40,7 @@ def bootstrap(
     seed: int = 1,
     draws: Any = None,
     new_field: bool = False,
+    generator: Generator = "streams",
     **compute: Unpack[ComputeOptions],
 ) -> Bootstrap:
     """Refit a model to many replicates of its data, each with its own bias correction.
@@ -57,6 +60,9 @@ def bootstrap(
         Detection parameters to use in place of random ones, a row a replicate.
     new_field : bool
         Draw a parametric bootstrap's counts about a new field, and not the fitted one.
+    generator : {"streams", "blocks"}
+        A random stream for each replicate, or one for each block of 64. Blocks give other draws, and take
+        less of the host's time, which matters on a GPU. Either gives the same draws on every backend.
     **compute
         `backend`, `threads`, `client`, `checkpoint` and `progress`, which do not change the draws.
 
@@ -75,6 +81,8 @@ def bootstrap(
     if reason := overflow_of(fit):
         raise InputError(reason)
     require_seed(seed)
+    if generator not in get_args(Generator):
+        raise InputError(f'generator is {generator!r}. Give "streams" or "blocks".')
     if (
         isinstance(replicates, bool)
         or not isinstance(replicates, Integral)
@@ -85,15 +93,19 @@ def bootstrap(
     where = Compute(**compute)
     if kind == "jackknife":
         replicates = min(replicates, len(Transects.of(fit.survey)))
-    scheme = _scheme(fit, kind, replicates, seed=seed, draws=draws, new_field=new_field)
-    job = BootstrapJob(fit, scheme, where.backend)
+    block = BLOCK if generator == "blocks" and draws is None and kind != "jackknife" else 1
+    scheme = _scheme(fit, kind, replicates, where, seed=seed, block=block, draws=draws, new_field=new_field)
+    job = BootstrapJob(fit, scheme if block == 1 else InBlocks(scheme), where.backend)
     _require_room(job.solver, where, replicates)
+    cores = Compute(threads=where.threads).thread_count
+    announce(gpu_cautions(fit.problem, job.solver.backend.name, replicates, cores))
     first = job(range(1))  # Compilation is done before the clock starts.
     require_rows(first.rows.values(), replicates)
     began = time.perf_counter()
 
     def identity() -> object:
         stated = {"kind": kind, "seed": seed, "new_field": new_field, "draws": getattr(scheme, "draws", None)}
+        stated |= {} if block == 1 else {"generator": generator}
         return stated | fit_identity(fit) | ({"groups": replicates} if kind == "jackknife" else {})
 
     def upgrade(tally: dict[str, Any]) -> dict[str, Any]:
@@ -104,11 +116,13 @@ def bootstrap(
     ) as runner:
         rest = range(replicates)
         if kind == "detection":
-            job, rest = _piloted(job, runner), rest[_PILOT_STAGES[-1].stop :]
-        runner.run(job, split(rest, _batch_size(job.solver, len(rest))), processes=job.solver.light)
+            job, rest = _piloted(job, runner), rest[PILOTED:]
+        processes = job.solver.light and job.solver.backend.name == "cpu"
+        runner.run(job, split(rest, _batch_size(job.solver, len(rest))), processes=processes)
     settings = {
         "kind": kind,
         "seed": int(seed),
+        "generator": generator,
         "backend": job.solver.backend.name,
         "resumed": runner.resumed,
     }
@@ -128,19 +142,23 @@ def overflow_of(fit: Fit) -> str | None:
     )
 
 
-def _require_room(solver: Solver, where: Compute, replicates: int) -> None:
+def _require_room(solver: TotalsSolver, where: Compute, replicates: int) -> None:
+    threads = min(where.thread_count, replicates)
     if solver.backend.name == "cpu":
-        threads = min(where.thread_count, replicates)
-        member = 2 * solver.laplace.member_bytes + _BYTES_A_CELL * len(solver.cells.area)
-        require_memory(
-            threads * solver.capacity * member,
-            f"Refitting on {threads:,} threads",
-            "Give fewer `threads`, which does not change the results.",
-        )
+        needed = threads * (2 * solver.capacity * solver.member_bytes + _BYTES_A_CELL * len(solver.centre))
+    else:
+        needed = min(threads * solver.pool, replicates) * solver.host_bytes
+    require_memory(
+        needed,
+        f"Refitting on {threads:,} threads",
+        "Give fewer `threads`, which does not change the results.",
+    )
 
 
-def _batch_size(solver: Solver, replicates: int) -> int:
-    """Up to the solver's pool, but small enough to share among threads. It never depends on their number."""
+def _batch_size(solver: TotalsSolver, replicates: int) -> int:
+    """Up to the solver's pool, but small enough to share among the CPU's threads, whatever their number."""
+    if solver.backend.name != "cpu":
+        return solver.pool
     return min(solver.pool, solver.capacity * max(1, -(-replicates // (_FEWEST_BATCHES * solver.capacity))))
 
 
@@ -148,9 +166,8 @@ def _piloted(job: BootstrapJob, runner: JobRunner) -> BootstrapJob:
     """Fit the first replicates in stages, each starting from what those before it taught."""
     changes: dict[int, np.ndarray] = {}
     for stage in _PILOT_STAGES:
-        batches = split(
-            range(stage.start, min(stage.stop, runner.count)), min(len(stage) // 2, job.solver.capacity)
-        )
+        size = len(stage) // 2 if job.solver.backend.name == "cpu" else len(stage)
+        batches = split(range(stage.start, min(stage.stop, runner.count)), min(size, job.solver.capacity))
         for batch, outcome in runner.locally(job.varied(pilot=True), batches):
             changes[batch.start] = outcome.rows.pop("change")
             runner.record(batch, outcome)
@@ -163,7 +180,17 @@ def _detection_is_known(fit: Fit) -> bool:
     return fit.detection is None or len(fit.detection.estimates) == 0
 
 
-def _scheme(fit: Fit, kind: Kind, replicates: int, *, seed: int, draws: Any, new_field: bool) -> Scheme:
+def _scheme(
+    fit: Fit,
+    kind: Kind,
+    replicates: int,
+    where: Compute,
+    *,
+    seed: int,
+    block: int,
+    draws: Any,
+    new_field: bool,
+) -> Scheme:
     if kind not in get_args(Kind):
         raise InputError(f"There is no kind of bootstrap '{kind}'. {suggest(str(kind), get_args(Kind))}")
     for option, given, owner in (
@@ -173,9 +200,9 @@ def _scheme(fit: Fit, kind: Kind, replicates: int, *, seed: int, draws: Any, new
         if given and kind != owner:
             raise InputError(f"`{option}` belongs to the {owner} bootstrap, not the {kind}. Leave it out.")
     if kind == "parametric":
-        return NewCounts(fit, seed, new_field)
+        return NewCounts(fit, seed, new_field, block)
     if kind != "detection":
-        return Reweighted(fit, kind, replicates, seed)
+        return Reweighted(fit, kind, replicates, seed, block, where.backend)
     if fit.detection is None or _detection_is_known(fit):
         raise InputError('There are no detection parameters to draw. Use kind = "parametric" or "weighted".')
     given_draws = None if draws is None else read_draws(draws, fit.detection.names)
@@ -183,4 +210,4 @@ def _scheme(fit: Fit, kind: Kind, replicates: int, *, seed: int, draws: Any, new
         raise InputError(
             f"There are {len(given_draws):,} draws for {replicates:,} replicates. Ask for no more than that."
         )
-    return DetectionDraws(fit, seed, given_draws)
+    return DetectionDraws(fit, seed, given_draws, block)

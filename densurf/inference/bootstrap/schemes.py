@@ -1,4 +1,4 @@
-"""How each kind of bootstrap makes a replicate's data. Each replicate draws from its own stream."""
+"""How each kind of bootstrap makes a replicate's data. Each `block` of them has its own stream."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from densurf._support.errors import InputError
-from densurf._support.streams import streams
+from densurf._support.streams import BLOCK, streams
 from densurf._support.transient import Portable, transient
 from densurf.engine.model import Batch
 from densurf.model.fit import Fit
@@ -32,19 +32,37 @@ class Scheme(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
+class InBlocks:
+    """A scheme whose replicates share streams. It draws whole blocks, so that no batch changes a draw."""
+
+    scheme: Scheme
+
+    def __call__(self, replicates: range) -> Resample:
+        first = replicates.start - replicates.start % BLOCK
+        batch, usable, latent = self.scheme(range(first, replicates.stop + -replicates.stop % BLOCK))
+        wanted = slice(replicates.start - first, replicates.stop - first)
+        return Resample(
+            batch[wanted],
+            usable if isinstance(usable, bool) else usable[wanted],
+            None if latent is None else latent[wanted],
+        )
+
+
+@dataclass(frozen=True, eq=False)
 class DetectionDraws:
     """The counts as seen, under random detection parameters or given `draws` (replicates, parameters)."""
 
     fit: Fit
     seed: int
     draws: np.ndarray | None
+    block: int = 1
 
     def __call__(self, replicates: range) -> Resample:
         detection = self.fit.detection
         if self.draws is not None or detection is None:
             parameters = None if self.draws is None else self.draws[replicates.start : replicates.stop]
         else:
-            parameters = detection.draws(streams(self.seed, replicates))
+            parameters = detection.draws(streams(self.seed, replicates, self.block))
         return Resample(self.fit.problem.counts.at(parameters))
 
 
@@ -55,6 +73,7 @@ class NewCounts(Portable):
     fit: Fit
     seed: int
     new_field: bool
+    block: int = 1
 
     def __call__(self, replicates: range) -> Resample:
         (response,), latent = self._new_responses(replicates)
@@ -67,7 +86,9 @@ class NewCounts(Portable):
         model, count = problem.model, len(problem.term_labels) if self.new_field else 0
         terms = list(zip(model.precision_latent, model.precisions, model.precision_parameters, strict=True))
         fields = [(span, term.combination.at(optimum.theta[own])) for span, term, own in terms[:count]]
-        return NewResponses(self.fit.data_sources, optimum.theta, optimum.latent, self.seed, fields)
+        return NewResponses(
+            self.fit.data_sources, optimum.theta, optimum.latent, self.seed, fields, self.block
+        )
 
 
 def read_draws(source: Any, names: Sequence[str]) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from densurf._support.errors import InputError, listed, source_of
-from densurf._support.streams import streams
+from densurf._support.streams import drawn, streams
 from densurf.distance.design_based.encounter import unlabelled_transects
 from densurf.engine.model import Batch
 from densurf.inference.bootstrap.schemes import Resample
@@ -63,8 +63,12 @@ class Reweighted:
     held. A jackknife of `count` replicates deals the units into that many groups, and leaves out each.
     """
 
-    def __init__(self, fit: Fit, kind: TransectKind, count: int, seed: int) -> None:
+    def __init__(
+        self, fit: Fit, kind: TransectKind, count: int, seed: int, block: int = 1, backend: str = "cpu"
+    ) -> None:
         self.fit, self.kind, self.count, self.seed = fit, kind, count, seed
+        self.block = block
+        self.backend = backend
         self.transects = Transects.of(fit.survey)
         self.transects.require_several(fit.survey, kind)
         sizes = self.transects.strata.to_numpy()
@@ -103,25 +107,40 @@ class Reweighted:
         return warnings
 
     def __call__(self, replicates: range) -> Resample:
-        rngs = streams(self.seed, replicates)
-        units = np.array(list(map(self._weights, replicates, rngs)), dtype=float)
+        rngs = streams(self.seed, replicates, self.block)
+        units = self._weights(replicates, rngs)
         counts = self.fit.problem.counts
         data, usable = counts.batch, np.ones(len(units), dtype=bool)
         if counts.detection is not None and self.sightings is not None:
-            parameters, usable = counts.detection.refit(units[:, self.sightings])
+            backend = self.fit.problem.solver(self.backend).backend
+            parameters, usable = counts.detection.refit_units(units, self.sightings, backend)
             data = counts.at(np.where(usable[:, None], parameters, counts.detection.estimates))
         elif counts.detection is not None and self.kind != "jackknife":
             data = counts.at(counts.detection.draws(rngs))
-        return Resample(Batch(data.response, data.offset, units[:, self.transects.segments]), usable)
+        return Resample(
+            Batch(data.response, data.offset, units.take(self.transects.segments, axis=1)), usable
+        )
 
-    def _weights(self, replicate: int, rng: np.random.Generator) -> np.ndarray:
-        """Those of the units (units,)."""
+    def _weights(self, replicates: range, rngs: list[np.random.Generator]) -> np.ndarray:
+        """Those of the units: (replicates, units)."""
+        sizes, count = self.sizes, len(self.sizes)
         if self.kind == "jackknife":
-            return np.asarray(np.arange(len(self.sizes)) % self.count != replicate)
-        if self.kind == "nonparametric":
-            return np.bincount(self.firsts + rng.integers(self.sizes), minlength=len(self.sizes))
-        amounts = rng.standard_gamma(_shapes(self.sizes))
-        return np.asarray(amounts * self.sizes / np.bincount(self.strata, amounts)[self.strata])
+            return np.asarray(np.arange(count) % self.count != np.array(replicates)[:, None], dtype=float)
+        shapes = _shapes(sizes)
+
+        def resampled(rng: np.random.Generator, rows: slice) -> np.ndarray:
+            batch = rows.stop - rows.start
+            chosen = (
+                self.firsts + rng.integers(sizes, size=(batch, count)) + count * np.arange(batch)[:, None]
+            )
+            return np.bincount(chosen.ravel(), minlength=chosen.size).reshape(batch, count).astype(float)
+
+        def weighted(rng: np.random.Generator, rows: slice) -> np.ndarray:
+            amounts = rng.standard_gamma(shapes, size=(rows.stop - rows.start, count))
+            strata = self.strata + count * np.arange(len(amounts))[:, None]
+            return np.asarray(amounts * sizes / np.bincount(strata.ravel(), amounts.ravel())[strata])
+
+        return drawn(rngs, resampled if self.kind == "nonparametric" else weighted)
 
     def _weight_variances(self, sizes: np.ndarray) -> np.ndarray:
         """In strata of these sizes. A variance of 1 gives a stratum's total its unbiased variance."""

@@ -2,15 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from densurf.engine.backend import Array
 from densurf.likelihoods.detection.adjustments import Adjustments
 from densurf.likelihoods.detection.keys import KEYS, Key, hazard_rate_integral
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
-_NODES, _WEIGHTS = (_NODES[:, None] + 1) / 2, _WEIGHTS[:, None] / 2
+NODES, WEIGHTS = np.polynomial.legendre.leggauss(10)
+NODES, WEIGHTS = (NODES[:, None] + 1) / 2, WEIGHTS[:, None] / 2
 _CURVES_AT_ONCE = 2048
 _SERIES_AT_ONCE = 32_768
 """Both keep their working arrays in the cache."""
@@ -190,12 +191,18 @@ class Curve:
             if curves.size == 0:
                 continue
             start, end = edges[index][curves], edges[index + 1][curves]
-            if key.logarithmic and index > 0:
-                span = np.log(end / start)
-                log_x = np.log(start) + span * _NODES
-                x = np.exp(log_x)
-                rule = x * (span * _WEIGHTS)
-            else:
-                x = start + (end - start) * _NODES
-                log_x, rule = np.log(x), (end - start) * _WEIGHTS
-            yield curves, x, log_x, rule * x if self.point else rule
+            yield curves, *self.rule(np, start, end, NODES, WEIGHTS, first=index == 0)
+
+    def rule(
+        self, xp: Any, start: Array, end: Array, nodes: Array, weights: Array, *, first: bool
+    ) -> tuple[Array, Array, Array]:
+        """A panel's x, log x and weights, from `nodes` and `weights` on the unit interval."""
+        if self.key_function.logarithmic and not first:
+            span = xp.log(end / start)
+            log_x = xp.log(start) + span * nodes
+            x = xp.exp(log_x)
+            rule = x * (span * weights)
+        else:
+            x = start + (end - start) * nodes
+            log_x, rule = xp.log(x), (end - start) * weights
+        return x, log_x, rule * x if self.point else rule

@@ -6,10 +6,13 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from densurf.engine.optimiser import Objective, minimise
+from densurf.engine.backend import Backend
+from densurf.engine.optimiser import Objective, inverses, minimise
 from densurf.likelihoods.detection.adjustments import Adjustments
 from densurf.likelihoods.detection.cases import Cases, padded
+from densurf.likelihoods.detection.device import DeviceLikelihood
 from densurf.likelihoods.detection.likelihood import DistanceLikelihood, jacobian
 
 FEASIBLE = 1e-6
@@ -22,6 +25,10 @@ _BORROWED = 1e-3
 """The weight of a sighting lent to a resample: enough to fix one coefficient, too little to move others."""
 _WEIGHTS_AT_ONCE = 2_000_000
 """About 16 MB of weights."""
+_IN_CACHE = 64
+"""The replicates whose weights are transposed at once."""
+_NO_INFORMATION = 1e-9
+"""An eigenvalue of the design's cross-products that is zero but for rounding."""
 
 
 class Fits(NamedTuple):
@@ -57,19 +64,56 @@ def fit_each(likelihoods: Sequence[DistanceLikelihood]) -> Fits:
     return Fits(optimum.point[best], optimum.value[best], optimum.converged[best])
 
 
-def refit(likelihood: DistanceLikelihood, point: np.ndarray, weights: np.ndarray) -> Fits:
-    """Fit each row of weights (batch, sightings), starting from the fit to all the sightings."""
-    batch = len(weights)
+def refit(
+    likelihood: DistanceLikelihood,
+    point: np.ndarray,
+    weights: np.ndarray,
+    units: np.ndarray | None = None,
+    backend: Backend | None = None,
+) -> Fits:
+    """Fit each row of weights (batch, sightings), starting from the fit to all the sightings.
+
+    With `units` (sightings,), each sighting has that column of the weights. A GPU's `backend` evaluates an
+    unadjusted curve there, unless every shape would cost it a compilation.
+    """
+    batch, sightings = len(weights), len(likelihood.case)
+    units = np.arange(sightings) if units is None else units
+    to_cases = sparse.csr_array(
+        (np.ones(sightings), (likelihood.case, units)), (len(likelihood.row), weights.shape[1])
+    )
     fits = Fits(np.tile(point, (batch, 1)), np.full(batch, np.nan), np.zeros(batch, dtype=bool))
-    replicates = np.flatnonzero(weights.any(axis=1))
-    size = max(1, _WEIGHTS_AT_ONCE // weights.shape[1])
+    replicates = np.flatnonzero(weights @ to_cases.sum(axis=0))
     hessian = _hessian(likelihood, point)
-    for start in range(0, len(replicates), size):
-        chunk = replicates[start : start + size]
-        counts = _with_every_level(likelihood, likelihood.case_weights(weights[chunk]))
-        solved = solve(likelihood, fits.point[chunk], counts, hessian)
-        fits.point[chunk], fits.value[chunk], fits.converged[chunk] = solved
+
+    def counts_of(chunk: np.ndarray) -> np.ndarray:
+        counts = np.empty((len(chunk), len(likelihood.row)))
+        for first in range(0, len(chunk), _IN_CACHE):
+            rows = slice(first, first + _IN_CACHE)
+            counts[rows] = (to_cases @ weights[chunk[rows]].T).T
+        return _with_every_level(likelihood, counts)
+
+    if backend is None or backend.name == "cpu" or backend.fixed_shapes or hessian is None:
+        for chunk in _chunks(replicates, _WEIGHTS_AT_ONCE // sightings):
+            solved = solve(likelihood, fits.point[chunk], counts_of(chunk), hessian)
+            fits.point[chunk], fits.value[chunk], fits.converged[chunk] = solved
+        return fits
+    with backend.reserve():
+        device = DeviceLikelihood(likelihood, backend)
+        for chunk in _chunks(replicates, backend.capacity(device.member_bytes)):
+            ends = minimise(
+                device.objective(counts_of(chunk)), fits.point[chunk], likelihood.bounds, hessian=hessian
+            )
+            fits.point[chunk], fits.value[chunk], fits.converged[chunk] = (
+                ends.point,
+                ends.value,
+                ends.converged,
+            )
     return fits
+
+
+def _chunks(replicates: np.ndarray, size: int) -> list[np.ndarray]:
+    size = max(size, 1)
+    return [replicates[first : first + size] for first in range(0, len(replicates), size)]
 
 
 def _hessian(likelihood: DistanceLikelihood, point: np.ndarray) -> np.ndarray | None:
@@ -91,9 +135,13 @@ def _with_every_level(likelihood: DistanceLikelihood, counts: np.ndarray) -> np.
     """
     design = likelihood.whitened[likelihood.row]
     original = np.bincount(likelihood.case)
-    values, vectors = np.linalg.eigh(np.einsum("bc,cj,ck->bjk", counts > 0, design, design))
-    for replicate in np.flatnonzero((values < 1e-9).any(axis=1)):
-        outside = np.abs(design @ vectors[replicate][:, values[replicate] < 1e-9]).max(axis=1) > 1e-6
+    size = design.shape[1]
+    squares = (design[:, :, None] * design[:, None, :]).reshape(len(design), size**2)
+    chunks = [(counts[first : first + _IN_CACHE] > 0) @ squares for first in range(0, len(counts), _IN_CACHE)]
+    products = np.concatenate(chunks).reshape(len(counts), size, size)
+    for replicate in np.flatnonzero(~(np.einsum("bii->b", inverses(products)) < 1 / _NO_INFORMATION)):
+        values, vectors = np.linalg.eigh(products[replicate])
+        outside = np.abs(design @ vectors[:, values < _NO_INFORMATION]).max(axis=1, initial=0) > 1e-6
         counts[replicate] += _BORROWED * original * (outside & (counts[replicate] == 0))
     return counts
 

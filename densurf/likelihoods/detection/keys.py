@@ -4,10 +4,17 @@ Arguments broadcast. `log_derivatives` is analytic, so that it can be differenti
 """
 
 import math
-from typing import Protocol
+from types import SimpleNamespace
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from scipy import special
+
+from densurf.engine.backend import Array
+
+Functions: TypeAlias = Any
+"""A backend, or `HOST`: the array namespace `xp`, with `gammaln` and `digamma`."""
+HOST = SimpleNamespace(xp=np, gammaln=special.gammaln, digamma=special.digamma)
 
 _SATURATED = 6.0
 """Past this log hazard, exp(-hazard) is under 1e-175: g is 1, and the hazard itself could overflow."""
@@ -27,11 +34,11 @@ class Key(Protocol):
     def value(self, log_x: np.ndarray, log_scale: np.ndarray, shape: np.ndarray) -> np.ndarray: ...
 
     def log_derivatives(
-        self, log_x: np.ndarray, log_scale: np.ndarray, shape: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        self, log_x: Array, log_scale: Array, shape: Array, ops: Functions = HOST
+    ) -> tuple[Array, Array, Array]:
         """The log of the key, and its derivatives in log sigma and log b."""
 
-    def breaks(self, lower: np.ndarray, log_scale: np.ndarray, shape: np.ndarray) -> list[np.ndarray]:
+    def breaks(self, lower: Array, log_scale: Array, shape: Array, ops: Functions = HOST) -> list[Array]:
         """Rising distances that cut x > `lower` into panels on which the key is close to a polynomial."""
 
 
@@ -45,12 +52,12 @@ class Uniform:
         return np.ones(np.broadcast(log_x, log_scale).shape)
 
     def log_derivatives(
-        self, log_x: np.ndarray, log_scale: np.ndarray, shape: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        zero = np.zeros(np.broadcast(log_x, log_scale).shape)
+        self, log_x: Array, log_scale: Array, shape: Array, ops: Functions = HOST
+    ) -> tuple[Array, Array, Array]:
+        zero = ops.xp.zeros_like(log_x + log_scale)
         return zero, zero, zero
 
-    def breaks(self, lower: np.ndarray, log_scale: np.ndarray, shape: np.ndarray) -> list[np.ndarray]:
+    def breaks(self, lower: Array, log_scale: Array, shape: Array, ops: Functions = HOST) -> list[Array]:
         return []
 
 
@@ -64,13 +71,13 @@ class HalfNormal:
         return np.exp(-0.5 * np.exp(2 * (log_x - log_scale)))
 
     def log_derivatives(
-        self, log_x: np.ndarray, log_scale: np.ndarray, shape: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        square = np.exp(2 * (log_x - log_scale))
-        return -0.5 * square, square, np.zeros(square.shape)
+        self, log_x: Array, log_scale: Array, shape: Array, ops: Functions = HOST
+    ) -> tuple[Array, Array, Array]:
+        square = ops.xp.exp(2 * (log_x - log_scale))
+        return -0.5 * square, square, ops.xp.zeros_like(square)
 
-    def breaks(self, lower: np.ndarray, log_scale: np.ndarray, shape: np.ndarray) -> list[np.ndarray]:
-        return [np.sqrt(lower**2 + 2 * fall * np.exp(2 * log_scale)) for fall in (3.0, 12.0, 30.0)]
+    def breaks(self, lower: Array, log_scale: Array, shape: Array, ops: Functions = HOST) -> list[Array]:
+        return [ops.xp.sqrt(lower**2 + 2 * fall * ops.xp.exp(2 * log_scale)) for fall in (3.0, 12.0, 30.0)]
 
 
 class HazardRate:
@@ -84,19 +91,20 @@ class HazardRate:
         return -np.expm1(-np.exp(shape * (log_scale - log_x)))
 
     def log_derivatives(
-        self, log_x: np.ndarray, log_scale: np.ndarray, shape: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        self, log_x: Array, log_scale: Array, shape: Array, ops: Functions = HOST
+    ) -> tuple[Array, Array, Array]:
+        xp = ops.xp
         log_hazard = shape * (log_scale - log_x)
-        log_hazard = np.where(log_hazard.real < _SATURATED, log_hazard, _SATURATED)
-        hazard = np.exp(log_hazard)
-        value = -np.expm1(-hazard)
+        log_hazard = xp.where(xp.real(log_hazard) < _SATURATED, log_hazard, _SATURATED)
+        hazard = xp.exp(log_hazard)
+        value = -xp.expm1(-hazard)
         slope = hazard * (1 - value) / value
-        return np.log(value), shape * slope, log_hazard * slope
+        return xp.log(value), shape * slope, log_hazard * slope
 
-    def breaks(self, lower: np.ndarray, log_scale: np.ndarray, shape: np.ndarray) -> list[np.ndarray]:
+    def breaks(self, lower: Array, log_scale: Array, shape: Array, ops: Functions = HOST) -> list[Array]:
         # In t = b log(x / sigma) the key is 1 below -3.2, a shoulder around 0, and then exp(-t).
-        start = np.maximum(log_scale, np.log(lower))
-        return [np.exp(start + t / shape) for t in (-3.2, -0.9, 2.6, 8.0, 16.0, 28.0)]
+        start = ops.xp.maximum(log_scale, ops.xp.log(lower))
+        return [ops.xp.exp(start + t / shape) for t in (-3.2, -0.9, 2.6, 8.0, 16.0, 28.0)]
 
 
 class GammaKey:
@@ -110,29 +118,30 @@ class GammaKey:
     least_shape = 0.01
     """By then the curve is an exponential one that peaks on the line."""
 
-    def log_apex(self, log_scale: np.ndarray, shape: np.ndarray) -> np.ndarray:
-        return np.asarray(log_scale + (shape + 1) * np.log(shape) - shape - special.gammaln(shape + 1))
+    def log_apex(self, log_scale: Array, shape: Array, ops: Functions = HOST) -> Array:
+        return log_scale + (shape + 1) * ops.xp.log(shape) - shape - ops.gammaln(shape + 1)
 
     def value(self, log_x: np.ndarray, log_scale: np.ndarray, shape: np.ndarray) -> np.ndarray:
         log_ratio = log_x - self.log_apex(log_scale, shape)
         return np.exp(shape * (log_ratio - np.expm1(log_ratio)))
 
     def log_derivatives(
-        self, log_x: np.ndarray, log_scale: np.ndarray, shape: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        log_ratio = log_x - self.log_apex(log_scale, shape)
-        by_scale = shape * np.expm1(log_ratio)
+        self, log_x: Array, log_scale: Array, shape: Array, ops: Functions = HOST
+    ) -> tuple[Array, Array, Array]:
+        log_ratio = log_x - self.log_apex(log_scale, shape, ops)
+        by_scale = shape * ops.xp.expm1(log_ratio)
         log_key = shape * log_ratio - by_scale
-        apex_by_shape = 1 + shape * (np.log(shape) - special.digamma(shape + 1))
+        apex_by_shape = 1 + shape * (ops.xp.log(shape) - ops.digamma(shape + 1))
         return log_key, by_scale, log_key + by_scale * apex_by_shape
 
-    def breaks(self, lower: np.ndarray, log_scale: np.ndarray, shape: np.ndarray) -> list[np.ndarray]:
+    def breaks(self, lower: Array, log_scale: Array, shape: Array, ops: Functions = HOST) -> list[Array]:
         # In u = log(x / mode), the log of x g(x) falls by (b + 1) (exp(u) - 1 - u) on either side.
-        log_mode = self.log_apex(log_scale, shape) + np.log1p(1 / shape)
+        xp = ops.xp
+        log_mode = self.log_apex(log_scale, shape, ops) + xp.log1p(1 / shape)
         falls = [fall / (shape + 1) for fall in (2.0, 6.0, 14.0, 28.0)]
-        steps = [fall + np.sqrt(2 * fall) for fall in falls]
-        sides = [*(-step for step in reversed(steps)), 0.0, *(np.log1p(step) for step in steps)]
-        return [np.exp(log_mode + side) for side in sides]
+        steps = [fall + xp.sqrt(2 * fall) for fall in falls]
+        sides = [*(-step for step in reversed(steps)), 0.0, *(xp.log1p(step) for step in steps)]
+        return [xp.exp(log_mode + side) for side in sides]
 
 
 def hazard_rate_integral(x: float, power: int, log_scale: np.ndarray, shape: np.ndarray) -> np.ndarray:

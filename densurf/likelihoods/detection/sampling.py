@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from densurf._support.errors import ConvergenceError
+from densurf._support.streams import normals as standard_normals
 from densurf.likelihoods.detection.fitting import FEASIBLE, solve
 from densurf.likelihoods.detection.likelihood import DistanceLikelihood, jacobian
 
@@ -112,7 +113,7 @@ def normal_draws(
             parts.append(likelihood.constraints(points))
         return np.concatenate(parts, axis=1)
 
-    normals = np.reshape([rng.standard_normal(len(point)) for rng in rngs], (len(rngs), len(point)))
+    normals = standard_normals(rngs, len(point))
     for replicate in np.flatnonzero(~np.all(constraints(normals) <= 2 * FEASIBLE, axis=1)):
         normals[replicate] = _projected(normals[replicate], constraints)
     return bounds.clip(points_at(normals))

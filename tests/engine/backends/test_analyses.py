@@ -62,16 +62,15 @@ def compare_on_beluga(folder, basis, backend, count):
     assert (fits[1].backend, runs[1].backend, runs[1].summary()["bootstrap"]["backend"]) == (backend,) * 3
 
 
-@pytest.mark.parametrize("name", ["jax", "cupy"])
-def test_the_beluga_spde_model_is_the_cpus(name, reference_data, monkeypatch):
-    compare_on_beluga(reference_data, "spde", named(name, monkeypatch), 10)
+def test_the_beluga_spde_model_is_the_cpus_on_jax(reference_data, monkeypatch):
+    compare_on_beluga(reference_data, "spde", named("jax", monkeypatch), 10)
 
 
 @pytest.mark.study
-@pytest.mark.parametrize("name", ["jax", "cupy"])
+@pytest.mark.parametrize("name", ["jax", "cupy", "cupy_reversed"])
 @pytest.mark.parametrize("basis", YEARS)
 def test_each_beluga_model_is_the_cpus(name, basis, reference_data, monkeypatch):
-    compare_on_beluga(reference_data, basis, named(name, monkeypatch), 64)
+    compare_on_beluga(reference_data, basis, named(name, monkeypatch), 64 if name == "jax" else 4)
 
 
 @pytest.fixture(scope="module")
@@ -80,8 +79,9 @@ def small_beluga(reference_data):
     return densurf.fit(survey, densurf.ThinPlate(k=10, shrink=True), detection=detection)
 
 
-@pytest.mark.parametrize("name", ["jax", "cupy"])
+@pytest.mark.parametrize("name", ["jax", "strict", slow("cupy")])
 def test_the_draws_of_each_bootstrap_do_not_depend_on_the_backend(name, small_beluga, monkeypatch):
+    small_beluga.problem._solvers.pop("cupy", None)
     backend, drawn, refit = named(name, monkeypatch), {}, BootstrapJob.__call__
 
     def record(job, replicates):

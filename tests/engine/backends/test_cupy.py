@@ -1,5 +1,7 @@
 """The cupy backend's solver: its answers, its counts, and what it does when memory is short."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -7,11 +9,14 @@ from scipy import sparse
 import densurf
 from densurf._support.errors import BackendError
 from densurf.engine.backends import get_backend
+from densurf.engine.cells import Cells
 from densurf.engine.cuda.gpu import Gpu
 from densurf.engine.model import Batch
-from densurf.engine.solver import Solver, Start
+from densurf.engine.solver import HOST_BYTES, Solver, Start
+from densurf.engine.totals import TotalsSolver
 from densurf.engine.uncertainty import latent_covariances
 from densurf.jobs.job import on_threads
+from densurf.model.duration import gpu_cautions
 from tests.engine.backends.devices import emulated, make, slow
 from tests.engine.backends.surveys import replicates
 from tests.engine.models import line_model
@@ -144,3 +149,47 @@ def test_the_libraries_beneath_cupy_report_memory_in_their_own_way():
             compiled(error)
     with pytest.raises(RuntimeError, match="cudaErrorInvalidValue"):
         compiled(cuda.runtime.CUDARuntimeError(1))
+
+
+@pytest.mark.study
+def test_a_million_cells_stay_on_the_device_and_other_batches_keep_to_the_hosts_limit():
+    backend, cells, count = make("cupy"), 10**6, 4
+    emulated(free_bytes=80 * 2**30)
+    cpu, batch = line_model(densurf.Poisson(), size=60)
+    fixed, design = cpu.cells.predictors(slice(0, 30))[0]
+
+    def predictors(span):
+        rows = np.arange(span.start, span.stop) % 30
+        return [(fixed[rows], design[rows])]
+
+    whole = Solver(cpu.model, Cells(np.full(cells, 2.0), predictors, cpu.cells.link), backend)
+    solver = TotalsSolver(whole, sparse.csr_array(np.ones((1, cells))), np.zeros(cells))
+    assert 69 * cells * whole.pool <= HOST_BYTES and solver.pool >= 8192
+    many, start = replicates(cpu, batch, count)
+    tracemalloc.start()
+    found = solver.solve(many, start)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    print(f"\n{peak / 2**20:.0f} MB on the host")
+    assert peak < 64 * cells  # The sums over the members, and nothing for each of them.
+    truth = cpu.solve(many, start).surface.corrected @ np.bincount(np.arange(cells) % 30)
+    assert found.surface.corrected[:, 0] == pytest.approx(truth, rel=1e-4)
+
+
+def test_too_little_work_for_a_gpu_is_warned_of():
+    problem = densurf.example_fit().problem
+    assert "CPU would probably be quicker" in gpu_cautions(problem, "cupy", 1, 8)[0]
+    assert gpu_cautions(problem, "cupy", 100, 8) and not gpu_cautions(problem, "cupy", 100_000, 8)
+    assert not gpu_cautions(problem, "cpu", 1, 8)
+
+
+@pytest.mark.study
+def test_slow_members_that_go_on_apart_reach_the_cpus_modes(monkeypatch):
+    monkeypatch.setattr("densurf.engine.mode._FEW_FOR_A_GPU", 0)
+    device = emulated()
+    cpu, solver, batch = on(make("cupy"), densurf.Poisson())
+    theta, latent = np.tile(cpu.model.start, (4, 1)), np.linspace(0, 6, 4)[:, None] * np.ones(60)
+    before = device.counts
+    found, truth = (each.evaluate(batch, theta, latent) for each in (solver, cpu))
+    assert found.value == pytest.approx(truth.value, abs=1e-9)
+    assert (device.counts - before)["launches of accumulate"] > 0

@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 
@@ -5,6 +6,7 @@ import pytest
 from typer.testing import CliRunner
 
 import densurf
+from densurf.cli.benchmark import Case
 from densurf.cli.main import application
 from densurf.engine.backends import get_backend
 from densurf.engine.cpu.backend import CpuBackend
@@ -82,3 +84,23 @@ def test_the_command_lists_what_is_missing_and_fails_only_if_it_was_asked_for(wi
     asked = CliRunner().invoke(application(), ["doctor", "--backend", "cupy"])
     assert asked.exit_code == 2, asked.stderr
     assert "densurf[cuda]" in asked.stderr
+
+
+def test_the_benchmark_writes_agreement_and_speed_beside_the_cpus(monkeypatch, tmp_path):
+    class Card(CpuBackend):
+        device = "a card"
+
+    monkeypatch.setattr("densurf.cli.benchmark.CASES", {"small": Case(200, densurf.ThinPlate(k=10), 4)})
+    monkeypatch.setattr("densurf.cli.benchmark._MOST_REPLICATES", 16)
+    monkeypatch.setattr("densurf.engine.backends._cupy", Card)
+    monkeypatch.setattr("densurf.engine.backends._jax", CpuBackend)
+    file = tmp_path / "card.json"
+    assert CliRunner().invoke(application(), ["doctor", "--benchmark", "--out", str(file)]).exit_code == 0
+    report = json.loads(file.read_text())
+    assert [(row["device"], row["status"]) for row in report["rows"]] == [("CPU", "ok"), ("a card", "ok")]
+    assert report["rows"][1]["difference"] < 1e-9 and report["rows"][1]["refits_per_second"] > 0
+    assert [timing["replicates"] for timing in report["rows"][1]["timings"]] == [4, 16]
+    refused = CliRunner().invoke(
+        application(), ["doctor", "--benchmark", "--out", str(tmp_path / "no" / "x")]
+    )
+    assert refused.exit_code == 2 and "cannot be written" in refused.stderr

@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -158,10 +160,26 @@ def test_a_family_compiles_and_gives_the_cpus_values(family):
 def test_the_batch_is_sized_from_the_devices_free_memory():
     backend = JaxBackend()
     memory = {"bytes_limit": 8 * 2**30, "bytes_in_use": 2**30}
-    backend._device = SimpleNamespace(memory_stats=lambda: memory)
+    backend._device = SimpleNamespace(platform="gpu", memory_stats=lambda: memory)
     assert [backend.capacity(size) for size in (2**10, 2**24, 2**40)] == [1024, 128, 1]
     memory["bytes_in_use"] = 7 * 2**30
     assert backend.capacity(2**24) == 32
+    memory = None
+    assert backend.capacity(2**20) == 1024
+
+
+def test_a_joint_models_derivatives_stay_on_the_cpu_and_no_card_is_reserved():
+    """A second CPU device plays the GPU that JAX would take by default."""
+    code = """
+import os, jax, numpy as np
+jax.config.update("jax_num_cpu_devices", 2)
+from densurf.engine.backends import get_backend, jax_on_host
+jax.config.update("jax_default_device", jax.devices()[1])
+for backend in (get_backend("jax"), jax_on_host()):
+    print(backend.compile(lambda x: 2 * x)(np.ones(2)).device.id)
+print(os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"])
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["1", "0", "false"]
 
 
 def test_running_out_of_memory_halves_the_batch():

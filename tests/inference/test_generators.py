@@ -1,0 +1,54 @@
+"""Bootstraps whose replicates share random streams in blocks."""
+
+import numpy as np
+import pytest
+
+import densurf
+from densurf.inference.bootstrap.result import Bootstrap
+from densurf.inference.bootstrap.schemes import DetectionDraws, InBlocks, NewCounts
+from densurf.inference.bootstrap.transects import Reweighted
+from tests.engine.backends.surveys import plots
+
+pytestmark = pytest.mark.filterwarnings("ignore::densurf._support.errors.DensurfWarning")
+SCHEMES = {
+    "detection": lambda fit, block: DetectionDraws(fit, 1, None, block),
+    "parametric": lambda fit, block: NewCounts(fit, 1, True, block),
+    "weighted": lambda fit, block: Reweighted(fit, "weighted", 0, 1, block),
+    "nonparametric": lambda fit, block: Reweighted(fit, "nonparametric", 0, 1, block),
+}
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return densurf.example_fit()
+
+
+def rows(resample):
+    batch = resample.batch
+    return np.hstack(np.broadcast_arrays(batch.response, batch.offset, batch.weights))
+
+
+@pytest.mark.parametrize("kind", SCHEMES)
+def test_a_replicate_is_the_same_in_any_batch_and_like_no_other(fit, kind):
+    scheme = InBlocks(SCHEMES[kind](fit, 64))
+    whole = rows(scheme(range(150)))
+    np.testing.assert_allclose(rows(scheme(range(60, 131))), whole[60:131], rtol=1e-12)
+    assert len(np.unique(whole, axis=0)) == 150
+
+
+def test_a_family_of_two_parts_keeps_each_rows_mean():
+    family = densurf.DeltaGamma()
+    fitted = densurf.fit(plots(family), densurf.ThinPlate(k=12), family=family)
+    one, other = (NewCounts(fitted, 1, False, block)(range(1024)).batch.response for block in (1, 64))
+    errors = (one.mean(axis=0) - other.mean(axis=0)) / np.sqrt((one.var(axis=0) + other.var(axis=0)) / 1024)
+    assert errors.std() == pytest.approx(1, abs=0.2)
+
+
+def test_the_generator_is_recorded_and_guards_a_checkpoint(fit, tmp_path):
+    found = densurf.bootstrap(fit, 4, generator="blocks", checkpoint=tmp_path / "kept")
+    assert found.summary()["bootstrap"]["generator"] == "blocks"
+    assert Bootstrap.from_state(found.to_state(), fit).generator == "blocks"
+    with pytest.raises(densurf.InputError, match="generator"):
+        densurf.bootstrap(fit, 4, checkpoint=tmp_path / "kept")
+    with pytest.raises(densurf.InputError, match='Give "streams" or "blocks"'):
+        densurf.bootstrap(fit, 4, generator="philox")
