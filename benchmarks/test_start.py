@@ -21,8 +21,10 @@ def test_the_example_first_and_again(benchmark, figures, tmp_path, threads):
         return command(*arguments, release=release, **cache)
 
     first, second = benchmark.pedantic(run, (False,)), run(False)
+    theirs = run(True)
     figures["first seconds"], figures["second seconds"] = first.seconds, second.seconds
-    figures["share of the release's first"] = first.seconds / run(True).seconds
+    figures["share of the release's first"] = first.seconds / theirs.seconds
+    figures["of its CPU time"] = first.cpu_seconds / theirs.cpu_seconds
     assert first.printed.count("data saved to") > second.printed.count("data saved to") == 0
 
 
@@ -38,4 +40,6 @@ def test_a_beluga_run(benchmark, figures, reference_data, tmp_path, year, replic
     figures["seconds"], figures["peak MB"] = timed.seconds, timed.last
     if replicates == 500:
         run(20, release=True)
-        figures["times the release's"] = timed.seconds / run(replicates, release=True).seconds
+        theirs = run(replicates, release=True)
+        figures["times the release's"] = timed.seconds / theirs.seconds
+        figures["times its CPU time"] = timed.cpu_seconds / theirs.cpu_seconds
