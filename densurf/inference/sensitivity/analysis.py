@@ -1,5 +1,6 @@
 """Refit a model's variants, within a budget."""
 
+import math
 from collections.abc import Iterator
 
 from threadpoolctl import threadpool_limits
@@ -72,6 +73,10 @@ def sensitivity(
 def analyse(fit: Fit, budget: float | None, backend: str) -> SensitivityAnalysis:
     """As `sensitivity`, with the warnings left in the result."""
     problem, estimate = fit.problem, fit.abundance()
+    if not 0 < estimate.abundance < math.inf:
+        return SensitivityAnalysis(
+            estimate.abundance, estimate.cv, (), (), ("Everything: the fit has no total.",)
+        )
     seconds = fit_operations(problem) / _OPERATIONS_A_SECOND
     budget = max(_LEAST_BUDGET, _BUDGET_IN_FITS * seconds) if budget is None else budget
     omissions = omissions_of(fit)
