@@ -235,7 +235,7 @@ def test_check_refuses_to_resample_a_single_transect(tmp_path):
     file = write_example(tmp_path, QUICK + '[bootstrap]\nkind = "nonparametric"')
     segments = pd.read_csv(tmp_path / "segments.csv")
     segments.assign(**{"Transect.Label": "T01"}).to_csv(tmp_path / "segments.csv", index=False)
-    assert "bootstrap: no stratum has more than one transect" in refusal("check", file)
+    assert "no stratum has more than one transect" in refusal("check", file)
 
 
 def test_check_lists_the_faults_of_the_file_and_the_tables_at_once(tmp_path):

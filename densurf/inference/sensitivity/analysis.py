@@ -23,7 +23,8 @@ from densurf.model.problem import Problem
 
 _OPERATIONS_A_SECOND = 3e10
 """Those of a modest core."""
-_LEAST_BUDGET = 5.0
+_LEAST_BUDGET = 2.0
+"""Enough for every variant of a field on a few hundred segments."""
 _BUDGET_IN_FITS = 0.5
 """So that the checks of a large model cost less than its fit."""
 _OMISSION_COST = 0.05
@@ -46,7 +47,7 @@ def sensitivity(
         A bootstrap stands for its fit.
     budget : float, optional
         Seconds on one core, reckoned from the model's size and not by the clock, so that every machine makes
-        the same refits. The default is 5, or half of the fit's own time if that is more.
+        the same refits. The default is 2, or half of the fit's own time if that is more.
     backend : str
         Where the refits run.
 

@@ -115,7 +115,7 @@ def test_the_beluga_report_is_small_and_has_every_section(beluga_report):
     html = beluga_report.read_text("utf-8")
     assert beluga_report.stat().st_size < 5e6
     assert sections(html) == [
-        *("Estimates", "Sources of variance", "Detection", "Maps"),
+        *("Estimates", "Sources of variance", "Sensitivity", "Detection", "Maps"),
         *("Models", "Residuals", "Bootstrap", "Methods"),
     ]
     results = densurf.load(beluga_report.parent)
@@ -162,7 +162,7 @@ def test_a_design_based_run_leads_with_its_own_estimate(reference_data, tmp_path
     with quietly():
         results = densurf.run(reference_data / "flatfiles" / "minke.toml")
     html = page_of(results, tmp_path)
-    assert headline(html)[:2] == ["Abundance", f"{results.design_based.abundance:,.0f}"]
+    assert headline(html)[:2] == ["Recommended abundance", f"{results.design_based.abundance:,.0f}"]
     assert sections(html) == ["Estimates", "Sources of variance", "Detection", "Methods"]
 
 
