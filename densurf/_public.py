@@ -14,9 +14,11 @@ from densurf.bases.spde import SPDE
 from densurf.bases.tensor import Tensor
 from densurf.bases.thin_plate import ThinPlate
 from densurf.cli.doctor import doctor
+from densurf.distance.availability import availability
 from densurf.distance.design_based import DesignBased, StratumEstimate, design_based
 from densurf.distance.detection import Detection, fit_detection, fit_double_observer, rank_detections
 from densurf.distance.multipliers import Multiplier
+from densurf.distance.platforms import Platform, Platforms, fit_platforms
 from densurf.engine.parameter import Normal
 from densurf.engine.steps import FitStep
 from densurf.inference.bootstrap.result import Bootstrap
@@ -30,6 +32,7 @@ from densurf.inference.ratios import Ratio
 from densurf.inference.recommended.recommend import recommended
 from densurf.inference.recommended.result import Recommended, RecommendedTotal
 from densurf.inference.retrospective import Retrospective, retrospective
+from densurf.inference.seasons.season import Season, season
 from densurf.inference.sensitivity.analysis import sensitivity
 from densurf.inference.sensitivity.result import SensitivityAnalysis
 from densurf.inference.small_sample import small_sample_interval
@@ -98,6 +101,8 @@ __all__ = [
     "NegativeBinomial",
     "Normal",
     "OverTime",
+    "Platform",
+    "Platforms",
     "Poisson",
     "Prediction",
     "Predictive",
@@ -108,6 +113,7 @@ __all__ = [
     "RecommendedTotal",
     "Results",
     "Retrospective",
+    "Season",
     "SensitivityAnalysis",
     "Soap",
     "StratumEstimate",
@@ -119,6 +125,7 @@ __all__ = [
     "ZeroInflatedNegativeBinomial",
     "ZeroInflatedPoisson",
     "assign_sightings",
+    "availability",
     "bootstrap",
     "compare",
     "cut_segments",
@@ -132,6 +139,7 @@ __all__ = [
     "fit",
     "fit_detection",
     "fit_double_observer",
+    "fit_platforms",
     "index",
     "load",
     "make_grid",
@@ -145,6 +153,7 @@ __all__ = [
     "run",
     "sample_raster",
     "save_comparison",
+    "season",
     "sensitivity",
     "small_sample_interval",
     "totals",

@@ -8,7 +8,10 @@ import pandas as pd
 from densurf._support.errors import rows_of, source_of
 from densurf._support.reporting import shown
 from densurf.distance.detection import Detection
+from densurf.distance.factors import Factor, factors_of
 from densurf.distance.multipliers import Multiplier, is_of_trackline, multiplier_cautions
+from densurf.distance.platforms import AnyDetection, Platforms
+from densurf.distance.platforms.combined import about
 from densurf.survey.survey import Survey
 from densurf.tables.columns import find_column, folded, quoted
 
@@ -20,10 +23,10 @@ _FEWEST_RECORDS = 5
 _VISITS = {"repeats", "visits"}
 
 
-def columns_used(detection: Detection | None, multipliers: Mapping[str, Multiplier]) -> list[str]:
+def columns_used(detection: AnyDetection | None, multipliers: Mapping[str, Multiplier]) -> list[str]:
     """The columns that the chance of counting an animal depends on."""
-    sources: list[Detection | Multiplier] = [
-        *multipliers.values(),
+    sources: list[AnyDetection | Factor] = [
+        *factors_of(detection, multipliers).values(),
         *([] if detection is None else [detection]),
     ]
     return [name for source in sources for name in source.variables]
@@ -31,7 +34,7 @@ def columns_used(detection: Detection | None, multipliers: Mapping[str, Multipli
 
 def data_cautions(
     survey: Survey,
-    detection: Detection | None,
+    detection: AnyDetection | None,
     multipliers: Mapping[str, Multiplier],
     covariates: Collection[str] = (),
 ) -> list[str]:
@@ -40,8 +43,20 @@ def data_cautions(
     covariates: the columns that a model of density uses.
     """
     reading = survey.reading.explained_by([*covariates, *columns_used(detection, multipliers)])
-    warnings = reading.divided_by(_visits(survey, multipliers)).warnings()
-    warnings += multiplier_cautions(multipliers, survey.segments)
+    warnings = reading.divided_by(_visits(survey, factors_of(detection, multipliers))).warnings()
+    if not isinstance(detection, Platforms):
+        return warnings + _of_multipliers(survey.segments, detection, multipliers)
+    for name, platform in detection.members.items():
+        segments = survey.segments.iloc[detection.rows(survey.segments, name)]
+        own = _of_multipliers(segments, platform.detection, {**multipliers, **platform.multipliers})
+        warnings += [about(name, warning) for warning in own]
+    return warnings
+
+
+def _of_multipliers(
+    segments: pd.DataFrame, detection: Detection | None, multipliers: Mapping[str, Multiplier]
+) -> list[str]:
+    warnings = multiplier_cautions(multipliers, segments)
     has_two_observers = detection is not None and detection.window.observers is not None
     if has_two_observers and not any(is_of_trackline(*named) for named in multipliers.items()):
         warnings.append(
@@ -53,7 +68,7 @@ def data_cautions(
     return warnings
 
 
-def _visits(survey: Survey, multipliers: Mapping[str, Multiplier]) -> list[float]:
+def _visits(survey: Survey, multipliers: Mapping[str, Factor]) -> list[float]:
     """The numbers of visits that the multipliers may stand for. A visit with no sighting does not show."""
     visits: list[float] = []
     for name, multiplier in multipliers.items():

@@ -11,9 +11,11 @@ from scipy import sparse
 
 from densurf._support.errors import InputError, rows_of, source_of
 from densurf.distance.cautions import data_cautions, dominant_record
-from densurf.distance.detection import Detection
 from densurf.distance.detection.window import observer_records
-from densurf.distance.multipliers import Multiplier, combined
+from densurf.distance.detection_covariates import with_fixed_covariates
+from densurf.distance.factors import Factor, factors_of, product
+from densurf.distance.multipliers import Multiplier
+from densurf.distance.platforms import AnyDetection, Platforms
 from densurf.engine.model import Batch
 from densurf.likelihoods.parts import AnyFamily
 from densurf.survey.sightings import is_double_observer
@@ -28,7 +30,7 @@ class Counts:
     """The expected response of a segment is density * exp(offset)."""
 
     survey: Survey
-    detection: Detection | None
+    detection: AnyDetection | None
     multipliers: dict[str, Multiplier]
     response: Response
 
@@ -36,6 +38,31 @@ class Counts:
     def weighted(self) -> bool:
         """Whether detection enters the response, a sighting at a time, and not the offset."""
         return self.response.startswith("horvitz_thompson")
+
+    @cached_property
+    def factors(self) -> dict[str, Factor]:
+        """The `multipliers`, which act on every segment, and then each platform's own."""
+        return factors_of(self.detection, self.multipliers)
+
+    @cached_property
+    def covariates(self) -> pd.DataFrame:
+        """The segments, with any covariate of detection whose value is the same for all that is counted."""
+        segments = self.survey.segments
+        if self.weighted or self.detection is None or self.survey.observations is None:
+            return segments
+        groups = np.zeros(len(segments), dtype=np.int64)
+        variables = [[name for each in self.multipliers.values() for name in each.variables]]
+        if isinstance(self.detection, Platforms):
+            variables = [variables[0] + each.variables for each in self.detection.members.values()]
+            for group, name in enumerate(self.detection.members):
+                groups[self.detection.rows(segments, name)] = group
+        else:
+            variables[0] += self.detection.variables
+        lacking = {name for own in variables for name in own if find_column(segments, name) is None}
+        needs = {
+            name: np.flatnonzero(np.array([name in own for own in variables])[groups]) for name in lacking
+        }
+        return with_fixed_covariates(segments, self.sightings, needs, groups) if needs else segments
 
     @cached_property
     def batch(self) -> Batch:
@@ -75,9 +102,7 @@ class Counts:
         Each source has (2, errors, segments): the changes in the log response and in the offset.
         """
         none = np.zeros((2, 0, len(self.survey.segments)))
-        multipliers = [
-            self._errors(each, name in self._of_sightings) for name, each in self.multipliers.items()
-        ]
+        multipliers = [self._errors(each, name in self._of_sightings) for name, each in self.factors.items()]
         return {
             "detection": none if self.detection is None else self._errors(self.detection, self.weighted),
             "multipliers": np.concatenate([none, *multipliers], axis=1),
@@ -125,9 +150,9 @@ class Counts:
             warnings += dominant_record(survey, self.sightings, self.sightings["size"].to_numpy(float))
         return warnings
 
-    def _errors(self, source: Detection | Multiplier, by_sighting: bool) -> np.ndarray:
+    def _errors(self, source: AnyDetection | Factor, by_sighting: bool) -> np.ndarray:
         if not by_sighting:
-            offset = source.loadings(self.survey.segments).T
+            offset = source.loadings(self.covariates).T
             return np.array([np.zeros_like(offset), offset])
         assert self.detection is not None
         changes = source.loadings(self.sightings) / self.detection.probability(self.sightings)[:, None]
@@ -136,28 +161,26 @@ class Counts:
         return np.array([response, np.zeros_like(response)])
 
     @cached_property
-    def _of_sightings(self) -> dict[str, Multiplier]:
+    def _of_sightings(self) -> dict[str, Factor]:
         """The multipliers that depend on a sighting, which a Horvitz-Thompson response divides it by."""
         return {
             name: each
-            for name, each in self.multipliers.items()
+            for name, each in self.factors.items()
             if self.weighted and any(find_column(self.survey.segments, own) is None for own in each.variables)
         }
-
-    @property
-    def _limits(self) -> tuple[float, float | None]:
-        return (0.0, None) if self.detection is None else (self.detection.left, self.detection.right)
 
     @cached_property
     def _probability(self) -> Callable[[Any], np.ndarray] | None:
         if self.detection is None:
             return None
-        return self.detection.probability_of(self.sightings if self.weighted else self.survey.segments)
+        return self.detection.probability_of(self.sightings if self.weighted else self.covariates)
 
     @cached_property
     def _searched(self) -> np.ndarray:
-        own = {name: each for name, each in self.multipliers.items() if name not in self._of_sightings}
-        return self.survey.covered_area(*self._limits) * combined(own, self.survey.segments)
+        of_segments = [each for name, each in self.factors.items() if name not in self._of_sightings]
+        survey, detection = self.survey, self.detection
+        covered = survey.covered_area() if detection is None else detection.covered_area(survey)
+        return covered * product(of_segments, self.covariates)
 
     @cached_property
     def _sums(self) -> sparse.csr_array:
@@ -165,7 +188,7 @@ class Counts:
         seen = self.sightings
         sizes = np.ones(len(seen)) if self.response.endswith("groups") else seen["size"].to_numpy(float)
         positions = (seen["segment"].to_numpy(int), np.arange(len(seen)))
-        animals = sizes / combined(self._of_sightings, seen)
+        animals = sizes / product(self._of_sightings.values(), seen)
         return sparse.csr_array((animals, positions), shape=(len(self.survey.segments), len(seen)))
 
     @cached_property

@@ -133,6 +133,11 @@ class Multiplier:
         """The CV that this adds to a total, given each row's share (rows,) of that total."""
         return float(np.linalg.norm(shares @ self.loadings(table)))
 
+    def summary(self) -> dict[str, Any]:
+        """Its part of summary.json."""
+        stated = {key: getattr(self, key) for key in ("value", "cv", "by", "column")}
+        return {key: value for key, value in stated.items() if value is not None}
+
     def __str__(self) -> str:
         if isinstance(self.value, Mapping):
             return "\n".join(text_table((str(self.by), "multiplier", "cv"), level_rows(self)))

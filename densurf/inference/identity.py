@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from densurf._support.state import State
+from densurf.distance.platforms import AnyDetection, Platforms
 from densurf.model.fit import Fit
 from densurf.model.problem import Problem
 
@@ -19,7 +20,7 @@ def problem_identity(problem: Problem) -> State:
     detection, stated, design = problem.counts.detection, problem.to_state(), problem.model.design
     return {
         "data": problem.survey.to_state(),
-        "detection function": None if detection is None else detection.to_state() | {"point": None},
+        "detection function": None if detection is None else _without_optima(detection),
         "multipliers": stated.pop("multipliers"),
         "model": stated | {"predictor": _shapes(stated["predictor"])},
         "estimates": {
@@ -34,6 +35,21 @@ def fit_identity(fit: Fit) -> State:
     identity = problem_identity(fit.problem)
     identity["estimates"] |= {"fitted": fit.fitted, "cells": fit.prediction.corrected}
     return identity
+
+
+def _without_optima(detection: AnyDetection) -> State:
+    """Its state, without the estimates that the log-likelihood stands for."""
+    if not isinstance(detection, Platforms):
+        return detection.to_state() | {"point": None}
+    return {
+        name: {
+            "detection": platform.detection and _without_optima(platform.detection),
+            "transect": platform.transect,
+            "window": platform.window and [platform.window.left, platform.window.right],
+            "multipliers": {key: each.to_state() for key, each in platform.multipliers.items()},
+        }
+        for name, platform in detection.members.items()
+    }
 
 
 def _shapes(value: Any) -> Any:

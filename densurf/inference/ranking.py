@@ -1,29 +1,34 @@
 """Rank fits by AIC, where their likelihoods can be compared."""
 
 from collections.abc import Mapping
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
 
-from densurf._support.errors import InputError, announce
+from densurf._support.errors import InputError, announce, suggest
 from densurf.inference.agreement import grave_failures
-from densurf.model.checks.separation import fixed_columns
 from densurf.model.fit import Fit
 
+Criterion: TypeAlias = Literal["marginal", "conditional"]
+
 _MEASURES = {"binary": "the probability of a presence", "counts": "the probability of a count"}
+_UNRESTRICTED = 'Rank them with criterion="conditional", or refit both with method = "ml".'
 _OTHERWISE = "Compare them by their residuals or by cross-validation."
 
 
-def rank_fits(fits: Mapping[str, Fit]) -> pd.DataFrame:
+def rank_fits(fits: Mapping[str, Fit], *, criterion: Criterion = "marginal") -> pd.DataFrame:
     """Rank fits by AIC. One with a grave failure comes last and has no weight, however low its AIC.
 
-    It refuses fits to different data, a density against a probability, ML against REML, and REML fits with
-    different fixed effects.
+    It refuses fits to different data, and a density against a probability.
 
     Parameters
     ----------
     fits : dict of Fit
         By name.
+    criterion : {"marginal", "conditional"}
+        The marginal AIC integrates the terms out. It cannot set ML against REML, nor REML fits with different
+        fixed effects against each other. The conditional AIC, which is like mgcv's, can.
 
     Returns
     -------
@@ -40,16 +45,20 @@ def rank_fits(fits: Mapping[str, Fit]) -> pd.DataFrame:
     """
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise InputError('rank_fits needs fits by name, as in {"spde": first, "soap": second}.')
+    if criterion not in get_args(Criterion):
+        raise InputError(
+            f"There is no criterion '{criterion}'. {suggest(str(criterion), get_args(Criterion))}"
+        )
     (first, reference), *others = fits.items()
     for name, fit in others:
-        if reason := _incomparable(reference, fit):
+        if reason := _incomparable(reference, fit, criterion):
             raise InputError(f"'{first}' and '{name}' cannot be ranked by AIC. {reason}")
     rows = [
         {
             "family": fit.problem.family.name,
             "parameters": sum(not parameter.fixed for parameter in fit.problem.model.parameters),
             "edf": fit.edf,
-            "aic": fit.aic,
+            "aic": fit.aic if criterion == "marginal" else fit.conditional_aic,
             "abundance": fit.abundance().abundance if len(fit.problem.grid.table) else np.nan,
             "grave": any(check.grave for check in fit.checks),
         }
@@ -66,7 +75,7 @@ def rank_fits(fits: Mapping[str, Fit]) -> pd.DataFrame:
     return table.assign(delta_aic=delta, weight=support / (support.sum() or 1.0), **last)
 
 
-def _incomparable(first: Fit, second: Fit) -> str | None:
+def _incomparable(first: Fit, second: Fit, criterion: Criterion) -> str | None:
     if first.observed.shape != second.observed.shape or not np.allclose(
         first.observed, second.observed, 1e-9, 0
     ):
@@ -80,13 +89,15 @@ def _incomparable(first: Fit, second: Fit) -> str | None:
         )
     if families[0].support == "counts" and (first.observed % 1).any():
         return f"The responses are not whole numbers, so a count family has no likelihood. {_OTHERWISE}"
+    if criterion == "conditional":
+        return None
     methods = {fit.problem.predictor.method for fit in (first, second)}
     if len(methods) > 1:
-        return 'One likelihood is restricted (REML) and the other is not. Refit both with method = "ml".'
+        return f"One likelihood is restricted (REML) and the other is not. {_UNRESTRICTED}"
     if methods == {"reml"} and not _same_effects(first, second):
         return (
             "Under REML, fits with different fixed effects are fits to different data; a smooth's "
-            'unpenalised part is a fixed effect too. Refit both with method = "ml".'
+            f"unpenalised part is a fixed effect too. {_UNRESTRICTED}"
         )
     return None
 
@@ -96,7 +107,7 @@ def _same_effects(first: Fit, second: Fit) -> bool:
     if first.problem.parts != second.problem.parts:
         return False
     for part in range(first.problem.parts):
-        own, other = fixed_columns(first.problem, part), fixed_columns(second.problem, part)
+        own, other = first.problem.fixed_columns(part), second.problem.fixed_columns(part)
         if own.shape != other.shape or not np.allclose(own @ (own.T @ other) / len(own), other, atol=1e-5):
             return False
     return True

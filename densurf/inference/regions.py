@@ -1,7 +1,6 @@
 """The cells of a grid that lie in named polygons."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import shapely
@@ -16,22 +15,6 @@ from densurf.tables.columns import require_columns
 
 _NUDGE = 1e-7 * np.array([1.0, np.sqrt(0.3)])
 _AREA_TOLERANCE = 0.1
-
-
-def named_polygons(survey: Survey, polygons: Any, by: str | None) -> dict[str, shapely.Geometry]:
-    """From sources by name, or from one source, whole or split by its column `by`."""
-    from densurf.survey.prepare.grids import outlines_by
-
-    if isinstance(polygons, Mapping):
-        if by is not None or not polygons:
-            raise InputError(
-                "Give polygons by name, or else one file of them with `by` as its column of names."
-            )
-        return {str(name): survey.read_polygon(source) for name, source in polygons.items()}
-    if by is None:
-        return {"polygon": survey.read_polygon(polygons)}
-    tables = [table for table in (survey.segments, survey.grid) if table is not None]
-    return {name: outline.beside(tables, survey.crs) for name, outline in outlines_by(polygons, by).items()}
 
 
 def shares_within(

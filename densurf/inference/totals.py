@@ -16,11 +16,12 @@ from densurf._support.reporting import shown
 from densurf.inference.bootstrap.result import Bootstrap
 from densurf.inference.ensemble import Ensemble, Member, average, fit_of
 from densurf.inference.ratios import Ratio, log_contrast, trend_weights
-from densurf.inference.regions import named_polygons, shares_within
+from densurf.inference.regions import shares_within
 from densurf.model.estimate import Estimate
 from densurf.model.fit import Fit
 from densurf.model.grid import Grid, require_totals
 from densurf.model.prediction import Prediction, estimate_of
+from densurf.survey.named_polygons import named_polygons
 from densurf.tables.columns import label_of
 
 
@@ -252,8 +253,8 @@ def _stored(member: Member, keys: Sequence[tuple[object, object]]) -> _Part:
     estimates = [member.abundance(region, time=time) for region, time in keys]
     prediction = fit_of(member).prediction
     positions = [prediction.grid.position(*key) for key in keys]
-    sources = _added(prediction, prediction.grid.shares[positions])
-    sources["model"] = prediction.covariances[1][np.ix_(positions, positions)]
+    given = prediction.covariances[1][np.ix_(positions, positions)]
+    sources = _by_source(prediction, prediction.grid.shares[positions], given)
     if isinstance(member, Bootstrap) and member.converged.sum() > 1:
         drawn = member.arrays["abundance"] / member.arrays.get("truth", 1.0)
         sources["bootstrap"] = np.atleast_2d(np.cov(drawn[member.converged][:, positions].T))
@@ -263,11 +264,16 @@ def _stored(member: Member, keys: Sequence[tuple[object, object]]) -> _Part:
 def _summed(fit: Fit, shares: sparse.csr_array) -> _Part:
     both = fit.covariances(shares)
     estimates = [estimate_of(shares[[at]], fit.prediction, both[:, at, at]) for at in range(shares.shape[0])]
-    return estimates, _covariance(estimates, _added(fit.prediction, shares) | {"model": both[1]})
+    return estimates, _covariance(estimates, _by_source(fit.prediction, shares, both[1]))
 
 
-def _added(prediction: Prediction, shares: sparse.csr_array) -> dict[str, np.ndarray]:
-    return {source: each @ each.T for source, each in prediction.changes(shares).items()}
+def _by_source(prediction: Prediction, shares: sparse.csr_array, model: np.ndarray) -> dict[str, np.ndarray]:
+    """Each source's covariance of some totals. The `model`'s has any carried errors in it."""
+    sources = {source: each @ each.T for source, each in prediction.changes(shares).items()}
+    for source, each in prediction.changes(shares, carried=True).items():
+        sources[source] = sources[source] + each @ each.T
+        model = model - each @ each.T
+    return sources | {"model": model}
 
 
 def _covariance(estimates: list[Estimate], sources: dict[str, np.ndarray]) -> np.ndarray:

@@ -16,7 +16,7 @@ class Estimate(Displayed):
     Attributes
     ----------
     abundance, se : float
-        The bias-corrected total, and its standard error with detection taken as known.
+        The bias-corrected total, and its standard error. That takes detection as known, unless propagated.
     plug_in, se_plug_in : float
         The same without the correction.
     components : dict

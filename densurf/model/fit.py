@@ -9,13 +9,14 @@ import pandas as pd
 from scipy import sparse
 
 from densurf._support.display import Displayed
-from densurf._support.errors import announce
+from densurf._support.errors import InputError, announce
 from densurf._support.reporting import number, shown, shown_by_name, text_table
 from densurf._support.state import State
 from densurf._support.transient import Portable, transient
-from densurf.distance.detection import Detection
+from densurf.distance.platforms import AnyDetection
 from densurf.engine.parameter import prior_loss
 from densurf.model.approximation import Approximation
+from densurf.model.carried import detection_shifts
 from densurf.model.check import Check, checks_state, restore_checks
 from densurf.model.deviance import deviance, deviance_explained
 from densurf.model.estimate import Estimate
@@ -47,7 +48,7 @@ class Fit(Displayed, Portable):
         return self.problem.survey
 
     @property
-    def detection(self) -> Detection | None:
+    def detection(self) -> AnyDetection | None:
         return self.problem.counts.detection
 
     @property
@@ -62,7 +63,7 @@ class Fit(Displayed, Portable):
     def abundance(self, region: object = None, *, time: object = None) -> Estimate:
         """The total of the survey's grid or of one region, at one time or as the mean over them.
 
-        Its CV takes in the detection function by the delta method. A bootstrap does so by refitting.
+        Its CV takes in the detection function by the delta method, or inside the fit with `propagate`.
         """
         if region is None or time is None or self.prediction.has_pairs or not len(self.problem.grid.table):
             return self.prediction.abundance(region, time=time)
@@ -170,6 +171,59 @@ class Fit(Displayed, Portable):
         prior = float(prior_loss(parameters, self.optimum.theta[None])[0][0])
         return 2 * (self.optimum.value - prior) + 2 * sum(not each.fixed for each in parameters)
 
+    @cached_property
+    def conditional_aic(self) -> float:
+        """The AIC given the terms, which are charged their effective degrees of freedom.
+
+        It compares fits to the same responses with any fixed effects, by ML or REML.
+
+        Examples
+        --------
+        >>> field = densurf.example_fit()
+        >>> field.conditional_aic < densurf.fit(field.survey, detection=field.detection).conditional_aic
+        True
+        """
+        return self._effects.conditional_aic()
+
+    @cached_property
+    def term_tests(self) -> pd.DataFrame:
+        """An approximate test that each term is zero, and how nearly the rest of the model can imitate it.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each term: its `edf`, its `p_value` given the estimated variances, and its `concurvity`
+            from 0 to 1, which is mgcv's "worst".
+
+        Examples
+        --------
+        >>> bool(densurf.example_fit().term_tests["p_value"].iloc[0] < 0.05)
+        True
+        """
+        return self._effects.tests()
+
+    @cached_property
+    def detection_shifts(self) -> pd.DataFrame:
+        """Detection before and after a fit that propagates its error.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each `source`, a detection function or a multiplier with a CV, and for some of its segments
+            (`where`): the mean `before`, with its `se`; the mean `after`; and the `shift` in standard errors.
+
+        Examples
+        --------
+        >>> plain = densurf.example_fit()
+        >>> shifts = densurf.fit(plain.survey, detection=plain.detection, propagate=True).detection_shifts
+        >>> bool(shifts["shift"].abs().max() < 2)
+        True
+        """
+        problem = self.problem
+        if not problem.propagate:
+            raise InputError("This fit leaves detection as it was. Fit the model with propagate=True.")
+        return detection_shifts(problem.counts, problem.carried @ self.optimum.latent[problem.carried_span])
+
     @property
     def family_parameters(self) -> dict[str, float]:
         return self.problem.family.describe(self.optimum.family_theta(self.problem))
@@ -225,6 +279,7 @@ class Fit(Displayed, Portable):
             "latent": sum(precision.size for precision in problem.model.precisions),
             "log_likelihood": number(self.log_likelihood),
             "aic": number(self.aic),
+            "conditional_aic": number(self.conditional_aic),
             "family": {"name": problem.family.name, **self.family_parameters},
             "method": problem.predictor.method,
             "backend": self.backend,
@@ -237,9 +292,11 @@ class Fit(Displayed, Portable):
             },
             "terms": {
                 label: {name: value if name == "size" else number(value) for name, value in values.items()}
+                | {name: number(self.term_tests[name][label]) for name in ("p_value", "concurvity")}
                 for label, values in self.terms.items()
             },
             **({"priors": priors_state(problem.priors)} if problem.priors else {}),
+            **({"detection_shifts": self.detection_shifts.to_dict("records")} if problem.propagate else {}),
             "checks": checks_state(self.checks),
             **totals_summary(problem.grid, self.abundance, self.indicators_by_time),
         }
@@ -257,7 +314,7 @@ class Fit(Displayed, Portable):
         }
 
     @classmethod
-    def from_state(cls, state: State, survey: Survey, detection: Detection | None) -> "Fit":
+    def from_state(cls, state: State, survey: Survey, detection: AnyDetection | None) -> "Fit":
         problem = Problem.from_state(state["problem"], survey, detection)
         if stated := state.get("specification"):
             problem = replace(problem, stated=Specification.from_state(stated, problem.specification))
@@ -270,11 +327,13 @@ class Fit(Displayed, Portable):
         effects = [
             [name, shown(row["estimate"]), shown(row["se"])] for name, row in self.coefficients.iterrows()
         ]
+        shifts = self.detection_shifts if problem.propagate else pd.DataFrame()
         lines = [
             f"{problem.family.name} by {method} on {len(self.observed):,} segments. "
             + shown_by_name({"log-likelihood": self.log_likelihood, **self.family_parameters}),
             *text_table(["effect", "estimate", "se"], effects),
             *(f"{label}: {shown_by_name(values)}" for label, values in self.terms.items()),
+            *(text_table(list(shifts), shifts.to_numpy().tolist()) if len(shifts) else []),
             *([f"Abundance: {self.abundance()}"] if len(problem.grid.table) else []),
             *(f"Warning: {warning}" for warning in self.warnings),
         ]

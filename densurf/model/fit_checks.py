@@ -10,6 +10,7 @@ from densurf._support.reporting import shown
 from densurf.bases.columns import has_columns
 from densurf.bases.traits import innermost, traits
 from densurf.likelihoods.parts import offset_part
+from densurf.model.carried import check_shifts
 from densurf.model.check import Check
 from densurf.model.checks.evidence import Estimated, Evidence, FittedSource, FittedTerm
 from densurf.model.checks.responses import check_sightings
@@ -32,6 +33,7 @@ def check_model(fit: Fit, separation: Sequence[Check]) -> tuple[Check, ...]:
         *check_evidence(evidence),
         *_unmatched_sum(fit, evidence),
         *_absent_terms(fit, evidence.terms),
+        *(check_shifts(fit.detection_shifts) if fit.problem.propagate else ()),
     )
 
 

@@ -13,8 +13,8 @@ from densurf._support.terminal import working
 from densurf.bases.protocol import Basis
 from densurf.bases.traits import warnings_of
 from densurf.distance.counts import Response
-from densurf.distance.detection import Detection
 from densurf.distance.multipliers import Multipliers
+from densurf.distance.platforms import AnyDetection
 from densurf.engine.backend import Backend
 from densurf.engine.cpu.cores import using_cores
 from densurf.engine.model import LatentModel
@@ -46,7 +46,8 @@ def fit(
     time: str | None = None,
     priors: Priors | None = None,
     share_range: bool = False,
-    detection: Detection | None = None,
+    propagate: bool = False,
+    detection: AnyDetection | None = None,
     multipliers: Multipliers | None = None,
     backend: str = "cpu",
     start: Fit | None = None,
@@ -59,10 +60,10 @@ def fit(
     ----------
     survey : Survey
         From `read_survey`.
-    *terms, family, formula, method, response, time, priors, share_range
+    *terms, family, formula, method, response, time, priors, share_range, propagate
         The model, as `Model` describes it.
-    detection : Detection, optional
-        From `fit_detection`. A survey of plots needs none.
+    detection : Detection or Platforms, optional
+        From `fit_detection` or `fit_platforms`. A survey of plots needs none.
     multipliers : mapping, optional
         Factors on the chance of counting an animal, such as {"availability": 0.5}.
     backend : {"cpu", "jax", "cupy"}
@@ -105,7 +106,7 @@ def fit(
     if not (isinstance(progress, bool) or callable(progress)):
         raise InputError(f"progress is {progress!r}. Give True, False or a function of each step.")
     cores = Compute(threads=threads).thread_count
-    model = Model(terms, family, formula, method, response, time, priors, share_range)
+    model = Model(terms, family, formula, method, response, time, priors, share_range, propagate)
     problem = Problem.build(survey, model, detection, multipliers)
     with using_cores(cores), working("fit", progress is True) as show:
         fitted = fit_problem(problem, backend, start, progress if callable(progress) else show)
@@ -123,6 +124,8 @@ def fit_problem(
     notes = problem.counts.check(problem.family, problem.covariates)
     notes += warnings_of(problem.predictor.terms)
     notes += problem.grid.notes
+    if problem.propagate and not problem.carried.size:
+        notes.append("`propagate` has no effect, since no detection function was estimated.")
     # These matrices are too small for BLAS's threads to pay for themselves.
     with threadpool_limits(1, "blas"):
         problem = problem.scaled_for_responses()

@@ -31,6 +31,7 @@ class Model:
     priors: by name, a `Normal` prior or a value to hold, such as {"depth": Normal(0, 1), "log_sd": 0.0}.
         Effects are named as in `Fit.coefficients`. Other parameters are on the scale that their names state.
     share_range: whether the fields of a predictor have one range and one anisotropy.
+    propagate: whether the error of detection is estimated inside the fit, so that the counts may move it.
     """
 
     terms: tuple[Basis, ...] = ()
@@ -41,10 +42,17 @@ class Model:
     time: str | None = None
     priors: Priors | None = None
     share_range: bool = False
+    propagate: bool = False
 
     def __post_init__(self) -> None:
         require_kind("time", self.time, str | None)
         require_kind("share_range", self.share_range, bool)
+        require_kind("propagate", self.propagate, bool)
+        if self.propagate and str(self.response).startswith("horvitz_thompson"):
+            raise InputError(
+                "`propagate` moves each segment's offset, but a Horvitz-Thompson response has detection in "
+                'the response. Use response = "individuals", or leave out `propagate`: the CV still has it.'
+            )
         terms = tuple(self.terms) if isinstance(self.terms, list | tuple) else (self.terms,)
         object.__setattr__(self, "terms", terms)
         object.__setattr__(self, "priors", as_priors(self.priors) or None)

@@ -1,8 +1,9 @@
 """A fitted surface on a grid: each cell's abundance, and totals with their covariances."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,7 @@ from densurf.model.estimate import Estimate
 from densurf.model.grid import Grid
 from densurf.model.optimum import Optimum
 from densurf.model.problem import Problem
-from densurf.model.propagation import Propagation
+from densurf.model.propagation import Errors, Propagation
 from densurf.model.surface_checks import check_surface
 
 _STORED = ("plug_in", "corrected", "log_variance", "covariances", "added")
@@ -34,6 +35,8 @@ class Prediction(Displayed):
     `covariances` (2, totals, totals) are those of the grid's plug-in and corrected totals, given detection.
     `added` has (errors, cells) for detection and for the multipliers: the change in each cell's log abundance
     for one SD of each independent error. `checks` are those that the surface failed.
+
+    `carried` is like `added`, for errors that a fit propagates. The variances have those in them already.
     """
 
     grid: Grid
@@ -43,6 +46,7 @@ class Prediction(Displayed):
     covariances: np.ndarray
     added: dict[str, np.ndarray]
     checks: tuple[Check, ...] = ()
+    carried: Errors = field(default_factory=dict)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -65,14 +69,18 @@ class Prediction(Displayed):
         """The CV that each source adds to each cell. The model's is log-normal."""
         with np.errstate(over="ignore"):
             model = np.sqrt(np.expm1(self.log_variance))
-        return {"model": model} | {
-            source: np.linalg.norm(each, axis=0) for source, each in self.added.items()
-        }
+        added, carried = (
+            {source: np.linalg.norm(each, axis=0) for source, each in errors.items()}
+            for errors in (self.added, self.carried)
+        )
+        return by_source(model, added, carried)
 
-    def changes(self, shares: sparse.csr_array) -> dict[str, np.ndarray]:
-        """`added`, as changes (totals, errors) in the totals with `shares` (totals, cells)."""
+    def changes(self, shares: sparse.csr_array, *, carried: bool = False) -> dict[str, np.ndarray]:
+        """`added`, or `carried`, as changes (totals, errors) in the totals with `shares` (totals, cells)."""
         weighted = shares.multiply(self.corrected)
-        return {source: weighted @ each.T for source, each in self.added.items()}
+        return {
+            source: weighted @ each.T for source, each in (self.carried if carried else self.added).items()
+        }
 
     @property
     def cells(self) -> pd.DataFrame:
@@ -83,11 +91,18 @@ class Prediction(Displayed):
         return self.grid.table.assign(abundance=self.corrected, density=density, plug_in=self.plug_in, cv=cv)
 
     def to_state(self) -> State:
-        return {**{key: getattr(self, key) for key in _STORED}, "checks": checks_state(self.checks)}
+        return {key: getattr(self, key) for key in (*_STORED, "carried")} | {
+            "checks": checks_state(self.checks)
+        }
 
     @classmethod
     def from_state(cls, state: State, grid: Grid) -> "Prediction":
-        return cls(grid, **{key: state[key] for key in _STORED}, checks=restore_checks(state["checks"]))
+        return cls(
+            grid,
+            **{key: state[key] for key in _STORED},
+            checks=restore_checks(state["checks"]),
+            carried=state.get("carried", {}),
+        )
 
     def __repr__(self) -> str:
         total = f": {self.abundance()}" if len(self.corrected) else ""
@@ -99,10 +114,21 @@ def estimate_of(shares: sparse.csr_array, prediction: Prediction, variances: np.
     """The total with `shares` (1, cells), whose plug-in and corrected `variances` are known."""
     plug_in, abundance = float((shares @ prediction.plug_in)[0]), float((shares @ prediction.corrected)[0])
     se_plug_in, se = (math.sqrt(variance) if variance >= 0 else math.nan for variance in variances)
-    added = {source: float(np.linalg.norm(each)) for source, each in prediction.changes(shares).items()}
+    added, carried = (
+        {source: np.linalg.norm(each) for source, each in prediction.changes(shares, carried=inside).items()}
+        for inside in (False, True)
+    )
     scale = abundance if abundance > 0 else math.nan
-    components = {source: error / scale for source, error in {"model": se, **added}.items()}
+    components = {source: float(error / scale) for source, error in by_source(se, added, carried).items()}
     return Estimate(abundance, se, plug_in, se_plug_in, components)
+
+
+def by_source(model: Any, added: Mapping[str, Any], carried: Mapping[str, Any]) -> dict[str, Any]:
+    """Each source's independent error, from the `model`'s, which has those that are `carried` in it."""
+    if not carried:
+        return {"model": model, **added}
+    rest = np.sqrt(np.maximum(np.square(model) - sum(each**2 for each in carried.values()), 0))
+    return {"model": rest} | {source: np.hypot(each, carried[source]) for source, each in added.items()}
 
 
 def log_variances(surface: CellAbundance, slopes: Sensitivities, optimum: Optimum) -> np.ndarray:
@@ -124,13 +150,15 @@ def predict_at(
     if empty.any():
         is_zero = shares @ ~empty == 0
         covariances = np.where(is_zero[:, None] | is_zero, 0.0, covariances)
+    added, carried = propagation_at(problem, solver, optimum, slopes).errors()
     prediction = Prediction(
         problem.grid,
         np.where(empty, 0.0, surface.plug_in[0]),
         np.where(empty, 0.0, surface.corrected[0]),
         np.where(empty, np.nan, log_variances(surface, slopes, optimum)),
         covariances,
-        added_at(problem, solver, optimum, slopes),
+        added,
+        carried=carried,
     )
     if len(prediction.corrected) == 0:
         return prediction
@@ -150,12 +178,10 @@ def _groups(prediction: Prediction) -> pd.DataFrame:
     return pd.DataFrame({key: values[: len(names)] for key, values in columns.items()}, index=names)
 
 
-def added_at(
-    problem: Problem, solver: Solver, optimum: Optimum, slopes: Sensitivities
-) -> dict[str, np.ndarray]:
-    """A `Prediction`'s `added`, for a problem's grid."""
+def propagation_at(problem: Problem, solver: Solver, optimum: Optimum, slopes: Sensitivities) -> Propagation:
+    """How errors of detection reach a problem's grid."""
     point = optimum.theta, optimum.latent, optimum.covariance, slopes.corrected[0]
-    return Propagation(solver, problem.family, problem.counts, *point).added()
+    return Propagation(solver, problem.family, problem.counts, *point, problem.propagate)
 
 
 def totals_summary(grid: Grid, abundance: Callable[..., Estimate], indicators: State | None = None) -> State:

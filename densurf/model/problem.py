@@ -16,9 +16,10 @@ from densurf._support.transient import Portable, transient
 from densurf.bases.in_part import InPart
 from densurf.bases.protocol import Basis, Term
 from densurf.bases.traits import traits
+from densurf.distance.carried import carried_columns
 from densurf.distance.counts import Counts
-from densurf.distance.detection import Detection
 from densurf.distance.multipliers import Multiplier, Multipliers, as_multipliers
+from densurf.distance.platforms import AnyDetection
 from densurf.engine.backend import Backend, Matrix
 from densurf.engine.backends import get_backend
 from densurf.engine.cells import Cells
@@ -28,6 +29,7 @@ from densurf.engine.solver import Solver
 from densurf.engine.structure import as_dense
 from densurf.likelihoods import parts
 from densurf.likelihoods.parts import AnyFamily
+from densurf.model.carried import standard_normal
 from densurf.model.grid import Grid
 from densurf.model.model import Model
 from densurf.model.predictor import Predictor, side_by_side
@@ -43,7 +45,8 @@ _RESCALED = 25
 
 @dataclass(frozen=True, eq=False)
 class Problem(Portable):
-    """The latent values are each part's terms in turn, then under REML each part's fixed effects.
+    """The latent values are each part's terms in turn, the errors of detection if it is to `propagate`
+    them, and under REML each part's fixed effects.
 
     Most families have one part. A delta or coupled family has several, each with its own effects and terms.
     `priors` go by the full names of `parameter_names`. `stated` is the model as the user gave it, which a
@@ -56,6 +59,7 @@ class Problem(Portable):
     grid: Grid
     priors: Priors = field(default_factory=dict)
     stated: Specification | None = None
+    propagate: bool = False
 
     _holding_functions = ("stated",)
 
@@ -64,19 +68,18 @@ class Problem(Portable):
         cls,
         survey: Survey,
         model: Model,
-        detection: Detection | None = None,
+        detection: AnyDetection | None = None,
         multipliers: Multipliers | None = None,
     ) -> "Problem":
         """The responses are not checked here: a simulation study replaces them."""
         require_kind("survey", survey, Survey)
-        require_kind("detection", detection, Detection | None)
+        require_kind("detection", detection, AnyDetection | None)
         counts = Counts(survey, detection, as_multipliers(multipliers), model.response)
         stated = Specification(model)
         predictor = Predictor.build(model, stated.domain(survey))
         grid = Grid.over(survey.grid, survey.segments, survey.regions, _time_column(model, predictor))
-        return cls(counts, parts.get_family(model.family), predictor, grid, stated=stated)._given(
-            model.priors
-        )
+        problem = cls(counts, parts.get_family(model.family), predictor, grid, {}, stated, model.propagate)
+        return problem._given(model.priors)
 
     def with_model(self, **changes: Any) -> "Problem":
         """The same survey, detection and grid, under a model with some of `Model`'s fields changed.
@@ -99,7 +102,9 @@ class Problem(Portable):
             counts = replace(counts, response=model.response)
         if (time := _time_column(model, predictor)) and time != grid.time_column:
             grid = Grid.over(survey.grid, survey.segments, survey.regions, time)
-        problem = Problem(counts, parts.get_family(model.family), predictor, grid, stated=stated)
+        problem = Problem(
+            counts, parts.get_family(model.family), predictor, grid, {}, stated, model.propagate
+        )
         if "priors" in changes:
             return problem._given(model.priors)
         names = problem.parameter_names
@@ -119,7 +124,7 @@ class Problem(Portable):
         else:
             stated = self.stated
         model = replace(stated.model, family=self.family, response=self.counts.response, priors=self.priors)
-        return replace(stated, model=model)
+        return replace(stated, model=replace(model, propagate=self.propagate))
 
     @property
     def bases(self) -> tuple[Basis, ...]:
@@ -165,6 +170,17 @@ class Problem(Portable):
         return slice(self.parts * len(self.survey.segments))
 
     @cached_property
+    def carried(self) -> np.ndarray:
+        """(segments, errors): the change in each log offset for one SD of each error inside the model."""
+        return carried_columns(self.counts) if self.propagate else np.empty((len(self.survey.segments), 0))
+
+    @property
+    def carried_span(self) -> slice:
+        """Where those errors stand among the latent values."""
+        first = sum(term.precision.size for term in self.terms)
+        return slice(first, first + self.carried.shape[1])
+
+    @cached_property
     def batch(self) -> Batch:
         """The survey as it was observed, in the engine's rows."""
         return parts.stacked(self.family, self.counts.batch)
@@ -190,9 +206,10 @@ class Problem(Portable):
             initial[-len(names) :] = starts
             names, starts = [], starts[:0]
         effects = tuple(Parameter(name, float(start)) for name, start in zip(names, starts, strict=True))
-        model = LatentModel(
-            blocks, fixed, effects, design, self._sharing.precisions, initial, self._sharing.ties
-        )
+        precisions = self._sharing.precisions
+        if errors := self.carried.shape[1]:
+            precisions += (standard_normal(errors),)
+        model = LatentModel(blocks, fixed, effects, design, precisions, initial, self._sharing.ties)
         return with_priors(model, self.parameter_names, self.priors, self.effect_transform)
 
     @property
@@ -217,13 +234,29 @@ class Problem(Portable):
         """From the engine's fixed effects to those of the formula's own columns."""
         return np.asarray(linalg.block_diag(*(part.transform for part in self.predictors)))
 
-    def designs(self, table: pd.DataFrame) -> list[tuple[np.ndarray, Matrix]]:
-        """The engine's X and A of each part's predictor, at a table's rows."""
+    def fixed_columns(self, part: int = 0) -> np.ndarray:
+        """One part's orthonormal fixed columns (segments, effects), under either method."""
+        count = len(self.survey.segments)
+        return self._effect_columns[part * count : (part + 1) * count, self.effect_spans[part]]
+
+    def segment_designs(self, rows: np.ndarray | slice = slice(None)) -> list[tuple[np.ndarray, Matrix]]:
+        """`designs` at some of the segments, whose counts also depend on any errors of detection."""
+        return self.designs(self.survey.segments.iloc[rows], self.carried[rows])
+
+    def designs(
+        self, table: pd.DataFrame, carried: np.ndarray | None = None
+    ) -> list[tuple[np.ndarray, Matrix]]:
+        """The engine's X and A of each part's predictor of density, at a table's rows."""
         matrices = {part: part.matrices(table) for part in dict.fromkeys(self.predictors)}
         all_fixed, all_designs = zip(*(matrices[part] for part in self.predictors), strict=True)
         designs = []
         for part in range(self.parts):
             fixed, design = np.asarray(_placed(all_fixed, part)), _placed(all_designs, part)
+            if errors := self.carried.shape[1]:
+                own = carried if part == parts.offset_part(self.family) else None
+                design = side_by_side(
+                    [design, np.zeros((len(table), errors)) if own is None else own], len(table)
+                )
             if self.predictor.method == "reml":
                 fixed, design = fixed[:, :0], side_by_side([design, fixed], len(table))
             designs.append((fixed, design))
@@ -268,10 +301,11 @@ class Problem(Portable):
             "predictor": self.predictor.to_state(),
             "time": self.grid.time_column,
             "priors": priors_state(self.priors),
+            "propagate": self.propagate,
         }
 
     @classmethod
-    def from_state(cls, state: State, survey: Survey, detection: Detection | None) -> "Problem":
+    def from_state(cls, state: State, survey: Survey, detection: AnyDetection | None) -> "Problem":
         multipliers = {each["name"]: Multiplier.from_state(each["state"]) for each in state["multipliers"]}
         return cls(
             Counts(survey, detection, multipliers, state["response"]),
@@ -279,6 +313,7 @@ class Problem(Portable):
             Predictor.from_state(state["predictor"]),
             Grid.over(survey.grid, survey.segments, survey.regions, state["time"]),
             restore_priors(state["priors"]),
+            propagate=bool(state.get("propagate")),
         )
 
     @transient
@@ -350,7 +385,7 @@ class Problem(Portable):
 
     @cached_property
     def _matrices(self) -> tuple[np.ndarray, Matrix]:
-        pieces = _along(parts.row_directions(self.family), self.designs(self.survey.segments))
+        pieces = _along(parts.row_directions(self.family), self.segment_designs())
         designs = [piece[1] for piece in pieces]
         design = sparse.vstack(designs, format="csr") if sparse.issparse(designs[0]) else np.vstack(designs)
         return np.vstack([piece[0] for piece in pieces]), design

@@ -6,14 +6,20 @@ correlated. The derivative is that of a full refit, by the implicit function the
 moves the cells at fixed parameters, and moves the parameters by -V times the change in their gradient.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
+from densurf.distance.carried import is_even
 from densurf.distance.counts import Counts
 from densurf.engine.model import Batch
 from densurf.engine.solver import Solver
 from densurf.likelihoods.parts import AnyFamily, stacked
+
+Errors: TypeAlias = dict[str, np.ndarray]
+"""For each source, (errors, cells): the change in log abundance for one SD of independent errors."""
 
 _DIFFERENCE = 1e-4
 _MODE_TOLERANCE = 1e-20
@@ -24,7 +30,8 @@ _EVEN = 1e-9
 class Propagation:
     """A fit to `counts`, at `theta` (parameters,) with its `covariance`, and at the mode `latent`.
 
-    `slopes` (parameters, cells) are the corrected cells' derivatives in theta.
+    `slopes` (parameters, cells) are the corrected cells' derivatives in theta. Where the cells are not the
+    solver's, `surface` gives them (batch, cells) at other latent values (batch, latent).
     """
 
     solver: Solver
@@ -34,10 +41,28 @@ class Propagation:
     latent: np.ndarray
     covariance: np.ndarray
     slopes: np.ndarray
+    propagate: bool = False
+    surface: Callable[[np.ndarray], np.ndarray] | None = None
 
-    def added(self) -> dict[str, np.ndarray]:
-        """For each source, (errors, cells): the change in log abundance for one SD of independent errors."""
-        return {source: self._loadings(*errors) for source, errors in self.counts.errors.items()}
+    def errors(self) -> tuple[Errors, Errors]:
+        """The errors that are added to the model's variance, and those that it has in it already.
+
+        Each Gaussian factor of a posterior adds the square of its own pull to the variance. So where the
+        model carries an error, what that error does to a refit is its part of the model's variance.
+        """
+        counts = self.counts
+        if not self.propagate:
+            return {source: self._loadings(*errors) for source, errors in counts.errors.items()}, {}
+        inside = {"detection": np.ones(counts.errors["detection"].shape[1], dtype=bool)}
+        factors = counts.factors.values()
+        sizes = [factor.loadings(counts.covariates).shape[1] for factor in factors]
+        inside["multipliers"] = np.repeat([not is_even(factor, counts) for factor in factors], sizes).astype(
+            bool
+        )
+        added = {source: self._loadings(*counts.errors[source][:, ~own]) for source, own in inside.items()}
+        return added, {
+            source: self._loadings(*counts.errors[source][:, own]) for source, own in inside.items()
+        }
 
     def _loadings(self, response: np.ndarray, offset: np.ndarray) -> np.ndarray:
         """What an error does to all segments alike, it does to all cells. Only the rest needs the model."""
@@ -74,4 +99,6 @@ class Propagation:
         found = laplace.evaluate(
             laplace.load(batch), np.arange(count), theta, start, tolerance=_MODE_TOLERANCE
         )
+        if self.surface is not None:
+            return found.gradient, self.surface(solver.backend.fetch(found.mode.latent)[:count])
         return found.gradient, solver.correction(found.mode, count).corrected

@@ -14,7 +14,7 @@ from densurf.model.estimate import Estimate
 from densurf.model.extrapolation import Extrapolation
 from densurf.model.problem import Problem
 
-_PAST_RANGE = 0.1
+PAST_RANGE = 0.1
 _PAST_COMBINATIONS = 1.5
 _DENSER = 3.0
 _GRAVE_SHARE = 0.25
@@ -42,7 +42,7 @@ def check_surface(
 
 def _ranges(reach: Extrapolation) -> Iterator[Check]:
     for name, excess in reach.excesses.items():
-        if _matters(reach, far := excess > _PAST_RANGE) or excess.max() > 1:
+        if _matters(reach, far := excess > PAST_RANGE) or excess.max() > 1:
             seen, cells = reach.covariates[name]
             yield Check(
                 "extrapolation",

@@ -1,5 +1,6 @@
 """What a fit says of each part of its predictor: coefficients, degrees of freedom, and smooths."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,13 +13,17 @@ from densurf._support.errors import InputError, suggest
 from densurf._support.intervals import Z_95
 from densurf.bases.protocol import Term
 from densurf.bases.traits import traits
+from densurf.engine.backend import Matrix
 from densurf.engine.laplace import Mode
 from densurf.engine.structure import as_dense
-from densurf.likelihoods.parts import coupling_of
+from densurf.likelihoods.parts import coupling_of, log_density
 from densurf.model.approximation import Approximation
-from densurf.model.degrees_of_freedom import shrinkage
+from densurf.model.concurvity import worst_concurvity
+from densurf.model.information import Information
 from densurf.model.optimum import Optimum
+from densurf.model.predictor import side_by_side
 from densurf.model.problem import Problem
+from densurf.model.term_tests import p_value
 from densurf.tables.columns import is_numeric, require_columns
 
 _CURVE_POINTS = 100
@@ -56,10 +61,7 @@ class FittedTerms:
         problem, model = self.problem, self.problem.model
         if not problem.terms:
             return {}
-        binary = problem.family.support == "binary"
-        means = self.optimum.fitted(problem) if binary else np.exp(self.optimum.eta(problem))
-        # A coupled family's second derivatives are not linear in the response.
-        taken = shrinkage(self._approximation, None if coupling_of(problem.family) else means, binary)
+        taken = self._shrinkage
         found = {}
         for index, label in enumerate(problem.term_labels):
             part, position = self._places[index]
@@ -69,6 +71,54 @@ class FittedTerms:
             parameters = term.describe(self.optimum.theta[model.precision_parameters[index]])
             found[label] = {**parameters, "size": size, "edf": max(size - taken[index], 0.0)}
         return found
+
+    def tests(self) -> pd.DataFrame:
+        """Each term's `edf`, `p_value` and `concurvity`."""
+        problem, optimum, rows = self.problem, self.optimum, {}
+        model, count = problem.model, len(problem.survey.segments)
+        estimates = np.concatenate([optimum.theta[: len(model.effects)], optimum.latent])
+        has_dispersion = problem.family.support not in ("counts", "binary")
+        freedom = max(count - self.edf, 1.0) if has_dispersion else math.inf
+        information = self._information() if problem.terms else None
+        for index, (label, term) in enumerate(self.describe().items()):
+            assert information is not None
+            picks, own, others = self._apart(index)
+            part = self._places[index][0]
+            on_rows = sparse.eye_array(model.rows, count, k=-part * count, format="csr") @ own
+            is_penalised = picks.shape[0] == model.precisions[index].size
+            chance = p_value(information, estimates, picks, on_rows, freedom, is_penalised=is_penalised)
+            rows[label] = [term["edf"], chance, worst_concurvity(own, others)]
+        return pd.DataFrame.from_dict(rows, orient="index", columns=["edf", "p_value", "concurvity"])
+
+    @property
+    def edf(self) -> float:
+        """That of all the coefficients together."""
+        model = self.problem.model
+        return len(model.effects) + model.latent - sum(self._shrinkage)
+
+    def conditional_aic(self) -> float:
+        """-2 log p(y | terms) + 2 tr(V B'WB), where V allows for the variances being estimated.
+
+        That is the first-order correction of Wood, Pya and Saefken (2016). The family's parameters count one
+        each, and errors of detection are charged what they cost the likelihood of the distances.
+        """
+        problem, optimum, model = self.problem, self.optimum, self.problem.model
+        family, effects = model.block_parameters[-1], len(model.effects)
+        eta, theta = optimum.eta(problem)[None], optimum.family_theta(problem)[None]
+        log_likelihood = log_density(problem.family, problem.counts.batch.response[0], eta, theta).sum()
+        held = sum(each.fixed for each in model.effects)
+        freedom = self.edf - held + sum(not each.fixed for each in model.parameters[family])
+        variances = np.flatnonzero(~optimum.held & (np.arange(len(optimum.theta)) >= family.stop))
+        if variances.size:
+            # One SD of each independent error in the variances, with the fixed effects following it.
+            sizes, vectors = np.linalg.eigh(np.nan_to_num(optimum.covariance[np.ix_(variances, variances)]))
+            moves = (optimum.covariance[:, variances] @ vectors[:, sizes > 0] / np.sqrt(sizes[sizes > 0])).T
+            moves[:, effects : family.stop] = 0.0
+            information = self._information()
+            changes = information.predictors(np.hstack([moves[:, :effects], moves @ optimum.latent_slopes]))
+            freedom += float(np.sum(changes**2 * information.weights))
+        errors = optimum.latent[problem.carried_span]
+        return float(-2 * log_likelihood + errors @ errors + 2 * freedom)
 
     def smooth(self, label: str, at: pd.DataFrame | None) -> pd.DataFrame:
         problem = self.problem
@@ -89,6 +139,40 @@ class FittedTerms:
         found = table.assign(effect=effect, se=se, lower=effect - reach, upper=effect + reach)
         found.attrs = {"on": list(term.on)}
         return found
+
+    def _information(self) -> Information:
+        """It holds a factor, so it is not kept."""
+        problem = self.problem
+        binary = problem.family.support == "binary"
+        means = self.optimum.fitted(problem) if binary else np.exp(self.optimum.eta(problem))
+        # A coupled family's second derivatives are not linear in the response.
+        return Information(self._approximation, None if coupling_of(problem.family) else means, binary)
+
+    @cached_property
+    def _shrinkage(self) -> list[float]:
+        return self._information().shrinkage() if self.problem.model.precisions else []
+
+    def _apart(self, index: int) -> tuple[sparse.csr_array, Matrix, Matrix]:
+        """What picks a term's coefficients from the fixed effects and then the latent values, its columns
+        on the segments, and those of the rest of its part."""
+        problem, model = self.problem, self.problem.model
+        part, position = self._places[index]
+        predictor, count = problem.predictors[part], len(problem.survey.segments)
+        design, effects = model.design[part * count : (part + 1) * count], len(model.effects)
+        fixed = problem.fixed_columns(part) @ np.linalg.inv(predictor.transform)
+        owned = predictor.owners == position
+        beside = [at for at, (home, _) in enumerate(self._places) if home == part and at != index]
+        span = model.precision_latent[index]
+        own = side_by_side([design[:, span], fixed[:, owned]], count)
+        others = side_by_side(
+            [*(design[:, model.precision_latent[at]] for at in beside), fixed[:, ~owned]], count
+        )
+        unpenalised = np.zeros((np.count_nonzero(owned), effects + model.latent))
+        transform = problem.effect_transform[problem.effect_spans[part]][owned]
+        first = 0 if effects else self._penalised
+        unpenalised[:, first : first + transform.shape[1]] = transform
+        penalised = sparse.eye_array(span.stop - span.start, effects + model.latent, k=effects + span.start)
+        return sparse.vstack([penalised, sparse.csr_array(unpenalised)], format="csr"), own, others
 
     @cached_property
     def _places(self) -> list[tuple[int, int]]:

@@ -12,23 +12,26 @@ from densurf._support.errors import InputError
 from densurf._support.state import State
 from densurf.distance.cautions import columns_used
 from densurf.distance.design_based import DesignBased
-from densurf.distance.detection import Detection
 from densurf.distance.multipliers import Multiplier, as_multipliers
+from densurf.distance.platforms import AnyDetection
 from densurf.inference.bootstrap.result import Bootstrap
 from densurf.inference.diagnostics.diagnose import Diagnostics
 from densurf.inference.ensemble import Ensemble, Member, fit_of
 from densurf.inference.recommended.result import Recommended
 from densurf.inference.retrospective import Retrospective
+from densurf.inference.seasons.season import Season
 from densurf.inference.sensitivity.result import SensitivityAnalysis
 from densurf.model.fit import Fit
 from densurf.results.provenance import provenance_of
 from densurf.survey.survey import Survey
 
 _KINDS: dict[str, Any] = {
-    **dict.fromkeys(("models", "failures", "diagnostics", "retrospectives", "sensitivity"), Mapping),
+    **dict.fromkeys(
+        ("models", "failures", "diagnostics", "retrospectives", "sensitivity", "seasons"), Mapping
+    ),
     "survey": Survey,
     "title": str,
-    "detection": Detection | None,
+    "detection": AnyDetection | None,
     "ranking": pd.DataFrame | None,
     "design_based": DesignBased | None,
     "ensemble": Ensemble | None,
@@ -44,7 +47,7 @@ class Contents:
     models: dict[str, Member] = field(default_factory=dict)
     _: KW_ONLY
     title: str = ""
-    detection: Detection | None = None
+    detection: AnyDetection | None = None
     ranking: pd.DataFrame | None = None
     multipliers: dict[str, Multiplier] = field(default_factory=dict)
     design_based: DesignBased | None = None
@@ -53,6 +56,7 @@ class Contents:
     diagnostics: dict[str, Diagnostics] = field(default_factory=dict)
     retrospectives: dict[str, Retrospective] = field(default_factory=dict)
     sensitivity: dict[str, SensitivityAnalysis] = field(default_factory=dict)
+    seasons: dict[str, dict[str, Season]] = field(default_factory=dict)
     recommended: Recommended | None = None
     coast: shapely.Geometry | None = None
     notes: tuple[str, ...] = ()
@@ -115,6 +119,9 @@ class Contents:
             raise InputError(f"There is a retrospective for '{name}', but no model of that name.")
         for name in self.sensitivity.keys() - self.models.keys():
             raise InputError(f"There is a sensitivity analysis for '{name}', but no model of that name.")
+        for name, seasons in self.seasons.items():
+            if any(season.fit is not self.fits.get(name) for season in seasons.values()):
+                raise InputError(f"The seasons of '{name}' are not those of the model of that name.")
         for name, member in self.ensemble.members.items() if self.ensemble else ():
             if self.models.get(name) is not member:
                 raise InputError(

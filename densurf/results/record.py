@@ -17,13 +17,14 @@ from densurf._support.errors import InputError
 from densurf._support.state import State
 from densurf._support.storage import read_state, write_state
 from densurf.distance.design_based import DesignBased
-from densurf.distance.detection import Detection
 from densurf.distance.multipliers import Multiplier
+from densurf.distance.platforms import restore_detection
 from densurf.inference.bootstrap.result import Bootstrap
 from densurf.inference.diagnostics.diagnose import Diagnostics
-from densurf.inference.ensemble import Ensemble, Member
+from densurf.inference.ensemble import Ensemble, Member, fit_of
 from densurf.inference.recommended.result import Recommended
 from densurf.inference.retrospective import Retrospective
+from densurf.inference.seasons.season import Season
 from densurf.inference.sensitivity.result import SensitivityAnalysis
 from densurf.model.fit import Fit
 from densurf.results.cells import cell_table, write_cells
@@ -47,6 +48,7 @@ class Results(Contents, Displayed):
     ranking: the candidate detection functions, as from `rank_detections`.
     diagnostics: for some or all of the models, as from `diagnose`.
     retrospectives, sensitivity: likewise, as from `retrospective` and `sensitivity`.
+    seasons: for some or all of the models, each `season` by name.
     recommended: the estimate that leads the summary and the report, as from `recommended`.
     coast: land or water to draw on the maps: a file, or a shapely geometry in the survey's coordinates.
     notes: warnings that belong to no one part. `warnings` has them all.
@@ -93,6 +95,10 @@ class Results(Contents, Displayed):
             "diagnostics": {name: each.to_state() for name, each in self.diagnostics.items()},
             "retrospectives": {name: each.to_state() for name, each in self.retrospectives.items()},
             "sensitivity": {name: each.to_state() for name, each in self.sensitivity.items()},
+            "seasons": {
+                name: {label: season.to_state() for label, season in own.items()}
+                for name, own in self.seasons.items()
+            },
             "recommended": _state_of(self.recommended),
             "weights": self.ensemble and self.ensemble.weights,
             "coast": None if self.coast is None else shapely.to_wkt(self.coast, rounding_precision=-1),
@@ -101,7 +107,7 @@ class Results(Contents, Displayed):
     @classmethod
     def from_state(cls, state: State) -> "Results":
         survey, weights = Survey.from_state(state["survey"]), state["weights"]
-        detection = _restored(Detection.from_state, state["detection"])
+        detection = _restored(restore_detection, state["detection"])
         models: dict[str, Member] = {}
         for name, stored in state["models"].items():
             fit = Fit.from_state(stored["fit"], survey, detection)
@@ -123,6 +129,10 @@ class Results(Contents, Displayed):
             sensitivity={
                 name: SensitivityAnalysis.from_state(each)
                 for name, each in state.get("sensitivity", {}).items()
+            },
+            seasons={
+                name: {label: Season.restore(each, fit_of(models[name])) for label, each in own.items()}
+                for name, own in state.get("seasons", {}).items()
             },
             recommended=_restored(Recommended.from_state, state.get("recommended")),
             coast=_restored(shapely.from_wkt, state["coast"]),

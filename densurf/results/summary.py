@@ -9,6 +9,7 @@ from densurf._support.display import printable
 from densurf._support.reporting import number, shown, text_table
 from densurf._support.state import State
 from densurf.distance.multipliers import Multiplier
+from densurf.distance.platforms import Platforms
 from densurf.inference.yearly_index import changes_summary
 from densurf.model.check import checks_state
 from densurf.results.contents import Contents
@@ -36,12 +37,14 @@ def summary_of(results: Contents) -> State:
     for name, analysis in results.sensitivity.items():
         models[name]["sensitivity"] = analysis.summary()
         models[name]["checks"] += checks_state(analysis.checks)
+    for name, seasons in results.seasons.items():
+        models[name]["seasons"] = {label: season.summary() for label, season in seasons.items()}
     models |= {name: _failed(reason) for name, reason in results.failures.items()}
     sections = {
         "title": results.title,
         "units": {measure: unit for measure, unit in vars(results.survey.units).items() if unit},
         "reading": results.account,
-        "detection": detection,
+        "platforms" if isinstance(results.detection, Platforms) else "detection": detection,
         "multipliers": _stated(results.multipliers),
         "design_based": results.design_based and results.design_based.summary(),
         "models": models,
@@ -70,7 +73,9 @@ def warnings_of(results: Contents) -> tuple[str, ...]:
             results.retrospectives.get(name),
             results.sensitivity.get(name),
         ]
-        for warning in dict.fromkeys(_warnings_in(own)):
+        seasons = results.seasons.get(name, {}).items()
+        of_seasons = [f"In {label}: {warning}" for label, season in seasons for warning in season.warnings]
+        for warning in dict.fromkeys([*_warnings_in(own), *of_seasons]):
             owners.setdefault(warning, []).append(name)
         if _stated(fit.problem.counts.multipliers) != _stated(results.multipliers):
             owners.setdefault(_OTHER_MULTIPLIERS, []).append(name)
@@ -85,6 +90,8 @@ def text_of(results: Contents) -> str:
     summary, lines = summary_of(results), [printable(results.title)] if results.title else []
     lines += [*results.recommended.lines(), ""] if results.recommended else []
     lines += map(printable, summary["reading"])
+    if isinstance(results.detection, Platforms):
+        lines += [f"Platform {printable(str(each))}" for each in results.detection.members.values()]
     if detection := summary.get("detection"):
         lines.append(
             f"Detection: {printable(detection['model'])}, from {detection['n']:,} sightings. "
@@ -158,6 +165,9 @@ def _rows(name: str, section: State, indent: str = "") -> list[list[str]]:
         f"{replicates['converged']:,} of {replicates['replicates']:,}" if replicates else "",
     ]
     groups = [section[key] for key in ("regions", "times", "strata") if len(section.get(key, ())) > 1]
+    groups += [
+        {f"mean of {label}": each | {"times": {}} for label, each in section.get("seasons", {}).items()}
+    ]
     return [row, *(_rows(value, part, "  ")[0] for group in groups for value, part in group.items())]
 
 

@@ -6,6 +6,7 @@ from typing import Any
 from densurf.simulation.contest import Contest
 from densurf.simulation.designs import Lines, Photographs, Points, Zigzag
 from densurf.simulation.effort import Effort
+from densurf.simulation.fleet import Fleet
 from densurf.simulation.observer import Observer
 from densurf.simulation.patterns import Clusters, Edge, HotSpots
 from densurf.simulation.region import Region
@@ -21,6 +22,7 @@ __all__ = [
     "Contest",
     "Edge",
     "Effort",
+    "Fleet",
     "HotSpots",
     "Lines",
     "Matern",

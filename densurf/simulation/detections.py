@@ -17,17 +17,36 @@ from densurf._support.errors import ConvergenceError, InputError
 from densurf.distance.detection import Detection
 from densurf.distance.detection.fit import fit_quietly
 from densurf.distance.detection.window import Window, sighting_table
+from densurf.distance.platforms import AnyDetection
+from densurf.distance.platforms.fitting import fit_platforms_quietly
 from densurf.likelihoods.detection import fitting
 from densurf.likelihoods.detection.adjustments import Adjustments
 from densurf.likelihoods.detection.curve import Curve
 from densurf.likelihoods.detection.keys import KEYS
 from densurf.likelihoods.detection.likelihood import DistanceLikelihood
+from densurf.simulation.scenario import SimulatedSurvey
 from densurf.survey.survey import Survey
 from densurf.tables.formula import Formula
 
 _FEW = 20
 _SEEN = {"object", "distance", "segment"}
 _PLAIN = {"key", "formula", "truncation", "left_truncation"}
+
+
+def detections_of(surveys: Sequence[SimulatedSurvey]) -> Sequence[AnyDetection | None]:
+    """Each survey's detection function or platforms, or None where there is none, or no fit."""
+    if surveys[0].platforms is not None:
+        return list(map(_platforms, surveys))
+    if surveys[0].detection is None:
+        return [None] * len(surveys)
+    return fit_detections([each.survey for each in surveys], surveys[0].detection)
+
+
+def _platforms(simulated: SimulatedSurvey) -> AnyDetection | None:
+    try:
+        return fit_platforms_quietly(simulated.survey, simulated.platforms or {})
+    except (InputError, ConvergenceError):
+        return None
 
 
 def fit_detections(surveys: Sequence[Survey], options: dict[str, Any]) -> list[Detection | None]:

@@ -12,7 +12,7 @@ import numpy as np
 from densurf._support.errors import InputError
 from densurf.distance.counts import Counts, Response
 from densurf.distance.design_based import StratumEstimate, design_based
-from densurf.distance.detection import Detection
+from densurf.distance.platforms import AnyDetection
 from densurf.engine.optimiser import Status
 from densurf.inference.ensemble import average
 from densurf.inference.recommended.result import RecommendedTotal
@@ -20,7 +20,7 @@ from densurf.inference.small_sample import student_interval
 from densurf.model.estimate import Estimate
 from densurf.model.model import Model
 from densurf.model.problem import Problem
-from densurf.simulation.detections import fit_detections
+from densurf.simulation.detections import detections_of
 from densurf.simulation.fits import Pilot, Result, fit_together
 from densurf.simulation.recommender import Recommender
 from densurf.simulation.scenario import Fieldwork, SimulatedSurvey
@@ -73,14 +73,14 @@ class Panel:
 class Analysed:
     """A simulated survey with its detection function, which every estimator shares."""
 
-    def __init__(self, simulated: SimulatedSurvey, detection: Detection | None) -> None:
+    def __init__(self, simulated: SimulatedSurvey, detection: AnyDetection | None) -> None:
         self.simulated, self.detection = simulated, detection
         self._counts: dict[Response, Counts] = {}
         self.occupied = 0
 
     @property
     def lacks_detection(self) -> bool:
-        return self.simulated.detection is not None and self.detection is None
+        return bool(self.simulated.detection or self.simulated.platforms) and self.detection is None
 
     def counts(self, response: Response) -> Counts:
         if response not in self._counts:
@@ -151,14 +151,13 @@ class Scoring:
     """
 
     def __init__(self, surveys: Sequence[SimulatedSurvey], backend: str) -> None:
-        self.backend, options = backend, surveys[0].detection
+        self.backend = backend
         self.scores: dict[str, list[list[Score]]] = {}
         self.seconds: dict[str, float] = {}
         self.results: dict[str, list[Result]] = {}
         self._shared = 0.0
         with self._timed("detection"):
-            tables = [each.survey for each in surveys]
-            detections = [None] * len(tables) if options is None else fit_detections(tables, options)
+            detections = detections_of(surveys)
         self.surveys = list(map(Analysed, surveys, detections))
         self._shared = self.seconds.pop("detection")
 
@@ -246,7 +245,12 @@ def _plug_in(result: Result) -> Result:
 
 def _uncorrected(estimate: Estimate) -> Estimate:
     total, se = estimate.plug_in, estimate.se_plug_in
-    components = estimate.components | {"model": se / total if total > 0 else math.nan}
+    model = math.nan
+    if total > 0 and estimate.abundance:
+        # The errors that a fit propagates are in its standard error, and also among its other components.
+        carried = (estimate.se / estimate.abundance) ** 2 - estimate.components["model"] ** 2
+        model = math.sqrt(max((se / total) ** 2 - (carried if carried > 0 else 0.0), 0.0))
+    components = estimate.components | {"model": model}
     return Estimate(total, se, total, se, components)
 
 

@@ -6,10 +6,12 @@ Any other member starts just where a fit of its survey alone would.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from densurf._support.errors import InputError
 from densurf.distance.counts import Counts
 from densurf.engine.model import Batch, LatentModel
 from densurf.engine.optimiser import Status
@@ -20,8 +22,9 @@ from densurf.likelihoods.parts import stacked
 from densurf.model.estimate import Estimate
 from densurf.model.fitting import cold_starts
 from densurf.model.grid import Grid
+from densurf.model.prediction import by_source
 from densurf.model.problem import Problem
-from densurf.model.propagation import Propagation
+from densurf.model.propagation import Errors, Propagation
 
 _FIRM_SE = 1.0
 _FEW_OCCUPIED = 10
@@ -56,6 +59,8 @@ def fit_together(
     """`problem` is the model on the layout that all the `counts` share."""
     if not counts:
         return []
+    if problem.propagate and (len(counts) > 1 or counts[0] is not problem.counts):
+        return [_alone(problem, each, backend, pilot) for each in counts]
     fits, largest = _Fits(problem, counts, backend), np.array([each.batch.response.max() for each in counts])
     # A family's series is as long as a batch's largest response needs, so the largest go by themselves.
     heavy = (largest > _HEAVY * np.median(largest)) & (len(counts) > fits.solver.capacity)
@@ -65,6 +70,14 @@ def fit_together(
             fits.warm(np.flatnonzero(group & (occupied >= _FEW_OCCUPIED)), pilot)
         fits.cold(np.flatnonzero(group & [each.firm is None for each in fits.results]))
     return fits.results
+
+
+def _alone(problem: Problem, counts: Counts, backend: str, pilot: Pilot | None) -> Result:
+    """A survey's own errors of detection are columns of its model, which no other survey shares."""
+    try:
+        return fit_together(replace(problem, counts=counts), [counts], backend, pilot)[0]
+    except InputError:  # Their variance is unknown.
+        return Result(Status.DETECTION_FAILED)
 
 
 def takes_pilot(model: LatentModel) -> bool:
@@ -125,35 +138,37 @@ class _Fits:
         firm = _firm(self.solver.model, covariance, held)
         for row in rows.tolist():
             point = found.theta[row], found.latent[row], covariance[row], slopes.corrected[row]
-            added = Propagation(self.solver, self.problem.family, self.counts[members[row]], *point).added()
-            result = _result(found, row, grid, np.diagonal(variances[:, row], axis1=1, axis2=2), added)
+            problem, counts = self.problem, self.counts[members[row]]
+            errors = Propagation(self.solver, problem.family, counts, *point, problem.propagate).errors()
+            result = _result(found, row, grid, np.diagonal(variances[:, row], axis1=1, axis2=2), errors)
             self.results[members[row]] = result._replace(
                 firm=Pilot(found.theta[row], slopes.hessian[row]) if firm[row] else None
             )
 
 
 def _result(
-    found: Solution, row: int, grid: Grid, variances: np.ndarray, added: dict[str, np.ndarray]
+    found: Solution, row: int, grid: Grid, variances: np.ndarray, errors: tuple[Errors, Errors]
 ) -> Result:
     """`variances` (2, totals) are those of the whole area, then of each time."""
     cells = np.array([found.surface.plug_in[row], found.surface.corrected[row]])
     if not np.isfinite(cells.sum()):
         return Result(Status.NOT_FINITE)
     whole, *times = (
-        _estimate(cells * grid.shares[[at]].toarray(), own, added) for at, own in enumerate(variances.T)
+        _estimate(cells * grid.shares[[at]].toarray(), own, errors) for at, own in enumerate(variances.T)
     )
     return Result(
         Status.CONVERGED, whole, cells, times=tuple(times), point=(found.theta[row], found.latent[row])
     )
 
 
-def _estimate(cells: np.ndarray, variances: np.ndarray, added: dict[str, np.ndarray]) -> Estimate:
+def _estimate(cells: np.ndarray, variances: np.ndarray, errors: tuple[Errors, Errors]) -> Estimate:
     plug_in, abundance = map(float, cells.sum(axis=1))
     se_plug_in, se = map(float, np.sqrt(np.where(variances >= 0, variances, np.nan)))
-    errors = {"model": se} | {
-        source: float(np.linalg.norm(each @ cells[1])) for source, each in added.items()
-    }
-    components = {source: error / abundance if abundance > 0 else np.nan for source, error in errors.items()}
+    added, carried = (
+        {source: np.linalg.norm(each @ cells[1]) for source, each in own.items()} for own in errors
+    )
+    scale = abundance if abundance > 0 else np.nan
+    components = {source: float(error / scale) for source, error in by_source(se, added, carried).items()}
     return Estimate(abundance, se, plug_in, se_plug_in, components)
 
 

@@ -1,7 +1,7 @@
 """The recommended estimate of many surveys on one layout, which share the work of the kriging."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from densurf.distance.counts import Counts
 from densurf.inference.recommended.observed import Observed
@@ -50,6 +50,7 @@ class Recommender:
         if result.estimate is None or result.cells is None:
             return None
         point = (*result.point, result.cells[1])
-        tallies = weighted_totals(self.problem, self.occasions, Observed(counts), point).tallies()
+        problem = replace(self.problem, counts=counts) if self.problem.propagate else self.problem
+        tallies = weighted_totals(problem, self.occasions, Observed(counts), point).tallies()
         pairs = zip(tallies, [result.estimate, *result.times], strict=True)
         return [tally.at_least(estimate.components["model"]).total() for tally, estimate in pairs]

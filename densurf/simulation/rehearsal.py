@@ -14,6 +14,9 @@ from densurf.bases.traits import warnings_of
 from densurf.distance.counts import Counts
 from densurf.distance.design_based import design_based
 from densurf.distance.detection.fit import fit_quietly
+from densurf.distance.multipliers import Multiplier
+from densurf.distance.platforms import AnyDetection
+from densurf.distance.platforms.fitting import fit_platforms_quietly
 from densurf.inference.identity import problem_identity
 from densurf.model.problem import Problem
 from densurf.simulation.effort import Effort
@@ -65,7 +68,7 @@ def rehearse(study: Study, job: StudyJob, index: int) -> Rehearsal:
     with blamed(place):
         first, ample = prepared.fieldwork.surveys(range(1))[0], _ample(prepared.fieldwork)
         with suppress(ConvergenceError):  # It is an outcome for the replicates to count.
-            detection = None if ample.detection is None else fit_quietly(ample.survey, **ample.detection)
+            detection = _detection(ample)
             if study.design_based:
                 design_based(ample.survey, detection, multipliers=ample.multipliers, variance=ample.variance)
             for name, problem in prepared.problems.items():
@@ -86,6 +89,12 @@ def rehearse(study: Study, job: StudyJob, index: int) -> Rehearsal:
         "estimates": [own["estimates"] for own in stated.values()],
     }
     return Rehearsal(first, min(pools, default=_NO_MODEL_POOL), notes, identity)
+
+
+def _detection(simulated: SimulatedSurvey) -> AnyDetection | None:
+    if simulated.platforms is not None:
+        return fit_platforms_quietly(simulated.survey, simulated.platforms)
+    return None if simulated.detection is None else fit_quietly(simulated.survey, **simulated.detection)
 
 
 def _require_same_time(name: str, of_model: str | None, of_truth: str | None) -> None:
@@ -132,4 +141,9 @@ def _warm_up(problem: Problem, backend: str) -> None:
 
 def _tables(simulated: SimulatedSurvey) -> list[pd.DataFrame | State | None]:
     multipliers = [each.to_state() for each in simulated.multipliers.values()]
+    for name, platform in (simulated.platforms or {}).items():
+        own = [
+            each.to_state() for each in (platform.multipliers or {}).values() if isinstance(each, Multiplier)
+        ]
+        multipliers.append({"platform": name, "detection": repr(platform.detection), "multipliers": own})
     return [simulated.survey.segments, simulated.survey.observations, *multipliers]

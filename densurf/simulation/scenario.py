@@ -1,9 +1,9 @@
 """One truth surveyed by one design: from a replicate's number to its survey tables."""
 
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,12 @@ from densurf._support.errors import InputError
 from densurf._support.streams import stream
 from densurf.distance.detection import Detection
 from densurf.distance.multipliers import Multiplier, as_multipliers, combined, level_rows
+from densurf.distance.platforms import Platform
 from densurf.likelihoods.parts import part_count
 from densurf.model.fit import Fit
 from densurf.model.grid import Grid
 from densurf.simulation.designs import Design, Placement
-from densurf.simulation.effort import Effort
-from densurf.simulation.observer import Observer
+from densurf.simulation.fleet import PLATFORM, Fleet
 from densurf.simulation.surfaces import predictors_at
 from densurf.simulation.truth import Habitat, Populations, joined
 from densurf.survey.sightings import SIGHTING_COLUMNS
@@ -40,6 +40,7 @@ class SimulatedSurvey:
     variance: the design-based variance that the design asks for, or None for the default.
     cells: the true abundance in each cell of the survey's grid.
     timed_grid: that grid with its times, where the truth is a fit over time.
+    platforms: what to give `fit_platforms` in place of `detection`, where the design is a `Fleet`.
     """
 
     survey: Survey
@@ -48,6 +49,7 @@ class SimulatedSurvey:
     variance: str | None
     cells: np.ndarray
     timed_grid: Grid | None = None
+    platforms: dict[str, Platform] | None = None
 
     @property
     def abundance(self) -> float:
@@ -92,7 +94,13 @@ class Scenario:
         if habitat.time is None:
             return Fieldwork(self, self.design.layout(habitat.region, rng))
         # Real effort has its own times. Any other design is placed anew at each.
-        regions = [habitat.region] if isinstance(self.design, Effort) else habitat.surveyed
+        if (
+            isinstance(self.design, Fleet)
+            and not self.design.fixed
+            and any(each.fixed for each in self.design.platforms.values())
+        ):
+            raise InputError("Over several times, give real effort to every platform or to none.")
+        regions = [habitat.region] if self.design.fixed else habitat.surveyed
         placements = [self.design.layout(region, rng) for region in regions]
         return Fieldwork(self, _as_one(placements, habitat.grid.table))
 
@@ -110,6 +118,14 @@ def _as_one(placements: list[Placement], grid: pd.DataFrame) -> Placement:
     return Placement(survey, joined([each.points for each in placements]))
 
 
+class _Crew(NamedTuple):
+    """A platform, or the whole of a design that has none: its `design`, and a mask of its segments."""
+
+    name: str | None
+    design: Design
+    rows: np.ndarray
+
+
 class Fieldwork:
     """A scenario on one of its layouts. `searched` (segments,) is the area covered, times the multipliers."""
 
@@ -120,15 +136,19 @@ class Fieldwork:
         self._predictors = None
         if isinstance(fit := self.truth.density, Fit) and self._noise and part_count(self._noise.family) > 1:
             self._predictors = predictors_at(fit, layout.points)
-        observer, segments = self.design.observer, self.survey.segments
-        if isinstance(observer, Detection):
-            observer.check_applies(self.survey)
-        self._covered = self.survey.covered_area(
-            *(() if observer is None else (observer.left, observer.right))
-        )
-        if self._noise is not None and observer is not None:
-            self._covered = self._covered * self._known_probability(observer)
-        self.searched = self._covered * combined(self._multipliers, segments)
+        segments = self.survey.segments
+        self._crews = [_Crew(None, self.design, np.ones(len(segments), dtype=bool))]
+        if isinstance(self.design, Fleet):
+            platforms = self.design.platforms.items()
+            self._crews = [
+                _Crew(name, own, (segments[PLATFORM] == name).to_numpy()) for name, own in platforms
+            ]
+        self._covered, factors = np.empty(len(segments)), combined(self._multipliers, segments)
+        for crew in self._crews:
+            self._covered[crew.rows] = self._covered_by(crew)
+            if crew.name is not None:
+                factors[crew.rows] *= combined(crew.design.multipliers, segments[crew.rows])
+        self.searched = self._covered * factors
         self._plots = segments.assign(area=self._covered, **{COUNT: 0.0})
         self._shared = segments.drop(columns=["Effort", "Area", *SIGHTING_COLUMNS], errors="ignore")
 
@@ -190,72 +210,95 @@ class Fieldwork:
         else:
             segment = np.repeat(np.arange(len(expected)), rng.poisson(expected))
             sizes = self.truth.sizes(rng, len(segment))
-            if design.observer is None:
+            if design.transect == "plot":
                 survey = self.counted(np.bincount(segment, sizes, len(expected)))
             else:
-                survey = replace(
-                    self.survey, observations=self._sighted(design.observer, segment, sizes, rng)
-                )
+                survey = replace(self.survey, observations=self._sighted(segment, sizes, rng))
                 options = design.detection_options
-        survey, multipliers = self._estimated(survey, rng)
+        survey, multipliers = self._estimated(survey, self._multipliers, rng)
+        platforms = {}
+        for crew in self._crews:
+            if crew.name is not None:
+                survey, own = self._estimated(survey, as_multipliers(crew.design.multipliers), rng, crew)
+                is_plot = survey.transect == "plot"
+                detection, transect = (
+                    (None, None) if is_plot else (crew.design.detection_options, crew.design.transect)
+                )
+                platforms[crew.name] = Platform(detection, own, transect=transect)
         habitat = self.scenario.habitat
-        return SimulatedSurvey(
-            survey, options, multipliers, variance, cells, habitat.grid if habitat.time else None
-        )
+        timed_grid = habitat.grid if habitat.time else None
+        return SimulatedSurvey(survey, options, multipliers, variance, cells, timed_grid, platforms or None)
 
     def counted(self, counts: np.ndarray) -> Survey:
         """The segments as plots with these counts. Any known chance of detection is part of their area."""
         segments = self._plots.assign(**{COUNT: counts.astype(float)})
         return replace(self.survey, segments=segments, transect="plot", response=COUNT)
 
-    def _sighted(
-        self, observer: Observer | Detection, segment: np.ndarray, sizes: np.ndarray, rng: np.random.Generator
-    ) -> pd.DataFrame:
-        power = 2 if self.survey.transect == "point" else 1
-        distances = rng.uniform(observer.left**power, observer.right**power, len(segment)) ** (1 / power)
-        groups = self._shared.take(segment).assign(distance=distances, size=sizes, segment=segment)
-        seen = (
-            groups[rng.random(len(groups)) < observer.probability_at(distances, groups)]
-            if len(groups)
-            else groups
-        )
-        seen = seen.reset_index(drop=True).assign(object=np.arange(1, len(seen) + 1).astype(str))
+    def _sighted(self, segment: np.ndarray, sizes: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
+        """Those of the groups that are seen. One in a plot has no distance."""
+        groups = self._shared.take(segment).assign(distance=np.nan, size=sizes, segment=segment)
+        distances, is_seen = np.full(len(segment), np.nan), np.ones(len(segment), dtype=bool)
+        for _, design, rows in self._crews:
+            if (observer := design.observer) is not None and (own := rows[segment]).any():
+                power, count = 2 if design.transect == "point" else 1, np.count_nonzero(own)
+                distances[own] = rng.uniform(observer.left**power, observer.right**power, count) ** (
+                    1 / power
+                )
+                groups["distance"] = distances
+                is_seen[own] = rng.random(count) < observer.probability_at(distances[own], groups[own])
+        seen = groups[is_seen].reset_index(drop=True)
+        seen = seen.assign(object=np.arange(1, len(seen) + 1).astype(str))
         seen.attrs = {"source": "the simulated sightings"}
         return seen
 
-    def _known_probability(self, observer: Observer | Detection) -> np.ndarray:
-        probability: Callable[[pd.DataFrame], np.ndarray]
+    def _covered_by(self, crew: _Crew) -> np.ndarray:
+        """The area of each of its segments, times any chance of detection that is known."""
+        observer, segments = crew.design.observer, self.survey.segments[crew.rows]
+        if observer is None:
+            return segments["area" if self.survey.transect == "plot" else "Effort"].to_numpy(float)
+        survey = replace(self.survey, segments=segments, transect=crew.design.transect)
         if isinstance(observer, Detection):
-            probability = observer.probability
-        else:
-            point = self.survey.transect == "point"
-            probability = lambda table: observer.mean_probability(table, point=point)  # noqa: E731
+            observer.check_applies(survey)
+        covered = survey.covered_area(observer.left, observer.right)
+        if self._noise is None:
+            return covered
         try:
-            return probability(self.survey.segments)
+            if isinstance(observer, Detection):
+                return np.asarray(covered * observer.probability(segments))
+            return np.asarray(covered * observer.mean_probability(segments, point=survey.transect == "point"))
         except InputError as error:
             raise InputError(
                 *error.problems,
                 "Counts from a family have no groups. For sightings, give the truth a `group_size`.",
             ) from None
 
-    def _estimated(self, survey: Survey, rng: np.random.Generator) -> tuple[Survey, dict[str, Multiplier]]:
+    def _estimated(
+        self,
+        survey: Survey,
+        multipliers: dict[str, Multiplier],
+        rng: np.random.Generator,
+        crew: _Crew | None = None,
+    ) -> tuple[Survey, dict[str, Multiplier]]:
         """The multipliers as an analyst has them: unbiased, with log-normal errors of the stated CVs.
 
         Levels with CVs of their own err apart. Any other multiplier has one error, which all segments share.
         """
-        estimates, segments = {}, survey.segments
-        for name, true in self._multipliers.items():
+        rows = np.ones(len(self._covered), dtype=bool) if crew is None else crew.rows
+        estimates, segments, covered = {}, survey.segments[rows], self._covered[rows]
+        for name, true in multipliers.items():
             if isinstance(true.cv, Mapping):
                 levels = {level: value * _error(cv, rng) for level, value, cv in level_rows(true)}
                 estimates[name] = replace(true, value=levels)
                 continue
-            cv = true.cv_of_total(segments, self._covered / self._covered.sum())
+            cv = true.cv_of_total(segments, covered / covered.sum())
             values = true.at(segments) * _error(cv, rng)
             freedom = true.degrees_of_freedom
             if true.variables:
-                column = f"{name}_estimate"
+                column = f"{name}_estimate" if crew is None else f"{crew.name}_{name}_estimate"
+                everywhere = np.ones(len(rows))
+                everywhere[rows] = values
                 estimates[name] = Multiplier(cv=cv, column=column, degrees_of_freedom=freedom)
-                survey = _with_column(survey, column, values)
+                survey = _with_column(survey, column, everywhere)
             else:
                 estimates[name] = Multiplier(float(values[0]), cv, degrees_of_freedom=freedom)
         return survey, estimates

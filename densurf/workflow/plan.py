@@ -14,6 +14,7 @@ from densurf.bases.traits import innermost
 from densurf.distance.design_based import DesignBased, design_based
 from densurf.distance.design_based.times import with_times
 from densurf.inference.retrospective import peeled_times, retrospective
+from densurf.inference.seasons.grids import SeasonGrids
 from densurf.model.model import Model
 from densurf.model.predictor import Predictor
 from densurf.model.problem import Problem
@@ -21,6 +22,7 @@ from densurf.tables.columns import find_column
 from densurf.tables.findings import Findings
 from densurf.workflow.run_file import RunFile, Section
 from densurf.workflow.run_file.refits import check_against_data, read_bootstrap, read_budget, read_diagnostics
+from densurf.workflow.run_file.seasons import read_seasons
 from densurf.workflow.run_file.weights import Weights, read_weights
 
 _CELLS_AT_ONCE = 2000
@@ -42,6 +44,8 @@ class Plan:
     """The number for each model that has a retrospective analysis."""
     budget: float | None
     """That of each sensitivity analysis, where there are diagnostics."""
+    seasons: dict[str, dict[str, Any]]
+    """The keywords of `season` for each."""
 
     @classmethod
     def of(
@@ -61,6 +65,7 @@ class Plan:
             "bootstrap": lambda: read_bootstrap(section("bootstrap"), replicates, "bootstrap" in file.top),
             "diagnostics": lambda: read_diagnostics(section("diagnostics")),
             "budget": lambda: read_budget(section("sensitivity")),
+            "seasons": lambda: read_seasons(section("seasons")),
             "survey": lambda: file.survey,
         }
         for key, step in steps.items():
@@ -74,6 +79,7 @@ class Plan:
                 design = _design_based(file, problems)
                 design = design and _with_times(design, file, problems)
                 peels = _peels(file, problems)
+                _try_seasons(file, problems, found.get("seasons", {}))
                 bootstrap = _bootstrap(file, found.get("bootstrap"))
         findings.settle()
         return cls(
@@ -87,6 +93,7 @@ class Plan:
             file.checksums,
             peels,
             found["budget"],
+            found["seasons"],
         )
 
 
@@ -136,6 +143,17 @@ def _try_grid(predictor: Predictor, grid: pd.DataFrame) -> None:
             raise
 
 
+def _try_seasons(file: RunFile, problems: dict[str, Problem], seasons: dict[str, dict[str, Any]]) -> None:
+    """Each model is tried on a season's first time."""
+    for label, stated in seasons.items():
+        with file.top.section("seasons").blamed(label):
+            if not file.model_names():
+                raise InputError("a season averages a model's surface, and the run file has no model.")
+            for problem in problems.values():
+                grids = SeasonGrids(problem, *(stated.get(key) for key in ("grids", "time", "times")))
+                _try_grid(problem.predictor, next(iter(grids))[1])
+
+
 def _refuses(design: Callable[[pd.DataFrame], object], table: pd.DataFrame) -> bool:
     try:
         design(table)
@@ -148,6 +166,8 @@ def _design_based(file: RunFile, problems: dict[str, Problem]) -> DesignBased | 
     """It is made whenever the data allow. They must where it is asked for, or where there is no model."""
     survey, detection, multipliers = file.survey, file.detection, file.multipliers
     options = file.stated_design_based
+    if options.get("reselect") and file.ranking is not None:
+        options["reselect"] = file.ranking
     # A column that a model takes as a covariate is not one of sizes or of length classes.
     covariates = [name for problem in problems.values() for name in problem.covariates]
     survey = replace(survey, reading=survey.reading.explained_by(covariates))
@@ -166,11 +186,13 @@ def _with_times(design: DesignBased, file: RunFile, problems: dict[str, Problem]
     columns = {problem.grid.time_column for problem in problems.values() if problem.grid.times}
     if (
         design.times
+        or design.strata_are != "areas"
         or len(columns) != 1
         or find_column(file.survey.segments, str(time := columns.pop())) is None
     ):
         return design
     options: dict[str, Any] = file.stated_design_based | {"multipliers": file.multipliers, "time": time}
+    options |= {"replicates": 0, "reselect": False}
     with warnings.catch_warnings(action="ignore", category=DensurfWarning):  # Most are the pooled estimate's.
         by_time = design_based(file.survey, file.detection, **options)
     return with_times(design, by_time)

@@ -17,6 +17,7 @@ from densurf.inference.bootstrap.run import bootstrap, overflow_of
 from densurf.inference.diagnostics.diagnose import Diagnostics, diagnose
 from densurf.inference.ensemble import Member, fit_of
 from densurf.inference.retrospective import retrospective
+from densurf.inference.seasons.season import season
 from densurf.inference.sensitivity.analysis import analyse
 from densurf.jobs.compute import Compute
 from densurf.model.fit import Fit
@@ -147,6 +148,11 @@ def _carried_out(
             if name in plan.peels
         },
         sensitivity=sensitivity,
+        seasons={
+            name: {label: season(fit, **stated) for label, stated in plan.seasons.items()}
+            for name, fit in fits.items()
+            if plan.seasons
+        },
         recommended=recommended,
         coast=plan.coast,
         provenance={"inputs": plan.checksums},

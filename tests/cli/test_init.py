@@ -137,7 +137,7 @@ def test_two_observers_are_asked_about_and_get_their_multiplier(folder):
     pd.concat([seen.assign(observer=n, detected=seen.index % 4 != n) for n in (1, 2)]).to_csv("both.csv")
     assert drafted("segments.csv", "both.csv", "--units", "km")["detection"]["observers"] == "?"
     file = completed(folder, observers="independent")
-    assert file.stated_multipliers == {"trackline": "distance"}
+    assert file.stated_multipliers == {"trackline": {"double_observer": "distance"}}
 
 
 def test_two_observers_go_unused_aloud_beside_another_multiplier(folder):

@@ -25,6 +25,7 @@ def _contents(plan: "Plan") -> list[str]:
     from densurf._support.display import printable
     from densurf._support.reporting import shown
     from densurf.distance.cautions import columns_used
+    from densurf.distance.platforms import Platforms
     from densurf.model.duration import fit_seconds, roughly
 
     survey, detection = plan.file.survey, plan.file.detection
@@ -32,7 +33,9 @@ def _contents(plan: "Plan") -> list[str]:
     covariates = [name for problem in plan.problems.values() for name in problem.covariates]
     used = [*covariates, *columns_used(detection, plan.file.multipliers)]
     lines = list(map(printable, survey.account(used)))
-    if detection is not None:
+    if isinstance(detection, Platforms):
+        lines += [f"Platform {printable(str(platform))}" for platform in detection.members.values()]
+    elif detection is not None:
         window = f"{detection.left:g} to {detection.right:g} {detection.unit}"
         lines.append(f"Detection: {detection.description}, on {detection.n:,} sightings from {window}")
     if survey.grid is None and survey.strata is not None and survey.strata["Area"].notna().all():

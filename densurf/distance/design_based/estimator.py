@@ -1,31 +1,59 @@
 """The Horvitz-Thompson estimator: each animal counted stands for 1 / (p * multipliers) animals."""
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
-from densurf._support.arguments import require_kind
+from densurf._support.arguments import require_count, require_kind
 from densurf._support.errors import InputError, announce, rows_of, source_of, suggest
+from densurf._support.streams import require_seed
 from densurf.distance.cautions import data_cautions, dominant_record
-from densurf.distance.design_based.encounter import ESTIMATORS, transects_in_order, unlabelled_transects
-from densurf.distance.design_based.records import DesignBased, StratumEstimate
-from densurf.distance.design_based.times import pooled_times, time_cautions
-from densurf.distance.detection import Detection
+from densurf.distance.design_based.bootstrap import DesignResampler, bootstrap_cautions, rankings_for
+from densurf.distance.design_based.cautions import cautions_of
+from densurf.distance.design_based.encounter import ESTIMATORS, unlabelled_transects
+from densurf.distance.design_based.post_strata import design_strata, post_strata
+from densurf.distance.design_based.records import DesignBased
+from densurf.distance.design_based.strata import (
+    Areas,
+    StrataAre,
+    Stratum,
+    Transects,
+    levels_of,
+    mean_over,
+    total_of,
+)
+from densurf.distance.design_based.times import pooled_times, time_cautions, times_of
+from densurf.distance.design_based.variance import SingleTransect, Tally
 from densurf.distance.detection.window import seen_once, sighting_table
-from densurf.distance.multipliers import Multiplier, Multipliers, as_multipliers, combined
+from densurf.distance.factors import factors_of, product
+from densurf.distance.multipliers import Multipliers, as_multipliers
+from densurf.distance.platforms import AnyDetection, Platforms
+from densurf.distance.resampling import TransectSampler
 from densurf.survey.survey import Survey
-from densurf.tables.columns import label_of, quoted, require_columns
+from densurf.tables.columns import as_labels, find_column
+from densurf.tables.findings import Findings
+
+_MOST_REPLICATES = 1_000_000
 
 
 def design_based(
     survey: Survey,
-    detection: Detection | None = None,
+    detection: AnyDetection | None = None,
     *,
     multipliers: Multipliers | None = None,
     variance: str | None = None,
     time: str | None = None,
+    single_transect: SingleTransect | None = None,
+    strata_are: StrataAre = "areas",
+    by: str | None = None,
+    polygons: Any = None,
+    named_by: str | None = None,
+    regions: bool = False,
+    replicates: int = 0,
+    reselect: bool | pd.DataFrame = False,
+    seed: int = 1,
 ) -> DesignBased:
     """Estimate density and abundance from the design alone, by stratum and in total.
 
@@ -36,16 +64,34 @@ def design_based(
     ----------
     survey : Survey
         The survey, with the areas of its strata or a grid.
-    detection : Detection, optional
+    detection : Detection or Platforms, optional
         Needed for lines and points. Plots have none.
     multipliers : mapping, optional
-        Factors on the chance of counting an animal, such as {"availability": 0.5}.
+        Factors on the probability of counting an animal, by name.
     variance : str, optional
         "R2" (the default for lines and loose plots), "P2" (for points), "R3" or "P3" for random designs;
         "S2" or "O2" for systematic ones; "kingsley" (for plots that lie along transects).
     time : str, optional
         A column of the segments. Each of its values is then a survey of its own, under `times`, and the
         total is the mean over them.
+    single_transect : {"poisson", "pooled"}, optional
+        The variance to assume for a stratum of one transect, which otherwise has none: that of sightings
+        that fall at random, or that times the other strata's overdispersion.
+    strata_are : {"areas", "repeats", "random_repeats", "species"}
+        Areas are added up. Repeat surveys of one place are averaged by effort; "random_repeats" takes the
+        variance between them, for the mean over a period that they sample. Species' densities are added.
+    by : str, optional
+        The column that holds the repeats or species, if not `Region.Label`, which then still holds areas.
+    polygons, named_by : optional
+        Post-stratify by polygons: files, tables or shapely geometries by name, or one file with `named_by`
+        as its column of names.
+    regions : bool
+        Post-stratify by the grid's regions.
+    replicates, seed : int
+        Those of a bootstrap of the transects within strata, with the detection function refitted to each.
+    reselect : DataFrame or bool
+        Choose the detection function again in each replicate: among those of a table from
+        `rank_detections`, by its criterion, or with True among each platform's `candidates`.
 
     Returns
     -------
@@ -53,162 +99,161 @@ def design_based(
 
     Examples
     --------
-    >>> hauls = pd.DataFrame({"year": [2020, 2020, 2021, 2021], "catch": [2, 4, 5, 7], "area": 1.0})
-    >>> strata = pd.DataFrame({"Region.Label": ["bank"], "Area": [100.0]})
-    >>> survey = densurf.read_survey(hauls, strata=strata, transect="plot", response="catch", units="km")
-    >>> round(densurf.design_based(survey, time="year").times["2021"].abundance)
+    >>> import densurf, pandas as pd
+    >>> plots = pd.DataFrame({"Region.Label": list("aaabbb"), "area": 2, "n": [3, 5, 4, 8, 6, 10]})
+    >>> strata = pd.DataFrame({"Region.Label": ["a", "b"], "Area": 100})
+    >>> survey = densurf.read_survey(plots, strata=strata, transect="plot", response="n", units="km")
+    >>> round(densurf.design_based(survey).abundance)
     600
+    >>> round(densurf.design_based(survey, strata_are="repeats").abundance)
+    300
     """
     require_kind("survey", survey, Survey)
-    require_kind("detection", detection, Detection | None)
-    variance = _estimator_name(survey, variance)
+    require_kind("detection", detection, AnyDetection | None)
+    _check_options(strata_are, single_transect, by, polygons=polygons, named_by=named_by, regions=regions)
+    _check_bootstrap(replicates, reselect, seed, strata_are)
+    multipliers, findings = as_multipliers(multipliers), Findings()
+    estimators = _estimators(survey, detection, variance)
     table, segment, sizes = _counted(survey, detection)
-    covered = survey.covered_area(detection.left, detection.right) if detection else survey.covered_area()
-    factors = as_multipliers(multipliers)
-    cautions = data_cautions(survey, detection, factors)
-    chance = combined(factors, table) * (detection.probability(table) if detection else 1.0)
+    of_data = data_cautions(survey, detection, multipliers, [by] if by else [])
+    if by is not None and find_column(survey.segments, by) == "Region.Label":
+        by = None
+    places = strata_are == "areas" or by is not None
     require_kind("time", time, str | None)
-    times = {name: _strata(survey, covered, segment, rows) for name, rows in _times(survey, time).items()}
-    strata = _mean_over(times) if times else _strata(survey, covered, segment, np.arange(len(covered)))
-    sample = _Sample(table, chance, detection, factors, variance)
+    times, occasion = times_of(survey, time)
+    transects = _transects(survey, detection, segment, occasion, places=places)
+    redrawn = polygons is not None or regions
+    if redrawn:
+        designed = survey if places else _as_one_stratum(survey)
+        areas = post_strata(designed, transects.covered, occasion, polygons, named_by, findings)
+    else:
+        areas = design_strata(survey)
+    surveys = [
+        _strata(transects, areas, table, strata_are, by, searched=occasion == code, nested=places or redrawn)
+        for code in range(max(len(times), 1))
+    ]
+    strata = mean_over(surveys)
+    total = total_of(strata, strata_are)
 
-    def within(parts: list[_Stratum], counts: np.ndarray) -> DesignBased:
-        by_name = {name: sample.estimate(own, counts) for name, own in _by_name(parts).items()}
-        return DesignBased(sample.estimate(parts, counts), by_name, variance, survey.units.area)
+    factors = factors_of(detection, multipliers)
+    probability = product(factors.values(), table) * (detection.probability(table) if detection else 1.0)
+    tally = Tally(
+        table,
+        sizes,
+        areas.weight[segment],
+        probability,
+        detection,
+        factors,
+        estimators,
+        single_transect,
+        total.samples,
+        of_sightings=survey.response is None,
+    )
+    variance = " and ".join(dict.fromkeys(estimators.values()))
 
-    def estimate(counts: np.ndarray) -> DesignBased:
-        return replace(
-            within(strata, counts), times={name: within(own, counts) for name, own in times.items()}
+    def within(counted: Tally, own: dict[str, Stratum]) -> DesignBased:
+        by_name = {name: counted.estimate(stratum) for name, stratum in own.items()}
+        repeats = list(by_name.values()) if strata_are == "random_repeats" else []
+        return DesignBased(
+            counted.estimate(total_of(own, strata_are), repeats),
+            by_name,
+            variance,
+            survey.units.area,
+            strata_are=strata_are,
+            single_transect=single_transect,
+            post_stratified=redrawn,
         )
 
-    result = estimate(sizes)
-    grouped = survey.response is None and bool(np.any(sizes != 1))
-    result = replace(
-        result,
-        groups=estimate(np.ones(len(table))) if grouped else None,
-        warnings=(
-            *cautions,
-            *dominant_record(survey, table, sizes),
-            *(pooled_times(survey) if time is None else ()),
-            *unlabelled_transects(survey),
-            *_repeated_strata(survey, result),
-            *_cautions(result, survey, len(table)),
-            *time_cautions(result),
-        ),
-    )
+    def estimate(counted: Tally) -> DesignBased:
+        by_time = {name: within(counted, own) for name, own in zip(times, surveys, strict=False) if own}
+        return replace(within(counted, strata), times=by_time)
+
+    result = estimate(tally)
+    if survey.response is None and np.any(sizes != 1):
+        result = replace(result, groups=estimate(replace(tally, count=np.ones(len(table)))))
+    findings.warnings.extend([*of_data, *dominant_record(survey, table, sizes)])
+    findings.warnings.extend(pooled_times(survey) if time is None and strata_are == "areas" else ())
+    findings.warnings.extend(unlabelled_transects(survey))
+    findings.warnings.extend(cautions_of(result, survey, total.samples, len(table)))
+    findings.warnings.extend(time_cautions(result))
+    if replicates:
+        sampler = TransectSampler(survey, detection, strata=places, time=time)
+        sampler.require_several()
+        rankings = rankings_for(reselect, tally, sampler.functions)
+        resampler = DesignResampler(tally, sampler, rankings, transects.covered * areas.weight, segment)
+        result = replace(result, bootstrap=(bootstrap := resampler.run(strata, total, replicates, seed)))
+        findings.warnings.extend([*sampler.cautions(), *bootstrap_cautions(bootstrap)])
+    result = replace(result, warnings=tuple(findings.warnings))
     announce(result.warnings)
     return result
 
 
-@dataclass(frozen=True)
-class _Stratum:
-    """`covered` is each transect's area. `rows` are the sightings counted here, on transects `transect`.
-
-    It is one of `repeats` surveys of its area, which are averaged.
-    """
-
-    name: str
-    area: float
-    covered: np.ndarray
-    rows: np.ndarray
-    transect: np.ndarray
-    repeats: int = 1
-
-
-@dataclass(frozen=True)
-class _Sample:
-    """The rows that hold counts, with the chance that an animal in the covered area is counted in each."""
-
-    table: pd.DataFrame
-    chance: np.ndarray
-    detection: Detection | None
-    multipliers: dict[str, Multiplier]
-    variance: str
-
-    def estimate(self, strata: list[_Stratum], counts: np.ndarray) -> StratumEstimate:
-        """The mean density over strata, weighted by their areas or, if one is unknown, by those covered."""
-        areas = np.array([stratum.area / stratum.repeats for stratum in strata])
-        covered = np.array([stratum.covered.sum() for stratum in strata])
-        weights = areas if np.isfinite(areas).all() else covered
-        expansions = weights / weights.sum() / covered
-        rows = np.concatenate([stratum.rows for stratum in strata])
-        parts = counts[rows] / self.chance[rows] * np.repeat(expansions, [len(s.rows) for s in strata])
-        density = float(parts.sum())
-        transects = sum(len(stratum.covered) for stratum in strata)
-        known = float(areas.sum()), float(covered.sum()), transects, float(counts[rows].sum()), density
-        if density == 0:
-            return StratumEstimate(*known, math.nan, math.nan, math.nan, math.nan)
-
-        # Each source of error is a squared CV with its degrees of freedom.
-        table, shares = self.table.iloc[rows], parts / density
-        between = np.array([self._between_transects(stratum, counts) for stratum in strata])
-        between[:, 0] *= (expansions / density) ** 2
-        detection = np.zeros((0, 2))
-        if self.detection is not None:
-            freedom = self.detection.n - len(self.detection.names)
-            detection = np.array([[self.detection.cv(table, shares) ** 2, freedom]])
-        factors = np.reshape(
-            [
-                (each.cv_of_total(table, shares) ** 2, each.degrees_of_freedom)
-                for each in self.multipliers.values()
-            ],
-            (-1, 2),
+def _check_options(
+    strata_are: str,
+    single_transect: str | None,
+    by: str | None,
+    *,
+    polygons: Any,
+    named_by: Any,
+    regions: Any,
+) -> None:
+    require_kind("by", by, str | None)
+    require_kind("named_by", named_by, str | None)
+    require_kind("regions", regions, bool)
+    if strata_are not in get_args(StrataAre):
+        raise InputError(f"strata_are is '{strata_are}'. {suggest(str(strata_are), get_args(StrataAre))}")
+    if single_transect not in (None, *get_args(SingleTransect)):
+        advice = suggest(str(single_transect), get_args(SingleTransect))
+        raise InputError(f"single_transect is '{single_transect}'. {advice}")
+    if by is not None and strata_are == "areas":
+        raise InputError(
+            '`by` names a column of repeats or species. Say which, as in strata_are = "species". The column '
+            "that names polygons is `named_by`."
         )
-        squares, freedoms = np.vstack([between, detection, factors]).T
-        unsure = float(np.sum(squares**2 / freedoms))
-        cvs = [math.sqrt(source[:, 0].sum()) for source in (between, detection, factors)]
-        return StratumEstimate(
-            *known, cvs[0], cvs[1], cvs[2], float(squares.sum() ** 2 / unsure) if unsure else math.inf
+    if polygons is not None and regions:
+        raise InputError("Post-stratify by `polygons` or by `regions`, and not by both.")
+    if named_by is not None and polygons is None:
+        raise InputError("`named_by` is a column of `polygons`, and there are none. Give them.")
+
+
+def _check_bootstrap(replicates: int, reselect: object, seed: int, strata_are: str) -> None:
+    require_count(replicates, "replicates", least=0)
+    require_kind("reselect", reselect, bool | pd.DataFrame)
+    require_seed(seed)
+    if replicates == 1 or replicates > _MOST_REPLICATES:
+        raise InputError(f"replicates is {replicates:,}. Give from 2 to {_MOST_REPLICATES:,}, or 0 for none.")
+    if reselect is not False and not replicates:
+        raise InputError("`reselect` belongs to the bootstrap. Give it `replicates`, such as 999.")
+    if replicates and strata_are == "random_repeats":
+        raise InputError(
+            'Resampling transects leaves out the variance between repeats. Use strata_are = "repeats", or '
+            "leave out `replicates`."
         )
 
-    def _between_transects(self, stratum: _Stratum, counts: np.ndarray) -> tuple[float, float]:
-        """The variance of the number in the covered area, and its degrees of freedom."""
-        if len(stratum.covered) < 2:
-            return math.nan, math.nan
-        present = counts[stratum.rows] / self.chance[stratum.rows]
-        totals = np.bincount(stratum.transect, present, minlength=len(stratum.covered))
-        variance, freedom = ESTIMATORS[self.variance](totals, stratum.covered)
-        coverage = stratum.covered.sum() / stratum.area
-        if self.variance == "kingsley" and coverage <= 1:
-            # The finite population correction spares what was photographed, but not what was missed there.
-            missed = np.maximum(1 - self.chance[stratum.rows], 0)
-            variance += coverage * (np.sum(missed * present / self.chance[stratum.rows]) - variance)
-        return variance, freedom
 
-
-def _times(survey: Survey, column: str | None) -> dict[str, np.ndarray]:
-    """The segments of each time."""
-    if column is None:
-        return {}
-    values = require_columns(survey.segments, [column], "`time`", factors=[column])[column]
-    codes, times = pd.factorize(values, sort=True)
-    return {label_of(time): np.flatnonzero(codes == code) for code, time in enumerate(times)}
-
-
-def _mean_over(times: dict[str, list[_Stratum]]) -> list[_Stratum]:
-    """Each survey of a stratum stands for an equal share of it, so that their sum is the mean over time."""
-    surveys = _by_name([stratum for strata in times.values() for stratum in strata]).values()
-    return [replace(stratum, repeats=len(own)) for own in surveys for stratum in own]
-
-
-def _by_name(strata: list[_Stratum]) -> dict[str, list[_Stratum]]:
-    named: dict[str, list[_Stratum]] = {}
-    for stratum in strata:
-        named.setdefault(stratum.name, []).append(stratum)
-    return named
-
-
-def _estimator_name(survey: Survey, given: str | None) -> str:
+def _estimators(survey: Survey, detection: AnyDetection | None, given: str | None) -> dict[str, str]:
+    """The estimator of each platform's variance between transects. A survey without platforms has one, ""."""
+    kinds = {"": (survey.transect, survey.segments)}
+    if isinstance(detection, Platforms):
+        kinds = {
+            name: (platform.transect, survey.segments.iloc[detection.rows(survey.segments, name)])
+            for name, platform in detection.members.items()
+        }
     if given is None:
-        in_strips = survey.segments.duplicated(["Region.Label", "Transect.Label"]).any()
-        return {"line": "R2", "point": "P2", "plot": "kingsley" if in_strips else "R2"}[survey.transect]
+        return {name: _default_estimator(*kind) for name, kind in kinds.items()}
     names = {name.casefold(): name for name in ESTIMATORS}
     if str(given).casefold() not in names:
         raise InputError(f"There is no encounter-rate variance '{given}'. {suggest(str(given), ESTIMATORS)}")
-    return names[given.casefold()]
+    return dict.fromkeys(kinds, names[given.casefold()])
 
 
-def _counted(survey: Survey, detection: Detection | None) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+def _default_estimator(transect: str, segments: pd.DataFrame) -> str:
+    if transect == "plot":
+        return "kingsley" if segments.duplicated(["Region.Label", "Transect.Label"]).any() else "R2"
+    return "P2" if transect == "point" else "R2"
+
+
+def _counted(survey: Survey, detection: AnyDetection | None) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
     """The rows that hold counts, the segment of each, and its number of animals."""
     if detection is not None:
         detection.check_applies(survey)
@@ -228,74 +273,41 @@ def _counted(survey: Survey, detection: Detection | None) -> tuple[pd.DataFrame,
     return table, table["segment"].to_numpy(np.int64), table["size"].to_numpy(float)
 
 
-def _strata(survey: Survey, covered: np.ndarray, segment: np.ndarray, chosen: np.ndarray) -> list[_Stratum]:
-    """The strata of the `chosen` segments."""
+def _transects(
+    survey: Survey, detection: AnyDetection | None, segment: np.ndarray, occasion: np.ndarray, *, places: bool
+) -> Transects:
+    """Unless the values of `Region.Label` are `places`, a label is one transect in all of them."""
     segments = survey.segments
-    areas = {} if survey.strata is None else dict(survey.strata[["Region.Label", "Area"]].to_numpy())
-    labels = segments["Region.Label"].to_numpy(object)
-    counted_in = pd.Series(segment).groupby(labels[segment]).indices
-    is_chosen = np.isin(segment, chosen)
-    transect, strata = np.zeros(len(segments), dtype=np.int64), []
-    for name, positions in pd.Series(chosen).groupby(labels[chosen]).indices.items():
-        members = chosen[positions]
-        transect[members] = transects_in_order(segments.iloc[members])
-        rows = counted_in.get(name, np.zeros(0, dtype=np.int64))
-        rows = rows[is_chosen[rows]]
-        by_transect = np.bincount(transect[members], covered[members])
-        strata.append(
-            _Stratum(str(name), float(areas.get(name, np.nan)), by_transect, rows, transect[segment[rows]])
-        )
-    return strata
+    covered = survey.covered_area() if detection is None else detection.covered_area(survey)
+    platform = np.full(len(segments), "")
+    if isinstance(detection, Platforms):
+        platform = as_labels(segments[detection.column]).to_numpy(str)
+    line = occasion
+    for labels in (platform, segments["Transect.Label"], *([segments["Region.Label"]] if places else [])):
+        codes, values = pd.factorize(labels)
+        line = line * len(values) + codes
+    return Transects(segments, covered, platform, line, segment)
 
 
-def _repeated_strata(survey: Survey, result: DesignBased) -> list[str]:
-    """Distance's users also put years, visits and species in `Region.Label`."""
-    areas = np.array([stratum.area for stratum in result.strata.values()])
-    reused = survey.segments.duplicated("Sample.Label", keep=False).mean() > 0.5
-    if not (reused and np.all(areas == areas[0])):
-        return []
-    return [
-        f"The {len(areas)} strata have the same 'Area' and share their transects' labels. The design-based "
-        "total adds them up as separate places. If they are repeated surveys of one place, use each "
-        "stratum's own estimate, or the total's density."
-    ]
+def _as_one_stratum(survey: Survey) -> Survey:
+    return replace(survey, segments=survey.segments.assign(**{"Region.Label": ""}), strata=None)
 
 
-def _cautions(result: DesignBased, survey: Survey, rows: int) -> tuple[str, ...]:
-    strata, messages = result.strata, []
-
-    def named(names: list[str]) -> str:
-        if len(strata) == 1:
-            return "the survey"
-        return f"{'stratum' if len(names) == 1 else 'each of the strata'} {quoted(names)}"
-
-    if result.total.seen == 0:
-        messages.append("Nothing was counted, so the design-based estimate is 0 and has no CV.")
-    elif empty := [name for name, stratum in strata.items() if stratum.seen == 0]:
-        messages.append(
-            f"Nothing was counted in {named(empty)}, so its design-based estimate is 0, with no CV."
-        )
-    if survey.response is None and rows == 1:
-        messages.append("The design-based estimate rests on only one sighting.")
-    if single := [name for name, stratum in strata.items() if stratum.transects == 1]:
-        messages.append(
-            f"There is a single transect in {named(single)}, so the variance of its encounter rate cannot be "
-            "estimated, and no design-based CV is given for it or for the total. Merge strata, or give "
-            "independent lines or points their own 'Transect.Label'."
-        )
-    if unknown := [name for name, stratum in strata.items() if math.isnan(stratum.area)]:
-        mean = " The total weights the strata by their covered areas." if len(strata) > 1 else ""
-        messages.append(
-            f"No 'Area' is known for {named(unknown)}, so the design-based estimate gives density "
-            f"alone.{mean}"
-        )
-    if math.isnan(result.total.cv_detection) and result.total.seen > 0:
-        messages.append("The detection function's variance is unknown, so the design-based total has no CV.")
-    # A point's effort may be thousands of snapshots or minutes, all of the same ground.
-    visits = max(survey.segments["Effort"].mean(), 1.0) if survey.transect == "point" else 1.0
-    if small := [name for name, each in strata.items() if each.covered_area > 10 * visits * each.area]:
-        messages.append(
-            f"The area covered in {named(small)} is more than 10 times its 'Area'. Unless it was searched "
-            "many times over, check the units of effort, distance and area."
-        )
-    return tuple(messages)
+def _strata(
+    transects: Transects,
+    areas: Areas,
+    table: pd.DataFrame,
+    strata_are: StrataAre,
+    by: str | None,
+    *,
+    searched: np.ndarray,
+    nested: bool,
+) -> dict[str, Stratum]:
+    """The strata that are reported. A repeat or a species sums any places that are `nested` in it."""
+    if strata_are == "areas" or not nested:
+        return transects.strata(areas, searched, np.ones(len(table), bool))
+    levels = levels_of(by or "Region.Label", transects, table, strata_are)
+    if not levels:
+        raise InputError(f"Nothing was counted, so '{by}' has no species to estimate.")
+    places = {name: transects.strata(areas, own & searched, rows) for name, (own, rows) in levels.items()}
+    return {name: total_of(own, "areas") for name, own in places.items() if own}

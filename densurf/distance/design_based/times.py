@@ -2,16 +2,26 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from densurf.distance.design_based.records import DesignBased
 from densurf.survey.coverage import time_column
 from densurf.survey.survey import Survey
-from densurf.tables.columns import find_column, folded, is_numeric, quoted
+from densurf.tables.columns import find_column, folded, is_numeric, label_of, quoted, require_columns
 
 _POOLED = "The design-based estimate pools all times, each by its effort, as if one survey."
 _YEARS = (1950, 2099)
 _MEASURES = ("x", "y", "Effort", "area", "Area")
+
+
+def times_of(survey: Survey, column: str | None) -> tuple[list[str], np.ndarray]:
+    """The times in a column, and each segment's position among them."""
+    if column is None:
+        return [], np.zeros(len(survey.segments), dtype=np.int64)
+    values = require_columns(survey.segments, [column], "`time`", factors=[column])[column]
+    codes, times = pd.factorize(values, sort=True)
+    return [label_of(time) for time in times], codes
 
 
 def pooled_times(survey: Survey) -> list[str]:
@@ -44,7 +54,8 @@ def time_cautions(result: DesignBased) -> list[str]:
                 f"The stratum '{name}' was not surveyed in {quoted(missed)}. The design-based total then "
                 "leaves it out, and cannot be set beside the other times'. Merge it with a neighbour."
             )
-        if single := [time for time, stratum in own.items() if stratum and stratum.transects == 1]:
+        single = [time for time, stratum in own.items() if stratum and stratum.transects == 1]
+        if single and result.single_transect is None:
             messages.append(
                 f"The stratum '{name}' has a single transect in {quoted(single)}, so the design-based total "
                 "then has no CV. Merge it with a neighbour."

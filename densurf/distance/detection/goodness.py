@@ -11,6 +11,7 @@ from densurf.likelihoods.detection.curve import Settings
 from densurf.likelihoods.detection.likelihood import DistanceLikelihood
 
 _MOST_BINS = 40
+"""With more, the test would find the rounding of the distances and not the shape of the curve."""
 
 
 def goodness_of_fit(likelihood: DistanceLikelihood, point: np.ndarray) -> dict[str, dict[str, Any]]:
@@ -44,21 +45,42 @@ def _cramer_von_mises_tail(statistic: float) -> float:
     return float(np.clip(1 - np.sum(terms * np.exp(-2 * argument)) / (np.pi * np.sqrt(statistic)), 0, 1))
 
 
-def _chi_squared(likelihood: DistanceLikelihood, settings: Settings) -> dict[str, Any]:
+def chi_squared_ratios(likelihood: DistanceLikelihood, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Chi-squared over its degrees of freedom (batch,), for fits to `weights` (batch, sightings).
+
+    It is NaN where there are no degrees of freedom.
+    """
+    observed, expected = _bin_counts(likelihood, likelihood.settings(points), weights)
+    freedom = observed.shape[1] - 1 - likelihood.count
+    return _statistic(observed, expected) / (freedom if freedom > 0 else np.nan)
+
+
+def _bin_counts(
+    likelihood: DistanceLikelihood, settings: Settings, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The observed and the expected sightings in each bin, both (batch, bins)."""
     curve, edges = likelihood.curve, _edges(likelihood)
-    counts = np.bincount(likelihood.row[likelihood.case])
-    masses = np.array([curve.integral(near, far, settings)[0] for near, far in pairwise(edges)])
-    expected = masses / masses.sum(axis=0) @ counts
+    masses = np.stack([curve.integral(near, far, settings) for near, far in pairwise(edges)], axis=1)
+    by_row = np.array([np.bincount(likelihood.row[likelihood.case], row) for row in weights])
+    expected = np.einsum("bkr,br->bk", masses / masses.sum(axis=1, keepdims=True), by_row)
     bins = np.searchsorted(edges[1:-1], likelihood.upper - 1e-9 * curve.right)
-    observed = np.bincount(bins, minlength=len(expected))
-    statistic = np.sum((observed - expected) ** 2 / np.maximum(expected, 1e-100))
+    return np.array([np.bincount(bins, row, len(edges) - 1) for row in weights]), expected
+
+
+def _statistic(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    return np.asarray(np.sum((observed - expected) ** 2 / np.maximum(expected, 1e-100), axis=-1))
+
+
+def _chi_squared(likelihood: DistanceLikelihood, settings: Settings) -> dict[str, Any]:
+    (observed,), (expected,) = _bin_counts(likelihood, settings, np.ones((1, len(likelihood.case))))
+    statistic = _statistic(observed, expected)
     freedom = len(expected) - 1 - likelihood.count
     return {
         "statistic": float(statistic),
         "degrees_of_freedom": freedom,
         "p": number(special.chdtrc(freedom, statistic)) if freedom > 0 else None,
-        "edges": edges.tolist(),
-        "observed": observed.tolist(),
+        "edges": _edges(likelihood).tolist(),
+        "observed": observed.astype(int).tolist(),
         "expected": expected.tolist(),
     }
 

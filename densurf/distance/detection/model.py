@@ -152,6 +152,10 @@ class Detection(Displayed):
         table = sighting_table(survey)
         return table[self.within(table) & (table["segment"].to_numpy() >= 0)]
 
+    def covered_area(self, survey: Survey) -> np.ndarray:
+        """The area that each segment has between the truncations: (segments,)."""
+        return survey.covered_area(self.left, self.right)
+
     def is_fitted_to(self, survey: Survey) -> bool:
         """Whether the survey's sightings are the very ones that were fitted, in the same order."""
         table, fitted = survey.observations, (self.likelihood.lower, self.likelihood.upper)

@@ -58,9 +58,10 @@ def at_bounds(ended: dict[str, int], count: int) -> Iterator[str]:
 
 def too_narrow(values: np.ndarray, fitted: Estimate) -> Iterator[str]:
     """For new counts about the fitted surface, whose spread takes the place of the fit's own."""
-    if len(values) > 2 and (sd := values.std(ddof=1)) + sd_error(values) < _NARROW * fitted.se:
+    se = fitted.components["model"] * fitted.abundance
+    if len(values) > 2 and (sd := values.std(ddof=1)) + sd_error(values) < _NARROW * se:
         yield (
             f"The bootstrap's SD of {shown(sd)} is well under the fit's own standard error of "
-            f"{shown(fitted.se)}, so its CV is too small. New counts about the fitted surface leave out what "
+            f"{shown(se)}, so its CV is too small. New counts about the fitted surface leave out what "
             "the survey did not see. Report the fit's CV, or give new_field = true."
         )

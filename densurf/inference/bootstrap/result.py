@@ -13,10 +13,11 @@ from densurf._support.errors import InputError
 from densurf._support.reporting import number, shown
 from densurf._support.state import State
 from densurf._support.streams import Generator
+from densurf.distance.resampling import TransectSampler
 from densurf.engine.optimiser import Status
 from densurf.inference.bootstrap import cautions
 from densurf.inference.bootstrap.spread import central_cv, jackknife_cv, percentiles, sd_error, unruly, wild
-from densurf.inference.bootstrap.transects import Transects, refits_detection
+from densurf.inference.bootstrap.transects import refits_detection
 from densurf.model.estimate import Estimate
 from densurf.model.fit import Fit
 from densurf.model.prediction import totals_summary
@@ -149,7 +150,8 @@ class Bootstrap(Displayed):
         cv = math.nan if unknown or estimate.abundance <= 0 else self._cv(total)
         estimate = replace(estimate, components={**self._others(estimate.components), "bootstrap": cv})
         if self.kind in ("weighted", "jackknife") and cv > 0:
-            freedom = min(Transects.of(self.fit.survey).freedom(self.kind), len(self) - 1)
+            transects = TransectSampler(self.fit.survey, self.fit.detection)
+            freedom = min(transects.freedom(pooled=self.kind == "jackknife"), len(self) - 1)
             # Satterthwaite's, where the other sources are known.
             return replace(estimate, degrees_of_freedom=freedom * (estimate.cv / cv) ** 4)
         return estimate

@@ -10,11 +10,12 @@ from densurf._support.arguments import require_kind
 from densurf._support.errors import InputError, announce, suggest
 from densurf._support.memory import require_memory
 from densurf._support.streams import BLOCK, Generator, require_seed
+from densurf.distance.resampling import TransectSampler
 from densurf.engine.totals import TotalsSolver
 from densurf.inference.bootstrap.refits import BootstrapJob
 from densurf.inference.bootstrap.result import Bootstrap, Kind, with_every_total
 from densurf.inference.bootstrap.schemes import DetectionDraws, InBlocks, NewCounts, Scheme, read_draws
-from densurf.inference.bootstrap.transects import Reweighted, Transects
+from densurf.inference.bootstrap.transects import Reweighted
 from densurf.inference.identity import fit_identity
 from densurf.jobs.compute import Compute, ComputeOptions
 from densurf.jobs.runner import JobRunner, split
@@ -92,7 +93,7 @@ def bootstrap(
     kind = kind or ("parametric" if _detection_is_known(fit) else "detection")
     where = Compute(**compute)
     if kind == "jackknife":
-        replicates = min(replicates, len(Transects.of(fit.survey)))
+        replicates = min(replicates, len(TransectSampler(fit.survey, fit.detection)))
     block = BLOCK if generator == "blocks" and draws is None and kind != "jackknife" else 1
     scheme = _scheme(fit, kind, replicates, where, seed=seed, block=block, draws=draws, new_field=new_field)
     job = BootstrapJob(fit, scheme if block == 1 else InBlocks(scheme), where.backend)

@@ -31,7 +31,7 @@ from densurf.likelihoods.poisson import Poisson
 from densurf.model.estimate import Estimate
 from densurf.model.fit import Fit
 from densurf.model.grid import Grid
-from densurf.model.prediction import added_at
+from densurf.model.prediction import propagation_at
 
 _FIELD, _TOTALS, _COUNTS, _FACTORS = range(4)
 _CELLS_AT_ONCE = 8192
@@ -143,7 +143,8 @@ class Predictive(Displayed):
         require_memory(8 * copies * self.draws * len(table), what, "Ask for fewer draws.")
         offset = problem.counts.batch.offset[0] if plots is None else self._offsets(table)
         groups = None if by is None else Groups.of(table, by)
-        chains = self.posterior.predictors(problem.designs(table), offset, offset_part(problem.family))
+        designs = problem.segment_designs() if plots is None else problem.designs(table)
+        chains = self.posterior.predictors(designs, offset, offset_part(problem.family))
         counts = (problem.family.sample(rng, eta, theta) for eta, theta in chains)
         if groups is None:
             labels = pd.Index(table["Sample.Label"]) if plots is None else pd.RangeIndex(len(table))
@@ -182,7 +183,7 @@ class Predictive(Displayed):
         """(chains, draws a chain, plots): the log of each plot's area, and of its factor."""
         problem, optimum = self.fit.problem.on(Grid(plots, None, None)), self.fit.optimum
         solver = problem.solver()
-        added = added_at(problem, solver, optimum, optimum.slopes(problem, solver))
+        added, _ = propagation_at(problem, solver, optimum, optimum.slopes(problem, solver)).errors()
         return np.array([np.log(problem.grid.area) + each for each in self._log_factors(added.values())])
 
     def _log_factors(self, added: Iterable[np.ndarray]) -> Iterator[np.ndarray]:

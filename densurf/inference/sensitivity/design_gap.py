@@ -69,7 +69,7 @@ def _expected_of_design(fit: Fit, design: DesignBased) -> float:
     """The design-based estimate of the counts that the model expects."""
     segments, problem = fit.survey.segments, fit.problem
     detection = fit.detection
-    covered = fit.survey.covered_area(*(() if detection is None else (detection.left, detection.right)))
+    covered = fit.survey.covered_area() if detection is None else detection.covered_area(fit.survey)
     density = fit.fitted / np.exp(problem.counts.batch.offset[0])
     labels = segments["Region.Label"].astype(str).to_numpy()
     return sum(

@@ -94,7 +94,7 @@ def _score(
             total_log_chances(family, sums @ y, groups, eta, theta, whole=whole),
         )
         for eta, theta in posterior.predictors(
-            problem.designs(problem.survey.segments.iloc[held]), offset[held], offset_part(family)
+            problem.segment_designs(held), offset[held], offset_part(family)
         )
     ]
     draws, means, logs, total_logs = map(np.vstack, zip(*chains, strict=True))

@@ -11,8 +11,8 @@ from densurf._support.arguments import require_kind, takes_r_values
 from densurf._support.errors import ConvergenceError, InputError, announce, listed
 from densurf._support.streams import require_seed
 from densurf.bases.traits import warnings_of
-from densurf.distance.detection import Detection
 from densurf.distance.multipliers import Multipliers
+from densurf.distance.platforms import AnyDetection
 from densurf.engine.optimiser import Status
 from densurf.inference.identity import problem_identity
 from densurf.inference.predictive.groups import Groups
@@ -36,7 +36,7 @@ def compare(
     survey: Survey,
     models: Mapping[str, Model],
     *,
-    detection: Detection | None = None,
+    detection: AnyDetection | None = None,
     multipliers: Multipliers | None = None,
     folds: int | None = None,
     by: str | None = None,
@@ -85,7 +85,7 @@ def compare(
     'trend'
     """
     require_kind("survey", survey, Survey)
-    require_kind("detection", detection, Detection | None)
+    require_kind("detection", detection, AnyDetection | None)
     require_seed(seed)
     require_draws(draws)
     require_kind("forecast", forecast, str | None)
@@ -119,7 +119,7 @@ def compare(
 def _prepared(
     survey: Survey,
     models: Mapping[str, Model],
-    detection: Detection | None,
+    detection: AnyDetection | None,
     multipliers: Multipliers | None,
     folds: Folds,
 ) -> tuple[dict[str, Training], list[str]]:

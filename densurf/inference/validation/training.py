@@ -1,12 +1,17 @@
 """Each fold's training data, and a model's fits to them. Nothing here reads a held-out response."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from densurf._support.errors import ConvergenceError, InputError, listed
 from densurf._support.transient import Portable, transient
 from densurf.distance.detection import Detection
+from densurf.distance.platforms import AnyDetection
+from densurf.distance.platforms.combined import named
+from densurf.distance.resampling import informed_functions
 from densurf.engine.backends import get_backend
 from densurf.engine.flatness import parameter_covariance
 from densurf.engine.model import Batch, LatentModel
@@ -22,18 +27,27 @@ from densurf.model.problem import Problem
 from densurf.survey.survey import Survey
 
 
-def fold_detections(survey: Survey, detection: Detection | None, folds: Folds) -> np.ndarray | None:
+def fold_detections(survey: Survey, detection: AnyDetection | None, folds: Folds) -> np.ndarray | None:
     """Detection parameters (folds, parameters), each fitted afresh without the fold's sightings."""
     if detection is None:
         return None
-    if survey.observations is None or len(detection.estimates) == 0:
-        return np.tile(detection.estimates, (folds.count, 1))
-    if not detection.is_fitted_to(survey):
+    blocks = [np.empty((folds.count, 0))]
+    for function, sightings, platform in informed_functions(survey, detection):
+        with nullcontext() if platform is None else named(platform):
+            if survey.observations is None or len(function.estimates) == 0:
+                blocks.append(np.tile(function.estimates, (folds.count, 1)))
+            else:
+                blocks.append(_fold_parameters(function, sightings, folds))
+    return np.hstack(blocks)
+
+
+def _fold_parameters(detection: Detection, sightings: pd.DataFrame | None, folds: Folds) -> np.ndarray:
+    if sightings is None:
         raise InputError(
             "The detection function was fitted to another table of sightings, so a fold's own cannot be "
             "left out of it. Fit it to this survey, whose observations may include other surveys' sightings."
         )
-    whole, segment = detection.likelihood, survey.observations["segment"].to_numpy(int)[detection.used]
+    whole, segment = detection.likelihood, sightings["segment"].to_numpy(int)[detection.used]
     found = []
     for fold in range(folds.count):
         kept = (segment < 0) | folds.kept(fold)[segment]

@@ -10,24 +10,22 @@ import numpy as np
 import pandas as pd
 
 from densurf._support.errors import InputError, announce, source_of
+from densurf.distance.carried import independent_columns, offset_errors
 from densurf.distance.counts import Counts
-from densurf.distance.detection import Detection
 from densurf.distance.multipliers import Multipliers, as_multipliers
+from densurf.distance.platforms import AnyDetection
 from densurf.joint.expressions import Column, Expression, as_expression
 from densurf.joint.parts import Effects, Likelihood
 from densurf.likelihoods.gaussian import Gaussian
 from densurf.survey.survey import Survey
 from densurf.tables.columns import find_column
 
-_NEGLIGIBLE = 1e-6
-"""An error in log p so small needs no effect."""
-
 
 def distance_sampling(
     name: str,
     survey: Survey,
     predictor: Expression,
-    detection: Detection,
+    detection: AnyDetection,
     *,
     family: Any = "poisson",
     response: str = "individuals",
@@ -72,7 +70,7 @@ def distance_sampling(
     >>> round(fit.quantities["animals"].totals["estimate"].item(), -2)
     2800.0
     """
-    if not (isinstance(survey, Survey) and isinstance(detection, Detection)):
+    if not (isinstance(survey, Survey) and isinstance(detection, AnyDetection)):
         raise InputError(f"{name}: give a survey from read_survey, and a detection from fit_detection.")
     if response not in ("individuals", "groups"):
         raise InputError(f'{name}: the response is {response!r}. Give "individuals" or "groups".')
@@ -98,14 +96,9 @@ def distance_sampling(
 
 def _errors(name: str, counts: Counts) -> pd.DataFrame:
     """(segments, errors): the change in the log offset for one standard deviation of independent errors."""
-    loadings = np.vstack([offset for _, offset in counts.errors.values()]).T
-    if not np.isfinite(loadings).all():
-        raise InputError(
-            f"{name}: the variance of detection cannot be estimated, so the model would understate its own. "
-            "Attend to the warnings of the detection function, and fit a simpler one."
-        )
-    left, sizes, _ = np.linalg.svd(loadings, full_matrices=False)
-    columns = (left * sizes * np.where(left.sum(axis=0) < 0, -1, 1))[
-        :, sizes > _NEGLIGIBLE * len(left) ** 0.5
-    ]
+    try:
+        loadings = [error.loadings for error in offset_errors(counts)]
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    columns = independent_columns(np.hstack([np.zeros((len(counts.survey.segments), 1)), *loadings]))
     return pd.DataFrame(columns, columns=[f"error_{at + 1}" for at in range(columns.shape[1])])

@@ -7,7 +7,6 @@ import pandas as pd
 from scipy import linalg, optimize
 
 from densurf._support.errors import InputError, listed, rows_of, source_of
-from densurf.engine.structure import as_dense
 from densurf.likelihoods.delta import Delta
 from densurf.likelihoods.parts import offset_part
 from densurf.model.check import Check
@@ -17,16 +16,6 @@ from densurf.tables.columns import as_labels, find_column
 _ZERO = 1e-7
 _LEFT_OVER = 1e-3
 """Of the mean density. A search stops once an empty level expects some millionths of an animal."""
-
-
-def fixed_columns(problem: Problem, part: int = 0) -> np.ndarray:
-    """One part's orthonormal fixed columns (segments, effects), under either method."""
-    model, count = problem.model, len(problem.survey.segments)
-    rows = slice(part * count, (part + 1) * count)
-    columns = model.fixed[rows]
-    if problem.predictor.method == "reml":
-        columns = as_dense(model.design[rows, -len(problem.effect_names) :])
-    return columns[:, problem.effect_spans[part]]
 
 
 def separated_rows(columns: np.ndarray, seen: np.ndarray, binary: np.ndarray) -> np.ndarray:
@@ -105,7 +94,7 @@ def check_separation(problem: Problem) -> Iterator[Check]:
 
 def _free_columns(problem: Problem, part: int, columns: np.ndarray | None = None) -> np.ndarray:
     """An effect that is held, or has a prior, cannot run away."""
-    columns = fixed_columns(problem, part) if columns is None else columns
+    columns = problem.fixed_columns(part) if columns is None else columns
     held = [name in problem.priors for name in problem.effect_names[problem.effect_spans[part]]]
     return columns @ linalg.null_space(problem.predictors[part].transform[held]) if any(held) else columns
 

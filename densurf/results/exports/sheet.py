@@ -9,6 +9,7 @@ import pandas as pd
 from densurf._support.errors import InputError
 from densurf.inference.bootstrap.result import Bootstrap
 from densurf.inference.ensemble import Ensemble, fit_of
+from densurf.inference.seasons.season import Season
 from densurf.model.fit import Fit
 from densurf.model.grid import Grid
 from densurf.results.record import Results
@@ -16,7 +17,7 @@ from densurf.survey.survey import Survey
 from densurf.survey.tiling import Tiling
 from densurf.tables import projection
 
-Source: TypeAlias = Results | Fit | Bootstrap | Ensemble
+Source: TypeAlias = Results | Fit | Bootstrap | Ensemble | Season
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +34,11 @@ class Sheet:
     def of(cls, source: Source) -> "Sheet":
         if not isinstance(source, Source):
             raise InputError(
-                f"Export results, a fit, a bootstrap or an ensemble, and not a {type(source).__name__}."
+                f"Export results, a fit, a bootstrap, an ensemble or a season, "
+                f"and not a {type(source).__name__}."
             )
+        if isinstance(source, Season):
+            return cls(source.cells, ("",), source.grid, source.fit.survey)
         members = source.models if isinstance(source, Results) else getattr(source, "members", {"": source})
         fits = [fit_of(member) for member in members.values()]
         if not fits or fits[0].survey.grid is None:

@@ -11,6 +11,7 @@ import shapely
 from densurf._support.errors import InputError
 from densurf.inference.bootstrap.result import Bootstrap
 from densurf.inference.ensemble import Ensemble, fit_of
+from densurf.inference.seasons.season import Season
 from densurf.model.fit import Fit
 from densurf.model.grid import Grid
 from densurf.results.plots.backdrop import Backdrop, points_of
@@ -47,11 +48,17 @@ def tiling_of(survey: Survey, cells: pd.DataFrame) -> Tiling:
     return new
 
 
-def first_fit(surface: Surface) -> Fit:
+def first_fit(surface: Surface | Season) -> Fit:
     """A fit that stands for the surface's survey, grid and response."""
+    if isinstance(surface, Season):
+        return surface.fit
     if not isinstance(surface, Surface):
         raise InputError(f"Give a fit, a bootstrap or an ensemble, and not a {type(surface).__name__}.")
     return fit_of(next(iter(surface.members.values())) if isinstance(surface, Ensemble) else surface)
+
+
+def grid_of(surface: Surface | Season) -> Grid:
+    return surface.grid if isinstance(surface, Season) else first_fit(surface).problem.grid
 
 
 def rows_at(grid: Grid, time: object) -> tuple[np.ndarray, str]:

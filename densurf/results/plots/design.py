@@ -14,7 +14,7 @@ from densurf.bases.field import Field
 from densurf.bases.mesh import Mesh
 from densurf.bases.traits import innermost, traits
 from densurf.distance.counts import Counts
-from densurf.distance.detection import Detection
+from densurf.distance.platforms import AnyDetection
 from densurf.inference.ensemble import Member
 from densurf.model.fit import Fit
 from densurf.results.plots import atlas, canvas
@@ -28,7 +28,7 @@ _LARGEST_CIRCLE = 170.0
 
 def effort(
     survey: Survey,
-    detection: Detection | None = None,
+    detection: AnyDetection | None = None,
     *,
     title: str = "",
     coast: shapely.Geometry | None = None,
@@ -60,7 +60,7 @@ def effort(
     >>> ax = densurf.plots.effort(densurf.example_survey())
     """
     require_kind("survey", survey, Survey)
-    require_kind("detection", detection, Detection | None)
+    require_kind("detection", detection, AnyDetection | None)
     if not located(survey.segments):
         raise InputError("The segments have no coordinates to map. Give x and y, or longitude and latitude.")
     backdrop, places = atlas.backdrop_of(survey, coast), points_of(survey.segments)
@@ -84,7 +84,7 @@ def effort(
     return ax
 
 
-def _counts(survey: Survey, detection: Detection | None) -> np.ndarray:
+def _counts(survey: Survey, detection: AnyDetection | None) -> np.ndarray:
     if survey.response is not None:
         return survey.segments[survey.response].to_numpy(float)
     if survey.observations is None:

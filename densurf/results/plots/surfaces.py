@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from densurf._support.arguments import require_kind
 from densurf._support.errors import InputError
 from densurf.inference.ensemble import Ensemble
+from densurf.inference.seasons.season import Season
 from densurf.results.plots import atlas, canvas
 from densurf.results.plots.atlas import Surface
 from densurf.results.plots.maps import draw_cells
@@ -14,7 +15,7 @@ from densurf.results.plots.scale import Scale
 
 
 def density(
-    surface: Surface,
+    surface: Surface | Season,
     *,
     time: object = None,
     title: str = "",
@@ -28,7 +29,7 @@ def density(
 
     Parameters
     ----------
-    surface : Fit, Bootstrap or Ensemble
+    surface : Fit, Bootstrap, Ensemble or Season
         The model to map. Its grid needs coordinates.
     time : optional
         Which time to show, where the grid has several. The default is the last.
@@ -60,7 +61,7 @@ def density(
 
 
 def cv(
-    surface: Surface,
+    surface: Surface | Season,
     *,
     time: object = None,
     title: str = "",
@@ -72,7 +73,7 @@ def cv(
 
     Parameters
     ----------
-    surface : Fit, Bootstrap or Ensemble
+    surface : Fit, Bootstrap, Ensemble or Season
         The model to map. Its grid needs coordinates.
     time : optional
         Which time to show, where the grid has several. The default is the last.
@@ -101,13 +102,13 @@ def cv(
     return draw_surface(surface, values, time, coast, scale=scale, label="CV of density", title=title, ax=ax)
 
 
-def densities(surface: Surface) -> np.ndarray:
+def densities(surface: Surface | Season) -> np.ndarray:
     """Each cell's density, in the unit that its map is labelled with."""
     return surface.cells["density"].to_numpy() * atlas.area_reading(atlas.first_fit(surface).survey)[0]
 
 
 def draw_surface(
-    surface: Surface,
+    surface: Surface | Season,
     values: np.ndarray,
     time: object,
     coast: shapely.Geometry | None,
@@ -119,8 +120,8 @@ def draw_surface(
 ) -> Axes:
     """Values (rows of the grid,) at one time, which joins the title."""
     fit = atlas.first_fit(surface)
-    rows, when = atlas.rows_at(fit.problem.grid, time)
-    tiling = atlas.tiling_of(fit.survey, fit.problem.grid.table.iloc[rows])
+    rows, when = atlas.rows_at(atlas.grid_of(surface), time)
+    tiling = atlas.tiling_of(fit.survey, atlas.grid_of(surface).table.iloc[rows])
     backdrop, title = atlas.backdrop_of(fit.survey, coast), ", ".join(filter(None, [title, when]))
     return draw_cells(tiling, values[rows], backdrop, scale=scale, label=label, title=title, ax=ax)
 

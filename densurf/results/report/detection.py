@@ -1,16 +1,19 @@
 """The report's section on detection and the multipliers."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import pandas as pd
 
 from densurf._support.display import Cell
 from densurf.distance.detection import Detection
 from densurf.distance.multipliers import Multiplier, level_rows
+from densurf.distance.platforms import Platforms
 from densurf.results.contents import Contents
 from densurf.results.plots import distances
 from densurf.results.report.page import Page
 from densurf.results.report.wording import decimal, p_value, span, words
+from densurf.survey.survey import Survey
 
 _TESTS = {"cramer_von_mises": "Cramér-von Mises", "chi_squared": "Chi-squared"}
 
@@ -19,11 +22,16 @@ def write(page: Page, results: Contents) -> None:
     if results.detection is None and not results.multipliers:
         return
     page.section("Detection")
-    if results.detection is not None:
-        _write_function(page, results, results.detection)
-    if results.ranking is not None and len(results.ranking) > 1:
-        _write_ranking(page, results.ranking)
-    rows = [row for name, each in results.multipliers.items() for row in _multiplier_rows(name, each)]
+    multipliers = dict(results.multipliers)
+    if isinstance(results.detection, Platforms):
+        _write_platforms(page, results.survey, results.detection)
+        multipliers |= {name: each.multiplier for name, each in results.detection.multipliers.items()}
+        if multipliers:
+            page.subsection("Multipliers")
+    elif results.detection is not None:
+        _write_function(page, results.survey, results.detection)
+    _write_ranking(page, results.ranking)
+    rows = [row for name, each in multipliers.items() for row in _multiplier_rows(name, each)]
     page.table(
         ["Multiplier", "Value", "CV"],
         rows,
@@ -31,8 +39,25 @@ def write(page: Page, results: Contents) -> None:
     )
 
 
-def _write_function(page: Page, results: Contents, detection: Detection) -> None:
-    summary, seen = detection.summary(), results.survey.observations
+def _write_platforms(page: Page, survey: Survey, platforms: Platforms) -> None:
+    areas, rows = platforms.covered_area(survey), list[list[Cell]]()
+    for name, platform in platforms.members.items():
+        own = platforms.rows(survey.segments, name)
+        aic = "" if platform.detection is None else decimal(platform.aic, 2)
+        rows.append([name, f"{platform.transect}s", len(own), areas[own].sum(), platform.average_p, aic])
+    page.table(
+        ["Platform", "Searched", "Segments", f"Area ({survey.units.area})", "Average p", "AIC"],
+        rows,
+        "The platforms. With double observers, p includes the trackline's and the AIC their model's.",
+    )
+    for name, function in platforms.functions.items():
+        page.subsection(f"Platform {name}")
+        _write_function(page, replace(survey, observations=platforms[name].sightings), function)
+        _write_ranking(page, platforms[name].ranking)
+
+
+def _write_function(page: Page, survey: Survey, detection: Detection) -> None:
+    summary, seen = detection.summary(), survey.observations
     tests = summary["goodness_of_fit"]
     chance = f"{decimal(detection.average_p)} (CV {decimal(detection.average_p_cv)})"
     page.facts(
@@ -52,7 +77,7 @@ def _write_function(page: Page, results: Contents, detection: Detection) -> None
     own = seen is not None and len(seen) == len(detection.used)
     panels = [distances.detection(detection, title="All sightings" if detection.variables else "")]
     panels += [
-        distances.detection_by(detection, results.survey, name, title=f"By {name}")
+        distances.detection_by(detection, survey, name, title=f"By {name}")
         for name in (detection.variables if own else ())
     ]
     caption = "The detection function over a histogram of the distances"
@@ -62,7 +87,9 @@ def _write_function(page: Page, results: Contents, detection: Detection) -> None
     page.table(["Coefficient", "Estimate", "SE"], rows, caption)
 
 
-def _write_ranking(page: Page, ranking: pd.DataFrame) -> None:
+def _write_ranking(page: Page, ranking: pd.DataFrame | None) -> None:
+    if ranking is None or len(ranking) < 2:
+        return
     rows = [
         [
             row["model"],
@@ -75,7 +102,15 @@ def _write_ranking(page: Page, ranking: pd.DataFrame) -> None:
         for _, row in ranking.iterrows()
     ]
     header = ["Candidate", "ΔAIC", "Average p", "CV", *(f"{title} p" for title in _TESTS.values())]
-    page.table(header, rows, "The candidate detection functions, best first by AIC.")
+    if "qaic" not in ranking:
+        page.table(header, rows, "The candidate detection functions, best first by AIC.")
+        return
+    extras = ranking[["qaic", "chi_squared_ratio"]].to_numpy()
+    page.table(
+        [*header, "QAIC", "Chi-squared over df"],
+        [[*row, *(decimal(value, 2) for value in extra)] for row, extra in zip(rows, extras, strict=True)],
+        "The candidate detection functions, best first by QAIC.",
+    )
 
 
 def _multiplier_rows(name: str, multiplier: Multiplier) -> Iterator[list[Cell]]:

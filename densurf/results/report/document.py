@@ -13,6 +13,7 @@ from densurf.results.report import (
     methods,
     models,
     residuals,
+    seasons,
     sensitivity,
     uncertainty,
 )
@@ -26,6 +27,7 @@ _SECTIONS = {
     "sensitivity": sensitivity.write,
     "detection": detection.write,
     "maps": maps.write,
+    "seasons": seasons.write,
     "models": models.write,
     "residuals": residuals.write,
     "bootstrap": uncertainty.write_bootstrap,

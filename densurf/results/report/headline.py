@@ -4,6 +4,7 @@ import math
 
 from densurf._support.reporting import shown
 from densurf.distance.design_based.records import DesignBased
+from densurf.distance.factors import factors_of
 from densurf.inference.recommended.result import Recommended
 from densurf.results.contents import Contents
 from densurf.results.plots import atlas
@@ -62,7 +63,7 @@ def _precision(cv: float, interval: tuple[float, float]) -> str:
 
 
 def _uncorrected(results: Contents) -> str:
-    if results.detection is None or results.multipliers:
+    if results.detection is None or factors_of(results.detection, results.multipliers):
         return ""
     return "Nothing is added for animals that were missed at zero distance or could not be seen."
 

@@ -3,6 +3,10 @@
 from collections.abc import Iterator
 
 from densurf._support.reporting import shown
+from densurf.distance.design_based.records import TOTALS, DesignBased
+from densurf.distance.detection import Detection
+from densurf.distance.factors import factors_of
+from densurf.distance.platforms import Platforms
 from densurf.results.contents import Contents
 from densurf.results.report.page import Page
 from densurf.results.report.wording import joined, plural, words
@@ -77,17 +81,16 @@ def write(page: Page, results: Contents) -> None:
 def _observation(results: Contents) -> Iterator[str]:
     survey, detection = results.survey, results.detection
     yield f"The data are from {_effort(survey).replace('A', 'a', 1)}."
-    if detection is not None:
-        covariates = (
-            f", with a scale that depends on {joined(detection.variables)}," if detection.variables else ""
-        )
-        yield (
-            f"A {words(detection.key).replace(' ', '-')} detection function{covariates} was fitted by "
-            f"maximum likelihood to {plural(detection.n, 'sighting')} between {shown(detection.left)} and "
-            f"{shown(detection.right)} {detection.unit}."
-        )
-    if results.multipliers:
-        yield f"Counts were corrected by multipliers for {joined(results.multipliers)}."
+    if isinstance(detection, Platforms):
+        for name, platform in detection.members.items():
+            if platform.detection is None:
+                yield f"From the platform {name}, everything in the area searched was taken to be seen."
+            else:
+                yield f"For the platform {name}, a {_function(platform.detection)}"
+    elif detection is not None:
+        yield f"A {_function(detection)}"
+    if factors := factors_of(detection, results.multipliers):
+        yield f"Counts were corrected by multipliers for {joined(factors)}."
     elif detection is not None:
         yield "Every animal at zero distance was taken to be seen."
     else:
@@ -96,6 +99,34 @@ def _observation(results: Contents) -> Iterator[str]:
         yield (
             "The design-based estimate scales each stratum's corrected count by its area over the area "
             f"searched, with the {results.design_based.variance} estimator of the variance between transects."
+        )
+        yield from _design_options(results.design_based)
+
+
+def _function(detection: Detection) -> str:
+    covariates = (
+        f", with a scale that depends on {joined(detection.variables)}," if detection.variables else ""
+    )
+    return (
+        f"{words(detection.key).replace(' ', '-')} detection function{covariates} was fitted by "
+        f"maximum likelihood to {plural(detection.n, 'sighting')} between {shown(detection.left)} and "
+        f"{shown(detection.right)} {detection.unit}."
+    )
+
+
+def _design_options(design: DesignBased) -> Iterator[str]:
+    if design.post_stratified:
+        yield "Its strata were drawn after the survey, and each segment went to the one that held its centre."
+    if design.strata_are != "areas":
+        yield TOTALS[design.strata_are]
+    if design.single_transect is not None:
+        yield f"Any stratum of one transect was given the {design.single_transect} variance."
+    if design.bootstrap is not None:
+        cv = design.bootstrap_table["cv"].iloc[0]
+        how = "chosen again" if design.bootstrap.chosen else "refitted"
+        yield (
+            f"A bootstrap of {len(design.bootstrap.densities):,} resamples of the transects, with any "
+            f"detection function {how} in each, gave it a CV of {shown(cv)}."
         )
 
 
@@ -149,10 +180,16 @@ def _uncertainty(results: Contents) -> Iterator[str]:
         yield f"{which} refitted to {count:,} {_BOOTSTRAPS[kind]}."
         if kind == "parametric" and results.detection is not None:
             yield "The detection function's variance was added by the delta method."
+    if carrying := [name for name, fit in results.fits.items() if fit.problem.propagate]:
+        yield (
+            f"In {joined(carrying)} the error of detection was a random effect inside the model (Bravington, "
+            "Miller and Hedley 2021), and was counted once."
+        )
     plain = [name for name in results.models if name not in results.bootstraps]
     if plain and results.survey.grid is not None:
         which = f"For {joined(plain)} there" if groups else "There"
-        added = ", with the detection function's added by the delta method" if results.detection else ""
+        is_added = results.detection and not all(results.fits[name].problem.propagate for name in plain)
+        added = ", with the detection function's added by the delta method" if is_added else ""
         yield f"{which} was no bootstrap: the variance is the model's own{added}."
     if results.models or results.design_based:
         yield "The sources of variance were taken to be independent, and intervals are log-normal."

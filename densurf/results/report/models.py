@@ -16,23 +16,44 @@ from densurf.model.predictor import Predictor
 from densurf.results.contents import Contents
 from densurf.results.plots import canvas, indices, smooths
 from densurf.results.report.page import Page
-from densurf.results.report.wording import decimal, percent, words
+from densurf.results.report.wording import decimal, p_value, percent, words
 
 
 def write(page: Page, results: Contents) -> None:
     if not (fits := results.fits):
         return
     page.section("Models")
-    header = ["Model", "Family", "Log density", "Method", "EDF", "Deviance explained", "Log-likelihood"]
+    header = [
+        "Model",
+        "Family",
+        "Log density",
+        "Method",
+        "EDF",
+        "Deviance explained",
+        "Log-likelihood",
+        "Conditional AIC",
+    ]
     caption = (
         "The models. EDF is the effective degrees of freedom. Log-likelihoods cannot be compared between "
-        "a count family and a continuous one, nor under REML between different fixed effects."
+        "a count family and a continuous one, nor under REML between different fixed effects. "
+        "The conditional AIC allows any fixed effects."
     )
     page.table(header, [_model_row(name, fit) for name, fit in fits.items()], caption)
     _write_checks(page, results)
     rows = [row for name, fit in fits.items() for row in _term_rows(name, fit, results)]
     caption = "The terms. An EDF near the size, with a k-index well under 1, suggests too small a basis."
-    page.table(["Model", "Term", "Size", "EDF", "k-index", "Parameters"], rows, caption)
+    caption += (
+        " p tests that a term is zero. With a concurvity near 1, the others can imitate some shape of it."
+    )
+    page.table(["Model", "Term", "Size", "EDF", "k-index", "p", "Concurvity", "Parameters"], rows, caption)
+    shifts = [
+        [name, *row]
+        for name, fit in fits.items()
+        if fit.problem.propagate
+        for row in fit.detection_shifts.itertuples(index=False)
+    ]
+    caption = "Detection before and after the fits that propagate its error. The shift is in standard errors."
+    page.table(["Model", "Source", "Where", "Before", "SE", "After", "Shift"], shifts, caption)
     page.figures(
         (indices.anisotropy(fit, title=name) for name, fit in fits.items() if indices.ellipses_of(fit)),
         "The range in each direction: the distance from the cross at which the correlation falls to 0.14.",
@@ -83,6 +104,7 @@ def _model_row(name: str, fit: Fit) -> list[Cell]:
         decimal(fit.edf, 1),
         percent(fit.deviance_explained),
         decimal(fit.log_likelihood, 2),
+        decimal(fit.conditional_aic, 2),
     ]
 
 
@@ -107,7 +129,8 @@ def _term_rows(name: str, fit: Fit, results: Contents) -> Iterator[list[Cell]]:
     for label, term in fit.terms.items():
         rest = {key: value for key, value in term.items() if key not in ("size", "edf")}
         index = decimal(indices[label], 2) if label in indices else ""
-        yield [name, label, int(term["size"]), decimal(term["edf"], 1), index, shown_by_name(rest)]
+        tests = p_value(fit.term_tests["p_value"][label]), decimal(fit.term_tests["concurvity"][label], 2)
+        yield [name, label, int(term["size"]), decimal(term["edf"], 1), index, *tests, shown_by_name(rest)]
 
 
 def _smooths(results: Contents) -> Iterator[Axes]:

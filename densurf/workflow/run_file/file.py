@@ -4,20 +4,29 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import pandas as pd
 
-from densurf._support.errors import InputError, suggest
+from densurf._support.errors import InputError, announce, suggest
 from densurf.distance.design_based import design_based
-from densurf.distance.detection import Detection, fit_detection, fit_double_observer, rank_detections
+from densurf.distance.detection import Detection
+from densurf.distance.detection.double_observer import fit_multipliers
+from densurf.distance.detection.ranking import choose_detection
 from densurf.distance.multipliers import Multiplier
+from densurf.distance.platforms import AnyDetection, Platform, fit_platforms
 from densurf.model.model import Model
 from densurf.survey.read import read_survey
 from densurf.survey.survey import Survey
 from densurf.tables.findings import Findings
 from densurf.tables.source import TableSource
 from densurf.workflow.run_file.models import read_model
+from densurf.workflow.run_file.observation import (
+    read_detection,
+    read_multipliers,
+    read_platforms,
+    read_polygons,
+)
 from densurf.workflow.run_file.section import Section
 
 SECTIONS = (
@@ -25,11 +34,13 @@ SECTIONS = (
     "survey",
     "detection",
     "multipliers",
+    "platforms",
     "design_based",
     "diagnostics",
     "sensitivity",
     "bootstrap",
     "retrospective",
+    "seasons",
     "ensemble",
     "models",
 )
@@ -53,7 +64,14 @@ class RunFile:
         findings = Findings()
         with findings.gathering():
             self.top.allow(SECTIONS)
-        for name in ("title", "coast", "stated_detection", "stated_multipliers", "stated_design_based"):
+        for name in (
+            "title",
+            "coast",
+            "stated_detection",
+            "stated_multipliers",
+            "stated_platforms",
+            "stated_design_based",
+        ):
             with findings.gathering():
                 getattr(self, name)
         findings.settle()
@@ -86,8 +104,8 @@ class RunFile:
         return self.top.section("survey").get("coast", TableSource)
 
     @property
-    def detection(self) -> Detection | None:
-        """The detection function, fitted. Of several candidates, it is the one with the lowest AIC."""
+    def detection(self) -> AnyDetection | None:
+        """The detection function, which is the best of any candidates, or the platforms, fitted."""
         return self._detection[0]
 
     @property
@@ -99,41 +117,42 @@ class RunFile:
     def multipliers(self) -> dict[str, Multiplier]:
         multipliers = {}
         for name, given in self.stated_multipliers.items():
-            if isinstance(given, str):
-                survey, detection = self.survey, self.detection
-                with self.top.section("multipliers").blamed(name):
-                    if detection is None:
-                        raise InputError("`double_observer` needs a [detection] section with `observers`.")
-                    given = fit_double_observer(survey, detection, formula=given)
-            multipliers[name] = given
+            if isinstance(given, Multiplier):
+                multipliers[name] = given
+                continue
+            survey, detection = self.survey, self.detection
+            with self.top.section("multipliers").blamed(name):
+                if "platforms" in self.top:
+                    raise InputError("`double_observer` belongs in the `multipliers` of its own platform.")
+                if not isinstance(detection, Detection):
+                    raise InputError("`double_observer` needs a [detection] section with `observers`.")
+                multipliers |= fit_multipliers(survey, detection, {name: given})
+            announce(multipliers[name].warnings)
         return multipliers
 
     @cached_property
-    def stated_multipliers(self) -> dict[str, Multiplier | str]:
-        """Each multiplier, or the formula of one that is to be fitted to double observers."""
-        section, findings, found = self.top.section("multipliers"), Findings(), {}
-        for name in section.values:
-            with findings.gathering():
-                found[name] = _read_multiplier(section, name)
-        findings.settle()
-        return found
+    def stated_multipliers(self) -> dict[str, Multiplier | dict[str, Any]]:
+        """Each multiplier, or the keys of one that is to be fitted to double observers."""
+        return read_multipliers(self.top, "multipliers")
 
     @cached_property
-    def stated_detection(self) -> tuple[dict[str, Any], list[dict[str, Any]] | str | None]:
-        """The keywords of `fit_detection`, and those of each candidate."""
-        section = self.top.section("detection")
-        shared = section.keywords(fit_detection, without=("survey",), beside=("candidates",))
-        candidates = section.get("candidates", Literal["usual"] | list[dict[str, Any]])
-        if isinstance(candidates, list):
-            candidates = [
-                each.keywords(fit_detection, without=("survey",)) for each in section.sections("candidates")
-            ]
-        return shared, candidates
+    def stated_detection(self) -> dict[str, Any]:
+        """The keywords of `choose_detection`."""
+        return read_detection(self.top, "detection")
+
+    @cached_property
+    def stated_platforms(self) -> dict[str, Platform]:
+        if "platforms" in self.top and "detection" in self.top:
+            raise self.top.error(
+                "there are [platforms] and also [detection]. Give each platform its own `detection`."
+            )
+        return read_platforms(self.top.section("platforms"))
 
     @property
     def stated_design_based(self) -> dict[str, Any]:
         given = ("survey", "detection", "multipliers")
-        return self.top.section("design_based").keywords(design_based, without=given)
+        readers = {"polygons": read_polygons, "reselect": lambda section, key: section.get(key, bool)}
+        return self.top.section("design_based").keywords(design_based, without=given, readers=readers)
 
     def model_names(self, chosen: Collection[str] | None = None) -> list[str]:
         """The file's models in its own order, or those of them that are `chosen`."""
@@ -159,33 +178,24 @@ class RunFile:
         return found
 
     @cached_property
-    def _detection(self) -> tuple[Detection | None, pd.DataFrame | None]:
-        (shared, candidates), survey = self.stated_detection, self.survey
+    def _detection(self) -> tuple[AnyDetection | None, pd.DataFrame | None]:
+        stated, platforms, survey = self.stated_detection, self.stated_platforms, self.survey
+        if "platforms" in self.top:
+            reading = self.top.section("survey").values
+            options = {key: reading[key] for key in ("columns", "encoding", "decimal") if key in reading}
+            with self.top.blamed("platforms"):
+                return fit_platforms(survey, platforms, **options), None
         if "detection" not in self.top:
             if survey.transect == "plot":
                 return None, None
+            if survey.platform is not None:
+                with self.top.blamed():
+                    fit_platforms(survey, {})  # It names each platform that has no section.
             raise self.top.error(
                 f"a {survey.transect} survey needs a [detection] section, with a `key` and a `truncation`. "
                 'If all in each segment was seen, set transect = "plot" and give the segments an `area`.'
             )
         with self.top.blamed("detection"):
-            if candidates is None:
-                return fit_detection(survey, **shared), None
-            listed = [] if isinstance(candidates, str) else [candidates]
-            ranking = rank_detections(survey, *listed, **shared)
-        return ranking["detection"][0], ranking.drop(columns="detection")
-
-
-def _read_multiplier(section: Section, name: str) -> Multiplier | str:
-    given = section.get(name, float | dict[str, Any])
-    if not isinstance(given, dict):
-        with section.blamed(name):
-            return Multiplier(given)
-    own = section.section(name)
-    if "double_observer" in own:
-        own.allow(["double_observer"])
-        return str(own.get("double_observer", str))
-    for key in ("value", "cv"):
-        if isinstance(own.values.get(key), dict):
-            own.section(key).each(float)
-    return own.build(Multiplier, without=("model", "warnings"), beside=("double_observer",))
+            detection, ranking, warnings = choose_detection(survey, **stated)
+        announce([*warnings, *detection.warnings])
+        return detection, ranking

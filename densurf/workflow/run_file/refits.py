@@ -7,11 +7,11 @@ from typing import Any
 from densurf._support.arguments import require_number
 from densurf._support.errors import InputError
 from densurf._support.streams import require_seed
-from densurf.distance.detection import Detection
+from densurf.distance.platforms import AnyDetection
+from densurf.distance.resampling import TransectSampler
 from densurf.inference.bootstrap.result import Kind
 from densurf.inference.bootstrap.run import MOST_REPLICATES, bootstrap
 from densurf.inference.bootstrap.schemes import read_draws
-from densurf.inference.bootstrap.transects import Transects
 from densurf.inference.diagnostics.diagnose import diagnose
 from densurf.inference.sensitivity.analysis import sensitivity
 from densurf.survey.survey import Survey
@@ -51,13 +51,13 @@ def read_budget(section: Section) -> float | None:
     return budget
 
 
-def check_against_data(options: dict[str, Any], survey: Survey, detection: Detection | None) -> None:
+def check_against_data(options: dict[str, Any], survey: Survey, detection: AnyDetection | None) -> None:
     names = () if detection is None else detection.names
     kind: Kind = options.get("kind") or ("detection" if names else "parametric")
     if kind == "detection" and not names:
         raise InputError('there are no detection parameters to draw. Use kind = "parametric" or "weighted".')
     if kind != "detection" and kind != "parametric":
-        Transects.of(survey).require_several(survey, kind)
+        TransectSampler(survey, detection).require_several(pooled=kind == "jackknife")
     for key, owner in (("draws", "detection"), ("new_field", "parametric")):
         if options.get(key) and kind != owner:
             raise InputError(

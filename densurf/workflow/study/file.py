@@ -7,12 +7,14 @@ from typing import Any, Literal
 
 from densurf._support.arguments import takes_r_values
 from densurf._support.errors import suggest
+from densurf.distance.platforms import Platforms
 from densurf.model.fit import Fit
 from densurf.model.fitting import fit_problem
 from densurf.model.problem import Problem
 from densurf.simulation.contest import Contest
 from densurf.simulation.designs import Design, Lines, Photographs, Points, Zigzag
 from densurf.simulation.effort import Effort
+from densurf.simulation.fleet import Fleet
 from densurf.simulation.observer import Observer
 from densurf.simulation.patterns import Clusters, Edge, HotSpots
 from densurf.simulation.region import Region
@@ -23,7 +25,14 @@ from densurf.tables.findings import Findings
 from densurf.tables.source import TableSource
 from densurf.workflow.run_file import RunFile, Section, read_family
 
-_DESIGNS = {"lines": Lines, "zigzag": Zigzag, "points": Points, "photographs": Photographs, "effort": Effort}
+_DESIGNS = {
+    "lines": Lines,
+    "zigzag": Zigzag,
+    "points": Points,
+    "photographs": Photographs,
+    "effort": Effort,
+    "fleet": Fleet,
+}
 _SURFACES = {"matern": Matern, "hot_spots": HotSpots, "clusters": Clusters, "edge": Edge, "raster": Raster}
 _DENSITIES = ("density", *_SURFACES, "fit")
 _PLACES = {"outline", "grid", "like"}
@@ -170,15 +179,24 @@ class StudyFile:
             "observer": self._observer,
             "detection": _read_detection,
             "multipliers": _read_multipliers,
+            "platforms": self._platforms,
         }
         beside = ("kind", "run") if kind is Effort else ("kind",)
         keywords = section.keywords(kind, without=("survey",), beside=beside, readers=readers)
         if kind is Effort:
             run = self._run(section, "run")
+            if "observer" not in keywords and isinstance(run.detection, Platforms):
+                with section.blamed():
+                    keywords.setdefault("multipliers", run.multipliers)
+                    return replace(Fleet.of(run.survey, run.detection), **keywords)
             real = {"survey": "survey", "observer": "detection", "multipliers": "multipliers"}
             keywords |= {key: getattr(run, name) for key, name in real.items() if key not in keywords}
         with section.blamed():
             return kind(**keywords)
+
+    def _platforms(self, section: Section, key: str) -> dict[str, Design]:
+        own = section.section(key)
+        return {name: self._design(own.section(name)) for name in own.values}
 
     def _observer(self, section: Section, key: str) -> Any:
         """A table of its own, or the path of a run file whose fitted detection function is the truth."""
@@ -200,14 +218,14 @@ def _read_outline(section: Section, key: str) -> Any:
 
 
 def _read_detection(section: Section, key: str) -> dict[str, Any]:
-    options, candidates = RunFile(section).stated_detection
-    if candidates is not None:
+    options = RunFile(section).stated_detection
+    if options.keys() & {"candidates", "criterion", "overdispersion"}:
         raise section.error("a study fits one detection function, so leave out `candidates`.", key)
     return options
 
 
 def _read_multipliers(section: Section, key: str) -> dict[str, Any]:
     multipliers = RunFile(section).stated_multipliers
-    if any(isinstance(each, str) for each in multipliers.values()):
+    if any(isinstance(each, dict) for each in multipliers.values()):
         raise section.error("a study has one observer. Give each multiplier its true value.", key)
     return multipliers

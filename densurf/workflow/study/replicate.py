@@ -81,12 +81,17 @@ def write_replicate(
         "units": {name: unit for name, unit in vars(survey.units).items() if unit},
         "crs": survey.crs,
         "response": survey.response,
+        "platform": survey.platform,
     }
     design_based = {"variance": simulated.variance, "time": scenario.habitat.time}
     sections: dict[str, Any] = {
         "survey": options,
         "detection": simulated.detection,
         "multipliers": simulated.multipliers or None,
+        **{
+            f"platforms.{_bare(name)}": writer.fields(own)
+            for name, own in (simulated.platforms or {}).items()
+        },
         "design_based": design_based if any(design_based.values()) else None,
         "ensemble": {"weights": dict.fromkeys(models, 0.0) | weights}
         if weights
