@@ -65,6 +65,7 @@ from densurf.survey.prepare.rasters import sample_raster
 from densurf.survey.prepare.tracks import cut_segments
 from densurf.survey.read import read_survey
 from densurf.survey.survey import Survey
+from densurf.tables.r_session import r_script
 from densurf.workflow.run import run
 
 __all__ = [
@@ -145,6 +146,7 @@ __all__ = [
     "make_grid",
     "perpendicular_distance",
     "predictive",
+    "r_script",
     "rank_detections",
     "rank_fits",
     "read_survey",

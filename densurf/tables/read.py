@@ -29,6 +29,7 @@ _ALIASES = {
     "Region.Label": ("Region.Lab", "Rgn_Lbl"),
     "distance": ("distanc",),
 }
+_R_INTEGER_NA = -(2**31)
 
 
 def read_table(
@@ -161,12 +162,22 @@ def _from_frame(frame: pd.DataFrame) -> pd.DataFrame:
     named = [name for name in table.index.names if name is not None and name not in table.columns]
     table = table.reset_index(named) if named else table
     table = table.set_axis(np.arange(1, len(table) + 1))
+    _refuse_lost_r_values(table)
     table.attrs = {
         "crs": crs,
         "units": frame.attrs.get("units"),
         "headless": all(isinstance(name, int) for name in table) and table.size > 0,
     }
     return table
+
+
+def _refuse_lost_r_values(table: pd.DataFrame) -> None:
+    """reticulate's own conversion makes a number of an integer's NA, and lists of an sf table's shapes."""
+    for name, column in table.items():
+        lost_na = column.dtype.kind == "i" and (column == _R_INTEGER_NA).any()
+        if lost_na or (name == "geometry" and len(column) and isinstance(column.iloc[0], list | np.ndarray)):
+            what = f"{_R_INTEGER_NA}, which is R's NA" if lost_na else "lists of numbers, and not shapes"
+            raise InputError(f"The column '{name}' holds {what}. In R, run source(densurf$r_script()) first.")
 
 
 def _with_clean_header(table: pd.DataFrame) -> pd.DataFrame:

@@ -31,6 +31,7 @@ from densurf.joint.refits import Replicate
 from densurf.joint.result import JointFit
 from densurf.joint.tables import refuse
 from densurf.likelihoods.gaussian import Gaussian
+from densurf.tables.source import TableSource
 
 _GROWTH = ("ricker", "gompertz", "density_independent")
 _LEAST_TIMES = 3
@@ -137,7 +138,9 @@ class Population:
         return Total(exp(self.log_density), self.table, by=self.time)
 
     @takes_r_values
-    def trajectory(self, fit: JointFit, *, forecast: Any = 0, draws: int = 4000, seed: int = 1) -> Trajectory:
+    def trajectory(
+        self, fit: JointFit, *, forecast: int | TableSource = 0, draws: int = 4000, seed: int = 1
+    ) -> Trajectory:
         """Percentiles and trends of abundance, with the uncertainty of parameters, states and future noise.
 
         Parameters
