@@ -43,14 +43,26 @@ class _Trial(NamedTuple):
 
 
 def doctor(backends: str | Sequence[str] | None = None) -> pd.DataFrame:
-    """Fit and bootstrap two small models on each of `backends`, or on all, and compare them with the CPU's.
+    """Fit and bootstrap two small models on each backend, and compare them with the CPU's.
 
-    The table has a row for each backend and model, and one for a backend that cannot run.
+    Parameters
+    ----------
+    backends : str or sequence of str, optional
+        Any of "cpu", "jax" and "cupy". The default is all.
 
-    status: "ok", "unavailable", "failed" or "wrong". For the last three, `problem` says why.
-    difference: the largest relative one from the CPU backend, in the abundance, its standard error and 32
-        replicates. The abundance must be within 1e-5, and the rest within 1e-4.
-    fit_seconds: includes any compilation. `refits_per_second` does not.
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each backend and model, and one for a backend that cannot run. `status` is "ok",
+        "unavailable", "failed" or "wrong", and for the last three `problem` says why. `difference` is the
+        largest relative one from the CPU backend, in the abundance, its standard error and 32 replicates. The
+        abundance must be within 1e-5, and the rest within 1e-4. `fit_seconds` includes any compilation, and
+        `refits_per_second` does not.
+
+    Examples
+    --------
+    >>> densurf.doctor("cpu")["status"].tolist()
+    ['ok', 'ok']
     """
     names = NAMES if backends is None else [backends] if isinstance(backends, str) else backends
     devices: dict[str, str | BackendError] = {}

@@ -45,9 +45,29 @@ class Difference:
 
 @dataclass(frozen=True, eq=False)
 class Totals(Displayed):
-    """Estimates by name, and their `covariance` from all sources. Make them with `densurf.totals`.
+    """Several totals of one model, with their covariance. Make them with `densurf.totals`.
 
-    `scope` says which time or region they are of, where the grid has several.
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        A row a total: `abundance`, `cv`, the 95% interval `lower` to `upper`, `plug_in`, `se` from all
+        sources, and `se_plug_in`.
+    estimates : dict of Estimate
+        By name. `totals[name]` gives one too.
+    covariance : pandas.DataFrame
+        That of the totals, from all sources.
+    log_covariance : pandas.DataFrame
+        That of their logs. Its diagonal is log(1 + cv^2), as in their intervals.
+    scope : str
+        Which time or region they are of, where the grid has several.
+    warnings : tuple of str
+        What a reader should know before trusting the result.
+
+    Examples
+    --------
+    >>> sides = densurf.totals(densurf.example_fit())
+    >>> round(sides.difference("west", "east").estimate, -2)
+    200.0
     """
 
     estimates: dict[str, Estimate]
@@ -79,7 +99,18 @@ class Totals(Displayed):
         return self.covariance * 0 + np.outer(errors, errors) * _correlation(self.covariance.to_numpy())
 
     def difference(self, first: object, second: object) -> Difference:
-        """`first` less `second`."""
+        """One total less another.
+
+        Parameters
+        ----------
+        first, second : object
+            Their names, such as two regions or two years.
+
+        Returns
+        -------
+        Difference
+            Its `estimate`, its `se` from all sources, and its 95% normal `interval`.
+        """
         names = [self._label(first), self._label(second)]
         signs = np.array([1.0, -1.0])
         variance = signs @ self.covariance.loc[names, names].to_numpy() @ signs
@@ -100,12 +131,11 @@ class Totals(Displayed):
 
         Examples
         --------
-        >>> import densurf, pandas as pd
         >>> hauls = pd.DataFrame({"year": [2020, 2021] * 20, "catch": [4, 3, 6, 2] * 10, "area": 1.0})
         >>> grid = pd.DataFrame({"area": [100.0]})
         >>> survey = densurf.read_survey(hauls, grid=grid, transect="plot", response="catch", units="km")
         >>> fit = densurf.fit(survey, family="poisson", formula="factor(year)", time="year")
-        >>> round(totals(fit, by="time").ratio(2021, 2020).estimate, 3)
+        >>> round(densurf.totals(fit, by="time").ratio(2021, 2020).estimate, 3)
         0.5
         """
         names = np.array(list(self.estimates))
@@ -128,12 +158,11 @@ class Totals(Displayed):
 
         Examples
         --------
-        >>> import densurf, pandas as pd
         >>> hauls = pd.DataFrame({"year": [2020, 2021, 2023] * 20, "catch": [16, 8, 2] * 20, "area": 1.0})
         >>> grid = pd.DataFrame({"area": [100.0]})
         >>> survey = densurf.read_survey(hauls, grid=grid, transect="plot", response="catch", units="km")
         >>> fit = densurf.fit(survey, family="poisson", formula="factor(year)", time="year")
-        >>> round(totals(fit, by="time").trend().estimate, 3)
+        >>> round(densurf.totals(fit, by="time").trend().estimate, 3)
         0.5
         """
         if not self.over_time:
@@ -184,12 +213,11 @@ def totals(
 
     Examples
     --------
-    >>> import densurf, pandas as pd
     >>> hauls = pd.DataFrame({"year": [2020, 2021] * 20, "catch": [4, 3, 6, 2] * 10, "area": 1.0})
     >>> grid = pd.DataFrame({"area": [100.0]})
     >>> survey = densurf.read_survey(hauls, grid=grid, transect="plot", response="catch", units="km")
     >>> fit = densurf.fit(survey, family="poisson", formula="factor(year)", time="year")
-    >>> totals(fit, by="time").table["abundance"].round().tolist()
+    >>> densurf.totals(fit, by="time").table["abundance"].round().tolist()
     [500.0, 250.0]
     """
     if not isinstance(model, Fit | Bootstrap | Ensemble):

@@ -54,10 +54,30 @@ CHECKS = {
 
 @dataclass(frozen=True)
 class Check:
-    """A check that failed. Its `name` is a stable key, and the next three are whole sentences.
+    """A check that failed.
 
-    severity: "note" if the total and its interval can be used as they are, "caution" if they need a second
-        look, and "grave" if they should not be reported. Left out, it is the usual one for the name.
+    Attributes
+    ----------
+    name : str
+        A stable key, such as "short_range".
+    symptom, cause, remedy : str
+        What was seen, why it happens and what to do, in whole sentences.
+    severity : {"note", "caution", "grave"}
+        After a note the total and its interval can be used as they are. After a caution they need a second
+        look, and after a grave failure they should not be reported. Left out, it is the usual one for the
+        name.
+    grave : bool
+        Whether the severity is "grave".
+
+    Examples
+    --------
+    >>> import warnings
+    >>> survey = densurf.example_survey()
+    >>> detection = densurf.fit_detection(survey, truncation=1.0)
+    >>> with warnings.catch_warnings(action="ignore"):
+    ...     fit = densurf.fit(survey, densurf.ThinPlate(k=5), detection=detection)
+    >>> [(check.name, check.severity) for check in fit.checks]
+    [('basis_size', 'caution')]
     """
 
     name: str

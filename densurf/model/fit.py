@@ -34,7 +34,64 @@ from densurf.survey.survey import Survey
 
 @dataclass(frozen=True, eq=False)
 class Fit(Displayed, Portable):
-    """A density surface fitted to a survey. Make one with `densurf.fit`."""
+    """A density surface fitted to a survey. Make one with `densurf.fit`.
+
+    Attributes
+    ----------
+    cells : pandas.DataFrame
+        The grid, with each cell's corrected `abundance` and `density`, its `plug_in`, and its `cv` from all
+        sources.
+    spatial_indicators : pandas.DataFrame
+        A row for each time, from the plug-in surface: `centre_x` and `centre_y`, each with its `_se`;
+        `area_occupied`, with its `_log_se`; and each one's 95% interval, `_lower` to `_upper`.
+    coefficients : pandas.DataFrame
+        The `estimate` and `se` of each fixed effect, on the scale of log density.
+    terms : dict
+        By label, each term's parameters, its `size`, and its effective degrees of freedom `edf`.
+    term_tests : pandas.DataFrame
+        A row for each term: its `edf`; the approximate `p_value` of a test that it is zero, given the
+        estimated variances; and its `concurvity` from 0 to 1, which is mgcv's "worst".
+    detection_shifts : pandas.DataFrame
+        For a fit with `propagate`, by each `source` of error and for some of its segments (`where`): the
+        mean `before`, with its `se`; the mean `after`; and the `shift` in standard errors.
+    family_parameters : dict
+        The family's, on their natural scales.
+    observed, fitted : numpy.ndarray
+        Each segment's response, and its expectation at the mode of the terms.
+    log_likelihood : float
+        The Laplace approximation of the marginal one, or under REML the restricted one. It includes the log
+        density of any priors.
+    aic : float
+        The marginal AIC, without any priors. Compare it with `densurf.rank_fits`, which knows when not to.
+    conditional_aic : float
+        The AIC given the terms, which are charged their effective degrees of freedom. It compares fits to the
+        same responses with any fixed effects, by ML or REML.
+    edf : float
+        The effective degrees of freedom of the terms and the formula together.
+    deviance, deviance_explained : float
+        The deviance, and the share explained of that of an intercept alone at the fit's Tweedie power or
+        negative binomial theta, as in mgcv.
+    deviance_explained_refitted : float
+        The share against an intercept with its own Tweedie power. It depends on the unit of the response.
+    survey : Survey
+        The data.
+    detection : Detection, Platforms or None
+        The detection function in the offset.
+    backend : str
+        Where the fit was computed.
+    checks : tuple of Check
+        The checks that failed: those of the model, then those of its surface.
+    warnings : tuple of str
+        What a reader should know before trusting the result.
+
+    Examples
+    --------
+    >>> fit = densurf.example_fit()
+    >>> round(fit.abundance().abundance, -2), round(fit.abundance("west").abundance, -2)
+    (2700.0, 1500.0)
+    >>> list(fit.terms), fit.summary()["family"]["name"]
+    (['spde(x, y)'], 'tweedie')
+    """
 
     problem: Problem
     optimum: Optimum
@@ -64,6 +121,18 @@ class Fit(Displayed, Portable):
         """The total of the survey's grid or of one region, at one time or as the mean over them.
 
         Its CV takes in the detection function by the delta method, or inside the fit with `propagate`.
+
+        Parameters
+        ----------
+        region : optional
+            A value of the grid's column of regions. The default is the whole grid.
+        time : optional
+            One of the grid's times. The default is the mean over them.
+
+        Returns
+        -------
+        Estimate
+            The bias-corrected total, with its CV and interval.
         """
         if region is None or time is None or self.prediction.has_pairs or not len(self.problem.grid.table):
             return self.prediction.abundance(region, time=time)
@@ -107,7 +176,27 @@ class Fit(Displayed, Portable):
         return self.prediction.cells
 
     def predict(self, grid: Any, *, regions: str | None = None) -> Prediction:
-        """The surface on another grid: a file or a data frame, in the survey's units."""
+        """The surface on another grid.
+
+        Parameters
+        ----------
+        grid : table or path
+            Cells with an `area` and the model's covariates, in the survey's units.
+        regions : str, optional
+            A column of that grid, with one total for each of its values.
+
+        Returns
+        -------
+        Prediction
+            Its cells and totals, with the checks that it fails.
+
+        Examples
+        --------
+        >>> fit = densurf.example_fit()
+        >>> shallows = fit.survey.grid.query("depth < 40")
+        >>> round(fit.predict(shallows).abundance().abundance, -2)
+        1200.0
+        """
         table = self.survey.read_grid(grid)
         problem = self.problem.on(
             Grid.over(table, self.survey.segments, regions, self.problem.grid.time_column)
@@ -239,9 +328,25 @@ class Fit(Displayed, Portable):
         return self._effects.describe()
 
     def smooth(self, term: str, at: pd.DataFrame | None = None) -> pd.DataFrame:
-        """One of `terms` on the scale of log density: its `effect`, `se`, and 95% band `lower` to `upper`.
+        """One term's effect on log density.
 
-        `at` holds the term's columns, and by default spans the segments' values.
+        Parameters
+        ----------
+        term : str
+            Its label in `terms`.
+        at : pandas.DataFrame, optional
+            Values of the term's columns. The default spans those of the segments.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Those columns, with the `effect`, its `se`, and the pointwise 95% band `lower` to `upper`. The
+            band takes in the uncertainty of the term's parameters.
+
+        Examples
+        --------
+        >>> list(densurf.example_fit().smooth("spde(x, y)", pd.DataFrame({"x": [20], "y": [35]})))
+        ['x', 'y', 'effect', 'se', 'lower', 'upper']
         """
         return self._effects.smooth(term, at)
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from densurf._support.arguments import require_kind
+from densurf._support.arguments import require_kind, takes_r_values
 from densurf._support.errors import ConvergenceError, InputError, announce
 from densurf._support.terminal import working
 from densurf.bases.protocol import Basis
@@ -36,6 +36,7 @@ from densurf.model.problem import Problem
 from densurf.survey.survey import Survey
 
 
+@takes_r_values
 def fit(
     survey: Survey,
     *terms: Basis,

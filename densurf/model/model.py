@@ -17,21 +17,42 @@ Method: TypeAlias = Literal["ml", "reml"]
 
 @dataclass(frozen=True)
 class Model:
-    """log density = fixed effects + terms.
+    """A model of log density, as fixed effects plus terms, before it meets any data.
 
-    terms: bases, such as `SPDE(max_edge=60)`.
-    family: a family or its name.
-    formula: the fixed effects, such as "depth + factor(year)". A delta or zero-inflated family may have
-        one for each part, as in {"encounter": "depth", "amount": "factor(year)"}; see `InPart` for terms.
-    method: "ml" estimates the fixed effects with the variances, as TMB does; "reml" integrates them,
-        as mgcv does.
-    response: what a segment's sightings sum to. The Horvitz-Thompson totals divide each sighting by its own
-        chance of detection, for when that depends on the sighting, as with group size.
-    time: a column with a total for each of its values. A term over time supplies its own.
-    priors: by name, a `Normal` prior or a value to hold, such as {"depth": Normal(0, 1), "log_sd": 0.0}.
-        Effects are named as in `Fit.coefficients`. Other parameters are on the scale that their names state.
-    share_range: whether the fields of a predictor have one range and one anisotropy.
-    propagate: whether the error of detection is estimated inside the fit, so that the counts may move it.
+    `densurf.fit` takes the same options. A `Model` names one for a comparison or a simulation study.
+
+    Parameters
+    ----------
+    terms : Basis or sequence of Basis
+        Fields, smooths and random effects, such as `SPDE(max_edge=60)`.
+    family : Family or str
+        The response's distribution, or its name, such as "negative_binomial".
+    formula : str or dict
+        The fixed effects, as the right-hand side of an R formula, such as "depth + factor(year)". A delta or
+        zero-inflated family may have one for each part, as in `{"encounter": "depth", "amount": "1"}`; see
+        `InPart` for terms.
+    method : {"ml", "reml"}
+        "ml" estimates the fixed effects with the variances, as TMB does. "reml" integrates them, as mgcv
+        does.
+    response : {"individuals", "groups", "horvitz_thompson", "horvitz_thompson_groups"}
+        What a segment's sightings sum to. The Horvitz-Thompson totals divide each sighting by its own chance
+        of detection, for when that depends on the sighting, as with group size.
+    time : str, optional
+        A column with a total for each of its values. A term over time supplies its own.
+    priors : dict, optional
+        By name, a `Normal` prior or a value to hold, such as `{"depth": Normal(0, 1), "log_sd": 0.0}`.
+        Effects are named as in `Fit.coefficients`, and a prior on one needs "ml". Other parameters are on the
+        scale that their names state. Where two share a name, put the term first: "spde(x, y) log_sd".
+    share_range : bool
+        Whether the fields of a predictor have one range and one anisotropy.
+    propagate : bool
+        Whether the error of detection is estimated inside the fit, so that the counts may move it.
+
+    Examples
+    --------
+    >>> model = densurf.Model(densurf.SPDE(max_edge=8), family="negative_binomial", formula="depth")
+    >>> len(model.terms), model.method
+    (1, 'ml')
     """
 
     terms: tuple[Basis, ...] = ()

@@ -30,13 +30,32 @@ _STORED = ("plug_in", "corrected", "log_variance", "covariances", "added")
 
 @dataclass(frozen=True, eq=False)
 class Prediction(Displayed):
-    """`plug_in`, `corrected` and `log_variance` are (cells,).
+    """A fitted surface on a grid. Make one with `Fit.predict`.
 
-    `covariances` (2, totals, totals) are those of the grid's plug-in and corrected totals, given detection.
-    `added` has (errors, cells) for detection and for the multipliers: the change in each cell's log abundance
-    for one SD of each independent error. `checks` are those that the surface failed.
+    Attributes
+    ----------
+    cells : pandas.DataFrame
+        The grid, with each cell's corrected `abundance` and `density`, its `plug_in`, and its `cv` from all
+        sources.
+    checks : tuple of Check
+        Those that the surface failed on this grid, such as `extrapolation`.
+    warnings : tuple of str
+        What a reader should know before trusting the result.
 
+    Notes
+    -----
+    The fields are not public. `plug_in`, `corrected` and `log_variance` are (cells,). `covariances` (2,
+    totals, totals) are those of the grid's plug-in and corrected totals, given detection. `added` has
+    (errors, cells) for detection and for the multipliers: the change in each cell's log abundance for one SD
+    of each independent error.
     `carried` is like `added`, for errors that a fit propagates. The variances have those in them already.
+
+    Examples
+    --------
+    >>> fit = densurf.example_fit()
+    >>> prediction = fit.predict(fit.survey.grid.query("y > 30"), regions="side")
+    >>> len(prediction.cells), round(prediction.abundance("east").abundance, -2)
+    (200, 400.0)
     """
 
     grid: Grid
@@ -53,7 +72,20 @@ class Prediction(Displayed):
         return tuple(map(str, self.checks))
 
     def abundance(self, region: object = None, *, time: object = None) -> Estimate:
-        """The total of the whole grid or of one region, at one time or as the mean over them."""
+        """The total of the whole grid or of one region, at one time or as the mean over them.
+
+        Parameters
+        ----------
+        region : optional
+            A value of the grid's column of regions. The default is the whole grid.
+        time : optional
+            One of the grid's times. The default is the mean over them.
+
+        Returns
+        -------
+        Estimate
+            The bias-corrected total, with its CV and interval.
+        """
         if len(self.corrected) == 0:
             raise InputError("The survey has no grid to sum over. Give one to read_survey, or to predict.")
         at = self.grid.position(region, time)

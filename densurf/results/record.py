@@ -43,16 +43,57 @@ FILES = SUMMARY, STORE, CELLS, REPORT, INDEX, INDEX_COVARIANCE
 class Results(Contents, Displayed):
     """Estimates from one survey under one detection function. `run` and `load` give one, or make your own.
 
-    models: a fit, or its bootstrap, for each model that converged. `failures` says why each other did not.
-    detection, multipliers: those of the models, unless they are given.
-    ranking: the candidate detection functions, as from `rank_detections`.
-    diagnostics: for some or all of the models, as from `diagnose`.
-    retrospectives, sensitivity: likewise, as from `retrospective` and `sensitivity`.
-    seasons: for some or all of the models, each `season` by name.
-    recommended: the estimate that leads the summary and the report, as from `recommended`.
-    coast: land or water to draw on the maps: a file, or a shapely geometry in the survey's coordinates.
-    notes: warnings that belong to no one part. `warnings` has them all.
-    provenance: the versions, seeds, backends and input checksums, which are filled in unless given.
+    Parameters
+    ----------
+    survey : Survey
+        The data, which all the models share.
+    models : dict of Fit or Bootstrap
+        By name, each model that converged: its bootstrap, or its fit without one.
+    title : str
+        The report's heading.
+    detection : Detection or Platforms, optional
+        The detection function. The default is that of the models.
+    ranking : pandas.DataFrame, optional
+        The candidate detection functions, as from `rank_detections`.
+    multipliers : dict of Multiplier
+        By name. The default is those of the models.
+    design_based : DesignBased, optional
+        The estimate with no spatial model.
+    ensemble : Ensemble, optional
+        The models' average.
+    failures : dict
+        By name, why each other model did not converge.
+    diagnostics, retrospectives, sensitivity : dict
+        By name, for some or all of the models, what `diagnose`, `retrospective` and `sensitivity` gave.
+    seasons : dict
+        For some or all of the models, each `Season` by name.
+    recommended : Recommended, optional
+        The estimate that leads the summary and the report.
+    coast : polygon, optional
+        Land or water to draw on the maps: a file, or a shapely geometry in the survey's coordinates.
+    notes : tuple of str
+        Warnings that belong to no one part.
+    provenance : dict
+        The versions, seeds, backends and input checksums, which are filled in unless given.
+
+    Attributes
+    ----------
+    fits, bootstraps : dict
+        By name, every model's `Fit`, and the `Bootstrap` of each that has one.
+    cells : pandas.DataFrame
+        The table of `cells.csv`: the grid, with the ensemble's and each model's estimates.
+    index : pandas.DataFrame
+        The table of `index.csv`: `densurf.index` of each `model` over time. It is empty without any.
+    warnings : tuple of str
+        Those of every part. A model's begin with its name.
+
+    Examples
+    --------
+    >>> fit = densurf.example_fit()
+    >>> results = densurf.Results(fit.survey, {"field": fit}, title="A simulated survey")
+    >>> list(results.summary()["models"])
+    ['field']
+    >>> results.save("results")
     """
 
     @cached_property
@@ -78,6 +119,11 @@ class Results(Contents, Displayed):
         """Write summary.json, results.h5, cells.csv and report.html, all together or not at all.
 
         A model over time adds index.csv and index_covariance.csv.
+
+        Parameters
+        ----------
+        folder : str or path
+            Where to write. It is made if need be.
         """
         with output_folder(folder, FILES) as held:
             publish(self, held)
@@ -144,7 +190,26 @@ class Results(Contents, Displayed):
 
 
 def load(path: str | Path) -> Results:
-    """Saved results, from their folder or from its `results.h5`. The input files are not needed."""
+    """Open saved results. The input files are not needed, but any plugin that a model uses is.
+
+    Parameters
+    ----------
+    path : str or path
+        Their folder, or its `results.h5`.
+
+    Returns
+    -------
+    Results
+        Its models predict and bootstrap as new ones do.
+
+    Examples
+    --------
+    >>> survey = densurf.example_survey()
+    >>> detection = densurf.fit_detection(survey, truncation=1.0)
+    >>> densurf.Results(survey, detection=detection, title="Detection only").save("results")
+    >>> densurf.load("results").title
+    'Detection only'
+    """
     require_kind("path", path, str | PathLike)
     file = Path(path) / STORE if Path(path).is_dir() else Path(path)
     state = read_state(file, kind="results")

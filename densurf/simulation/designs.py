@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from densurf._support.arguments import require_count, require_number
+from densurf._support.arguments import require_count, require_number, takes_r_values
 from densurf._support.errors import InputError
 from densurf.distance.detection import Detection
 from densurf.distance.multipliers import Multipliers, as_multipliers
@@ -159,9 +159,39 @@ class _Generated(Design):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Lines(_Generated):
-    """Parallel lines on the bearing `angle`, `spacing` apart from a random start, or as many at `random`.
+    """Parallel lines from a random start, which cover every place equally.
 
-    They are cut into segments of about `segment_length`, by default the spacing.
+    Parameters
+    ----------
+    spacing : float
+        The distance between lines, in the unit of the coordinates.
+    angle : float
+        Their bearing, in degrees clockwise from north.
+    segment_length : float, optional
+        About how long their segments are. The default is the spacing.
+    random : bool
+        Place as many lines, each on its own at random.
+    observer : Observer or Detection, optional
+        The true detection function. Lines and points need one, and plots have none.
+    detection : dict, optional
+        Options of `densurf.fit_detection` in which the fitted function differs from the true form, such as
+        `{"formula": "1"}`.
+    multipliers : dict, optional
+        True factors on the chance of counting a group, such as `{"availability": 0.5}`. Where one has a CV,
+        each survey is analysed with a new log-normal estimate of it.
+    conditions : dict, optional
+        Covariates of which each transect takes one value at random, such as `{"beaufort": [1, 2, 3]}`.
+    variance : str, optional
+        The design-based estimator's variance, such as "O2" for systematic lines.
+
+    Examples
+    --------
+    >>> from densurf import simulation as sim
+    >>> region = sim.Region([[0, 0], [40, 0], [40, 40], [0, 40]], units="km")
+    >>> lines = sim.Lines(spacing=5, observer=sim.Observer(truncation=1.0, scale=0.5))
+    >>> study = sim.Study({"even": sim.Truth(1.0)}, {"lines": lines}, region=region, replicates=100)
+    >>> study.survey(0).survey.segments["Transect.Label"].nunique()
+    8
     """
 
     segment_length: float | None = None
@@ -176,9 +206,38 @@ class Lines(_Generated):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Zigzag(_Generated):
-    """Legs to and fro about the bearing `angle`, each of which advances `spacing`, from a random start.
+    """Legs to and fro across the region, from a random start.
 
     They turn on the region's bounding rectangle, so that coverage is even, and are off effort outside it.
+
+    Parameters
+    ----------
+    spacing : float
+        How far each leg advances, in the unit of the coordinates.
+    angle : float
+        The bearing about which the legs run, in degrees clockwise from north.
+    segment_length : float, optional
+        About how long their segments are. The default is the spacing.
+    observer : Observer or Detection, optional
+        The true detection function. Lines and points need one, and plots have none.
+    detection : dict, optional
+        Options of `densurf.fit_detection` in which the fitted function differs from the true form, such as
+        `{"formula": "1"}`.
+    multipliers : dict, optional
+        True factors on the chance of counting a group, such as `{"availability": 0.5}`. Where one has a CV,
+        each survey is analysed with a new log-normal estimate of it.
+    conditions : dict, optional
+        Covariates of which each transect takes one value at random, such as `{"beaufort": [1, 2, 3]}`.
+    variance : str, optional
+        The design-based estimator's variance, such as "O2" for systematic lines.
+
+    Examples
+    --------
+    >>> from densurf import simulation as sim
+    >>> region = sim.Region([[0, 0], [40, 0], [40, 40], [0, 40]], units="km")
+    >>> zigzag = sim.Zigzag(spacing=5, observer=sim.Observer(truncation=1.0, scale=0.5))
+    >>> sim.Study({"even": sim.Truth(1.0)}, {"zigzag": zigzag}, region=region).survey().survey.transect
+    'line'
     """
 
     segment_length: float | None = None
@@ -189,9 +248,43 @@ class Zigzag(_Generated):
         )
 
 
+@takes_r_values
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Points(_Generated):
-    """Points on a square lattice from a random start, or as densely at `random`, each with `visits`."""
+    """Point transects on a square lattice from a random start.
+
+    Parameters
+    ----------
+    spacing : float
+        The distance between points, in the unit of the coordinates.
+    angle : float
+        The lattice's bearing, in degrees clockwise from north.
+    visits : int
+        How often each point is surveyed.
+    random : bool
+        Place the points as densely, but at random.
+    observer : Observer or Detection, optional
+        The true detection function. Lines and points need one, and plots have none.
+    detection : dict, optional
+        Options of `densurf.fit_detection` in which the fitted function differs from the true form, such as
+        `{"formula": "1"}`.
+    multipliers : dict, optional
+        True factors on the chance of counting a group, such as `{"availability": 0.5}`. Where one has a CV,
+        each survey is analysed with a new log-normal estimate of it.
+    conditions : dict, optional
+        Covariates of which each transect takes one value at random, such as `{"beaufort": [1, 2, 3]}`.
+    variance : str, optional
+        The design-based estimator's variance, such as "O2" for systematic lines.
+
+    Examples
+    --------
+    >>> from densurf import simulation as sim
+    >>> region = sim.Region([[0, 0], [40, 0], [40, 40], [0, 40]], units="km")
+    >>> points = sim.Points(spacing=5, visits=2, observer=sim.Observer(truncation=1.0, scale=0.5))
+    >>> study = sim.Study({"even": sim.Truth(1.0)}, {"points": points}, region=region)
+    >>> len(study.survey().survey.segments)
+    64
+    """
 
     visits: int = 1
     random: bool = False
@@ -216,7 +309,40 @@ class Points(_Generated):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Photographs(_Generated):
-    """Plots of one `area`, in the unit of area, every `interval` along parallel lines `spacing` apart."""
+    """Plots along parallel lines from a random start, in which every animal is seen.
+
+    Parameters
+    ----------
+    spacing : float
+        The distance between lines, in the unit of the coordinates.
+    angle : float
+        Their bearing, in degrees clockwise from north.
+    interval : float
+        The distance between plots along a line.
+    area : float
+        That of each plot, in the unit of area.
+    observer : Observer or Detection, optional
+        The true detection function. Lines and points need one, and plots have none.
+    detection : dict, optional
+        Options of `densurf.fit_detection` in which the fitted function differs from the true form, such as
+        `{"formula": "1"}`.
+    multipliers : dict, optional
+        True factors on the chance of counting a group, such as `{"availability": 0.5}`. Where one has a CV,
+        each survey is analysed with a new log-normal estimate of it.
+    conditions : dict, optional
+        Covariates of which each transect takes one value at random, such as `{"beaufort": [1, 2, 3]}`.
+    variance : str, optional
+        The design-based estimator's variance, such as "O2" for systematic lines.
+
+    Examples
+    --------
+    >>> from densurf import simulation as sim
+    >>> region = sim.Region([[0, 0], [40, 0], [40, 40], [0, 40]], units="km")
+    >>> photographs = sim.Photographs(spacing=5, interval=2, area=0.5)
+    >>> study = sim.Study({"even": sim.Truth(1.0)}, {"photographs": photographs}, region=region)
+    >>> len(study.survey().survey.segments)
+    160
+    """
 
     interval: float
     area: float

@@ -34,6 +34,8 @@ class Fleet(Design):
         Each one's design, by name, with its own `observer`, `detection`, `multipliers` and `conditions`.
     multipliers, variance : optional
         As for any design. These multipliers act on every platform.
+    observer, detection, conditions
+        Leave these out, and give them to each platform's own design.
 
     Examples
     --------

@@ -33,14 +33,38 @@ _MOST_ANIMALS = 1e15
 
 @dataclass(frozen=True, eq=False)
 class SimulatedSurvey:
-    """A `survey` like any other, with what its analyst knows and the truth behind it.
+    """A survey like any other, with what its analyst knows and the truth behind it. See `Study.survey`.
 
-    detection: the options to give `fit_detection`, or None where the survey has counts and no distances.
-    multipliers: the analyst's estimates of the design's multipliers.
-    variance: the design-based variance that the design asks for, or None for the default.
-    cells: the true abundance in each cell of the survey's grid.
-    timed_grid: that grid with its times, where the truth is a fit over time.
-    platforms: what to give `fit_platforms` in place of `detection`, where the design is a `Fleet`.
+    Attributes
+    ----------
+    survey : Survey
+        The data.
+    detection : dict or None
+        The options to give `densurf.fit_detection`, or None where the survey has counts and no distances.
+    platforms : dict or None
+        What to give `densurf.fit_platforms` in place of `detection`, where the design is a `Fleet`.
+    multipliers : dict of Multiplier
+        The analyst's estimates of the design's multipliers.
+    variance : str or None
+        The design-based variance that the design asks for, or None for the default.
+    abundance : float
+        The true total: the integral of the density over the region, or its mean over the times.
+    cells : numpy.ndarray
+        The true abundance in each cell of the survey's grid.
+    times : dict
+        The true total at each time, where the truth is a fit over time.
+
+    Examples
+    --------
+    >>> from densurf import simulation as sim
+    >>> region = sim.Region([[0, 0], [40, 0], [40, 40], [0, 40]], units="km")
+    >>> lines = sim.Lines(spacing=5, observer=sim.Observer(truncation=1.0, scale=0.5))
+    >>> study = sim.Study({"even": sim.Truth(1.0)}, {"lines": lines}, region=region, replicates=100)
+    >>> simulated = study.survey(3)
+    >>> detection = densurf.fit_detection(simulated.survey, **simulated.detection)
+    >>> estimate = densurf.design_based(simulated.survey, detection)
+    >>> round(simulated.abundance), round(estimate.abundance, -2)
+    (1600, 1500.0)
     """
 
     survey: Survey

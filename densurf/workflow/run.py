@@ -9,6 +9,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from densurf._support.arguments import takes_r_values
 from densurf._support.errors import ConvergenceError, DensurfWarning, InputError, announce
 from densurf._support.terminal import working
 from densurf.engine.backends import get_backend
@@ -29,6 +30,7 @@ from densurf.workflow.recommendation import recommended_of
 from densurf.workflow.run_file import RunFile
 
 
+@takes_r_values
 def run(
     file: str | Path,
     out: str | Path | None = None,
@@ -64,8 +66,8 @@ def run(
 
     Examples
     --------
-    >>> last_year = run("2024.toml", "results/2024")  # doctest: +SKIP
-    >>> this_year = run("2025.toml", "results/2025", start=last_year)  # doctest: +SKIP
+    >>> last_year = densurf.run("2024.toml", "results/2024")  # doctest: +SKIP
+    >>> this_year = densurf.run("2025.toml", "results/2025", start=last_year)  # doctest: +SKIP
     """
     compute = Compute(backend, threads, client, progress=progress)
     get_backend(backend)

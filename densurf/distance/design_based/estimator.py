@@ -6,7 +6,7 @@ from typing import Any, get_args
 import numpy as np
 import pandas as pd
 
-from densurf._support.arguments import require_count, require_kind
+from densurf._support.arguments import require_count, require_kind, takes_r_values
 from densurf._support.errors import InputError, announce, rows_of, source_of, suggest
 from densurf._support.streams import require_seed
 from densurf.distance.cautions import data_cautions, dominant_record
@@ -38,6 +38,7 @@ from densurf.tables.findings import Findings
 _MOST_REPLICATES = 1_000_000
 
 
+@takes_r_values
 def design_based(
     survey: Survey,
     detection: AnyDetection | None = None,

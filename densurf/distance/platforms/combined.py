@@ -41,6 +41,17 @@ class Platforms(Displayed):
         The `object` and `segment` of each sighting of the survey that they were fitted to.
     warnings
         Those of every platform, each beginning with its name.
+
+    Examples
+    --------
+    >>> segments = pd.DataFrame({"Sample.Label": list("abcd"), "Effort": 10, "by": ["boat", "drone"] * 2})
+    >>> seen = pd.DataFrame({"Sample.Label": list("aabcdd")})
+    >>> survey = densurf.read_survey(segments, seen, platform="by", units="km")
+    >>> strip = densurf.Platform({"key": "uniform", "truncation": 0.3})
+    >>> platforms = densurf.fit_platforms(survey, {"boat": strip, "drone": strip})
+    >>> list(platforms.members)
+    ['boat', 'drone']
+    >>> section = platforms.summary()
     """
 
     column: str

@@ -6,7 +6,7 @@ from typing import Any, Unpack, get_args
 
 import numpy as np
 
-from densurf._support.arguments import require_kind
+from densurf._support.arguments import require_kind, takes_r_values
 from densurf._support.errors import InputError, announce, suggest
 from densurf._support.memory import require_memory
 from densurf._support.streams import BLOCK, Generator, require_seed
@@ -33,6 +33,7 @@ _FEWEST_BATCHES = 4
 _BYTES_A_CELL = 64
 
 
+@takes_r_values
 def bootstrap(
     fit: Fit,
     replicates: int = 500,
@@ -49,6 +50,7 @@ def bootstrap(
     Parameters
     ----------
     fit : Fit
+        The fit to replicate. Each refit starts from it.
     replicates : int
         A jackknife has one for each transect. With more transects than this, it leaves them out in groups.
     kind : str, optional
@@ -57,6 +59,7 @@ def bootstrap(
         "weighted" gives the transects random continuous weights within strata, "jackknife" leaves out each
         in turn, and "nonparametric" resamples them, which leaves gaps that a surface can run wild in.
     seed : int
+        Replicate 17 has the same data for one seed, however many there are and wherever they run.
     draws : table or array, optional
         Detection parameters to use in place of random ones, a row a replicate.
     new_field : bool
@@ -65,7 +68,10 @@ def bootstrap(
         A random stream for each replicate, or one for each block of 64. Blocks give other draws, and take
         less of the host's time, which matters on a GPU. Either gives the same draws on every backend.
     **compute
-        `backend`, `threads`, `client`, `checkpoint` and `progress`, which do not change the draws.
+        Where the fits run, which does not change the draws. `backend` is "cpu" (the default), "jax" or
+        "cupy". `threads` is the number of cores, by default all. `client` is a Dask client or a scheduler's
+        address. `checkpoint` is a file that keeps finished work, from which the same call resumes.
+        `progress=True` shows a progress bar.
 
     Returns
     -------

@@ -32,7 +32,28 @@ _ENTRIES_AT_ONCE = 2**21
 class Season(Prediction):
     """A `Prediction` whose cells are means over times. Make one with `densurf.season`.
 
-    `times` has the corrected total at each of them, and `fit` is the fit that it comes from.
+    Attributes
+    ----------
+    cells : pandas.DataFrame
+        The grid, with each cell's mean `abundance`, `density` and `plug_in`, and its `cv` from all sources.
+    times : dict
+        The corrected total at each time.
+    fit : Fit
+        The fit that it comes from.
+    checks : tuple of Check
+        Those that the surface failed.
+    warnings : tuple of str
+        The checks as text.
+
+    Examples
+    --------
+    >>> survey = densurf.example_survey()
+    >>> fit = densurf.fit(survey, formula="depth", detection=densurf.fit_detection(survey, truncation=1))
+    >>> tides = [survey.grid.assign(depth=survey.grid["depth"] + rise) for rise in (-1, 1)]
+    >>> mean = densurf.season(fit, tides)
+    >>> bool(np.isclose(mean.abundance().abundance, np.mean(list(mean.times.values()))))
+    True
+    >>> section = mean.summary()
     """
 
     fit: Fit = field(kw_only=True)
@@ -69,6 +90,7 @@ def season(
     Parameters
     ----------
     fit : Fit
+        The surface to average.
     grids : table, or iterable or mapping of tables, optional
         Files or data frames like the survey's grid, which is the default. Each is of one time, or has a
         column of times. Cells are matched by `x` and `y`, or without those by their order.
