@@ -25,7 +25,7 @@ from tests.cli.harness import write_example
 ROOT = Path(__file__).parents[1]
 PINNED = Path(__file__).with_name("public_surface.txt")
 MODULES = ["densurf", *(f"densurf.{name}" for name in densurf._MODULES)]
-CONSTRUCTED = {"Results", "Study", "Population", "Domain"}
+CONSTRUCTED = {"Results", "Study", "Population", "Domain", "JointStudy"}
 """Users make these too. The other classes with members are only handed to them."""
 INTERNAL = {"densurf.Multiplier(model)", "densurf.Multiplier(warnings)"}
 

@@ -19,14 +19,27 @@ from densurf.inference.bootstrap.result import Bootstrap
 from densurf.model.check import Check, checks_state
 from densurf.model.estimate import Estimate
 from densurf.model.fit import Fit
+from densurf.model.fitted import Fitted
 from densurf.model.grid import Grid
 from densurf.model.prediction import totals_summary
 
 Member: TypeAlias = Fit | Bootstrap
 
 
-def fit_of(member: Member) -> Fit:
+AnyMember: TypeAlias = Fitted | Bootstrap
+"""A joint fit too."""
+
+
+def fitted_of(member: AnyMember) -> Fitted:
     return member.fit if isinstance(member, Bootstrap) else member
+
+
+def fit_of(member: AnyMember) -> Fit:
+    """For what rests on one survey's segments."""
+    fit = fitted_of(member)
+    if not isinstance(fit, Fit):
+        raise InputError("This rests on the segments of one survey, so it takes no joint fit.")
+    return fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,17 +74,17 @@ class Ensemble(Displayed):
     (['within_models', 'between_models', 'multipliers'], {'field': 0.5, 'flat': 0.5})
     """
 
-    members: dict[str, Member]
+    members: dict[str, AnyMember]
     weights: dict[str, float]
 
     @property
     def grid(self) -> Grid:
-        return fit_of(next(iter(self.members.values()))).problem.grid
+        return fitted_of(next(iter(self.members.values()))).grid
 
     @property
     def checks(self) -> tuple[Check, ...]:
         """Its own, which find a member that has failed or is far from the rest. Each member has others."""
-        failed = check_failures({name: fit_of(member).checks for name, member in self.members.items()})
+        failed = check_failures({name: fitted_of(member).checks for name, member in self.members.items()})
         return (*failed, *check_members({name: member.abundance() for name, member in self.members.items()}))
 
     @property
@@ -105,7 +118,7 @@ class Ensemble(Displayed):
             np.array([table[name] for table in tables]) for name in ("abundance", "density", "plug_in", "cv")
         )
         shared = np.array(
-            [fit_of(member).prediction.components["multipliers"] for member in self.members.values()]
+            [fitted_of(member).prediction.components["multipliers"] for member in self.members.values()]
         )
         with np.errstate(all="ignore"):
             own = np.where(values == 0, 0.0, _without(cvs, shared) * values)
@@ -122,7 +135,7 @@ class Ensemble(Displayed):
 
         These are the scaled differences of Ferguson et al., figure 4. Identical members give zeros.
         """
-        cells = {name: fit_of(member).prediction.corrected for name, member in self.members.items()}
+        cells = {name: fitted_of(member).prediction.corrected for name, member in self.members.items()}
         pairs, count = list(itertools.combinations(cells, 2)), len(self.grid.table)
         gaps = np.reshape([cells[first] - cells[second] for first, second in pairs], (len(pairs), count)).T
         largest = np.abs(gaps).max(axis=0)
@@ -148,7 +161,7 @@ class Ensemble(Displayed):
 
 @takes_r_values
 def ensemble(
-    members: Mapping[str, Member],
+    members: Mapping[str, AnyMember],
     weights: Mapping[str, float] | None = None,
     *,
     exclude: Collection[str] = (),
@@ -179,13 +192,13 @@ def ensemble(
     >>> densurf.ensemble(fits, {"field": 3, "flat": 1}).weights
     {'field': 0.75, 'flat': 0.25}
     """
-    if not isinstance(members, Mapping) or not all(isinstance(each, Member) for each in members.values()):
+    if not isinstance(members, Mapping) or not all(isinstance(each, AnyMember) for each in members.values()):
         raise InputError(
             'An ensemble needs fits or bootstraps by name, as in {"spde": first, "soap": second}.'
         )
     shares = _shares(members, weights, [exclude] if isinstance(exclude, str) else exclude)
-    (first, reference), *others = ((name, fit_of(members[name])) for name in shares)
-    if len(reference.problem.grid.table) == 0:
+    (first, reference), *others = ((name, fitted_of(members[name])) for name in shares)
+    if len(reference.grid.table) == 0:
         raise InputError("The survey has no grid, so its models have no totals to average. Give it one.")
     for name, other in others:
         if difference := _difference(reference, other):
@@ -243,9 +256,9 @@ def _shares(
     return {name: float(weight / total) for name, weight in given.items() if weight > 0}
 
 
-def _difference(first: Fit, second: Fit) -> str | None:
+def _difference(first: Fitted, second: Fitted) -> str | None:
     """What keeps two fits' cells from being averaged."""
-    own, other = first.problem.grid, second.problem.grid
+    own, other = first.grid, second.grid
     if own.times != other.times:
         return "their times differ"
     places = [grid.table.filter(["x", "y", "area"]).to_numpy(float) for grid in (own, other)]
@@ -253,7 +266,7 @@ def _difference(first: Fit, second: Fit) -> str | None:
         return "their grids differ"
     if own.regions != other.regions or (own.shares != other.shares).nnz:
         return "their regions differ"
-    if len({fit.problem.counts.response.endswith("groups") for fit in (first, second)}) > 1:
+    if len({fit.counted == "groups" for fit in (first, second)}) > 1:
         return "one counts groups and the other individuals"
     if first.survey.response != second.survey.response:
         return "they count different columns"

@@ -1,6 +1,8 @@
 """The cells of a grid that lie in named polygons."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import shapely
@@ -12,6 +14,7 @@ from densurf.model.grid import Grid
 from densurf.model.places import PLANE, cell_widths
 from densurf.survey.survey import Survey
 from densurf.tables.columns import require_columns
+from densurf.tables.units import Units
 
 _NUDGE = 1e-7 * np.array([1.0, np.sqrt(0.3)])
 _AREA_TOLERANCE = 0.1
@@ -22,6 +25,11 @@ def shares_within(
 ) -> tuple[sparse.csr_array, list[str]]:
     """(polygons, cells): 1 where a cell's centre lies in the polygon. Also, warnings of a poor match."""
     centres = require_columns(grid.table, PLANE, "a total in a polygon", numeric=True).to_numpy(float)
+    if not (survey.units.coordinates and survey.units.area):  # A joint fit's tables need state none.
+        survey = replace(survey, units=Units.declared("km"))
+        unit = "units of area"
+    else:
+        unit = survey.units.area
     # A centre on a shared border then falls on one side of it, and is counted once.
     centres = centres + _NUDGE * np.median(cell_widths(survey, grid))
     scale = survey.units.metres("coordinates") ** 2 / survey.units.square_metres
@@ -35,7 +43,7 @@ def shares_within(
         counted, area = grid.area[inside].sum() / max(len(grid.times), 1), polygon.area * scale
         if abs(counted - area) > _AREA_TOLERANCE * area:
             warnings.append(
-                f"The polygon '{name}' covers {shown(area)} {survey.units.area}, and the cells centred in it "
+                f"The polygon '{name}' covers {shown(area)} {unit}, and the cells centred in it "
                 f"{shown(counted)}. Its total is that of the cells. It may reach over land or past the grid; "
                 "if not, use a finer grid."
             )

@@ -14,11 +14,11 @@ from densurf._support.errors import InputError, announce, suggest
 from densurf._support.intervals import Z_95
 from densurf._support.reporting import shown
 from densurf.inference.bootstrap.result import Bootstrap
-from densurf.inference.ensemble import Ensemble, Member, average, fit_of
+from densurf.inference.ensemble import AnyMember, Ensemble, average, fitted_of
 from densurf.inference.ratios import Ratio, log_contrast, trend_weights
 from densurf.inference.regions import shares_within
 from densurf.model.estimate import Estimate
-from densurf.model.fit import Fit
+from densurf.model.fitted import Fitted
 from densurf.model.grid import Grid, require_totals
 from densurf.model.prediction import Prediction, estimate_of
 from densurf.survey.named_polygons import named_polygons
@@ -184,7 +184,7 @@ class Totals(Displayed):
 
 
 def totals(
-    model: Fit | Bootstrap | Ensemble,
+    model: Fitted | Bootstrap | Ensemble,
     polygons: Any = None,
     *,
     by: str | None = None,
@@ -195,7 +195,7 @@ def totals(
 
     Parameters
     ----------
-    model : Fit, Bootstrap or Ensemble
+    model : Fit, JointFit, Bootstrap or Ensemble
         The surface to sum.
     polygons : optional
         Files, tables or shapely geometries by name, or one file. Without them, the totals are those of the
@@ -220,12 +220,13 @@ def totals(
     >>> densurf.totals(fit, by="time").table["abundance"].round().tolist()
     [500.0, 250.0]
     """
-    if not isinstance(model, Fit | Bootstrap | Ensemble):
+    if not isinstance(model, Fitted | Bootstrap | Ensemble):
         raise InputError(f"totals needs a fit, a bootstrap or an ensemble, not a {type(model).__name__}.")
     members = list(model.members.values()) if isinstance(model, Ensemble) else [model]
-    survey, grid = fit_of(members[0]).survey, fit_of(members[0]).problem.grid
+    survey, grid = fitted_of(members[0]).survey, fitted_of(members[0]).grid
     if len(grid.table) == 0:
         raise InputError("The survey has no grid to sum over. Give one to read_survey.")
+    members[0].abundance()  # It refuses a quantity that is not a total.
     over_time = polygons is None and by is not None
     if region is not None and not over_time:
         raise InputError(
@@ -241,10 +242,10 @@ def totals(
         names, (shares, warnings) = list(shapes), shares_within(survey, grid, shapes)
         shares = sparse.csr_array(shares.multiply(grid.shares_of(time=time)))
     paired = region is not None or time is not None
-    if polygons is None and (not paired or all(fit_of(each).prediction.has_pairs for each in members)):
+    if polygons is None and (not paired or all(fitted_of(each).prediction.has_pairs for each in members)):
         parts = [_stored(member, keys) for member in members]
     else:
-        parts = [_summed(fit_of(member), shares) for member in members]
+        parts = [_summed(fitted_of(member), shares) for member in members]
         if any(isinstance(member, Bootstrap) for member in members):
             warnings.append(
                 "A bootstrap keeps the totals of the grid's own regions alone, so these CVs take in "
@@ -276,10 +277,10 @@ def _names(grid: Grid, by: str | None, time: object) -> list[str]:
     return names
 
 
-def _stored(member: Member, keys: Sequence[tuple[object, object]]) -> _Part:
+def _stored(member: AnyMember, keys: Sequence[tuple[object, object]]) -> _Part:
     """The totals of these regions and times."""
     estimates = [member.abundance(region, time=time) for region, time in keys]
-    prediction = fit_of(member).prediction
+    prediction = fitted_of(member).prediction
     positions = [prediction.grid.position(*key) for key in keys]
     given = prediction.covariances[1][np.ix_(positions, positions)]
     sources = _by_source(prediction, prediction.grid.shares[positions], given)
@@ -289,7 +290,7 @@ def _stored(member: Member, keys: Sequence[tuple[object, object]]) -> _Part:
     return estimates, _covariance(estimates, sources)
 
 
-def _summed(fit: Fit, shares: sparse.csr_array) -> _Part:
+def _summed(fit: Fitted, shares: sparse.csr_array) -> _Part:
     both = fit.covariances(shares)
     estimates = [estimate_of(shares[[at]], fit.prediction, both[:, at, at]) for at in range(shares.shape[0])]
     return estimates, _covariance(estimates, _by_source(fit.prediction, shares, both[1]))

@@ -11,7 +11,7 @@ from densurf._support.intervals import log_normal_interval
 from densurf._support.state import State
 from densurf.distance.design_based import DesignBased, StratumEstimate
 from densurf.inference.bootstrap.result import Bootstrap
-from densurf.inference.ensemble import Ensemble, Member, fit_of
+from densurf.inference.ensemble import AnyMember, Ensemble, fit_of
 from densurf.inference.ratios import Ratio, as_numbers
 from densurf.inference.totals import Totals, totals
 from densurf.model.estimate import Estimate
@@ -22,7 +22,7 @@ WHOLE_AREA = "all"
 _DESIGN_COLUMNS = [f"design_based{suffix}" for suffix in ("", "_cv", "_lower", "_upper", "_area")]
 
 
-def index(model: Fit | Bootstrap | Ensemble, design_based: DesignBased | None = None) -> pd.DataFrame:
+def index(model: AnyMember | Ensemble, design_based: DesignBased | None = None) -> pd.DataFrame:
     """The total at each time, of the whole area and of each region, as in `index.csv`.
 
     Parameters
@@ -69,7 +69,7 @@ def index(model: Fit | Bootstrap | Ensemble, design_based: DesignBased | None = 
     return pd.DataFrame(rows)
 
 
-def index_covariances(model: Member | Ensemble) -> pd.DataFrame:
+def index_covariances(model: AnyMember | Ensemble) -> pd.DataFrame:
     """A row for each region and each two times: the `covariance` of their totals, and that of their logs."""
     tables = []
     for label, _, series in _series(model):
@@ -80,7 +80,7 @@ def index_covariances(model: Member | Ensemble) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
-def changes(model: Member | Ensemble) -> dict[str, Ratio]:
+def changes(model: AnyMember | Ensemble) -> dict[str, Ratio]:
     """The last total over the one before and over the first, and the trend. They need numeric times."""
     times = grid_of(model).times
     if len(times) < 2 or not np.isfinite(values := as_numbers(times)).all() or np.ptp(values) == 0:
@@ -93,22 +93,22 @@ def changes(model: Member | Ensemble) -> dict[str, Ratio]:
     }
 
 
-def changes_summary(model: Member | Ensemble) -> State:
+def changes_summary(model: AnyMember | Ensemble) -> State:
     found = {name: ratio.summary() for name, ratio in changes(model).items()}
     return {"changes": found} if found else {}
 
 
-def grid_of(model: Member | Ensemble) -> Grid:
+def grid_of(model: AnyMember | Ensemble) -> Grid:
     return _first_fit(model).problem.grid
 
 
-def _first_fit(model: Member | Ensemble) -> Fit:
+def _first_fit(model: AnyMember | Ensemble) -> Fit:
     if not isinstance(model, Fit | Bootstrap | Ensemble):
         raise InputError(f"An index needs a fit, a bootstrap or an ensemble, not a {type(model).__name__}.")
     return fit_of(next(iter(model.members.values())) if isinstance(model, Ensemble) else model)
 
 
-def _series(model: Member | Ensemble) -> list[tuple[str, str | None, Totals]]:
+def _series(model: AnyMember | Ensemble) -> list[tuple[str, str | None, Totals]]:
     """The label, the region and the totals over time of the whole area, then of each region."""
     grid = grid_of(model)
     if not grid.times:

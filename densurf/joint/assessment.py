@@ -14,7 +14,6 @@ from densurf._support.reporting import text_table
 from densurf._support.state import State
 from densurf._support.storage import read_state, write_state
 from densurf._support.streams import stream
-from densurf.joint.draws import posterior
 from densurf.joint.parts import Likelihood
 from densurf.joint.points.presence import WithinCell
 from densurf.joint.result import JointFit
@@ -201,11 +200,10 @@ def _replicates(
     fit: JointFit, likelihood: Likelihood, codes: np.ndarray, draws: int, seed: int
 ) -> Iterator[np.ndarray]:
     """For each draw of the unknowns, (3, groups): new totals, and their means and variances."""
-    (problem, _, approximation), kept = fit.live(), observed(likelihood)[1] > 0
-    for number, (theta, latent) in enumerate(posterior(approximation, draws, seed)):
+    problem, kept = fit.live().problem, observed(likelihood)[1] > 0
+    for number, (theta, latent) in enumerate(fit.posterior(draws, seed)):
         eta = problem.bound[likelihood.name].values(theta, latent)[kept]
         own, family = theta[problem.layout.own[likelihood.name]], likelihood.family
-        # The streams up to `draws` have given the unknowns.
         found = family.sample(stream(seed, draws + number), eta, own), *family.moments(eta, own)
         yield np.array([np.bincount(codes, each) for each in found])
 

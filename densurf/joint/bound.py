@@ -53,6 +53,12 @@ class BoundExpression:
     def integrates(self) -> bool:
         return any(isinstance(source, tuple) for source in self.sources)
 
+    @property
+    def designs(self) -> list[sparse.csr_array]:
+        """Every design (any, latent) that it reads, with those of its integrals' points."""
+        nested = (each[1].designs if isinstance(each, tuple) else [each] for each in self.sources)
+        return [sparse.csr_array((0, self.layout.size)), *(design for own in nested for design in own)]
+
     def __call__(self, xp: Any, inputs: Any, theta: Any, data: Data) -> Any:
         return self._step(xp, inputs, theta, data) + xp.zeros(self.count)
 

@@ -108,7 +108,7 @@ def _summed(
 
 
 def _measured(problem: JointProblem) -> list[DataSource]:
-    return [s for s in problem.data_sources if s.measured and getattr(s.family, "measured", True)]
+    return [s for s in problem.data_sources if getattr(s.family, "measured", True)]
 
 
 def _terms(

@@ -1,6 +1,5 @@
-"""Draws from a joint fit's Gaussian approximation, and new responses from its families."""
+"""New responses from a joint model's families, and the deviance of its own."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -8,55 +7,18 @@ from typing import Any
 import numpy as np
 
 from densurf._support.errors import InputError
-from densurf._support.streams import require_seed, stream
-from densurf.engine.joint.gaussian import latent_sampler
+from densurf._support.streams import require_seed
 from densurf.joint.parts import Likelihood, LogDensity, Process
 from densurf.joint.problem import RESPONSE, JointProblem
 from densurf.joint.tables import observed
 from densurf.likelihoods.parts import log_density
-from densurf.model.approximation import Approximation
 from densurf.model.optimum import Optimum
 from densurf.model.sources import NewResponses
-
-_AT_ONCE = 64
 
 
 def require_count(count: Any, name: str, least: int = 2) -> None:
     if isinstance(count, bool) or not isinstance(count, Integral) or count < least:
         raise InputError(f"{name} is {count!r}. Give a whole number from {least}.")
-
-
-def posterior(approximation: Approximation, count: int, seed: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Draws of theta from N(estimate, V), within its bounds, and of the latent values about their mean given
-    each.
-    """
-    require_count(count, "draws")
-    require_seed(seed)
-    values, vectors = np.linalg.eigh(
-        approximation.optimum.covariance - approximation.optimum.flat @ approximation.optimum.flat.T
-    )
-    spread = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-    sampler, size = (
-        latent_sampler(approximation.solver.laplace, approximation.mode),
-        len(approximation.optimum.theta),
-    )
-    for first in range(0, count, _AT_ONCE):
-        numbers = range(first, min(first + _AT_ONCE, count))
-        normals = np.array(
-            [
-                stream(seed, number).standard_normal(size + len(approximation.optimum.latent))
-                for number in numbers
-            ]
-        )
-        theta = approximation.solver.model.bounds.clip(
-            approximation.optimum.theta + normals[:, :size] @ spread
-        )
-        latent = (
-            approximation.mean_latent
-            + (theta - approximation.optimum.theta) @ approximation.optimum.latent_slopes
-            + sampler(normals[:, size:])
-        )
-        yield from zip(theta, latent, strict=True)
 
 
 def deviance(problem: JointProblem, theta: np.ndarray, latent: np.ndarray) -> float:
@@ -85,6 +47,11 @@ def require_drawable(problem: JointProblem, refused: tuple[type, ...]) -> None:
             )
 
 
+def require_simulable(problem: JointProblem, new_field: bool) -> None:
+    densities = tuple(type(source) for source in problem.sources if isinstance(source, LogDensity))
+    require_drawable(problem, (*densities, Process) if new_field else densities)
+
+
 @dataclass(frozen=True, eq=False)
 class SimulatedColumns:
     """A replicate's new responses, as the columns that `refit` takes."""
@@ -95,8 +62,7 @@ class SimulatedColumns:
     def of(cls, problem: JointProblem, optimum: Optimum, seed: int, new_field: bool) -> "SimulatedColumns":
         """About the fitted terms, or a `new_field` from the prior of each."""
         require_seed(seed)
-        densities = tuple(type(source) for source in problem.sources if isinstance(source, LogDensity))
-        require_drawable(problem, (*densities, Process) if new_field else densities)
+        require_simulable(problem, new_field)
         fields = problem.layout.fields(optimum.theta) if new_field else []
         return cls(NewResponses(problem.data_sources, optimum.theta, optimum.latent, seed, fields))
 

@@ -15,6 +15,7 @@ from densurf.engine.joint.solver import JointSolver, PieceSolver
 from densurf.engine.model import spans
 from densurf.joint.layout import Layout
 from densurf.joint.parts import Total, Values
+from densurf.joint.surface import Places
 from densurf.joint.tables import data_values, groups_of
 from densurf.model.approximation import Approximation
 
@@ -23,7 +24,7 @@ from densurf.model.approximation import Approximation
 class Estimates:
     """The estimates of one quantity. `estimate` is corrected for bias, and `plug_in` is not.
 
-    Attributes
+        Attributes
     ----------
     totals : pandas.DataFrame
         `estimate`, `se`, `cv`, `plug_in` and `se_plug_in`, by the values of a `Total`'s `by`.
@@ -47,19 +48,29 @@ class Estimates:
     cells: pd.DataFrame
     totals: pd.DataFrame
     covariance: pd.DataFrame
+    plug_in_covariance: np.ndarray | None = None
+    places: Places | None = None
 
     def to_state(self) -> State:
         totals = {
             "labels": self.totals.index.to_frame(index=False),
             "totals": self.totals.reset_index(drop=True),
         }
-        return {"cells": self.cells, "covariance": self.covariance.to_numpy(), **totals}
+        later = {
+            "plug_in_covariance": self.plug_in_covariance,
+            "places": self.places and self.places.to_state(),
+        }
+        return {"cells": self.cells, "covariance": self.covariance.to_numpy(), **totals, **later}
 
     @classmethod
     def from_state(cls, state: State) -> "Estimates":
         index = index_of(state["labels"])
         return cls(
-            state["cells"], state["totals"].set_axis(index), pd.DataFrame(state["covariance"], index, index)
+            state["cells"],
+            state["totals"].set_axis(index),
+            pd.DataFrame(state["covariance"], index, index),
+            state.get("plug_in_covariance"),
+            Places(**state["places"]) if state.get("places") else None,
         )
 
 
@@ -85,6 +96,10 @@ class Quantities:
         """(totals, cells)."""
         return self._shares if self.each else sparse.csr_array((0, solver.correction.cell_count))
 
+    def shares(self, name: str) -> sparse.csr_array:
+        """(totals, rows) of one quantity."""
+        return self._shares[self.totals[name]][:, self.cells[name]]
+
     def estimates(self, approximation: Approximation) -> dict[str, Estimates]:
         """At an optimum whose solver has these quantities for its cells."""
         solver, jacobian = approximation.solver, approximation.sensitivities.plug_in[0].T
@@ -105,6 +120,8 @@ class Quantities:
                 pd.DataFrame(by_row, quantity.table.index),
                 table.iloc[own].set_axis(index),
                 pd.DataFrame(covariances[1, own, own], index, index),
+                covariances[0, own, own],
+                Places.of(quantity),
             )
         return found
 

@@ -9,6 +9,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from densurf._support.errors import InputError, announce, suggest
+from densurf.bases.protocol import Basis
 from densurf.bases.traits import traits
 from densurf.engine.parameter import prior_loss
 from densurf.joint.checks import check_fit
@@ -18,6 +19,7 @@ from densurf.joint.layout import Layout
 from densurf.joint.parts import Source, Values
 from densurf.joint.problem import JointProblem
 from densurf.joint.result import JointFit, Live
+from densurf.joint.sharing import shared
 from densurf.model.approximation import Approximation
 from densurf.model.fitting import verified
 from densurf.model.model import Method
@@ -72,13 +74,15 @@ def fit(
     >>> round(fit.quantities["animals"].totals["estimate"].item())
     994
     """
+    if not isinstance(start, JointFit | None):
+        raise InputError(f"start: give an earlier joint fit, and not a {type(start).__name__}.")
     wanted = Quantities(quantities)
     problem = build_problem(likelihoods, wanted.each, priors=priors, method=method)
     if start is not None:
-        _begin_at(problem.layout, start.coefficients["estimate"])
+        begin_at(problem.layout, start.coefficients["estimate"])
     # These matrices are too small for BLAS's threads to pay for themselves.
     with threadpool_limits(1, "blas"):
-        fitted = _fitted(problem, wanted, method)
+        fitted = fit_problem(problem, wanted, method)
     announce(fitted.warnings)
     return fitted
 
@@ -89,6 +93,7 @@ def build_problem(
     *,
     priors: Mapping[str, Any] | None = None,
     method: Method = "ml",
+    bases: Mapping[str, Basis] | None = None,
 ) -> JointProblem:
     """The model on its data, checked and with its starting values."""
     sources = tuple(_flattened(likelihoods))
@@ -98,7 +103,8 @@ def build_problem(
         )
     if method not in get_args(Method):
         raise InputError(f"There is no method '{method}'. {suggest(str(method), get_args(Method))}")
-    problem = JointProblem(sources, Layout(sources, quantities, method, priors))
+    sources = shared(sources)
+    problem = JointProblem(sources, Layout(sources, quantities, method, priors, bases))
     refuse_empty(problem)
     refuse_aliased(problem)
     problem.begin_at_levels()
@@ -113,15 +119,20 @@ def _flattened(given: Any) -> Iterator[Any]:
         yield given
 
 
-def _fitted(problem: JointProblem, quantities: Quantities, method: str) -> JointFit:
+def fit_problem(
+    problem: JointProblem, quantities: Quantities, method: str, optimum: Optimum | None = None
+) -> JointFit:
+    """With the warnings left in the result. An `optimum` of this very problem spares the search."""
     # A model that is linear is fitted on the tuned path, even where its quantities need the other.
     together = not problem.tuned or problem.takes_tuned_path(quantities.each)
     solver = problem.solver(quantities.each if together else ())
     batch, layout = problem.batch(solver), problem.layout
-    minimum = verified(solver, batch)
-    optimum = Optimum.of(minimum)
+    slopes = None
+    if optimum is None:
+        minimum = verified(solver, batch)
+        optimum, slopes = Optimum.of(minimum), minimum.slopes
     theta, coefficients = optimum.theta, Coefficients(layout)
-    approximation = Approximation(solver, batch, optimum, minimum.slopes)
+    approximation = Approximation(solver, batch, optimum, slopes)
     estimates = quantities.estimates(approximation if together else problem.about(optimum, quantities.each))
     covariance = coefficients.covariance(approximation)
     unknown = np.isnan(np.diagonal(covariance))
@@ -151,12 +162,15 @@ def _fitted(problem: JointProblem, quantities: Quantities, method: str) -> Joint
 
 
 def _natural(problem: JointProblem, theta: np.ndarray) -> dict[str, dict[str, float]]:
-    owners = {each.name: each.family for each in problem.likelihoods} | problem.layout.terms
-    found = {name: owner.describe(theta[problem.layout.own[name]]) for name, owner in owners.items()}
-    return {name: {key: float(value) for key, value in own.items()} for name, own in found.items() if own}
+    own = problem.layout.own
+    found = {each.owner: each.family.describe(theta[own[each.name]]) for each in problem.likelihoods}
+    found |= {name: term.describe(theta[own[name]]) for name, term in problem.layout.terms.items()}
+    return {
+        name: {key: float(value) for key, value in values.items()} for name, values in found.items() if values
+    }
 
 
-def _begin_at(layout: Layout, estimates: pd.Series) -> None:
+def begin_at(layout: Layout, estimates: pd.Series) -> None:
     given = layout.transform @ np.array([parameter.start for parameter in layout.parameters])
     given = np.array([estimates.get(name, value) for name, value in zip(layout.names, given, strict=True)])
     for at, value in enumerate(np.linalg.solve(layout.transform, given)):

@@ -1,6 +1,6 @@
 """Where each unknown of a joint model stands among the outer parameters and the latent values."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,7 +10,8 @@ import pandas as pd
 from scipy import linalg, sparse
 
 from densurf._support.errors import InputError, listed, suggest
-from densurf.bases.protocol import Term
+from densurf.bases.footprint import Footprint, require_room
+from densurf.bases.protocol import Basis, Term
 from densurf.bases.wrapper import constant
 from densurf.engine.backend import Matrix
 from densurf.engine.parameter import Normal, Parameter
@@ -35,27 +36,39 @@ class Layout:
     """
 
     def __init__(
-        self, sources: Sequence[Source], quantities: Sequence[Values], method: str, priors: Any
+        self,
+        sources: Sequence[Source],
+        quantities: Sequence[Values],
+        method: str,
+        priors: Any,
+        bases: Mapping[str, Basis] | None = None,
     ) -> None:
+        """`bases` take the place of those of some latent terms, by name."""
         used = uses((source.expression, source.table) for source in sources)
         grids = uses((quantity.expression, quantity.table) for quantity in quantities)
         _require_distinct([*used, *sources])
         self.unknowns = {unknown.name: unknown for unknown in used}
         self.require_known(grids)
-        priors = _checked(priors)
-        data = {
+        self.priors = priors = _checked(priors)
+        data: dict[Any, pd.DataFrame] = {
             unknown: together(tables) for unknown, tables in used.items() if not isinstance(unknown, Scalar)
         }
-        self.built = {u.name: build(u, table, grids.get(u, [])) for u, table in data.items()}  # type: ignore[arg-type]
+        bases = bases or {}
+        self.built = {
+            u.name: build(u, table, grids.get(u, []), bases.get(u.name)) for u, table in data.items()
+        }
         self.noise = {s.name: build_term(s.basis, s.table, []) for s in sources if isinstance(s, Process)}
+        self._require_room(sources, quantities, data)
         self.parameters: list[Parameter] = []
         self.short: list[str] = []
         self.outer: dict[str, slice] = {}
         self.own: dict[str, np.ndarray] = {}
         self._blocks: list[np.ndarray] = []
         self._sizes = _sizes(sources)
-        for unknown in used:
+        aliases = dict(pair for source in sources for pair in getattr(source, "aliases", ()))
+        for unknown in (each for each in used if each.name not in aliases):
             self._add_effects(unknown, data.get(unknown), method, priors)
+        self.outer |= {name: self.outer[original] for name, original in aliases.items()}
         self.effects = len(self.parameters)
         self._add_others(sources)
         self.transform = linalg.block_diag(
@@ -122,6 +135,41 @@ class Layout:
             return fixed[:, :0], whole + sparse.csr_array(fixed) @ identity[self.integrated[name]]
         return fixed, whole
 
+    def _require_room(
+        self, sources: Sequence[Source], quantities: Sequence[Values], data: Mapping[Unknown, pd.DataFrame]
+    ) -> None:
+        tables = {unknown.name: table for unknown, table in data.items()} | {
+            s.name: s.table for s in sources if isinstance(s, Process)
+        }
+        read = uses((source.expression, source.table) for source in sources).values()
+        rows = {id(table): len(table) for own in read for table in own}
+        require_room(
+            [Footprint.of(term, tables[name]) for name, term in self.terms.items()],
+            effects=sum(len(built.names) for built in self.built.values()),
+            rows=sum(rows.values()),
+            cells=sum(len(quantity.table) for quantity in quantities),
+        )
+
+    def _add_families(self, likelihoods: Sequence[Likelihood]) -> None:
+        responses: dict[str, list[np.ndarray]] = defaultdict(list)
+        owners: dict[str, Likelihood] = {}
+        for each in likelihoods:
+            y, weights = observed(each)
+            if not weights.any():
+                raise InputError(f"{each.name}: every weight is zero. Leave out the likelihood.")
+            responses[each.owner].append(y[weights > 0])
+            first = owners.setdefault(each.owner, each)
+            if first is not each and (each.shared is None or each.shared is not first.shared):
+                raise InputError(
+                    f"'{first.name}' and '{each.name}' both have a family named '{each.owner}'. To share its "
+                    "parameters, give both the same SharedFamily. Otherwise rename one."
+                )
+        positions = {
+            owner: self._add(owner, first.family.parameters(np.concatenate(responses[owner])))
+            for owner, first in owners.items()
+        }
+        self.own |= {each.name: positions[each.owner] for each in likelihoods}
+
     def _add(self, owner: str, parameters: Sequence[Parameter]) -> np.ndarray:
         self.short += [parameter.name for parameter in parameters]
         self.parameters += [replace(each, name=f"{owner} {each.name}".strip()) for each in parameters]
@@ -154,12 +202,7 @@ class Layout:
         for each in processes:
             parameters = self.noise[each.name].precision.parameters
             self._add(each.name, [parameter for parameter in parameters if parameter.name not in each.tied])
-        for source in sources:
-            if isinstance(source, Likelihood):
-                y, weights = observed(source)
-                if not weights.any():
-                    raise InputError(f"{source.name}: every weight is zero. Leave out the likelihood.")
-                self.own[source.name] = self._add(source.name, source.family.parameters(y[weights > 0]))
+        self._add_families([source for source in sources if isinstance(source, Likelihood)])
         for name, built in self.built.items():
             if built.term:
                 self.own[name] = self._add(name, built.term.precision.parameters)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import pandas as pd
 
@@ -176,6 +176,36 @@ class Integral(Expression):
 
 
 @dataclass(frozen=True, eq=False)
+class SharedFamily:
+    """A family whose parameters are the same in every source that is given this object.
+
+    Parameters
+    ----------
+    name : str
+        It begins the names of those parameters.
+    family : family or str
+        Any family with one predictor.
+
+    Examples
+    --------
+    >>> from densurf import joint
+    >>> clumped = SharedFamily("counts", "negative_binomial")
+    >>> plots = pd.DataFrame({"spring": [0, 9, 2, 1, 14], "autumn": [3, 0, 0, 11, 1]})
+    >>> level = joint.Effects("level")
+    >>> fit = joint.fit([joint.Likelihood(name, plots, name, level, clumped) for name in plots])
+    >>> list(fit.parameters)
+    ['counts']
+    """
+
+    name: str
+    family: Any
+
+    def __post_init__(self) -> None:
+        require_name(self)
+        _set(self, family=get_family(self.family))
+
+
+@dataclass(frozen=True, eq=False)
 class Likelihood:
     """Responses that follow a family, one in each row of a table.
 
@@ -216,8 +246,12 @@ class Likelihood:
     _: KW_ONLY
     weights: Any = 1.0
 
+    shared: ClassVar[SharedFamily | None] = None
+
     def __post_init__(self) -> None:
         _prepare(self, "predictor")
+        if isinstance(self.family, SharedFamily):
+            _set(self, shared=self.family, family=self.family.family)
         response, weights = (_of_data(getattr(self, key), self.name, key) for key in ("response", "weights"))
         _set(self, response=response, weights=weights, family=get_family(self.family))
         if part_count(self.family) > 1:
@@ -230,6 +264,11 @@ class Likelihood:
     @property
     def expression(self) -> Expression:
         return self.predictor
+
+    @property
+    def owner(self) -> str:
+        """The name that the family's parameters go by."""
+        return self.name if self.shared is None else self.shared.name
 
 
 @dataclass(frozen=True, eq=False)
@@ -352,6 +391,9 @@ class Total(Values):
         What multiplies each row's value in the sum.
     by : str or sequence of str
         Columns with a total for each of their values. By default there is one total.
+    time : str, optional
+        A column, which joins `by`, for each value of which the cells are listed again. With `x` and `y`, any
+        such column of `by` is found from them.
 
     Examples
     --------
@@ -369,10 +411,12 @@ class Total(Values):
     _: KW_ONLY
     weights: Any = "area"
     by: Any = ()
+    time: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _set(self, weights=_of_data(self.weights, "Total", "weights"), by=column_names(self.by))
+        by = tuple(dict.fromkeys((*column_names(self.by), *column_names(self.time))))
+        _set(self, weights=_of_data(self.weights, "Total", "weights"), by=by)
 
 
 Source: TypeAlias = Likelihood | LogDensity | Process

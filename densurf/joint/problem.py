@@ -14,10 +14,11 @@ from densurf.engine.joint.solver import JointSolver, PieceSolver
 from densurf.engine.model import Batch, LatentModel
 from densurf.engine.solver import Solver
 from densurf.joint.bound import BoundExpression
-from densurf.joint.expressions import degree
+from densurf.joint.expressions import Constant, degree
 from densurf.joint.general import general_cells, general_model
 from densurf.joint.layout import Layout
 from densurf.joint.parts import Likelihood, Source, Values
+from densurf.joint.sharing import ERROR
 from densurf.joint.tables import Varied, columns_read, observed, refuse
 from densurf.joint.terms import uses
 from densurf.joint.tuned import Linear, exponent, multipliers, offset_of, tuned_cells, tuned_model
@@ -29,6 +30,8 @@ from densurf.tables.columns import spellings_of
 
 RESPONSE = ""
 """The key in `Changes` of a likelihood's response itself, whatever columns it is made from."""
+WEIGHTS = "<weights>"
+"""Likewise, that of its weights."""
 
 Changes: TypeAlias = Mapping[str, Varied]
 """For some of the likelihoods, by name, the columns (batch, rows) in which the members of a batch differ."""
@@ -120,7 +123,8 @@ class JointProblem:
                 *self._observed[likelihood.name],
                 self.layout.own[likelihood.name],
                 partial(self._eta, likelihood.name),
-                tuple(sorted(self.bound[likelihood.name].built_in)),
+                tuple(sorted(c for c in self.bound[likelihood.name].built_in if not c.startswith(ERROR))),
+                measured=not isinstance(likelihood.response, Constant),
             )
             for likelihood in self.likelihoods
         )
@@ -130,6 +134,19 @@ class JointProblem:
         eta = np.array([self.bound[name].values(theta, row) for row in latent])
         return np.where(self._observed[name][1] > 0, eta, 0.0)
 
+    def keeping(self, name: str, rows: Any) -> dict[str, np.ndarray]:
+        """Weights (rows,) that keep only some rows of a likelihood, and with them its exact positions."""
+        kept = {name: self._observed[name][1] * rows}
+        positions = f"{name} positions"
+        if positions in self._observed:
+            if not np.all(rows) and np.any(rows):
+                raise InputError(
+                    f"'{name}' has `exact` positions, which cannot be split between its rows. State it "
+                    "without `exact`."
+                )
+            kept[positions] = self._observed[positions][1] * np.all(rows)
+        return kept
+
     def require_variable(self, changes: Changes) -> None:
         """Refuse a change that would be ignored."""
         for name, columns in changes.items():
@@ -138,7 +155,7 @@ class JointProblem:
             source, program = next(each for each in self.sources if each.name == name), self.bound[name]
             own = [source.response, source.weights] if isinstance(source, Likelihood) else []
             read = program.columns | {column for each in own for column in columns_read(each)}
-            for column in (column for column in columns if column != RESPONSE):
+            for column in (column for column in columns if column not in (RESPONSE, WEIGHTS)):
                 if spellings_of(column, program.built_in):
                     raise InputError(
                         f"{name}: '{column}' is read by a formula or a basis, whose matrices all refits "
@@ -182,17 +199,23 @@ class JointProblem:
         layout = self.layout
         effects = layout.parameters[: layout.effects]
         is_free = all(_unbounded(parameter) and parameter.prior is None for parameter in effects)
-        if not (self.tuned and is_free) or any(each.family.support == "real" for each in self.likelihoods):
+        if not (self.tuned and is_free):
             return self
         linear = Linear.joined(list(self.linear.values()), layout)
         y, weights = np.hstack([self._observed[name] for name in self.linear])
-        used = weights > 0
+        real = np.concatenate([np.full(len(e.table), e.family.support == "real") for e in self.likelihoods])
+        # Effects that a Gaussian source reads, as errors of detection are, keep their scale and their start.
+        spans = {name: span for name, span in layout.outer.items() if not linear.fixed[real, span].any()}
+        chosen, used = np.r_[(slice(0, 0), *spans.values())].astype(int), (weights > 0) & ~real
+        if not (chosen.size and used.any()):
+            return self
         columns, y, offset = linear.fixed[used], y[used], linear.offset[used]
-        shares = steep_weights(columns, y, offset)
+        shares = steep_weights(columns[:, chosen], y, offset)
         if shares is None:
             return self
-        starts = poisson_effects(columns, y, offset)
-        for name, span in layout.outer.items():
+        starts = np.array([parameter.start for parameter in effects])
+        starts[chosen] = poisson_effects(columns[:, chosen], y, offset)
+        for name, span in spans.items():
             if name in layout.built and span.stop > span.start:
                 change = rescaling(columns[:, span], shares)
                 layout.transform[span, span] = transform = layout.transform[span, span] @ change
@@ -218,7 +241,8 @@ class JointProblem:
         if isinstance(source, Likelihood) and columns:
             found = zip(("response", "weights"), observed(source, columns), strict=True)
             varied |= {key: values for key, values in found if values.ndim == 2}
-        return varied | ({"response": columns[RESPONSE]} if RESPONSE in columns else {})
+        whole = {"response": RESPONSE, "weights": WEIGHTS}
+        return varied | {name: columns[key] for name, key in whole.items() if key in columns}
 
 
 def _unbounded(parameter: Any) -> bool:

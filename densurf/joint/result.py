@@ -1,34 +1,46 @@
 """A fitted joint model."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 from densurf._support.arguments import takes_r_values
 from densurf._support.display import Displayed
-from densurf._support.errors import InputError, announce
+from densurf._support.errors import InputError, announce, suggest
 from densurf._support.reporting import number, shown, text_table
 from densurf._support.state import State
 from densurf._support.storage import read_state, write_state
-from densurf._support.transient import Portable
+from densurf._support.streams import require_seed
+from densurf._support.transient import Portable, transient
 from densurf.jobs.compute import Compute, ComputeOptions
 from densurf.joint.bound import BoundExpression
 from densurf.joint.checks import check_quantities
-from densurf.joint.draws import SimulatedColumns, deviance, posterior, require_count
-from densurf.joint.estimates import Estimates, Quantities
-from densurf.joint.parts import Total, Values
+from densurf.joint.draws import SimulatedColumns, deviance, require_count
+from densurf.joint.estimates import Coefficients, Estimates, Quantities
+from densurf.joint.parts import LogDensity, Total, Values
+from densurf.joint.posterior import JointDraws, check_agreement, undetermined_note
 from densurf.joint.problem import JointProblem
 from densurf.joint.refit_results import Refits
 from densurf.joint.refits import GivenColumns, RefitJob, Replicate
+from densurf.joint.surface import Places, frame
 from densurf.joint.terms import uses
 from densurf.model.approximation import Approximation
 from densurf.model.check import Check, checks_state, restore_checks
+from densurf.model.estimate import Estimate
+from densurf.model.fitted import Fitted
+from densurf.model.grid import Grid
 from densurf.model.optimum import Optimum
+from densurf.model.prediction import Prediction, estimate_of
+from densurf.model.sources import DataSource
+from densurf.survey.survey import Survey
 
 _KIND = "joint fit"
 
@@ -57,7 +69,7 @@ class DIC(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class JointFit(Displayed, Portable):
+class JointFit(Fitted, Displayed, Portable):
     """The estimates of a joint model. Make one with `densurf.joint.fit`.
 
     Attributes
@@ -115,6 +127,7 @@ class JointFit(Displayed, Portable):
     checks: tuple[Check, ...]
     notes: tuple[str, ...]
     _live: Live | None = field(default=None, repr=False)
+    selected: str | None = None
 
     _holding_functions = ("_live",)
 
@@ -126,6 +139,141 @@ class JointFit(Displayed, Portable):
     def aic(self) -> float:
         """Compare it only between fits to the same responses that integrate out the same effects."""
         return 2 * self.degrees_of_freedom - 2 * self.log_likelihood
+
+    def select(self, quantity: str) -> "JointFit":
+        """The same fit, with another quantity for `abundance`, maps, totals, ensembles and exports to read.
+
+        Parameters
+        ----------
+        quantity : str
+            Its name. Until one is selected, they read the first Total.
+
+        Returns
+        -------
+        JointFit
+
+        Examples
+        --------
+        >>> from densurf import joint
+        >>> plots = pd.DataFrame({"seen": [4, 6] * 10, "area": 1.0})
+        >>> level = joint.Effects("level")
+        >>> tables = {"all": plots, "two": plots[:2]}
+        >>> wanted = {name: joint.Total(joint.exp(level), rows) for name, rows in tables.items()}
+        >>> fit = joint.fit(joint.Likelihood("plots", plots, "seen", level), wanted)
+        >>> round(fit.select("two").abundance().abundance)
+        10
+        """
+        if not isinstance(quantity, str) or quantity not in self.quantities:
+            raise InputError(
+                f"The fit has no quantity {quantity!r}. {suggest(str(quantity), self.quantities)}"
+            )
+        return replace(self, selected=quantity)
+
+    def abundance(self, region: object = None, *, time: object = None) -> Estimate:
+        """A total of the selected quantity, with its CV from all sources.
+
+        Parameters
+        ----------
+        region : optional
+            A value of the Total's `by`, where that splits the cells. Otherwise all are summed.
+        time : optional
+            A value of its `by`, where the cells are listed again for each. Otherwise it is their mean.
+
+        Returns
+        -------
+        Estimate
+        """
+        if not self.has_total:
+            raise InputError(
+                'The fit has no Total selected. Give it one, as in {"whales": Total(exp(density), grid)}.'
+            )
+        if region is None or time is None or self.prediction.has_pairs:
+            return self.prediction.abundance(region, time=time)
+        shares = self.grid.shares_of(region, time)
+        return estimate_of(shares, self.prediction, self.covariances(shares)[:, 0, 0])
+
+    @property
+    def counted(self) -> str:
+        """The name of the selected quantity."""
+        totals = [name for name, each in self.quantities.items() if len(each.totals)]
+        return self.selected or next(iter([*totals, *self.quantities]), "")
+
+    @property
+    def has_total(self) -> bool:
+        """Whether the selected quantity is a Total."""
+        return bool(self.quantities) and len(self.quantities[self.counted].totals) > 0
+
+    @property
+    def places(self) -> Places:
+        """Where the rows of the selected quantity lie."""
+        if not self.quantities:
+            raise InputError("The fit has no quantity to map or to sum. Give `fit` a Total over a grid.")
+        if (places := self.quantities[self.counted].places) is None:
+            raise InputError("This fit was saved without its grids. Fit it again, with `start=` this fit.")
+        return places
+
+    @property
+    def grid(self) -> Grid:
+        """The selected quantity's cells, with their regions and times."""
+        return self.places.grid
+
+    @property
+    def survey(self) -> Survey:
+        """Those cells as a survey, which gives their units and their plane."""
+        return self.places.survey if self.quantities else frame(pd.DataFrame(), None, None, None)
+
+    @property
+    def per_area(self) -> bool:  # type: ignore[override]
+        """Whether the selected quantity is summed over areas."""
+        return self.places.per_area
+
+    @cached_property
+    def prediction(self) -> Prediction:
+        """The selected quantity on its grid."""
+        places, estimates = self.places, self.quantities[self.counted]
+        both = np.array([estimates.plug_in_covariance, estimates.covariance]) if self.has_total else None
+        return places.prediction(estimates.cells, both)
+
+    @property
+    def cells(self) -> pd.DataFrame:
+        """The selected quantity's grid, with each cell's `abundance`, `density`, `plug_in` and `cv`."""
+        return self.prediction.cells
+
+    def covariances(self, shares: sparse.csr_array) -> np.ndarray:
+        """The plug-in and corrected covariances (2, totals, totals) of any `shares` (totals, cells)."""
+        problem, quantities, approximation = self.live()
+        weighted = sparse.csr_array(shares.multiply(self.grid.area))
+        with threadpool_limits(1, "blas"):
+            alone = problem.about(approximation.optimum, [quantities.given[self.counted]])
+            return alone.total_covariances(weighted)
+
+    @property
+    def optimum(self) -> Optimum:
+        """Where the search ended."""
+        return self.live().approximation.optimum
+
+    @property
+    def data_sources(self) -> tuple[DataSource, ...]:
+        """Each Likelihood's responses."""
+        return self.live().problem.data_sources
+
+    @property
+    def unlisted(self) -> tuple[str, ...]:
+        """The names of the data that are stated as a LogDensity."""
+        return tuple(each.name for each in self.live().problem.sources if isinstance(each, LogDensity))
+
+    @property
+    def edf(self) -> float:
+        """NaN: a model that need not be linear has no hat matrix. `dic` counts effective parameters."""
+        return math.nan
+
+    @property
+    def unpenalised(self) -> list[np.ndarray]:
+        """The flat effects' columns, in each source that reads any."""
+        problem = self.live().problem
+        known = Coefficients(problem.layout)
+        designs = (design for _, bound in sorted(problem.bound.items()) for design in bound.designs)
+        return [sparse.vstack(list(designs), format="csc")[:, known.positions[known.flat]].toarray()]
 
     def predict(self, quantity: Values) -> Estimates:
         """Estimate another quantity. Several cost less when they are given to `fit` together.
@@ -149,32 +297,49 @@ class JointFit(Displayed, Portable):
 
     @takes_r_values
     def draws(self, quantity: Values, draws: int = 1000, *, seed: int = 1) -> pd.DataFrame:
-        """Draw a quantity under the Gaussian approximation of all unknowns, for percentiles and ratios.
+        """Draws of a quantity from the posterior of all unknowns, by Hamiltonian Monte Carlo.
 
-        Their mean is not the corrected estimate. It can be too high for a total that the data determine well.
+        It warns where the chains mix badly, or where a Total's draws disagree with its estimates.
 
         Parameters
         ----------
-        quantity : Total or Values
-            What to draw.
+        quantity : Values or Total
+            Any expression of the model's terms.
         draws : int
             How many.
         seed : int
-            One seed gives the same unknowns for every quantity.
+            One seed and number of draws give the same unknowns for every quantity.
 
         Returns
         -------
-        pandas.DataFrame
-            A row a draw, and a column for each total, or for each row of the table of `Values`.
+        DataFrame
+            A row a draw, and a column a total or a row. `attrs["sampler"]` has the sampler's diagnostics.
+
+        Examples
+        --------
+        >>> from densurf import joint
+        >>> plots = pd.DataFrame({"seen": [4, 6] * 10, "area": 1.0})
+        >>> level = joint.Effects("level")
+        >>> fit = joint.fit(joint.Likelihood("plots", plots, "seen", level))
+        >>> fit.draws(joint.Total(joint.exp(level), plots)).shape
+        (1000, 1)
         """
-        (problem, _, approximation), quantities = self.live(), Quantities({"": quantity})
+        problem, quantities = self.live().problem, Quantities({"": quantity})
         problem.layout.require_known(uses([(quantity.expression, quantity.table)]))
         program = BoundExpression(quantity.expression, quantity.table, problem.layout)
-        found = (program.values(*each) for each in self._posterior(draws, seed))
-        if not isinstance(quantity, Total):
-            return pd.DataFrame(np.array(list(found)), columns=quantity.table.index)
-        regions = quantities.regions(approximation.solver)
-        return pd.DataFrame(np.array([regions @ each for each in found]), columns=quantities.labels[""])
+        posterior = self.posterior(draws, seed)
+        checks = list(posterior.checks)
+        if isinstance(quantity, Total):
+            shares = quantities.shares("")
+            values = np.array([shares @ program.values(*each) for each in posterior])
+            table = pd.DataFrame(values, columns=quantities.labels[""])
+            if (totals := self._totals_of(quantity)) is not None:
+                checks += check_agreement("the total", posterior.beside(values, totals), draws)
+        else:
+            table = pd.DataFrame([program.values(*each) for each in posterior], columns=quantity.table.index)
+        announce([*undetermined_note(self.undetermined), *map(str, checks)])
+        table.attrs["sampler"] = posterior.sampler
+        return table
 
     @takes_r_values
     def dic(self, draws: int = 1000, *, seed: int = 1) -> DIC:
@@ -182,28 +347,29 @@ class JointFit(Displayed, Portable):
 
         Parameters
         ----------
-        draws : int
-            How many to take from the Gaussian approximation.
-        seed : int
-            It fixes the random draws.
+        draws, seed : int
+            As for `draws`.
 
         Returns
         -------
-        tuple of float
-            The criterion, of which lower is better, and the effective number of parameters.
+        DIC
         """
-        problem, _, approximation = self.live()
-        centre = approximation.optimum.theta, approximation.mean_latent
-        # Each draw's mirror image cancels the deviance's linear part, which is most of the noise.
-        pairs = [
-            deviance(problem, theta, latent)
-            + deviance(
-                problem, approximation.solver.model.bounds.clip(2 * centre[0] - theta), 2 * centre[1] - latent
-            )
-            for theta, latent in self._posterior(draws, seed)
-        ]
-        effective = float(np.mean(pairs)) / 2 - (at_mean := deviance(problem, *centre))
+        problem, posterior = self.live().problem, self.posterior(draws, seed)
+        announce([*undetermined_note(self.undetermined), *map(str, posterior.checks)])
+        at_mean = deviance(problem, posterior.theta.mean(axis=0), posterior.latent.mean(axis=0))
+        unknowns = zip(posterior.theta, posterior.latent, strict=True)
+        effective = float(np.mean([deviance(problem, *each) for each in unknowns])) - at_mean
         return DIC(at_mean + 2 * effective, effective)
+
+    def posterior(self, draws: int, seed: int) -> JointDraws:
+        """Draws of all unknowns. The latest are kept, since maps, checks and forecasts ask for the same."""
+        require_count(draws, "draws")
+        require_seed(seed)
+        if (draws, seed) not in self._latest_draws:
+            problem, _, approximation = self.live()
+            self._latest_draws.clear()
+            self._latest_draws[draws, seed] = JointDraws.of(problem, approximation, draws, seed)
+        return self._latest_draws[draws, seed]
 
     @takes_r_values
     def refit(
@@ -396,20 +562,31 @@ class JointFit(Displayed, Portable):
                     "",
                     *text_table(
                         (name, "estimate", "se", "cv"),
-                        ((_label(at), *map(shown, row)) for at, *row in totals),
+                        ((label_text(at), *map(shown, row)) for at, *row in totals),
                     ),
                 ]
         return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
 
-    def _posterior(self, draws: int, seed: int) -> Any:
-        if self.undetermined:
-            announce(
-                [
-                    f"The draws hold {', '.join(map(repr, self.undetermined))} where the search ended, and "
-                    "so understate their spread."
-                ]
+    @transient
+    def _latest_draws(self) -> dict[tuple[int, int], JointDraws]:
+        return {}
+
+    def _totals_of(self, quantity: Total) -> pd.DataFrame | None:
+        """The fit's own estimates. There are none where they alone would need JAX."""
+        problem, quantities, approximation = self.live()
+        for name, given in quantities.given.items():
+            if given is quantity:
+                return self.quantities[name].totals
+        if problem.tuned and not problem.takes_tuned_path([quantity]):
+            return None
+        if BoundExpression(quantity.expression, quantity.table, problem.layout).integrates:
+            return None
+        with threadpool_limits(1, "blas"):
+            return (
+                Quantities({"": quantity})
+                .estimates(problem.about(approximation.optimum, [quantity]))[""]
+                .totals
             )
-        return posterior(self.live().approximation, draws, seed)
 
     def _refit(
         self, data: Replicate, count: Any, standard_errors: bool, compute: Compute, **stated: Any
@@ -421,11 +598,12 @@ class JointFit(Displayed, Portable):
         ).run(count, compute, stated)
 
 
-def _label(label: Any) -> str:
+def label_text(label: Any) -> str:
     return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
 
 
 def _by_label(table: pd.DataFrame) -> State:
     return {
-        _label(label): {key: number(value) for key, value in row.items()} for label, row in table.iterrows()
+        label_text(label): {key: number(value) for key, value in row.items()}
+        for label, row in table.iterrows()
     }

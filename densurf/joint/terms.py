@@ -85,7 +85,12 @@ def uses(pairs: Iterable[tuple[Expression, pd.DataFrame]]) -> dict[Unknown, list
     return {unknown: list(tables.values()) for unknown, tables in found.items()}
 
 
-def build(unknown: Effects | Latent | States, data: pd.DataFrame, grids: list[pd.DataFrame]) -> Built:
+def build(
+    unknown: Effects | Latent | States,
+    data: pd.DataFrame,
+    grids: list[pd.DataFrame],
+    basis: Basis | None = None,
+) -> Built:
     if isinstance(unknown, States):
         fault = f"the states '{unknown.name}' repeat the same {listed(unknown.on)}"
         refuse(
@@ -95,7 +100,7 @@ def build(unknown: Effects | Latent | States, data: pd.DataFrame, grids: list[pd
     if isinstance(unknown, Effects):
         formula = Formula.learn(unknown.formula, data)
         return Built(unknown, formula=formula, names=formula.names)
-    term = build_term(unknown.basis, data, grids if unknown.grid is None else [*grids, unknown.grid])
+    term = build_term(basis or unknown.basis, data, grids if unknown.grid is None else [*grids, unknown.grid])
     return Built(unknown, term=term, names=tuple(f"unpenalised {at + 1}" for at in range(term.unpenalised)))
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import groupby
 
 import numpy as np
 from scipy import sparse
@@ -72,9 +73,15 @@ def exponent(quantity: Values) -> Expression | None:
 
 
 def tuned_model(likelihoods: Sequence[Likelihood], linear: Linear, layout: Layout) -> LatentModel:
+    # Likelihoods that share a family stand side by side, and make one block.
+    groups = [list(group) for _, group in groupby(likelihoods, lambda each: each.owner)]
     blocks = tuple(
-        Block(each.family, len(each.table), tuple(layout.parameters[at] for at in layout.own[each.name]))
-        for each in likelihoods
+        Block(
+            group[0].family,
+            sum(len(each.table) for each in group),
+            tuple(layout.parameters[at] for at in layout.own[group[0].name]),
+        )
+        for group in groups
     )
     effects = tuple(layout.parameters[: layout.effects])
     return LatentModel(blocks, linear.fixed, effects, linear.design, tuple(layout.precisions), layout.initial)

@@ -47,6 +47,9 @@ CHECKS = {
     "unsettled": CheckKind("The total moves no more with the mesh, basis or family than its CV allows"),
     "influence": CheckKind("The total does not rest on one transect, segment or sighting"),
     "design_gap": CheckKind("The total agrees with the design-based estimate"),
+    "integration": CheckKind("The cells are small enough to integrate the intensity over"),
+    "sampler": CheckKind("The sampler's chains mix"),
+    "draws": CheckKind("The draws of each total agree with its estimate and standard error"),
     "withheld": CheckKind("An estimate can be recommended", "grave"),
 }
 """The checks by name. A new check adds its line here. One that has none, as a plugin's, is a caution."""

@@ -18,8 +18,10 @@ from densurf.engine.parameter import prior_loss
 from densurf.model.approximation import Approximation
 from densurf.model.carried import detection_shifts
 from densurf.model.check import Check, checks_state, restore_checks
+from densurf.model.checks.separation import fixed_columns
 from densurf.model.deviance import deviance, deviance_explained
 from densurf.model.estimate import Estimate
+from densurf.model.fitted import Fitted
 from densurf.model.grid import Grid
 from densurf.model.optimum import Optimum
 from densurf.model.prediction import Prediction, estimate_of, predict_at, totals_summary
@@ -33,7 +35,7 @@ from densurf.survey.survey import Survey
 
 
 @dataclass(frozen=True, eq=False)
-class Fit(Displayed, Portable):
+class Fit(Fitted, Displayed, Portable):
     """A density surface fitted to a survey. Make one with `densurf.fit`.
 
     Attributes
@@ -103,6 +105,34 @@ class Fit(Displayed, Portable):
     @property
     def survey(self) -> Survey:
         return self.problem.survey
+
+    @property
+    def grid(self) -> Grid:
+        """The cells that are predicted on, with their regions and times."""
+        return self.problem.grid
+
+    @property
+    def counted(self) -> str:
+        """What the totals are totals of."""
+        if self.problem.counts.response.endswith("groups"):
+            return "groups"
+        is_count = self.problem.family.support == "counts" or self.survey.response is None
+        return "animals" if is_count else "amount"
+
+    @property
+    def method(self) -> str:
+        """Either "ml" or "reml"."""
+        return self.problem.predictor.method
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        """The number of outer parameters that were estimated."""
+        return sum(not parameter.fixed for parameter in self.problem.model.parameters)
+
+    @property
+    def unpenalised(self) -> list[np.ndarray]:
+        """Each predictor's fixed columns."""
+        return [self.problem.fixed_columns(part) for part in range(self.problem.parts)]
 
     @property
     def detection(self) -> AnyDetection | None:

@@ -34,6 +34,11 @@ class DataSource:
     variables: tuple[str, ...] = ()
     measured: bool = True
 
+    @property
+    def has_residuals(self) -> bool:
+        """Weights other than 0 and 1 do not say how to draw new responses."""
+        return self.measured and bool(np.isin(self.weights, (0, 1)).all())
+
     def sample(
         self, rngs: Sequence[np.random.Generator], theta: np.ndarray, latent: np.ndarray
     ) -> np.ndarray:

@@ -9,14 +9,14 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import csv
 
-from densurf.inference.ensemble import Ensemble, Member, fit_of
+from densurf.inference.ensemble import AnyMember, Ensemble, fitted_of
 
 _ESTIMATES = ["abundance", "density", "cv"]
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")
 _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
 
 
-def cell_table(models: Mapping[str, Member], ensemble: Ensemble | None) -> pd.DataFrame:
+def cell_table(models: Mapping[str, AnyMember], ensemble: Ensemble | None) -> pd.DataFrame:
     """The grid, with `abundance`, `density` and `cv` of the ensemble or only model, then `abundance_NAME`...
 
     Models that repeat the grid over different times have rows of their own, with blanks for the others.
@@ -26,7 +26,7 @@ def cell_table(models: Mapping[str, Member], ensemble: Ensemble | None) -> pd.Da
     grids, columns = {}, dict[str | None, dict]()
     for suffix, source in [*named, *((f"_{name}", member) for name, member in models.items())]:
         member = next(iter(source.members.values())) if isinstance(source, Ensemble) else source
-        grid = fit_of(member).problem.grid
+        grid = fitted_of(member).grid
         if len(grid.table):
             grids[grid.time_column], cells = grid.table, source.cells
             own = {name + suffix: cells[name].to_numpy() for name in _ESTIMATES}

@@ -21,7 +21,9 @@ from densurf.inference.recommended.result import Recommended
 from densurf.inference.retrospective import Retrospective
 from densurf.inference.seasons.season import Season
 from densurf.inference.sensitivity.result import SensitivityAnalysis
+from densurf.joint.result import JointFit
 from densurf.model.fit import Fit
+from densurf.results.joint_analysis import JointAnalysis
 from densurf.results.provenance import provenance_of
 from densurf.survey.survey import Survey
 
@@ -44,7 +46,7 @@ class Contents:
     """The fields of `Results`, which explains them."""
 
     survey: Survey
-    models: dict[str, Member] = field(default_factory=dict)
+    models: dict[str, Any] = field(default_factory=dict)
     _: KW_ONLY
     title: str = ""
     detection: AnyDetection | None = None
@@ -61,13 +63,18 @@ class Contents:
     coast: shapely.Geometry | None = None
     notes: tuple[str, ...] = ()
     provenance: State = field(default_factory=dict)
+    analyses: dict[str, JointAnalysis] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for key, kind in _KINDS.items():
             require_kind(key, getattr(self, key), kind)
         for name, member in self.models.items():
-            if not isinstance(name, str) or not isinstance(member, Fit | Bootstrap):
+            if not isinstance(name, str) or not isinstance(member, Fit | Bootstrap | JointFit):
                 raise InputError(f"The model {name!r} must be a fit or a bootstrap, with text for its name.")
+        if self.fits and self.joint_fits:
+            raise InputError(
+                "Joint fits and plain ones have different reports. Give each kind its own results."
+            )
         first = next(iter(self.fits.values()), None)
         filled = {
             "detection": self.detection or (first and first.detection),
@@ -80,7 +87,11 @@ class Contents:
             "coast": self.coast
             if isinstance(self.coast, shapely.Geometry | None)
             else self.survey.read_polygon(self.coast),
-            "provenance": provenance_of(self.survey, self.models) | self.provenance,
+            "provenance": provenance_of(self.survey, self.models if self.fits else {}) | self.provenance,
+            "analyses": {
+                name: self.analyses.get(name) or JointAnalysis.of(fit)
+                for name, fit in self.joint_fits.items()
+            },
         }
         for key, value in filled.items():
             object.__setattr__(self, key, value)
@@ -88,7 +99,11 @@ class Contents:
 
     @property
     def fits(self) -> dict[str, Fit]:
-        return {name: fit_of(member) for name, member in self.models.items()}
+        return {name: fit_of(member) for name, member in self.models.items() if isinstance(member, Member)}
+
+    @property
+    def joint_fits(self) -> dict[str, JointFit]:
+        return {name: member for name, member in self.models.items() if isinstance(member, JointFit)}
 
     @property
     def design_based_by_time(self) -> DesignBased | None:

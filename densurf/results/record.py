@@ -26,17 +26,21 @@ from densurf.inference.recommended.result import Recommended
 from densurf.inference.retrospective import Retrospective
 from densurf.inference.seasons.season import Season
 from densurf.inference.sensitivity.result import SensitivityAnalysis
+from densurf.joint.result import JointFit
 from densurf.model.fit import Fit
 from densurf.results.cells import cell_table, write_cells
 from densurf.results.contents import Contents
 from densurf.results.folder import OutputFolder, output_folder
 from densurf.results.indices import covariance_table, index_table
+from densurf.results.joint_analysis import JointAnalysis
+from densurf.results.joint_summary import joint_summary, joint_text, joint_warnings, totals_table
 from densurf.results.summary import summary_of, text_of, warnings_of
 from densurf.survey.survey import Survey
 
 SUMMARY, STORE, CELLS, REPORT = "summary.json", "results.h5", "cells.csv", "report.html"
 INDEX, INDEX_COVARIANCE = "index.csv", "index_covariance.csv"
-FILES = SUMMARY, STORE, CELLS, REPORT, INDEX, INDEX_COVARIANCE
+TOTALS = "totals.csv"
+FILES = TOTALS, SUMMARY, STORE, CELLS, REPORT, INDEX, INDEX_COVARIANCE
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,7 +52,10 @@ class Results(Contents, Displayed):
     survey : Survey
         The data, which all the models share.
     models : dict of Fit or Bootstrap
-        By name, each model that converged: its bootstrap, or its fit without one.
+        By name, each model that converged: its bootstrap, or its fit without one. Or they are all joint fits,
+        with the first one's `survey`.
+    analyses : dict
+        By name, the summaries of a joint fit's sources and draws, which a run fills in.
     title : str
         The report's heading.
     detection : Detection or Platforms, optional
@@ -99,21 +106,24 @@ class Results(Contents, Displayed):
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """Those of every part. A model's begin with its name."""
-        return warnings_of(self)
+        return joint_warnings(self) if self.joint_fits else warnings_of(self)
 
     @property
     def cells(self) -> pd.DataFrame:
         """The table of `cells.csv`: the grid, with the ensemble's and each model's estimates."""
-        return cell_table(self.models, self.ensemble)
+        gridless = [name for name, fit in self.joint_fits.items() if not fit.has_total]
+        return cell_table(
+            {name: each for name, each in self.models.items() if name not in gridless}, self.ensemble
+        )
 
     @property
     def index(self) -> pd.DataFrame:
         """The table of `index.csv`: `densurf.index` of each `model` over time. It is empty without any."""
-        return index_table(self)
+        return pd.DataFrame() if self.joint_fits else index_table(self)
 
     def summary(self) -> State:
         """The contents of `summary.json`."""
-        return summary_of(self)
+        return joint_summary(self) if self.joint_fits else summary_of(self)
 
     def save(self, folder: str | Path) -> None:
         """Write summary.json, results.h5, cells.csv and report.html, all together or not at all.
@@ -135,7 +145,12 @@ class Results(Contents, Displayed):
         }
         return {
             **{key: getattr(self, key) for key in ("title", "ranking", "failures", "notes", "provenance")},
-            **{key: _state_of(getattr(self, key)) for key in ("survey", "detection", "design_based")},
+            **{key: _state_of(getattr(self, key)) for key in ("detection", "design_based")},
+            "survey": None if self.joint_fits else self.survey.to_state(),
+            "joint": {
+                name: {"fit": fit.to_state(), "analysis": self.analyses[name].to_state()}
+                for name, fit in self.joint_fits.items()
+            },
             "multipliers": {name: each.to_state() for name, each in self.multipliers.items()},
             "models": models,
             "diagnostics": {name: each.to_state() for name, each in self.diagnostics.items()},
@@ -152,9 +167,10 @@ class Results(Contents, Displayed):
 
     @classmethod
     def from_state(cls, state: State) -> "Results":
-        survey, weights = Survey.from_state(state["survey"]), state["weights"]
+        joint, weights = state.get("joint", {}), state["weights"]
+        models: dict[str, Any] = {name: JointFit.from_state(each["fit"]) for name, each in joint.items()}
+        survey = next(iter(models.values())).survey if joint else Survey.from_state(state["survey"])
         detection = _restored(restore_detection, state["detection"])
-        models: dict[str, Member] = {}
         for name, stored in state["models"].items():
             fit = Fit.from_state(stored["fit"], survey, detection)
             models[name] = (
@@ -183,10 +199,16 @@ class Results(Contents, Displayed):
             recommended=_restored(Recommended.from_state, state.get("recommended")),
             coast=_restored(shapely.from_wkt, state["coast"]),
             notes=tuple(state["notes"]),
+            analyses={name: JointAnalysis.from_state(each["analysis"]) for name, each in joint.items()},
         )
 
+    @property
+    def text(self) -> str:
+        """What the command prints, before the warnings."""
+        return joint_text(self) if self.joint_fits else text_of(self)
+
     def __repr__(self) -> str:
-        return "\n".join([text_of(self), *(f"Warning: {warning}" for warning in self.warnings)])
+        return "\n".join([self.text, *(f"Warning: {warning}" for warning in self.warnings)])
 
 
 def load(path: str | Path) -> Results:
@@ -227,7 +249,7 @@ def publish(results: Results, folder: OutputFolder) -> None:
 
     summary = json.dumps(results.summary(), indent=2, allow_nan=False)
     cells = results.cells
-    with folder.publishing(stale=[CELLS, INDEX, INDEX_COVARIANCE]) as staged:
+    with folder.publishing(stale=[TOTALS, CELLS, INDEX, INDEX_COVARIANCE]) as staged:
         (staged / SUMMARY).write_text(summary + "\n", encoding="utf-8")
         # Other languages cannot rebuild the estimates from the fits, so the file holds them too.
         readable = {"summary": summary, "cells": cells if len(cells) else None}
@@ -237,6 +259,8 @@ def publish(results: Results, folder: OutputFolder) -> None:
         if len(index := results.index):
             write_cells(index, staged / INDEX)
             write_cells(covariance_table(results), staged / INDEX_COVARIANCE)
+        if len(totals := totals_table(results)):
+            write_cells(totals, staged / TOTALS)
         write_report(results, staged / REPORT)
 
 

@@ -39,7 +39,7 @@ def summary_of(results: Contents) -> State:
         models[name]["checks"] += checks_state(analysis.checks)
     for name, seasons in results.seasons.items():
         models[name]["seasons"] = {label: season.summary() for label, season in seasons.items()}
-    models |= {name: _failed(reason) for name, reason in results.failures.items()}
+    models |= {name: failed_model(reason) for name, reason in results.failures.items()}
     sections = {
         "title": results.title,
         "units": {measure: unit for measure, unit in vars(results.survey.units).items() if unit},
@@ -52,7 +52,9 @@ def summary_of(results: Contents) -> State:
     }
     present = {name: section for name, section in sections.items() if section}
     first = {"format": FORMAT, "recommended": results.recommended and results.recommended.summary()}
-    return _plain(first | present | {"warnings": warnings_of(results), "provenance": results.provenance})
+    return plain_values(
+        first | present | {"warnings": warnings_of(results), "provenance": results.provenance}
+    )
 
 
 def warnings_of(results: Contents) -> tuple[str, ...]:
@@ -125,7 +127,7 @@ def text_of(results: Contents) -> str:
 def _stated(multipliers: Mapping[str, Multiplier]) -> State:
     keys = ("value", "cv", "by", "column")
     return {
-        name: _plain({key: value for key in keys if (value := getattr(each, key)) is not None})
+        name: plain_values({key: value for key in keys if (value := getattr(each, key)) is not None})
         for name, each in multipliers.items()
     }
 
@@ -134,7 +136,7 @@ def _warnings_in(parts: list[Any]) -> list[str]:
     return [warning for part in parts if part is not None for warning in part.warnings]
 
 
-def _failed(reason: str) -> State:
+def failed_model(reason: str) -> State:
     unknown = (
         "log_likelihood",
         "deviance_explained",
@@ -175,12 +177,12 @@ def _interval(ends: list[float] | None) -> str:
     return " to ".join(map(shown, ends)) if ends else "unknown"
 
 
-def _plain(value: Any) -> Any:
+def plain_values(value: Any) -> Any:
     """Only what JSON has. It has no NaN and no infinity."""
     if isinstance(value, Mapping):
-        return {str(key): _plain(part) for key, part in value.items()}
+        return {str(key): plain_values(part) for key, part in value.items()}
     if isinstance(value, list | tuple | np.ndarray):
-        return [_plain(part) for part in value]
+        return [plain_values(part) for part in value]
     if isinstance(value, np.generic):
         value = value.item()
     return number(value) if isinstance(value, float) else value

@@ -7,6 +7,7 @@ from densurf.simulation.contest import Contest
 from densurf.simulation.designs import Lines, Photographs, Points, Zigzag
 from densurf.simulation.effort import Effort
 from densurf.simulation.fleet import Fleet
+from densurf.simulation.joint_study import JointSimulation, JointStudy
 from densurf.simulation.observer import Observer
 from densurf.simulation.patterns import Clusters, Edge, HotSpots
 from densurf.simulation.region import Region
@@ -24,6 +25,8 @@ __all__ = [
     "Effort",
     "Fleet",
     "HotSpots",
+    "JointSimulation",
+    "JointStudy",
     "Lines",
     "Matern",
     "Observer",

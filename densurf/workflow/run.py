@@ -25,9 +25,11 @@ from densurf.model.fit import Fit
 from densurf.model.fitting import fit_problem
 from densurf.results.folder import OutputFolder, output_folder
 from densurf.results.record import FILES, STORE, Results, load, publish
+from densurf.workflow.joint_file.plan import JointPlan, is_joint
+from densurf.workflow.joint_file.run import carry_out, steps_name
 from densurf.workflow.plan import Plan
 from densurf.workflow.recommendation import recommended_of
-from densurf.workflow.run_file import RunFile
+from densurf.workflow.run_file import RunFile, Section
 
 
 @takes_r_values
@@ -71,20 +73,32 @@ def run(
     """
     compute = Compute(backend, threads, client, progress=progress)
     get_backend(backend)
-    earlier = None if start is None else (start if isinstance(start, Results) else load(start)).fits
+    earlier = None if start is None else (start if isinstance(start, Results) else load(start)).models
     # One BLAS thread makes the bases, and so the results, the same on any number of cores.
     with ExitStack() as stack, threadpool_limits(1, "blas"), using_cores(compute.thread_count):
         folder = None if out is None else stack.enter_context(output_folder(out, FILES))
         with gathered_warnings() as heard:
-            plan = Plan.of(file, [models] if isinstance(models, str) else models, replicates)
+            plan = plan_of(file, [models] if isinstance(models, str) else models, replicates)
             if folder is not None:
                 _protect_inputs(plan.file, folder)
-            results = _carried_out(plan, compute, folder, earlier)
+            if isinstance(plan, JointPlan):
+                results = carry_out(plan, compute, folder, earlier)
+            else:
+                starts = earlier and {name: fit_of(member) for name, member in earlier.items()}
+                results = _carried_out(plan, compute, folder, starts)
         results = _with_notes(results, heard)
         if folder is not None:
             results = _saved(results, folder, progress)
     announce(results.warnings)
     return results
+
+
+def plan_of(
+    file: str | Path, models: Collection[str] | None = None, replicates: int | None = None
+) -> Plan | JointPlan:
+    """A file with [sources] states a joint model."""
+    top = Section.read(file)
+    return JointPlan.of(top, models, replicates) if is_joint(top) else Plan.of(file, models, replicates)
 
 
 @contextmanager
@@ -191,7 +205,9 @@ def _saved(results: Results, folder: OutputFolder, progress: bool) -> Results:
         return replace(results, notes=(*results.notes, note))
     with working(f"Saving to {folder.path}", progress):
         publish(results, folder)
-    folder.discard_checkpoints(results.bootstraps)
+    folder.discard_checkpoints(
+        [*results.bootstraps, *results.joint_fits, *map(steps_name, results.joint_fits)]
+    )
     return results
 
 

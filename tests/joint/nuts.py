@@ -15,6 +15,7 @@ from scipy import sparse
 from densurf.engine.joint.gaussian import latent_sampler
 from densurf.engine.joint.pieces import Rows, process_piece, weighted_sums
 from densurf.engine.parameter import prior_loss
+from densurf.joint import JointPredictive
 from densurf.joint.bound import BoundExpression
 from densurf.joint.estimates import Coefficients
 from tests.requirements import needs
@@ -85,7 +86,8 @@ def against_nuts(fit, draws=4000, warmup=500, seed=1):
     """A row for each estimated coefficient and each total: the fit's `estimate` and `se`, and NUTS's `mean`
     and `sd`.
 
-    `shift` is their difference in sds, `ratio` is se / sd, and `ess` the effective sample size.
+    `shift` is their difference in sds, `ratio` is se / sd, and `ess` the effective sample size. NUTS's
+    95% interval is `lower` to `upper`, and the columns that begin `draws_` are those of the fit's own draws.
     """
     problem, quantities, approximation = fit.live()
     theta, latent, divergences = sample(fit, draws, warmup, seed)
@@ -109,6 +111,12 @@ def against_nuts(fit, draws=4000, warmup=500, seed=1):
         table["se"] / table["sd"],
     )
     table["ess"] = needs("numpyro.diagnostics").effective_sample_size(chain[None])
+    drawn = JointPredictive(fit, fit.posterior(4000, seed), seed)
+    totals = [drawn.totals(name).draws for name in drawn.diagnostics]
+    own = np.hstack([drawn.coefficients.draws[:, free], *totals])
+    table["draws_mean"] = own.mean(axis=0)
+    for prefix, values in (("", chain), ("draws_", own)):
+        table[f"{prefix}lower"], table[f"{prefix}upper"] = np.quantile(values, [0.025, 0.975], axis=0)
     table.attrs["divergences"] = divergences
     return table
 

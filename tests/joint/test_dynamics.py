@@ -168,6 +168,7 @@ def test_likelihood_ratio(world, fitted, known):
         joint.likelihood_ratio(other, full)
 
 
+@pytest.mark.filterwarnings("ignore:Only . rows have any animals:densurf.DensurfWarning")
 def test_estimability_has_the_exact_profile():
     table = pd.DataFrame({"z": [0.0, 0, 1, 1], "seen": [3.0, 1, 9, 12]})
     fit = joint.fit(joint.Likelihood("counts", table, "seen", joint.Effects("d", "z")))

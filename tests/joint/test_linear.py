@@ -121,7 +121,9 @@ def test_draws_have_the_spread_of_the_standard_errors(fit):
     density = fit.live().quantities.given["map"].expression.arguments[0]
     cells = fit.quantities["map"].cells
     draws = fit.draws(joint.Values(density, CELLS), 3000)
-    np.testing.assert_allclose(draws.std(), cells["se_plug_in"] / cells["plug_in"], rtol=0.06)
+    # The draws are of the exact posterior, of which the standard errors are a Gaussian approximation.
+    ratios = draws.std() / (cells["se_plug_in"] / cells["plug_in"])
+    assert ratios.between(0.94, 1.15).all()
     whole = fit.predict(Total(exp(density), CELLS)).totals.loc["all"]
     assert whole["se"] ** 2 == pytest.approx(fit.quantities["animals"].covariance.to_numpy().sum(), rel=1e-4)
 

@@ -34,6 +34,7 @@ def test_the_paths_agree(both):
         pd.testing.assert_frame_equal(*tables, rtol=1e-4, atol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*replicates are wild:densurf.DensurfWarning")
 def test_the_paths_refit_and_draw_alike(both):
     efforts = plot()[0]["effort"].to_numpy() * np.array([[1.0], [2.0], [0.25]])
     for fit in both:
@@ -80,6 +81,7 @@ def test_a_log_density_with_an_integral_of_parameters_alone():
         fit.bootstrap(2)
 
 
+@pytest.mark.filterwarnings("ignore:.*overdispersed:densurf.DensurfWarning")
 def test_a_prior_on_integrated_effects_is_the_same_as_a_function():
     cells = plot()[0]
     first, second = (

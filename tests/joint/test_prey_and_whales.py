@@ -8,10 +8,12 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
-import shapely
 from scipy import stats
 
 from densurf import joint
+from densurf.joint.prey.hydrophones import chance_heard
+from densurf.joint.prey.lines import ENDS, chance_seen
+from densurf.simulation.bay import FROM_THE_AIR, UPCALLS
 from examples import prey_and_whales as example
 from tests.joint.nuts import against_nuts
 from tests.requirements import needs
@@ -30,17 +32,17 @@ def small_fit(scales=()):
 def test_the_priors_are_the_papers():
     logs = np.array([-1.0, 0.3])
     on_variance = stats.invgamma.logpdf(np.exp(2 * logs), 2, scale=2) + math.log(2) + 2 * logs
-    np.testing.assert_allclose(example.variance_prior(logs), -on_variance)
+    np.testing.assert_allclose(example.PRIORS["prey field log_sd"](logs), -on_variance)
     rate = stats.gamma(9 / 4, scale=10 / 7.5)
-    np.testing.assert_allclose(example.call_rate_prior(logs), -rate.logpdf(np.exp(logs)) - logs)
+    np.testing.assert_allclose(joint.RatePrior(3, 2)(logs), -rate.logpdf(np.exp(logs)) - logs)
 
 
 def test_detection_is_the_papers():
-    whales = pd.DataFrame({"day": [55, 55, 82], "x": 0.0, "y": [0.5, 10.0, 1.75], "area": 2.0})
-    seen = example.seen_from_air(whales, shapely.linestrings([[(-5, 0), (5, 0)]]))
-    np.testing.assert_allclose(seen[:, 0], [0.34, 0, 0.31 / math.e], atol=1e-12)
-    heard = example.heard(pd.DataFrame({"day": [55], "x": 0.0, "y": 0.0, "noise_db": 99.0}), whales)
-    np.testing.assert_allclose(heard[0, 1:], [2 * (197 - 58 - 99 - 26) / 56, 0])
+    cells = pd.DataFrame({"x": 0.0, "y": [0.5, 10.0, 1.75], "area": 2.0})
+    line = pd.DataFrame([(-5.0, 0.0, 5.0, 0.0)], columns=ENDS)
+    np.testing.assert_allclose(chance_seen(cells, line, **FROM_THE_AIR)[:, 0], [1, 0, 1 / math.e], atol=1e-12)
+    heard = chance_heard(pd.DataFrame({"x": [0.0], "y": 0.0, "noise_db": 99.0}), cells, 1000, **UPCALLS)
+    assert heard[0, 1] == pytest.approx((197 - 58 - 99 - 26) / 56)
 
 
 def test_a_small_survey_recovers_its_whales_and_scaling_the_prey_scales_them():

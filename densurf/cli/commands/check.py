@@ -16,8 +16,10 @@ def command(file: File, models: Models = None) -> None:
     writes nothing. It says roughly how long each fit will take. The exit status is 2 if there is any problem.
     """
     from densurf.workflow.plan import Plan
+    from densurf.workflow.run import plan_of
 
-    say(*_contents(Plan.of(file, names_in(models))), f"{file.name} has no problems.")
+    plan = plan_of(file, names_in(models))
+    say(*(_contents(plan) if isinstance(plan, Plan) else plan.account()), f"{file.name} has no problems.")
 
 
 def _contents(plan: "Plan") -> list[str]:

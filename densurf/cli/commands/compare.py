@@ -1,7 +1,7 @@
 """`densurf compare`."""
 
 from dataclasses import replace
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -24,6 +24,9 @@ Forecast = Annotated[
     str | None,
     Option("--forecast", metavar="COLUMN", help="Predict each of the last times from those before it."),
 ]
+HeldOut = Annotated[
+    str | None, Option("--source", metavar="NAME", help="Of a joint model: by default the first.")
+]
 Draws = Annotated[int, Option("--draws", metavar="N", help="Posterior draws for each fold.")]
 Seed = Annotated[int, Option("--seed", metavar="N", help="For the folds and the draws.")]
 
@@ -41,6 +44,7 @@ def command(
     threads: Threads = None,
     backend: Backend = "cpu",
     scheduler: Scheduler = None,
+    held_out: HeldOut = None,
 ) -> None:
     """Cross-validate a run file's models, to find which predicts best.
 
@@ -50,19 +54,29 @@ def command(
     from densurf.inference.validation.run import compare
     from densurf.results.comparison.files import FILES, REPORT, publish
     from densurf.results.folder import output_folder
+    from densurf.workflow.joint_file.plan import JointPlan, is_joint
+    from densurf.workflow.joint_file.run import fits_to_compare
     from densurf.workflow.run import gathered_warnings
-    from densurf.workflow.run_file import RunFile
+    from densurf.workflow.run_file import RunFile, Section
 
-    source = RunFile.read(file)
-    source.check_keys()
-    if not (stated := source.models(names_in(models))):
-        raise InputError(f"{file.name} has no models to compare. Add sections such as [models.first].")
+    top = Section.read(file)
+    source, plan = RunFile(top), JointPlan.of(top, names_in(models), 0) if is_joint(top) else None
+    if plan is None:
+        source.check_keys()
+        if held_out is not None:
+            raise InputError(f"--source names a source of a joint model, and {file.name} has none.")
+        if not (stated := source.models(names_in(models))):
+            raise InputError(f"{file.name} has no models to compare. Add sections such as [models.first].")
     with output_folder(out, FILES) as folder, gathered_warnings() as heard:
+        given: dict[str, Any]
+        if plan is None:
+            given = {key: getattr(source, key) for key in ("survey", "detection", "multipliers")} | {
+                "models": stated
+            }
+        else:
+            given = dict(zip(("survey", "models"), fits_to_compare(plan, held_out), strict=True))
         comparison = compare(
-            source.survey,
-            stated,
-            detection=source.detection,
-            multipliers=source.multipliers,
+            **given,
             folds=folds,
             by=by,
             blocks=blocks,

@@ -35,13 +35,12 @@ def command(
     DIR gets summary.json, results.h5, cells.csv and report.html. If a run is stopped, the same command
     resumes it, and earlier results stay whole until the new ones are ready.
     """
-    from densurf.results.summary import text_of
     from densurf.workflow.run import run
 
     compute: dict[str, Any] = {"backend": backend, "threads": threads, "client": scheduler, "progress": True}
     with warnings.catch_warnings(action="ignore", category=DensurfWarning):
         results = run(file, out, models=names_in(models), replicates=replicates, start=start, **compute)
-    say("", text_of(results), "")
+    say("", results.text, "")
     tell(*(f"Warning: {warning}" for warning in results.warnings))
     if results.failures:
         raise ConvergenceError(f"{', '.join(results.failures)} did not converge.")

@@ -14,6 +14,9 @@ from densurf.engine.model import spans
 Member: TypeAlias = tuple[Data, ...]
 """One member's data for each piece."""
 
+_POINTS_AT_ONCE = 20
+"""One size of batch is compiled once. This one divides a set of the sampler's chains."""
+
 
 class PieceSum:
     """Every method takes one member, so that nothing is compiled twice for batches of different sizes.
@@ -35,6 +38,7 @@ class PieceSum:
         )
         self.probes, self.fold = _polarised(self.design, self.pairs)
         self.loss_and_gradient = on_host(self._loss_and_gradient)
+        self._batch_gradients = on_host(self._mapped_gradients)
         self.hessian = on_host(self._hessian)
         self.skew = on_host(self._skew)
         self.outer_terms = on_host(self._outer_terms)
@@ -55,6 +59,19 @@ class PieceSum:
         import jax
 
         return jax.value_and_grad(self.loss)(eta, theta, data)
+
+    def gradients(self, eta: np.ndarray, theta: np.ndarray, data: Member) -> tuple[np.ndarray, ...]:
+        """The loss at many points of one member's data, and its gradients in the slots and in theta."""
+        count = len(eta)
+        rows = np.arange(-(-count // _POINTS_AT_ONCE) * _POINTS_AT_ONCE).reshape(-1, _POINTS_AT_ONCE) % count
+        parts = [self._batch_gradients(eta[block], theta[block], data) for block in rows]
+        return tuple(np.concatenate(alike)[:count] for alike in zip(*parts, strict=True))
+
+    def _mapped_gradients(self, eta: Array, theta: Array, data: Member) -> tuple[Array, Array, Array]:
+        import jax
+
+        value, gradients = jax.vmap(jax.value_and_grad(self.loss, (0, 1)), (0, 0, None))(eta, theta, data)
+        return value, *gradients
 
     def _hessian(self, eta: Array, theta: Array, data: Member) -> SlotHessian:
         import jax.numpy as jnp

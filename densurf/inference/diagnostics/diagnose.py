@@ -1,6 +1,7 @@
 """The evidence on one fit, as tables."""
 
-from dataclasses import dataclass, fields
+import math
+from dataclasses import dataclass, fields, replace
 from numbers import Integral
 
 import numpy as np
@@ -12,9 +13,9 @@ from densurf._support.display import Displayed
 from densurf._support.errors import ConvergenceError, InputError
 from densurf._support.reporting import number, shown, text_table
 from densurf._support.state import State
-from densurf._support.streams import require_seed
+from densurf._support.streams import require_seed, stream
 from densurf.inference.diagnostics.levels import Levels, covariates_of
-from densurf.inference.diagnostics.residuals import Residuals, observed_residuals, simulated_residuals
+from densurf.inference.diagnostics.residuals import Refitted, Residuals, refitted_simulations
 from densurf.inference.diagnostics.statistics import calibrated, check_residuals, statistics
 from densurf.model.check import Check, checks_state, restore_checks
 from densurf.model.checks.basis_size import basis_table
@@ -22,7 +23,10 @@ from densurf.model.checks.scores import normal_scores
 from densurf.model.extrapolation import Extrapolation
 from densurf.model.fit import Fit
 from densurf.model.fit_checks import evidence_of
+from densurf.model.fitted import Fitted
+from densurf.model.optimum import Optimum
 from densurf.model.places import along_transects, points_of, successive, transect_codes
+from densurf.model.sources import DataSource
 
 _FEWEST = 19
 _ENVELOPE_POINTS = 200
@@ -56,6 +60,8 @@ class Diagnostics(Displayed):
         is furthest. `outside_combination` marks a cell that is within every range, but unlike any segment.
     deviance_explained : float
         The fit's.
+    source : str
+        For a joint fit, the source that these tables are of. `by_source` has every source's.
     simulations : int
         How many could be refitted.
     checks : tuple of Check
@@ -82,13 +88,25 @@ class Diagnostics(Displayed):
     simulations: int
     seed: int
     checks: tuple[Check, ...]
+    source: str = ""
+    others: tuple["Diagnostics", ...] = ()
+
+    @property
+    def by_source(self) -> dict[str, "Diagnostics"]:
+        """Those of each source alone. A plain fit's one source is "segments"."""
+        return {each.source or "segments": each for each in (replace(self, others=()), *self.others)}
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return tuple(map(str, self.checks))
+        """The checks of every source, as text."""
+        own = (f"{self.source}: {check}" if self.source else str(check) for check in self.checks)
+        return (*own, *(warning for each in self.others for warning in each.warnings))
 
     def summary(self) -> State:
         """A model's `diagnostics` in `summary.json`."""
+
+        if self.source:
+            return {name: replace(each, source="").summary() for name, each in self.by_source.items()}
 
         def by_row(table: pd.DataFrame) -> State:
             return {
@@ -108,16 +126,23 @@ class Diagnostics(Displayed):
         return {**found, "checks": checks_state(self.checks)}
 
     def to_state(self) -> State:
-        return {**vars(self), "checks": checks_state(self.checks)}
+        return vars(self) | {
+            "checks": checks_state(self.checks),
+            "others": [e.to_state() for e in self.others],
+        }
 
     @classmethod
     def from_state(cls, state: State) -> "Diagnostics":
-        tables = {field.name: state[field.name] for field in fields(cls) if field.name != "checks"}
-        return cls(**tables, checks=restore_checks(state["checks"]))
+        stored: State = {field.name: state[field.name] for field in fields(cls) if field.name in state}
+        stored["checks"] = restore_checks(state["checks"])
+        stored["others"] = tuple(map(cls.from_state, state.get("others", ())))
+        return cls(**stored)
 
     def __repr__(self) -> str:
+        if self.others:
+            return "\n\n".join(map(repr, self.by_source.values()))
         lines = [
-            f"Deviance explained: {shown(100 * self.deviance_explained)}%",
+            self.source or f"Deviance explained: {shown(100 * self.deviance_explained)}%",
             *text_table(["test", "statistic", "expected", "p"], self.tests.itertuples()),
         ]
         if len(self.bases):
@@ -132,7 +157,7 @@ class Diagnostics(Displayed):
 
 
 @takes_r_values
-def diagnose(fit: Fit, *, simulations: int = 199, seed: int = 1) -> Diagnostics:
+def diagnose(fit: Fitted, *, simulations: int = 199, seed: int = 1) -> Diagnostics:
     """Find a fit's residuals and test them, and look at its basis sizes and extrapolation.
 
     Each test is calibrated by simulating from the fit and refitting its terms.
@@ -157,7 +182,7 @@ def diagnose(fit: Fit, *, simulations: int = 199, seed: int = 1) -> Diagnostics:
     >>> list(diagnostics.tests), diagnostics.checks
     (['statistic', 'expected', 'p_value'], ())
     """
-    if not isinstance(fit, Fit):
+    if not isinstance(fit, Fitted):
         raise InputError(f"diagnose needs a Fit, not a {type(fit).__name__}. Of a bootstrap, give its `fit`.")
     if not isinstance(simulations, Integral) or simulations < _FEWEST:
         raise InputError(f"`simulations` is {simulations!r}. Give a whole number, {_FEWEST} or more.")
@@ -166,57 +191,100 @@ def diagnose(fit: Fit, *, simulations: int = 199, seed: int = 1) -> Diagnostics:
         return _diagnose(fit, simulations, int(seed))
 
 
-def _diagnose(fit: Fit, simulations: int, seed: int) -> Diagnostics:
-    own, covariates = observed_residuals(fit, seed), covariates_of(fit)
-    table, levels, count = _table(fit, own), Levels.of(covariates, fit.fitted), len(fit.observed)
-    pairs = (
-        successive(*(table[name].to_numpy() for name in ("transect", "along")))
-        if "along" in table
-        else np.empty(0)
-    )
-    ranks = np.linspace(0, count - 1, min(count, _ENVELOPE_POINTS)).round().astype(int)
-    batches = [
-        (statistics(each, pairs), np.sort(each.pit)[:, ranks], levels.ratios(each))
-        for each in simulated_residuals(fit, simulations, seed)
-    ]
-    if not batches:
+def _diagnose(fit: Fitted, simulations: int, seed: int) -> Diagnostics:
+    rng = stream(seed, 0)
+    sources = [_SourceTests(each, fit.optimum, rng) for each in fit.data_sources if each.has_residuals]
+    if not sources:
+        raise InputError("The model has no Likelihood with weights of 0 or 1, so it has no residuals.")
+    for batch in refitted_simulations(fit, simulations, seed):
+        for source in sources:
+            source.add(batch[source.name])
+    if not sources[0].batches:
         raise ConvergenceError("No simulation from the fit could be refitted. See the fit's own warnings.")
-    simulated, ordered, ratios = zip(*batches, strict=True)
-    tests = calibrated(statistics(own, pairs).iloc[0], pd.concat(simulated))
-    lower, upper = np.quantile(np.vstack(ordered), [0.025, 0.975], axis=0)
-    envelope = {"expected": (ranks + 1) / (count + 1), "observed": np.sort(own.pit[0])[ranks]}
-    # The test is of the zeros beyond each data set's own expectation, but a reader wants their number.
-    tests.loc["zeros", ["statistic", "expected"]] += own.zero.sum()
-    tests = tests.drop("zeros") if fit.problem.family.support == "positive" else tests
+    first, *others = (source.diagnostics(seed) for source in sources)
+    if not isinstance(fit, Fit):
+        return replace(first, others=tuple(others))
     surface = fit.prediction.corrected
-    return Diagnostics(
-        table,
-        covariates,
-        pd.DataFrame({**envelope, "lower": lower, "upper": upper}),
-        tests,
-        levels.table(fit, np.vstack(ratios)),
-        basis_table(evidence_of(fit).terms),
-        Extrapolation(fit.problem, surface).table if len(surface) else None,
-        fit.deviance_explained,
-        sum(map(len, simulated)),
-        seed,
-        tuple(check_residuals(fit, tests)),
+    return replace(
+        first,
+        source="",
+        bases=basis_table(evidence_of(fit).terms),
+        extrapolation=Extrapolation(fit.problem, surface).table if len(surface) else None,
+        deviance_explained=fit.deviance_explained,
     )
 
 
-def _table(fit: Fit, own: Residuals) -> pd.DataFrame:
-    problem, segments = fit.problem, fit.survey.segments
-    deviance = problem.family.deviance(
-        fit.observed, fit.optimum.eta(problem), fit.optimum.family_theta(problem)
-    )
-    columns = {
-        "observed": fit.observed,
-        "fitted": own.fitted[0],
-        "pit": own.pit[0],
-        "quantile": normal_scores(own.pit[0]),
-        "deviance": np.sign(fit.observed - own.fitted[0]) * np.sqrt(np.maximum(deviance, 0)),
-        "transect": transect_codes(segments),
-    }
-    if (points := points_of(segments)) is not None:
-        columns["along"] = along_transects(points, columns["transect"])
-    return pd.DataFrame(columns, index=segments.index)
+class _SourceTests:
+    """One source's residuals, in its rows that have weight, and those of its simulations as they come."""
+
+    def __init__(self, source: DataSource, optimum: Optimum, rng: np.random.Generator) -> None:
+        self.name = source.name
+        self.family = source.family
+        self.theta = optimum.theta[source.parameters]
+        self.rows = source.weights > 0
+        eta = source.predictor(optimum.theta, optimum.latent[None])
+        observed = Refitted(source.observed[None], eta, rng.random((1, len(self.rows))))
+        self.own = self._residuals(observed)
+        self.table = self._table(source.table[self.rows], self._kept(eta)[0])
+        self.covariates = covariates_of(source.table[self.rows], source.variables)
+        self.levels = Levels.of(self.covariates, self.own.fitted[0])
+        self.pairs = np.empty(0)
+        if "along" in self.table:
+            self.pairs = successive(*(self.table[name].to_numpy() for name in ("transect", "along")))
+        count = len(self.table)
+        self.ranks = np.linspace(0, count - 1, min(count, _ENVELOPE_POINTS)).round().astype(int)
+        self.batches: list[tuple[pd.DataFrame, np.ndarray, np.ndarray]] = []
+
+    def add(self, refitted: Refitted) -> None:
+        residuals = self._residuals(refitted)
+        ordered = np.sort(residuals.pit)[:, self.ranks]
+        self.batches.append((statistics(residuals, self.pairs), ordered, self.levels.ratios(residuals)))
+
+    def diagnostics(self, seed: int) -> Diagnostics:
+        own, support = self.own, self.family.support
+        simulated, ordered, ratios = zip(*self.batches, strict=True)
+        tests = calibrated(statistics(own, self.pairs).iloc[0], pd.concat(simulated))
+        lower, upper = np.quantile(np.vstack(ordered), [0.025, 0.975], axis=0)
+        expected = (self.ranks + 1) / (len(self.table) + 1)
+        envelope = {"expected": expected, "observed": np.sort(own.pit[0])[self.ranks]}
+        # The test is of the zeros beyond each data set's own expectation, but a reader wants their number.
+        tests.loc["zeros", ["statistic", "expected"]] += own.zero.sum()
+        tests = tests.drop("zeros") if support in ("positive", "real") else tests
+        levels = self.levels.table(own, np.vstack(ratios))
+        return Diagnostics(
+            self.table,
+            self.covariates,
+            pd.DataFrame({**envelope, "lower": lower, "upper": upper}),
+            tests,
+            levels[:0] if (own.fitted < 0).any() else levels,  # They rest on ratios.
+            basis_table([]),
+            None,
+            math.nan,
+            sum(map(len, simulated)),
+            seed,
+            tuple(check_residuals(self.family, own.observed[0], tests)),
+            self.name,
+        )
+
+    def _kept(self, values: np.ndarray) -> np.ndarray:
+        """From (data sets, parts * rows)."""
+        return values[:, np.tile(self.rows, values.shape[1] // len(self.rows))]
+
+    def _residuals(self, refitted: Refitted) -> Residuals:
+        return Residuals.of(self.family, self.theta, *map(self._kept, refitted))
+
+    def _table(self, rows: pd.DataFrame, eta: np.ndarray) -> pd.DataFrame:
+        observed, fitted, pit = self.own.observed[0], self.own.fitted[0], self.own.pit[0]
+        deviance = self.family.deviance(observed, eta, self.theta)
+        columns = {
+            "observed": observed,
+            "fitted": fitted,
+            "pit": pit,
+            "quantile": normal_scores(pit),
+            "deviance": np.sign(observed - fitted) * np.sqrt(np.maximum(deviance, 0)),
+        }
+        if {"Region.Label", "Transect.Label"} <= set(rows.columns):
+            columns["transect"] = transect_codes(rows)
+            if (points := points_of(rows)) is not None:
+                columns["along"] = along_transects(points, columns["transect"])
+        return pd.DataFrame(columns, index=rows.index)

@@ -1,5 +1,6 @@
 """Observed against expected responses, by the level of each covariate."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -9,7 +10,6 @@ from scipy import sparse
 
 from densurf._support.reporting import shown
 from densurf.inference.diagnostics.residuals import Residuals
-from densurf.model.fit import Fit
 from densurf.model.places import PLANE
 from densurf.tables.columns import as_labels, find_column, is_numeric
 
@@ -17,10 +17,8 @@ _MOST_VALUES = 10
 _BINS = 5
 
 
-def covariates_of(fit: Fit) -> pd.DataFrame:
-    """The segments' values of the model's variables and the detection function's, other than x and y."""
-    segments = fit.survey.segments
-    names = [*fit.problem.predictor.variables, *(fit.detection.variables if fit.detection else ())]
+def covariates_of(segments: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    """The rows' values of the model's variables and the detection function's, other than x and y."""
     headers = dict.fromkeys(find_column(segments, name) for name in names)
     table = segments[[header for header in headers if header is not None and header not in PLANE]]
     return table.astype({name: "category" for name in table if not is_numeric(table[name])})
@@ -48,10 +46,10 @@ class Levels:
         observed, expected = ((self.members @ each.T).T for each in (residuals.observed, residuals.fitted))
         return np.asarray(np.divide(observed, expected, out=np.zeros_like(observed), where=expected > 0))
 
-    def table(self, fit: Fit, simulated_ratios: np.ndarray) -> pd.DataFrame:
-        expected = self.members @ fit.fitted
+    def table(self, own: Residuals, simulated_ratios: np.ndarray) -> pd.DataFrame:
+        expected = self.members @ own.fitted[0]
         lower, upper = expected * np.quantile(simulated_ratios, [0.025, 0.975], axis=0)
-        segments, observed = self.members.sum(axis=1).astype(int), self.members @ fit.observed
+        segments, observed = self.members.sum(axis=1).astype(int), self.members @ own.observed[0]
         table = self.labels.assign(
             segments=segments, observed=observed, expected=expected, lower=lower, upper=upper
         )

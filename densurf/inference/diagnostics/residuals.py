@@ -2,13 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import singledispatch
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from densurf._support.streams import stream
 from densurf.inference.diagnostics.nearby import NearbySurfaces
+from densurf.likelihoods.parts import AnyFamily
 from densurf.model.checks.scores import mean_scores
-from densurf.model.fit import Fit
 
 _ENTRIES_AT_ONCE = 2**17
 """A batch of this many numbers stays in the cache."""
@@ -35,8 +37,9 @@ class Residuals:
     zero: np.ndarray
 
     @classmethod
-    def of(cls, fit: Fit, observed: np.ndarray, eta: np.ndarray, uniforms: np.ndarray) -> "Residuals":
-        family, theta = fit.problem.family, fit.optimum.family_theta(fit.problem)
+    def of(
+        cls, family: AnyFamily, theta: np.ndarray, observed: np.ndarray, eta: np.ndarray, uniforms: np.ndarray
+    ) -> "Residuals":
         below, upto = family.cdf(observed, eta, theta)
         zero = family.cdf(np.zeros_like(observed), eta, theta)[1]
         return cls(
@@ -48,13 +51,17 @@ class Residuals:
         return mean_scores(self.below, self.upto)
 
 
-def observed_residuals(fit: Fit, seed: int) -> Residuals:
-    uniforms = stream(seed, 0).random((1, len(fit.observed)))
-    return Residuals.of(fit, fit.observed[None], fit.optimum.eta(fit.problem)[None], uniforms)
+class Refitted(NamedTuple):
+    """A source's simulated `responses` (data sets, rows), their own fits' `eta`, and a uniform for each."""
+
+    responses: np.ndarray
+    eta: np.ndarray
+    uniforms: np.ndarray
 
 
-def simulated_residuals(fit: Fit, simulations: int, seed: int) -> Iterator[Residuals]:
-    """New surveys, a batch at a time, less any whose mode is not found.
+@singledispatch
+def refitted_simulations(fit: Any, simulations: int, seed: int) -> Iterator[dict[str, Refitted]]:
+    """New surveys by source, a batch at a time, less any whose mode is not found. A joint fit has its own.
 
     A fitted surface is smoother than the truth, so each survey is of a surface drawn from its posterior.
     It also follows its own data, so each survey's terms are refitted. The outer parameters are few, and stay.
@@ -70,4 +77,4 @@ def simulated_residuals(fit: Fit, simulations: int, seed: int) -> Iterator[Resid
         uniforms = np.array([rng.random(responses.shape[1]) for rng in streams])
         refitted = surfaces.refitted(responses)
         if (found := np.isfinite(refitted).all(axis=1)).any():
-            yield Residuals.of(fit, responses[found], refitted[found], uniforms[found])
+            yield {"segments": Refitted(responses[found], refitted[found], uniforms[found])}

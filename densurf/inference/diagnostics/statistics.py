@@ -7,10 +7,10 @@ import pandas as pd
 
 from densurf._support.reporting import shown
 from densurf.inference.diagnostics.residuals import Residuals
+from densurf.likelihoods.parts import AnyFamily
 from densurf.model.check import Check
 from densurf.model.checks.remedies import more_dispersion
 from densurf.model.checks.scores import correlation
-from densurf.model.fit import Fit
 
 _LEVEL = 0.01
 _OUTLYING = 0.005
@@ -60,13 +60,13 @@ def calibrated(observed: pd.Series, simulated: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({"statistic": observed, "expected": simulated.mean(), "p_value": p_value})
 
 
-def check_residuals(fit: Fit, tests: pd.DataFrame) -> Iterator[Check]:
+def check_residuals(family: AnyFamily, observed: np.ndarray, tests: pd.DataFrame) -> Iterator[Check]:
     """A departure must be large as well as significant, since a large survey rejects every model."""
-    zeros = np.count_nonzero(fit.observed == 0)
+    zeros = np.count_nonzero(observed == 0)
     least = {
         "uniformity": 0.02,
         "dispersion": 0.2 * tests["expected"]["dispersion"],
-        "zeros": 0.1 * min(zeros, len(fit.observed) - zeros),
+        "zeros": 0.1 * min(zeros, len(observed) - zeros),
         "outliers": tests["expected"]["outliers"],
         "quantile_deviation": 0.03,
         "autocorrelation": 0.3,
@@ -74,13 +74,13 @@ def check_residuals(fit: Fit, tests: pd.DataFrame) -> Iterator[Check]:
     for name, row in tests[tests["p_value"].round(2) <= _LEVEL].iterrows():
         if abs(row["statistic"] - row["expected"]) < least[str(name)]:
             continue
-        symptom, cause, remedy = _meaning(fit, str(name), row["statistic"] > row["expected"])
+        symptom, cause, remedy = _meaning(family, observed, str(name), row["statistic"] > row["expected"])
         evidence = f"{shown(row['statistic'])} against {shown(row['expected'])} in simulations"
         yield Check(str(name), f"{symptom} ({name} {evidence}, p = {row['p_value']:.2g}).", cause, remedy)
 
 
-def _meaning(fit: Fit, name: str, high: bool) -> tuple[str, str, str]:
-    family = f"the {fit.problem.family.name} family"
+def _meaning(given: AnyFamily, observed: np.ndarray, name: str, high: bool) -> tuple[str, str, str]:
+    family = f"the {given.name} family"
     return {
         "uniformity": (
             "The PIT residuals are not uniform",
@@ -91,7 +91,7 @@ def _meaning(fit: Fit, name: str, high: bool) -> tuple[str, str, str]:
             f"The residuals vary {'more' if high else 'less'} than they should",
             f"The responses are {'over' if high else 'under'}dispersed for {family}, so the CV is too "
             f"{'small' if high else 'large'}.",
-            more_dispersion(fit.problem.family, fit.observed)
+            more_dispersion(given, observed)
             if high
             else "Try a family with a free dispersion, such as tweedie.",
         ),
@@ -105,7 +105,7 @@ def _meaning(fit: Fit, name: str, high: bool) -> tuple[str, str, str]:
         "outliers": (
             "Too many responses lie outside their 99% intervals",
             f"The tails of {family} are too light for them, or some are errors.",
-            more_dispersion(fit.problem.family, fit.observed),
+            more_dispersion(given, observed),
         ),
         "quantile_deviation": (
             "The quartiles of the PIT residuals change with the fitted value",

@@ -1,5 +1,6 @@
 """A predictive distribution, held as draws."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -70,6 +71,33 @@ class Distribution:
     def interval(self) -> tuple[Any, Any]:
         """The central 95% interval."""
         return self.quantile(0.025), self.quantile(0.975)
+
+    def highest_density_interval(self, probability: float = 0.95) -> tuple[Any, Any]:
+        """The shortest interval that holds a share of the draws.
+
+        Parameters
+        ----------
+        probability : float
+            That share.
+
+        Returns
+        -------
+        tuple
+            Its ends, each a number or a series.
+
+        Examples
+        --------
+        >>> Distribution(np.array([1.0, 2, 3, 4, 50])).highest_density_interval(0.8)
+        (1.0, 4.0)
+        """
+        self.quantile(probability)  # It refuses anything but a probability.
+        ordered = np.sort(self.draws, axis=0)
+        held = math.ceil(probability * len(ordered) - 1e-9)
+        with np.errstate(invalid="ignore"):
+            widths = ordered[held - 1 :] - ordered[: len(ordered) - held + 1]
+        first = np.argmin(np.nan_to_num(widths, nan=np.inf), axis=0)[None]
+        lower, upper = (np.take_along_axis(ordered, at, axis=0)[0] for at in (first, first + held - 1))
+        return self._labelled(lower), self._labelled(upper)
 
     @property
     def table(self) -> pd.DataFrame:

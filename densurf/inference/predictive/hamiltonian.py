@@ -2,11 +2,9 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
-
-from densurf.engine.cpu.whitening import Whitening
 
 Energy: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 """Points (chains, size) to their negative log densities (chains,) and gradients."""
@@ -23,20 +21,26 @@ _MOST_STEPS = 48
 """Bounds a move's cost. Chains that need more mix slowly, which is announced."""
 
 
+class Root(Protocol):
+    """R, with R R' about the target's covariance. Vectors are (count, size)."""
+
+    def apply(self, vectors: np.ndarray) -> np.ndarray: ...
+
+    def adjoint(self, vectors: np.ndarray) -> np.ndarray: ...
+
+
 class Metric:
-    """Each chain's whitening: `whitenings[groups[chain]]`."""
+    """Each chain's whitening: `roots[groups[chain]]`."""
 
-    def __init__(self, whitenings: Sequence[Whitening], groups: np.ndarray) -> None:
-        self._groups = [(each, np.flatnonzero(groups == index)) for index, each in enumerate(whitenings)]
+    def __init__(self, roots: Sequence[Root], groups: np.ndarray) -> None:
+        self._groups = [(each, np.flatnonzero(groups == index)) for index, each in enumerate(roots)]
 
-    def through(
-        self, method: Callable[[Whitening, np.ndarray], np.ndarray], vectors: np.ndarray
-    ) -> np.ndarray:
+    def through(self, method: Literal["apply", "adjoint"], vectors: np.ndarray) -> np.ndarray:
         if len(self._groups) == 1:
-            return method(self._groups[0][0], vectors)
+            return np.asarray(getattr(self._groups[0][0], method)(vectors))
         whitened = np.empty_like(vectors)
-        for whitening, chains in self._groups:
-            whitened[chains] = method(whitening, vectors[chains])
+        for root, chains in self._groups:
+            whitened[chains] = getattr(root, method)(vectors[chains])
         return whitened
 
 
@@ -57,6 +61,7 @@ class Chains:
         self.rng = rng
         self.step = np.full(len(start), min(0.7, 2 * start.shape[1] ** -0.25))
         self.position = self._at(start)
+        self.acceptance = np.zeros(len(start))
 
     def warm_up(self) -> None:
         """Spread out from the mode, then tune each chain's step."""
@@ -68,16 +73,16 @@ class Chains:
             self.step = np.minimum(self.step, _PATH / 2)
 
     def sample(self, count: int) -> np.ndarray:
-        """(chains, count, size)."""
+        """(chains, count, size). `acceptance` is then each chain's mean."""
         points = np.empty((len(self.step), count, self.position.point.shape[1]))
         for index in range(count):
-            self._move()
+            self.acceptance += (self._move() - self.acceptance) / (index + 1)
             points[:, index] = self.position.point
         return points
 
     def _at(self, point: np.ndarray) -> _Position:
         energy, gradient = self.energy(point)
-        return _Position(point, energy, self.metric.through(Whitening.adjoint, gradient))
+        return _Position(point, energy, self.metric.through("adjoint", gradient))
 
     @np.errstate(all="ignore")  # A path that overflows is rejected.
     def _move(self, leniency: float = 1.0) -> np.ndarray:
@@ -90,7 +95,7 @@ class Chains:
         before = start.energy + np.einsum("cs,cs->c", momentum, momentum) / 2
         for index in range(steps):
             momentum -= (step if index else step / 2) * end.gradient
-            end = self._at(end.point + step * self.metric.through(Whitening.apply, momentum))
+            end = self._at(end.point + step * self.metric.through("apply", momentum))
         momentum -= step / 2 * end.gradient
         error = end.energy + np.einsum("cs,cs->c", momentum, momentum) / 2 - before
         acceptance = np.where(np.isfinite(error), np.exp(-np.maximum(error, 0) / leniency), 0.0)

@@ -44,12 +44,14 @@ class Posterior:
     """`values` is (chains, draws a chain, effects + latent).
 
     `theta` (chains, parameters) is each chain's point, and `family_theta` the family's part of it.
+    `acceptance` is each chain's mean.
     """
 
     values: np.ndarray
     theta: np.ndarray
     family_theta: np.ndarray
     autocorrelation: float
+    acceptance: np.ndarray
 
     def predictors(
         self, designs: Sequence[tuple[np.ndarray, Matrix]], offset: np.ndarray, part: int = -1
@@ -71,25 +73,27 @@ def require_draws(draws: int) -> None:
         raise InputError(f"draws is {draws!r}. Give a whole number from 200 to 1,000,000.")
 
 
-def sample_posterior(target: Target, draws: int, rng: np.random.Generator) -> Posterior:
-    """At least `draws` draws."""
+def sample_posterior(target: Target, draws: int, rng: np.random.Generator, fewest: int = 0) -> Posterior:
+    """At least `draws` draws, from at least the `fewest` chains."""
     size = target.effects + target.latent
     require_memory(
         _BYTES_A_VALUE * draws * size, f"{draws:,} draws of {size:,} values", "Ask for fewer draws."
     )
     chains = _CHAINS * int(np.clip(draws // _DRAWS_A_SET, 1, _MOST_SETS))
+    chains = max(chains, fewest + fewest % 2)
     theta = hyperparameter_points(target, chains, rng)
     conditional = target.given(theta)
     values = np.tile(conditional.centre, (chains, -(-draws // chains), 1))
     autocorrelation = 0.0
+    acceptance = np.ones(chains)
     if conditional.free.size:
-        start = np.tile(conditional.centre[conditional.free], (chains, 1))
-        sampler = Chains(conditional, conditional.metric(), start, rng)
+        sampler = Chains(conditional, conditional.metric(), conditional.starts(), rng)
         sampler.warm_up()
         drawn = sampler.sample(values.shape[1])
         values[:, :, conditional.free] = drawn
         autocorrelation = _autocorrelation(drawn)
-    return Posterior(values, theta, theta[:, target.family_parameters], autocorrelation)
+        acceptance = sampler.acceptance
+    return Posterior(values, theta, theta[:, target.family_parameters], autocorrelation, acceptance)
 
 
 def _autocorrelation(values: np.ndarray) -> float:

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, singledispatch
+from typing import Any, overload
 
 import numpy as np
 import pandas as pd
@@ -30,6 +30,7 @@ from densurf.likelihoods.parts import offset_part
 from densurf.likelihoods.poisson import Poisson
 from densurf.model.estimate import Estimate
 from densurf.model.fit import Fit
+from densurf.model.fitted import Fitted
 from densurf.model.grid import Grid
 from densurf.model.prediction import propagation_at
 
@@ -251,8 +252,12 @@ class Predictive(Displayed):
         return values.swapaxes(0, 1).reshape(-1, *values.shape[2:])[: self.draws]
 
 
+@overload
+def predictive(fit: Fit, draws: int = ..., *, seed: int = ...) -> Predictive: ...
+@overload
+def predictive(fit: Fitted, draws: int = ..., *, seed: int = ...) -> Any: ...
 @takes_r_values
-def predictive(fit: Fit, draws: int = 2000, *, seed: int = 1) -> Predictive:
+def predictive(fit: Fitted, draws: int = 2000, *, seed: int = 1) -> Any:
     """Draw from a fit's posterior: its effects, its terms, and their parameters and the family's.
 
     The draws are made on the CPU, whichever backend made the fit.
@@ -278,10 +283,16 @@ def predictive(fit: Fit, draws: int = 2000, *, seed: int = 1) -> Predictive:
     >>> bool(low < 3000 < high)
     True
     """
-    if not isinstance(fit, Fit):
+    if not isinstance(fit, Fitted):
         raise InputError(f"A predictive distribution needs a fit, not a {type(fit).__name__}.")
     require_draws(draws)
     require_seed(seed)
+    return predictive_of(fit, int(draws), int(seed))
+
+
+@singledispatch
+def predictive_of(fit: Any, draws: int, seed: int) -> Any:
+    """A plain fit's. A joint fit, which has no one table of plots, registers its own."""
     if not np.isfinite(fit.optimum.covariance).all():
         raise InputError(
             "The fit's parameters have no covariance, so they cannot be drawn. See its warnings, and try a "

@@ -16,9 +16,9 @@ from densurf.inference.predictive.hamiltonian import Metric
 from densurf.model.optimum import Optimum
 from densurf.model.predictor import side_by_side
 
-_SHARED_METRIC = 0.8
+SHARED_METRIC = 0.8
 """Chains whose hyperparameters round to the same multiples of this share one factorisation."""
-_UNDETERMINED = 100.0
+UNDETERMINED = 100.0
 """The variance past which an effect is taken to run to infinity: a standard error of 10 on the log scale."""
 
 
@@ -47,6 +47,9 @@ class Conditional(Protocol):
         """The negative log density (chains,) of `points` (chains, free), and its gradient."""
 
     def metric(self) -> Metric: ...
+
+    def starts(self) -> np.ndarray:
+        """(chains, free), near each chain's mode."""
 
 
 class Target(Protocol):
@@ -85,7 +88,7 @@ class LatentTarget:
         self.free_effects = np.flatnonzero([not effect.fixed for effect in solver.model.effects])
         # An effect that runs to infinity, as for a level with no animals, is tethered where the fit left it.
         variances, vectors = np.linalg.eigh(optimum.covariance[: self.effects, : self.effects])
-        loose = vectors[:, variances > _UNDETERMINED]
+        loose = vectors[:, variances > UNDETERMINED]
         self._tether = loose @ loose.T
         gradients = self.effects_prior(np.eye(self.effects + 1, self.effects))[1]
         self.effects_precision = gradients[:-1] - gradients[-1]  # The priors are quadratic.
@@ -148,8 +151,11 @@ class _LatentConditional:
         latent_gradient = laplace.design.adjoint(loss.first) + prior_gradient
         return value, np.hstack([effects_gradient[:, free], latent_gradient])
 
+    def starts(self) -> np.ndarray:
+        return np.tile(self.centre[self.free], (len(self.theta), 1))
+
     def metric(self) -> Metric:
-        moves = _SHARED_METRIC * np.round((self.theta - self.target.theta) / _SHARED_METRIC)
+        moves = SHARED_METRIC * np.round((self.theta - self.target.theta) / SHARED_METRIC)
         moves[:, : self.target.effects] = 0.0
         distinct, groups = np.unique(moves, axis=0, return_inverse=True)
         thetas = self.model.bounds.clip(self.target.theta + distinct)

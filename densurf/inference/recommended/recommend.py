@@ -22,6 +22,7 @@ from densurf.inference.recommended.uncertain_total import UncertainTotal, averag
 from densurf.model.check import Check
 from densurf.model.estimate import Estimate
 from densurf.model.fit import Fit
+from densurf.model.fitted import Fitted
 from densurf.model.problem import Problem
 
 
@@ -64,7 +65,8 @@ def recommended(
     True
     """
     require_kind("refit", refit, bool)
-    members, weights = [result], [1.0]
+    members: list[Fitted | Bootstrap | Ensemble] = [result]
+    weights = [1.0]
     if isinstance(result, Ensemble):
         members, weights = list(result.members.values()), [result.weights[name] for name in result.members]
     fits = [member.fit if isinstance(member, Bootstrap) else member for member in members]

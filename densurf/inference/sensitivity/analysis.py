@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Iterator
+from functools import singledispatch
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
@@ -11,7 +13,7 @@ from densurf._support.reporting import shown
 from densurf.bases.traits import traits
 from densurf.bases.variants import variants_of
 from densurf.inference.bootstrap.result import Bootstrap
-from densurf.inference.ensemble import fit_of
+from densurf.inference.ensemble import fitted_of
 from densurf.inference.sensitivity.cautions import check_influence, check_settled
 from densurf.inference.sensitivity.design_gap import check_design_gap
 from densurf.inference.sensitivity.models import Alternative, alternatives_of
@@ -19,6 +21,7 @@ from densurf.inference.sensitivity.omissions import omissions_of, refitted
 from densurf.inference.sensitivity.result import SensitivityAnalysis
 from densurf.model.duration import fit_operations
 from densurf.model.fit import Fit
+from densurf.model.fitted import Fitted
 from densurf.model.problem import Problem
 
 _OPERATIONS_A_SECOND = 3e10
@@ -34,7 +37,7 @@ _FIRST_OMISSIONS = 4
 
 
 def sensitivity(
-    result: Fit | Bootstrap, *, budget: float | None = None, backend: str = "cpu"
+    result: Fitted | Bootstrap, *, budget: float | None = None, backend: str = "cpu"
 ) -> SensitivityAnalysis:
     """How far a total moves with the mesh, the basis, the family and each transect.
 
@@ -62,17 +65,19 @@ def sensitivity(
     >>> round(analysis.table.loc["negative_binomial family", "ratio"].item(), 1)
     1.0
     """
-    require_kind("result", result, Fit | Bootstrap)
+    if not isinstance(result, Fitted):
+        require_kind("result", result, Fit | Bootstrap)
     if budget is not None:
         require_number(budget, "budget", least=0)
     with threadpool_limits(1, "blas"):
-        analysis = analyse(fit_of(result), budget, backend)
+        analysis = analyse(fitted_of(result), budget, backend)
     announce(analysis.warnings)
     return analysis
 
 
-def analyse(fit: Fit, budget: float | None, backend: str) -> SensitivityAnalysis:
-    """As `sensitivity`, with the warnings left in the result."""
+@singledispatch
+def analyse(fit: Any, budget: float | None, backend: str) -> SensitivityAnalysis:
+    """As `sensitivity`, with the warnings left in the result. A joint fit has variants of its own."""
     problem, estimate = fit.problem, fit.abundance()
     if not 0 < estimate.abundance < math.inf:
         return SensitivityAnalysis(

@@ -1,6 +1,7 @@
 """A comparison's jobs. With N folds over all models, replicates 0 to N - 1 fit, and N to 2N - 1 predict."""
 
 import time
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,10 +12,11 @@ from densurf.engine.optimiser import Status
 from densurf.inference.predictive.groups import Groups
 from densurf.inference.predictive.posterior import Posterior, sample_posterior
 from densurf.inference.predictive.target import LatentTarget
+from densurf.inference.validation.folds import Folds
 from densurf.inference.validation.scores import COLUMNS, log_chances, scored, total_log_chances
 from densurf.inference.validation.training import Training
 from densurf.jobs.job import Outcome
-from densurf.likelihoods.parts import offset_part, stacked
+from densurf.likelihoods.parts import AnyFamily, offset_part, stacked
 from densurf.model.optimum import Optimum
 
 _OPTIMUM = ("theta", "latent", "value", "curvature", "covariance")
@@ -80,9 +82,25 @@ def _score(
     training: Training, fold: int, posterior: Posterior, offset: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """The COLUMNS of every segment and of every group. This alone sees the held-out responses."""
-    problem, folds, family = training.problem, training.folds, training.problem.family
-    responses, held = problem.counts.batch.response[0], np.flatnonzero(folds.fold == fold)
-    y, whole = responses[held], bool(np.all(responses == np.round(responses)))
+    problem, held = training.problem, np.flatnonzero(training.folds.fold == fold)
+    designs = problem.segment_designs(held)
+    predictors = posterior.predictors(designs, offset[held], offset_part(problem.family))
+    return fold_scores(
+        problem.family, problem.counts.batch.response[0], training.folds, fold, predictors, rng
+    )
+
+
+def fold_scores(
+    family: AnyFamily,
+    responses: np.ndarray,
+    folds: Folds,
+    fold: int,
+    predictors: Iterable[tuple[np.ndarray, np.ndarray]],
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """From each chain's `predictors` of the fold's rows, with its family's parameters."""
+    held = np.flatnonzero(folds.fold == fold)
+    y, whole = responses[held], family.support != "real" and bool(np.all(responses == np.round(responses)))
     present, codes = np.unique(folds.groups.codes[folds.fold[folds.scored] == fold], return_inverse=True)
     groups = Groups(codes, [folds.groups.labels[code] for code in present])
     sums = groups.sums
@@ -93,9 +111,7 @@ def _score(
             log_chances(family, y, eta, theta, whole),
             total_log_chances(family, sums @ y, groups, eta, theta, whole=whole),
         )
-        for eta, theta in posterior.predictors(
-            problem.segment_designs(held), offset[held], offset_part(family)
-        )
+        for eta, theta in predictors
     ]
     draws, means, logs, total_logs = map(np.vstack, zip(*chains, strict=True))
     segments, totals = (np.zeros((size, len(COLUMNS))) for size in (len(responses), len(folds.groups.labels)))

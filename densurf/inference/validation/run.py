@@ -1,7 +1,8 @@
 """Cross-validate models on one survey."""
 
 from collections.abc import Mapping
-from typing import Unpack
+from functools import singledispatch
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,7 @@ from densurf.inference.validation.scores import COLUMNS
 from densurf.inference.validation.training import Training, fold_detections
 from densurf.jobs.compute import Compute, ComputeOptions
 from densurf.jobs.runner import JobRunner, split
+from densurf.model.fitted import Fitted
 from densurf.model.model import Model
 from densurf.model.problem import Problem
 from densurf.survey.survey import Survey
@@ -31,10 +33,36 @@ from densurf.survey.survey import Survey
 _FEW_UNITS = 10
 
 
+_HOW_TO_COMPARE = "Give a survey and Models, or the name of a source and a dictionary of joint fits."
+
+
+class Request(NamedTuple):
+    """The options of `compare` that do not depend on the kind of model."""
+
+    folds: int | None
+    by: str | None
+    blocks: float | None
+    forecast: str | None
+    draws: int
+    seed: int
+    compute: Compute
+
+    def folds_of(self, rows: pd.DataFrame) -> Folds:
+        if self.forecast is None:
+            return Folds.deal(rows, self.folds, self.by, self.blocks, self.seed)
+        return Folds.forecasting(rows, self.folds, self.by, self.blocks, self.forecast)
+
+
+@singledispatch
+def compare_fits(first: Any, source: str, fits: Mapping[str, Any], request: Request) -> Comparison:
+    """Joint fits register this. A plain model is stated, since its detection function is refitted too."""
+    raise InputError(_HOW_TO_COMPARE)
+
+
 @takes_r_values
 def compare(
-    survey: Survey,
-    models: Mapping[str, Model],
+    survey: Survey | str,
+    models: Mapping[str, Any],
     *,
     detection: AnyDetection | None = None,
     multipliers: Multipliers | None = None,
@@ -50,10 +78,10 @@ def compare(
 
     Parameters
     ----------
-    survey : Survey
-        The survey to split.
+    survey : Survey or str
+        The survey to split. For joint fits, the name of the source to split, while the others stay whole.
     models : mapping
-        A `Model` for each name.
+        A `Model`, or a joint fit, for each name.
     detection, multipliers : optional
         As for `fit`. The detection function is refitted in each fold.
     folds : int, optional
@@ -84,16 +112,20 @@ def compare(
     >>> densurf.compare(survey, models, forecast="year", by="Sample.Label").scores["crps"].idxmin()
     'trend'
     """
-    require_kind("survey", survey, Survey)
-    require_kind("detection", detection, AnyDetection | None)
     require_seed(seed)
     require_draws(draws)
     require_kind("forecast", forecast, str | None)
     where = Compute(**compute)
-    if forecast is None:
-        dealt = Folds.deal(survey.segments, folds, by, blocks, seed)
-    else:
-        dealt = Folds.forecasting(survey.segments, folds, by, blocks, forecast)
+    request = Request(folds, by, blocks, forecast, int(draws), int(seed), where)
+    first = next(iter(models.values()), None) if isinstance(models, Mapping) else None
+    if isinstance(first, Fitted) and isinstance(survey, str) and detection is multipliers is None:
+        return compare_fits(first, survey, models, request)
+    if isinstance(first, Fitted):
+        raise InputError(_HOW_TO_COMPARE)
+    require_kind("survey", survey, Survey)
+    require_kind("detection", detection, AnyDetection | None)
+    assert isinstance(survey, Survey)
+    dealt = request.folds_of(survey.segments)
     with threadpool_limits(1, "blas"):
         trainings, notes = _prepared(survey, models, detection, multipliers, dealt)
     fits, sums = _cross_validated(trainings, where, draws, seed)
@@ -102,10 +134,11 @@ def compare(
     if not (kept := {name: index for index, name in enumerate(trainings) if name not in failures}):
         raise ConvergenceError("\n".join(f"{name}: {reason}" for name, reason in failures.items()))
     slow = [name for name, index in kept.items() if sums[f"autocorrelation_{index}"].max() > SLOW_MIXING]
+    responses = next(iter(trainings.values())).problem.counts.batch.response[0]
     result = Comparison(
         survey,
         dealt,
-        **_tables(next(iter(trainings.values())), kept, sums),
+        **held_out_tables(survey.segments, responses, dealt, kept, sums),
         seconds={name: float(sums[f"seconds_{index}"]) for name, index in kept.items()},
         failures=failures,
         notes=(*notes, *(f"{name}: {SLOW_MIXING_WARNING}" for name in slow)),
@@ -210,13 +243,17 @@ def _failure(status: np.ndarray, folds: Folds) -> str:
     )
 
 
-def _tables(
-    training: Training, models: dict[str, int], sums: dict[str, np.ndarray]
+def held_out_tables(
+    rows: pd.DataFrame,
+    responses: np.ndarray,
+    folds: Folds,
+    models: dict[str, int],
+    sums: dict[str, np.ndarray],
 ) -> dict[str, pd.DataFrame]:
     """A comparison's `segments` and `totals`, for the `models` at these positions."""
-    groups, scored = training.folds.groups, training.folds.scored
-    fold, y = training.folds.fold[scored], training.problem.counts.batch.response[0, scored]
-    named = Groups.of(training.problem.survey.segments, "Sample.Label")
+    groups, scored = folds.groups, folds.scored
+    fold, y = folds.fold[scored], responses[scored]
+    named = Groups.of(rows, "Sample.Label")
     labels = np.array(named.labels, dtype=object)[named.codes[scored]]
     first = np.unique(groups.codes, return_index=True)[1]
     shared = {

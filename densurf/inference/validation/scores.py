@@ -74,6 +74,8 @@ def total_log_chances(
         found = [_successes(means[:, groups.codes == at], int(total)) for at, total in enumerate(totals)]
         return np.log(np.maximum(np.column_stack(found), np.finfo(float).tiny))
     sums = groups.sums.T
+    if family.support == "real":
+        return np.asarray(stats.norm.logpdf(totals, means @ sums, np.sqrt(variances @ sums)))
     mean, variance = np.maximum(means @ sums, 1e-100), np.maximum(variances @ sums, 1e-100)
     if family.support == "counts":
         size = mean / np.maximum((variance - mean) / mean, mean / _POISSON_SIZE)

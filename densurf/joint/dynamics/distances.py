@@ -16,9 +16,10 @@ from densurf.distance.detection import Detection
 from densurf.distance.detection.fit import fit_quietly
 from densurf.distance.multipliers import Multiplier, Multipliers, as_multipliers
 from densurf.joint.dynamics.keys import TracedKey
-from densurf.joint.expressions import Column, Expression, Scalar, apply, as_expression
-from densurf.joint.parts import LogDensity, Source
+from densurf.joint.expressions import Column, Expression, Scalar, apply, as_expression, leaves
+from densurf.joint.parts import Source
 from densurf.joint.points.distances import distance_sampling
+from densurf.joint.sharing import Calibration
 from densurf.likelihoods.detection.likelihood import LARGEST_SHAPE, distinct_rows
 from densurf.survey.survey import Survey
 
@@ -26,7 +27,7 @@ SIGHTINGS = "sightings"
 
 
 @dataclass(frozen=True, eq=False)
-class Distances(LogDensity):
+class Distances(Calibration):
     """A row for each distinct distance or bin and set of covariates, with its number of `sightings`."""
 
 
@@ -42,7 +43,7 @@ def counts_and_distances(
 ) -> tuple[Source, ...]:
     """The likelihood of the groups counted on a survey's segments, and that of their distances.
 
-    The detection function's parameters are estimated again with all the others. Fitting it needs JAX.
+        The detection function's parameters are estimated again with all the others. Fitting it needs JAX.
 
     Parameters
     ----------
@@ -106,11 +107,18 @@ def counts_and_distances(
         ("distances", table[exact], apply(key.log_density, lower, *settings)),
         ("bins", table[~exact], apply(key.log_integral, lower, upper, *settings)),
     )
+    scalars = tuple(leaf.name for each in settings for leaf, _ in leaves(each) if isinstance(leaf, Scalar))
     announce(detection.warnings)
     return (
         *counts,
         *(
-            Distances(f"{name} {kind}", rows, Column(SIGHTINGS) * (log_seen - log_total))
+            Distances(
+                f"{name} {kind}",
+                rows,
+                Column(SIGHTINGS) * (log_seen - log_total),
+                instrument=detection,
+                scalars=scalars,
+            )
             for kind, rows, log_seen in kinds
             if len(rows)
         ),

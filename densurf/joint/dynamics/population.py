@@ -135,7 +135,30 @@ class Population:
     def abundance(self) -> Total:
         """A quantity for `fit`: the total at each time, whose cells are the densities at `table`'s rows."""
         _areas(self.table)
-        return Total(exp(self.log_density), self.table, by=self.time)
+        return Total(exp(self.log_density), self.table, time=self.time)
+
+    @cached_property
+    def carrying_capacity(self) -> Total:
+        """A quantity for `fit`: the abundance at which growth stops, under the last time's rate.
+
+        Its cells are each site's density: -rate / b for Ricker growth, and exp(-rate / b) for Gompertz. It
+        exists only where b is below zero, so take its interval from `draws` unless b is clearly so.
+
+        Examples
+        --------
+        >>> sites = pd.DataFrame({"site": ["north", "south"], "area": 50.0})
+        >>> deer = Population("deer", sites, times=range(2010, 2020), start=30)
+        >>> quantities = {"deer": deer.abundance, "capacity": deer.carrying_capacity}
+        """
+        if self.growth not in ("ricker", "gompertz"):
+            raise InputError(
+                f'{self.name}: only "ricker" and "gompertz" growth have a known carrying capacity. For a '
+                "function of your own, state it as a Total."
+            )
+        _areas(self.table)
+        level = -self.rate / self._dependence
+        last = self.table[self.table[self.time] == self.table[self.time].max()]
+        return Total(level if self.growth == "ricker" else exp(level), last)
 
     @takes_r_values
     def trajectory(
@@ -159,7 +182,7 @@ class Population:
         Trajectory
             The paths, and their percentiles.
         """
-        future = self._future(forecast)
+        future = self.future(forecast)
         whole = self.table if future is None else pd.concat([self.table, future], ignore_index=True)
         areas = np.concatenate([_areas(each) for each in (self.table, future) if each is not None])
         found = trace(self._steps(fit, future), whole, self.time, areas, (draws, seed))
@@ -195,15 +218,19 @@ class Population:
         return self.table.iloc[len(self._first) :]
 
     @cached_property
+    def _dependence(self) -> Scalar:
+        scale = 0.3 / self.start if self.growth == "ricker" else 0.3
+        return Scalar(f"{self.name} density dependence", scale=scale)
+
+    @cached_property
     def _feedback(self) -> Expression:
         """What a row's density adds to the growth of the next step."""
-        name = f"{self.name} density dependence"
         if callable(self.growth):
             return as_expression(self.growth(self.log_density))
         if self.growth == "ricker":
-            return Scalar(name, scale=0.3 / self.start) * exp(self.log_density)
+            return self._dependence * exp(self.log_density)
         if self.growth == "gompertz":
-            return Scalar(name, scale=0.3) * self.log_density
+            return self._dependence * self.log_density
         return as_expression(0.0)
 
     @property
@@ -223,7 +250,8 @@ class Population:
             raise InputError(f"{self.name}: give a fit that was made with this very population's `terms`.")
         return Steps(fit, self.terms[-1].name, self.log_density, self._feedback, self.rate, self._first, rows)
 
-    def _future(self, forecast: Any) -> pd.DataFrame | None:
+    def future(self, forecast: Any) -> pd.DataFrame | None:
+        """The rows of a forecast, if there is one."""
         following = int(self.table[self.time].max()) + 1
         if isinstance(forecast, Real):
             if not isinstance(forecast, int | np.integer) or forecast < 0:

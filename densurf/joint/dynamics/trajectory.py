@@ -14,7 +14,6 @@ from densurf._support.errors import InputError
 from densurf._support.reporting import shown, text_table
 from densurf._support.storage import read_state, write_state
 from densurf._support.streams import stream
-from densurf.joint.draws import posterior
 from densurf.joint.dynamics.projection import Steps
 
 _KIND = "population trajectory"
@@ -146,17 +145,23 @@ def trace(
 ) -> Trajectory:
     """`table` and `areas` have the fitted rows, then those of `steps`. `drawn` is a count and a seed."""
     (count, seed), positions = drawn, steps.positions
+    drawn_unknowns = steps.fit.posterior(count, seed)
     with threadpool_limits(1, "blas"), np.errstate(over="ignore"):
         paths = [
             np.vstack([latent[positions], steps.run(theta, latent, -1, stream(seed, number, 1))])
-            for number, (theta, latent) in enumerate(posterior(steps.fit.live().approximation, count, seed))
+            for number, (theta, latent) in enumerate(drawn_unknowns)
         ]
         densities = np.exp(paths)
         draws = np.sum(densities * areas.reshape(densities.shape[1:]), axis=2)
     times = pd.Index(table[time].unique(), name=time)
     totals = pd.DataFrame(_percentiles(draws), times).assign(forecast=np.arange(len(times)) >= len(positions))
     cells = table.assign(**_percentiles(densities.reshape(count, -1)))
-    return Trajectory(totals, cells, pd.DataFrame(draws, columns=times), _warnings(steps, totals, draws))
+    return Trajectory(
+        totals,
+        cells,
+        pd.DataFrame(draws, columns=times),
+        (*map(str, drawn_unknowns.checks), *_warnings(steps, totals, draws)),
+    )
 
 
 def _percentiles(draws: np.ndarray) -> dict[str, np.ndarray]:

@@ -7,12 +7,16 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from densurf._support.errors import InputError
 from densurf.bases.delaunay import ROW
-from densurf.bases.mesh import Mesh
+from densurf.bases.mesh import Mesh, checked_mesh
 from densurf.bases.meshing import build_mesh
 from densurf.survey.prepare.grids import cell_table, middles_of, read_waters
+from densurf.survey.prepare.outlines import Outlines
 from densurf.survey.prepare.plane import Plane, positive
 from densurf.survey.survey import Survey
+from densurf.tables.columns import require_columns
+from densurf.tables.read import read_table
 from densurf.tables.source import TableSource, check_size
 
 
@@ -93,6 +97,72 @@ def mesh_cells(
     water = waters[None]
     reach = None if extension is None else positive(extension, "extension")
     mesh = build_mesh(_spread_over(water, max_edge), max_edge, extension=reach)
+    return _dual_cells(mesh, plane, water, max_edge, split=split)
+
+
+def cells_of_mesh(
+    region: TableSource | shapely.Geometry,
+    nodes: TableSource,
+    triangles: TableSource,
+    *,
+    split: bool = False,
+    land: TableSource | shapely.Geometry | None = None,
+    units: str | Mapping[str, str] | None = None,
+    crs: Any = None,
+) -> MeshCells:
+    """As `mesh_cells`, on a mesh of your own.
+
+    Parameters
+    ----------
+    region, split, land, units, crs
+        As for `mesh_cells`.
+    nodes, triangles : table
+        As for `SPDE`. They must cover the region.
+
+    Returns
+    -------
+    MeshCells
+
+    Examples
+    --------
+    >>> nodes = pd.DataFrame({"x": [0.0, 2, 0], "y": [0.0, 0, 2]})
+    >>> triangle = pd.DataFrame({"a": [0], "b": [1], "c": [2]})
+    >>> len(cells_of_mesh(shapely.box(0, 0, 1, 1), nodes, triangle, units="km").cells)
+    3
+    """
+    plane, waters = read_waters(region, land, None, None, Plane.of(None, units, crs))
+    table = read_table(nodes, role="nodes")
+    points = require_columns(table, ["x", "y"], "a mesh", numeric=True).to_numpy()
+    mesh = checked_mesh(points, table, read_table(triangles, role="triangles"))
+    found = _dual_cells(mesh, plane, waters[None], float(np.median(mesh.lengths)), split=split)
+    if (covered := shapely.area(found.cells["geometry"].to_numpy()).sum() / waters[None].area) < 1 - 1e-6:
+        raise InputError(
+            f"The mesh covers only {covered:.2%} of the region. Extend it, or check their units."
+        )
+    return found
+
+
+def quartered(cells: pd.DataFrame) -> pd.DataFrame:
+    """Each cell cut in four about its centre. A part has its share of the area, and the cell's covariates."""
+    outlines = Outlines.of(cells)
+    shapes, (x, y) = outlines.polygons[outlines.place], cells[["x", "y"]].to_numpy(float).T
+    west, south, east, north = shapely.bounds(shapes).T
+    boxes = np.column_stack(
+        [shapely.box(x, y, far_x, far_y) for far_x in (west, east) for far_y in (south, north)]
+    )
+    pieces, owner = shapely.get_parts(shapely.intersection(shapes[:, None], boxes).ravel(), return_index=True)
+    shares = shapely.area(pieces) / shapely.area(shapes)[owner // 4]
+    pieces, cell, shares = (each[shares > 1e-9] for each in (pieces, owner // 4, shares))
+    parts, middles = (
+        cells.iloc[cell].drop(columns=["longitude", "latitude"], errors="ignore"),
+        middles_of(pieces),
+    )
+    return parts.assign(x=middles[:, 0], y=middles[:, 1], area=parts["area"] * shares, geometry=pieces)
+
+
+def _dual_cells(
+    mesh: Mesh, plane: Plane, water: shapely.Geometry, max_edge: float, *, split: bool
+) -> MeshCells:
     shapes, node = _thirds(mesh)
     shapely.prepare(water)
     wet = shapely.intersects(water, shapes)

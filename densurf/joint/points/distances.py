@@ -4,6 +4,7 @@ The error of the detection function is carried to first order: each segment's
 log p moves along its gradient, by effects that are observed to be zero, with a standard error of one.
 """
 
+from densurf.joint.sharing import Uncertain, with_errors
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,8 @@ def distance_sampling(
 
     Each call's errors are independent of every other's, so read surveys that share a detection function or a
     multiplier as one survey.
+
+    Sources that are given the same detection function, or the same `Multiplier`, share its error.
 
     Parameters
     ----------
@@ -77,28 +80,14 @@ def distance_sampling(
     detection.check_applies(survey)
     counts = Counts(survey, detection, as_multipliers(multipliers), response)  # type: ignore[arg-type]
     segments, batch = survey.segments, counts.batch
-    errors = _errors(name, counts)
-    added = pd.DataFrame({f"{name} count": batch.response[0], f"{name} offset": batch.offset[0]}).join(errors)
+    added = {f"{name} count": batch.response[0], f"{name} offset": batch.offset[0]}
     for column in (column for column in added if find_column(segments, column)):
         raise InputError(f"{source_of(segments)}: its column '{column}' would be overwritten. Rename it.")
-    table = segments.assign(**{column: values.to_numpy() for column, values in added.items()})
-    predictor = as_expression(predictor) + Column(f"{name} offset")
-    announce([*detection.warnings, *counts.cautions(list(segments))])
-    if errors.empty:
-        return (Likelihood(name, table, f"{name} count", predictor, family),)
-    effects = Effects(f"{name} detection", " + ".join(["0", *errors]))
-    each_alone = pd.DataFrame(np.eye(errors.shape[1]), columns=errors.columns)
-    return (
-        Likelihood(name, table, f"{name} count", predictor + effects, family),
-        Likelihood(f"{name} detection", each_alone, 0.0, effects, Gaussian(sd=1.0)),
-    )
-
-
-def _errors(name: str, counts: Counts) -> pd.DataFrame:
-    """(segments, errors): the change in the log offset for one standard deviation of independent errors."""
     try:
-        loadings = [error.loadings for error in offset_errors(counts)]
+        loadings = tuple((error.source, error.loadings) for error in offset_errors(counts))
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
-    columns = independent_columns(np.hstack([np.zeros((len(counts.survey.segments), 1)), *loadings]))
-    return pd.DataFrame(columns, columns=[f"error_{at + 1}" for at in range(columns.shape[1])])
+    predictor = as_expression(predictor) + Column(f"{name} offset")
+    announce([*detection.warnings, *counts.cautions(list(segments))])
+    stated = Likelihood(name, segments.assign(**added), f"{name} count", predictor, family)
+    return with_errors([Uncertain(stated, loadings)])

@@ -9,9 +9,10 @@ log(m(point) / m(its cell)) for each point. Both parts are linear in the unknown
 effort enters the first alone, so that draws of effort and of new counts need nothing of their own.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import ClassVar
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,7 @@ from densurf.engine.family import Derivatives
 from densurf.joint.expressions import Column, Expression, as_expression, log
 from densurf.joint.layout import Layout
 from densurf.joint.parts import Likelihood
+from densurf.joint.points.cells import quartered
 from densurf.joint.tables import keys_of
 from densurf.joint.terms import uses
 from densurf.likelihoods.poisson import Poisson
@@ -111,11 +113,23 @@ def presence_only(
     findings.settle()
     announce(findings.warnings)
     cells[COUNT] = np.bincount(row, minlength=len(cells)).astype(float)
-    counts = _counts(name, cells, as_expression(predictor), Column(effort))
+    restate = partial(presence_only, name, points, predictor=predictor, effort=effort, on=on, exact=exact)
+    counts = _counts(name, cells, as_expression(predictor), Column(effort), restate)
     if not exact:
         return (counts,)
     side = float(np.sqrt(np.median(shapely.area(outlines.polygons[outlines.place[row]]))))
     return counts, _within_cells(name, points, cells.iloc[row], as_expression(predictor), exact, side)
+
+
+@dataclass(frozen=True, eq=False)
+class CellCounts(Likelihood):
+    """The points in each cell. `restate` gives the likelihoods of the same points on other cells."""
+
+    _: KW_ONLY
+    restate: Callable[[pd.DataFrame], tuple[Likelihood, ...]]
+
+    def finer(self) -> tuple[Likelihood, ...]:
+        return self.restate(quartered(self.table.drop(columns=COUNT)))
 
 
 @dataclass(frozen=True)
@@ -164,12 +178,16 @@ def _effort(cells: pd.DataFrame, effort: str, findings: Findings) -> np.ndarray:
     return sizes[effort].to_numpy()
 
 
-def _counts(name: str, cells: pd.DataFrame, predictor: Expression, effort: Column) -> Likelihood:
+def _counts(
+    name: str, cells: pd.DataFrame, predictor: Expression, effort: Column, restate: Callable[..., Any]
+) -> Likelihood:
     # 0 ** x is 1 at zero and 0 above it. So any draw of the effort may leave a cell out, but one that leaves
     # out a cell with a sighting takes the log of zero, and is refused.
     unsearched = 0.0**effort
     offset = log(Column("area") * (effort + unsearched * 0.0 ** Column(COUNT)))
-    return Likelihood(name, cells, COUNT, predictor + offset, Poisson(), weights=1 - unsearched)
+    return CellCounts(
+        name, cells, COUNT, predictor + offset, Poisson(), weights=1 - unsearched, restate=restate
+    )
 
 
 def _within_cells(

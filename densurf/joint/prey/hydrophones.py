@@ -91,7 +91,7 @@ def calls_on_hydrophones(
     )
     together = alike(hydrophones, cells, on)
     fault = f"no cell of {source_of(cells)} has the same {listed(on)}"
-    refuse(hydrophones, ~together.any(axis=1), fault, "Add their cells, or leave them out.")
+    refuse(hydrophones, np.asarray(~together.any(axis=1)), fault, "Add their cells, or leave them out.")
     metres = Plane.of(cells, units, None).units.metres("coordinates")
     chances = together * chance_heard(hydrophones, cells, metres, source_level, threshold, spreading)
     remedy = "Check the noise, the levels and the unit of the coordinates, or leave out the row."

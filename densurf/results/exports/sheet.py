@@ -1,5 +1,6 @@
 """What an export writes: the cells' estimates, and where on Earth they lie."""
 
+from densurf.inference.seasons.season import Season
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -8,16 +9,15 @@ import pandas as pd
 
 from densurf._support.errors import InputError
 from densurf.inference.bootstrap.result import Bootstrap
-from densurf.inference.ensemble import Ensemble, fit_of
-from densurf.inference.seasons.season import Season
-from densurf.model.fit import Fit
+from densurf.inference.ensemble import Ensemble, fitted_of
+from densurf.model.fitted import Fitted
 from densurf.model.grid import Grid
 from densurf.results.record import Results
 from densurf.survey.survey import Survey
 from densurf.survey.tiling import Tiling
 from densurf.tables import projection
 
-Source: TypeAlias = Results | Fit | Bootstrap | Ensemble | Season
+Source: TypeAlias = Results | Fitted | Bootstrap | Ensemble | Season
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,12 +40,12 @@ class Sheet:
         if isinstance(source, Season):
             return cls(source.cells, ("",), source.grid, source.fit.survey)
         members = source.models if isinstance(source, Results) else getattr(source, "members", {"": source})
-        fits = [fit_of(member) for member in members.values()]
+        fits = [fitted_of(member) for member in members.values()]
         if not fits or fits[0].survey.grid is None:
             raise InputError("There are no cells to export. They need a grid, and a model that converged.")
-        if len({fit.problem.grid.time_column for fit in fits}) > 1:
+        if len({fit.grid.time_column for fit in fits}) > 1:
             raise InputError("The models repeat the grid over different times. Export one model at a time.")
-        table, grid, survey = source.cells, fits[0].problem.grid, fits[0].survey
+        table, grid, survey = source.cells, fits[0].grid, fits[0].survey
         if not isinstance(source, Results):
             return cls(table, ("",), grid, survey)
         led = source.ensemble is not None or len(members) == 1

@@ -1,5 +1,6 @@
 """A survey's backdrop and cell outlines, worked out once for all of its maps."""
 
+from densurf.inference.seasons.season import Season
 from dataclasses import dataclass, field
 from typing import TypeAlias
 from weakref import WeakKeyDictionary
@@ -10,15 +11,15 @@ import shapely
 
 from densurf._support.errors import InputError
 from densurf.inference.bootstrap.result import Bootstrap
-from densurf.inference.ensemble import Ensemble, fit_of
-from densurf.inference.seasons.season import Season
+from densurf.inference.ensemble import Ensemble, fit_of, fitted_of
 from densurf.model.fit import Fit
+from densurf.model.fitted import Fitted
 from densurf.model.grid import Grid
 from densurf.results.plots.backdrop import Backdrop, points_of
 from densurf.survey.survey import Survey
 from densurf.survey.tiling import Tiling
 
-Surface: TypeAlias = Fit | Bootstrap | Ensemble
+Surface: TypeAlias = Fitted | Bootstrap | Ensemble
 
 
 @dataclass
@@ -49,16 +50,21 @@ def tiling_of(survey: Survey, cells: pd.DataFrame) -> Tiling:
 
 
 def first_fit(surface: Surface | Season) -> Fit:
+    """As `first_fitted`, for a figure that only a plain fit has."""
+    return fit_of(first_fitted(surface))
+
+
+def first_fitted(surface: Surface | Season) -> Fitted:
     """A fit that stands for the surface's survey, grid and response."""
     if isinstance(surface, Season):
         return surface.fit
     if not isinstance(surface, Surface):
         raise InputError(f"Give a fit, a bootstrap or an ensemble, and not a {type(surface).__name__}.")
-    return fit_of(next(iter(surface.members.values())) if isinstance(surface, Ensemble) else surface)
+    return fitted_of(next(iter(surface.members.values())) if isinstance(surface, Ensemble) else surface)
 
 
 def grid_of(surface: Surface | Season) -> Grid:
-    return surface.grid if isinstance(surface, Season) else first_fit(surface).problem.grid
+    return surface.grid if isinstance(surface, Season) else first_fitted(surface).grid
 
 
 def rows_at(grid: Grid, time: object) -> tuple[np.ndarray, str]:
@@ -80,8 +86,6 @@ def area_reading(survey: Survey) -> tuple[float, str]:
     return 1.0, survey.units.area.replace("2", "²") or "unit of area"
 
 
-def counted_name(fit: Fit) -> str:
+def counted_name(fit: Fitted) -> str:
     """What a fit's totals are totals of."""
-    if fit.problem.counts.response.endswith("groups"):
-        return "groups"
-    return "animals" if fit.problem.family.support == "counts" or fit.survey.response is None else "amount"
+    return fit.counted

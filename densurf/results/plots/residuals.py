@@ -11,9 +11,9 @@ from scipy import special
 from densurf._support.arguments import require_kind
 from densurf._support.errors import InputError, suggest
 from densurf.inference.diagnostics.diagnose import Diagnostics
-from densurf.inference.ensemble import Member
+from densurf.inference.ensemble import AnyMember, Member
 from densurf.results.plots import atlas, canvas
-from densurf.results.plots.backdrop import located, points_of
+from densurf.results.plots.backdrop import Backdrop, located, points_of
 from densurf.results.plots.maps import draw_points, fill_cells
 from densurf.results.plots.scale import Scale
 from densurf.tables.columns import as_labels, is_numeric, spellings_of
@@ -173,7 +173,7 @@ def levels(diagnostics: Diagnostics, covariate: str, *, title: str = "", ax: Axe
 
 
 def residual_map(
-    fit: Member,
+    fit: AnyMember,
     diagnostics: Diagnostics,
     *,
     title: str = "",
@@ -208,13 +208,18 @@ def residual_map(
     >>> ax = densurf.plots.residual_map(fit, diagnostics)
     """
     require_kind("diagnostics", diagnostics, Diagnostics)
-    survey, values = atlas.first_fit(fit).survey, diagnostics.residuals["quantile"].to_numpy()
-    if not located(survey.segments) or len(values) != len(survey.segments):
+    fitted, values = atlas.first_fitted(fit), diagnostics.residuals["quantile"].to_numpy()
+    sources = {source.name: source.table[source.weights > 0] for source in fitted.data_sources}
+    rows = sources.get(diagnostics.source or "segments")
+    if rows is None or not located(rows) or len(values) != len(rows):
         raise InputError(
             "A map of residuals needs segments with coordinates, and that fit's own diagnostics."
         )
-    backdrop, scale = atlas.backdrop_of(survey, coast), Scale("difference", -3, 3)
-    places = points_of(survey.segments)
+    places, scale = points_of(rows), Scale("difference", -3, 3)
+    if located(fitted.survey.segments):
+        backdrop = atlas.backdrop_of(fitted.survey, coast)
+    else:
+        backdrop = Backdrop.around(places, coast=coast)
     return draw_points(places, values, backdrop, scale=scale, label=_RESIDUAL, title=title, ax=ax)
 
 

@@ -53,8 +53,9 @@ def density(
     >>> ax = densurf.plots.density(densurf.example_fit(), title="A Matérn field")
     >>> ax.figure.savefig("density.png")
     """
-    fit = atlas.first_fit(surface)
-    label = f"{atlas.counted_name(fit).capitalize()} per {atlas.area_reading(fit.survey)[1]}"
+    fit = atlas.first_fitted(surface)
+    label = fit.counted[:1].upper() + fit.counted[1:]
+    label += f" per {atlas.area_reading(fit.survey)[1]}" if fit.per_area else ""
     return draw_surface(
         surface, densities(surface), time, coast, scale=scale, label=label, title=title, ax=ax
     )
@@ -96,7 +97,7 @@ def cv(
     --------
     >>> ax = densurf.plots.cv(densurf.example_fit())
     """
-    atlas.first_fit(surface)
+    atlas.first_fitted(surface)
     values = surface.cells["cv"].to_numpy()
     scale = scale or Scale.over([values], "spread")
     return draw_surface(surface, values, time, coast, scale=scale, label="CV of density", title=title, ax=ax)
@@ -104,7 +105,7 @@ def cv(
 
 def densities(surface: Surface | Season) -> np.ndarray:
     """Each cell's density, in the unit that its map is labelled with."""
-    return surface.cells["density"].to_numpy() * atlas.area_reading(atlas.first_fit(surface).survey)[0]
+    return surface.cells["density"].to_numpy() * atlas.area_reading(atlas.first_fitted(surface).survey)[0]
 
 
 def draw_surface(
@@ -119,7 +120,7 @@ def draw_surface(
     ax: Axes | None,
 ) -> Axes:
     """Values (rows of the grid,) at one time, which joins the title."""
-    fit = atlas.first_fit(surface)
+    fit = atlas.first_fitted(surface)
     rows, when = atlas.rows_at(atlas.grid_of(surface), time)
     tiling = atlas.tiling_of(fit.survey, atlas.grid_of(surface).table.iloc[rows])
     backdrop, title = atlas.backdrop_of(fit.survey, coast), ", ".join(filter(None, [title, when]))

@@ -39,7 +39,7 @@ def estimate_of(total: Total) -> Estimate | StratumEstimate | RecommendedTotal:
         return total.total
     if isinstance(total, Estimate | StratumEstimate | RecommendedTotal):
         return total
-    atlas.first_fit(total)
+    atlas.first_fitted(total)
     return total.abundance()
 
 
@@ -165,7 +165,7 @@ def trend(
     >>> fit = densurf.fit(survey, family="poisson", formula="factor(year)", time="year")
     >>> ax = densurf.plots.trend(fit, design_based=densurf.design_based(survey, time="year"))
     """
-    grid = atlas.first_fit(surface).problem.grid
+    grid = atlas.first_fitted(surface).grid
     if not grid.times:
         raise InputError("The model has no times. Give it a term over time, or name a column with `time`.")
     ax, totals = canvas.axes_for(ax), [surface.abundance(time=time) for time in grid.times]

@@ -17,6 +17,7 @@ from densurf.results.report import (
     sensitivity,
     uncertainty,
 )
+from densurf.results.report.joint.document import write_joint_report
 from densurf.results.report.page import Page
 from densurf.results.summary import warnings_of
 
@@ -37,6 +38,9 @@ _SECTIONS = {
 
 def write_report(results: Contents, path: str | Path) -> None:
     """Write one HTML file that needs nothing else."""
+    if results.joint_fits:
+        write_joint_report(results, path)
+        return
     page = Page(results.title or "Abundance estimate", methods.survey_in_brief(results))
     headline.write(page, results)
     page.warnings(warnings_of(results))

@@ -50,7 +50,7 @@ def write(page: Page, results: Contents) -> None:
     )
 
 
-def _scale_note(scale: Scale) -> str:
+def scale_note(scale: Scale) -> str:
     return {"root": " Colours are spaced by the square root.", "log": " Colours are on a log scale."}.get(
         scale.spacing, ""
     )
@@ -61,13 +61,13 @@ def _write_surfaces(page: Page, results: Contents) -> None:
     shared = ", on one scale." if len(named) > 1 else "."
     scale = Scale.over(map(surfaces.densities, named.values()))
     panels = (surfaces.density(each, title=name, coast=coast, scale=scale) for name, each in named.items())
-    page.figures(panels, f"Estimated density{shared}{_scale_note(scale)}")
+    page.figures(panels, f"Estimated density{shared}{scale_note(scale)}")
     scale = Scale.over((each.cells["cv"] for each in named.values()), "spread")
     panels = (surfaces.cv(each, title=name, coast=coast, scale=scale) for name, each in named.items())
     caption = (
         f"The CV of each cell's density{shared} It is large where there was little effort or little to see."
     )
-    page.figures(panels, caption + _scale_note(scale))
+    page.figures(panels, caption + scale_note(scale))
 
 
 def _write_times(page: Page, results: Contents) -> None:
@@ -80,7 +80,7 @@ def _write_times(page: Page, results: Contents) -> None:
         scale = Scale.over([surfaces.densities(surface)])
         which = "each time" if len(chosen) == len(times) else f"{len(chosen)} of the {len(times):,} times"
         panels = (surfaces.density(surface, time=time, coast=results.coast, scale=scale) for time in chosen)
-        page.figures(panels, f"Density at {which}, from {name}, on one scale.{_scale_note(scale)}")
+        page.figures(panels, f"Density at {which}, from {name}, on one scale.{scale_note(scale)}")
 
 
 def _write_differences(page: Page, results: Contents, ensemble: Ensemble) -> None:

@@ -13,6 +13,7 @@ from scipy import sparse
 from densurf._support.errors import InputError, announce, source_of, suggest
 from densurf.survey.prepare.days import Sighted, days_in, ends_of_days, read_timed
 from densurf.survey.prepare.outlines import Outlines, read_located
+from densurf.survey.prepare.overlaps import without_overlap
 from densurf.survey.prepare.plane import Plane
 from densurf.survey.prepare.views import SLOPES
 from densurf.survey.prepare.watches import Watches, along_tracks, at_stations, per_hour
@@ -32,6 +33,7 @@ def search_effort(
     stations: TableSource | None = None,
     radius: float | None = None,
     falloff: Literal["none", "linear"] = "none",
+    overlap: Literal["sum", "union"] = "sum",
     by: str | Sequence[str] = (),
     until: TableSource | None = None,
     mark: str | None = None,
@@ -56,6 +58,8 @@ def search_effort(
         How far observers see, in the unit of the coordinates, for a table with no column `radius`.
     falloff : {"none", "linear"}
         "linear" weights the view by a chance of detection that falls from 1 to 0 at the radius.
+    overlap : str
+        "union" counts water that several observers watch at once only once, as when they share sightings.
     by : str or sequence of str
         Columns of the observers, such as the month, for each value of which the effort is kept apart.
     until : table or path, optional
@@ -88,6 +92,8 @@ def search_effort(
     """
     if falloff not in SLOPES:
         raise InputError(f"falloff: {falloff!r} is not an option. {suggest(str(falloff), SLOPES)}")
+    if overlap not in ("sum", "union"):
+        raise InputError(f"overlap: {overlap!r} is not an option. {suggest(str(overlap), ['sum', 'union'])}")
     if tracks is None and stations is None:
         raise InputError("There are no observers. Give tracks, stations or both.")
     if until is None and mark is not None:
@@ -106,7 +112,7 @@ def search_effort(
     if seen is not None and seen.dated and timezone is None:
         for watches in observers:
             _warn_of_midnight(watches, findings)
-    found = _summed(table, observers, seen, by, SLOPES[falloff])
+    found = _summed(table, observers, seen, by, SLOPES[falloff], overlap)
     found.attrs |= {} if seen is None else {CUT_AT: len(seen.first)}
     announce(findings.warnings)
     return found
@@ -124,14 +130,23 @@ def _read_cells(cells: TableSource, units: str | Mapping[str, str] | None, added
 
 
 def _summed(
-    cells: pd.DataFrame, observers: list[Watches], seen: Sighted | None, by: list[str], slope: float
+    cells: pd.DataFrame,
+    observers: list[Watches],
+    seen: Sighted | None,
+    by: list[str],
+    slope: float,
+    overlap: str,
 ) -> pd.DataFrame:
     outlines, (periods, codes) = Outlines.of(cells), _periods(observers, by)
     groups = periods if seen is None else seen.marks.merge(periods, how="cross")
     check_size(f"{source_of(cells)}, for each mark and value of `by`", len(groups) * len(cells))
     effort = np.zeros((len(groups), len(outlines.polygons)))
-    for watches, period in zip(observers, codes, strict=True):
-        shares = watches.views.shares(outlines.polygons, slope)
+    seen_shares = [watches.views.shares(outlines.polygons, slope) for watches in observers]
+    if overlap == "union":
+        cut = without_overlap(observers, seen_shares, outlines.polygons, slope)
+        observers, seen_shares = [each[0] for each in cut], [each[1] for each in cut]
+        codes = [period[each[2]] for period, each in zip(codes, cut, strict=True)]
+    for watches, shares, period in zip(observers, seen_shares, codes, strict=True):
         if not shares.nnz:
             raise InputError(
                 f"{source_of(watches.table)}: no cell of {source_of(cells)} is ever in view. Check that the "

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from densurf._support.errors import InputError, announce, suggest
-from densurf.inference.ensemble import Ensemble, Member, ensemble
+from densurf.inference.ensemble import AnyMember, Ensemble, ensemble
 from densurf.workflow.run_file.section import Section
 
 
@@ -17,7 +17,7 @@ class Weights:
 
     of_model: dict[str, float]
 
-    def applied(self, members: Mapping[str, Member]) -> Ensemble | None:
+    def applied(self, members: Mapping[str, AnyMember]) -> Ensemble | None:
         """The ensemble of those models that are here, unless that leaves one of several, or one alone."""
         weights = {name: weight for name, weight in self.of_model.items() if name in members}
         if len(members) < 2 or len(weights) < min(2, len(self.of_model)) or not weights:

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from functools import cache
 from html import unescape
 from urllib.parse import unquote
 from xml.etree import ElementTree
@@ -64,6 +65,22 @@ def beluga_report(reference_data, tmp_path_factory):
     return folder / "report.html"
 
 
+JOINT = ["point_process", *(pytest.param(kind, marks=pytest.mark.study) for kind in ("prey", "dynamics"))]
+
+
+@pytest.fixture(scope="module")
+def joint_report(tmp_path_factory):
+    @cache
+    def report(kind):
+        folder = tmp_path_factory.mktemp(kind)
+        assert CliRunner().invoke(application(), ["example", str(folder), "--kind", kind]).exit_code == 0
+        with quietly():
+            densurf.run(folder / "run.toml", folder / "results")
+        return folder / "results" / "report.html"
+
+    return report
+
+
 def page_of(results, tmp_path):
     write_report(results, tmp_path / "report.html")
     return (tmp_path / "report.html").read_text("utf-8")
@@ -83,15 +100,17 @@ def figure_texts(html):
 
 
 @pytest.mark.parametrize("width", [400, 1400])
-@pytest.mark.parametrize("report", ["hostile_report", "beluga_report"])
+@pytest.mark.parametrize("report", ["hostile_report", "beluga_report", *JOINT])
 def test_a_browser_shows_all_of_it_with_no_errors_or_requests(browser, request, report, width):
-    address, events = request.getfixturevalue(report).as_uri(), []
+    is_joint = not report.endswith("_report")
+    file = request.getfixturevalue("joint_report")(report) if is_joint else request.getfixturevalue(report)
+    address, events = file.as_uri(), []
     page = browser.new_page(viewport={"width": width, "height": 900})
     for event in ("console", "pageerror", "dialog"):
         page.on(event, lambda what: events.append(str(what)))
     page.on("request", lambda sent: sent.url.startswith((address, "data:")) or events.append(sent.url))
     page.goto(address)
-    assert page.evaluate("document.images.length") > 20
+    assert page.evaluate("document.images.length") > (10 if is_joint else 20)
     assert page.evaluate("[...document.images].every(each => each.naturalWidth > 0 && each.alt)")
     assert page.evaluate("document.scripts.length") == 0
     assert page.evaluate("document.documentElement.scrollWidth") <= width

@@ -1,0 +1,1 @@
+"""The report of results whose models are joint."""
