@@ -1,6 +1,5 @@
 """What sources share beside their terms: a family, a detection function or a multiplier."""
 
-from densurf.distance.carried import independent_columns
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 
@@ -9,6 +8,7 @@ import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
 from densurf._support.errors import InputError, source_of
+from densurf.distance.carried import independent_columns
 from densurf.joint.expressions import Expression
 from densurf.joint.parts import Effects, Likelihood, LogDensity, Source
 from densurf.likelihoods.gaussian import Gaussian

@@ -18,7 +18,6 @@ from densurf.engine.parameter import prior_loss
 from densurf.model.approximation import Approximation
 from densurf.model.carried import detection_shifts
 from densurf.model.check import Check, checks_state, restore_checks
-from densurf.model.checks.separation import fixed_columns
 from densurf.model.deviance import deviance, deviance_explained
 from densurf.model.estimate import Estimate
 from densurf.model.fitted import Fitted

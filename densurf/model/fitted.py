@@ -1,12 +1,12 @@
 """What a plain fit and a joint fit have in common, which is all that most of their readers need."""
 
-from densurf._support.errors import InputError
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from densurf._support.errors import InputError
 from densurf.model.check import Check
 from densurf.model.estimate import Estimate
 from densurf.model.grid import Grid

@@ -21,7 +21,7 @@ from densurf.distance.multipliers import Multiplier
 from densurf.distance.platforms import restore_detection
 from densurf.inference.bootstrap.result import Bootstrap
 from densurf.inference.diagnostics.diagnose import Diagnostics
-from densurf.inference.ensemble import Ensemble, Member, fit_of
+from densurf.inference.ensemble import Ensemble, fit_of
 from densurf.inference.recommended.result import Recommended
 from densurf.inference.retrospective import Retrospective
 from densurf.inference.seasons.season import Season

@@ -4,20 +4,16 @@ The error of the detection function is carried to first order: each segment's
 log p moves along its gradient, by effects that are observed to be zero, with a standard error of one.
 """
 
-from densurf.joint.sharing import Uncertain, with_errors
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from densurf._support.errors import InputError, announce, source_of
-from densurf.distance.carried import independent_columns, offset_errors
+from densurf.distance.carried import offset_errors
 from densurf.distance.counts import Counts
 from densurf.distance.multipliers import Multipliers, as_multipliers
 from densurf.distance.platforms import AnyDetection
 from densurf.joint.expressions import Column, Expression, as_expression
-from densurf.joint.parts import Effects, Likelihood
-from densurf.likelihoods.gaussian import Gaussian
+from densurf.joint.parts import Likelihood
+from densurf.joint.sharing import Uncertain, with_errors
 from densurf.survey.survey import Survey
 from densurf.tables.columns import find_column
 

@@ -1,6 +1,5 @@
 """What an export writes: the cells' estimates, and where on Earth they lie."""
 
-from densurf.inference.seasons.season import Season
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -10,6 +9,7 @@ import pandas as pd
 from densurf._support.errors import InputError
 from densurf.inference.bootstrap.result import Bootstrap
 from densurf.inference.ensemble import Ensemble, fitted_of
+from densurf.inference.seasons.season import Season
 from densurf.model.fitted import Fitted
 from densurf.model.grid import Grid
 from densurf.results.record import Results

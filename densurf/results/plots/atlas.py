@@ -1,6 +1,5 @@
 """A survey's backdrop and cell outlines, worked out once for all of its maps."""
 
-from densurf.inference.seasons.season import Season
 from dataclasses import dataclass, field
 from typing import TypeAlias
 from weakref import WeakKeyDictionary
@@ -12,6 +11,7 @@ import shapely
 from densurf._support.errors import InputError
 from densurf.inference.bootstrap.result import Bootstrap
 from densurf.inference.ensemble import Ensemble, fit_of, fitted_of
+from densurf.inference.seasons.season import Season
 from densurf.model.fit import Fit
 from densurf.model.fitted import Fitted
 from densurf.model.grid import Grid
