@@ -59,13 +59,18 @@ def _write_models(page: Page, results: Contents) -> None:
         sources = results.analyses[name].sources
         rows: list[list[Cell]] = [[a, words(b), *rest] for a, b, *rest in sources.itertuples(index=False)]
         page.table(["Source", "Family", "Rows", "Observed", "Fitted"], rows, caption)
-        page.facts({owner: shown_by_name(values) for owner, values in fit.parameters.items()})
+        # The errors of detection have a fixed sd of 1, which tells a reader nothing.
+        carried = {label.partition(" error_")[0] for label in fit.coefficients.index if " error_" in label}
+        page.facts(
+            {owner: shown_by_name(own) for owner, own in fit.parameters.items() if owner not in carried}
+        )
         rows = [
-            [label, decimal(value), "fixed" if fixed else decimal(se)]
+            [label, decimal(value), "" if fixed else decimal(se)]
             for label, value, se, fixed in fit.coefficients.itertuples(name=None)
+            if label.removesuffix(" log_sd") not in carried
         ]
-        caption = "Coefficients, on the scales that their names state."
-        if any(" error_" in label for label in fit.coefficients.index):
+        caption = "Coefficients, on the scales that their names state. One with no SE was held fixed."
+        if carried:
             caption += " An error is one of detection or of a multiplier, in its standard deviations."
         page.table(["Coefficient", "Estimate", "SE"], rows, caption)
         failed = [

@@ -26,7 +26,7 @@ def write_headline(page: Page, results: Contents) -> None:
     label = fit.counted[:1].upper() + fit.counted[1:] + (f", {fit.grid.time_column} {time}" if time else "")
     details = [f"95% interval {span(estimate.interval)}; CV {decimal(estimate.cv)}"]
     if results.ensemble is not None or len(results.models) > 1:
-        details.append("From the ensemble" if results.ensemble else f"From the first model, {name}")
+        details.append("From the ensemble" if results.ensemble else f"From the first model, {name!r}")
     moved = results.sensitivity[name].checks if name in results.sensitivity else ()
     checks = results.ensemble.checks if results.ensemble else (*fit.checks, *moved)
     if any(check.grave for check in checks):

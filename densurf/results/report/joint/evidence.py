@@ -35,7 +35,7 @@ def write_sensitivity(page: Page, results: Contents) -> None:
         caption = f"The total of {fit.counted}" + f", as a mean over each {fit.grid.time_column}," * bool(
             fit.grid.times
         )
-        caption += f" when {name if len(results.models) > 1 else 'the model'} is changed or loses a source."
+        caption += f" when the model{f' {name!r}' * (len(results.models) > 1)} is changed or loses a source."
         page.table(["Variant", "Total", "CV", "Ratio", "Note"], rows, caption, strong=[0])
         for reason in analysis.left_out:
             page.text(f"Not tried: {reason}")
@@ -70,7 +70,7 @@ def write_residuals(page: Page, results: Contents) -> None:
     for source, own in diagnostics.by_source.items():
         page.figures(
             _panels(results, model, source, own),
-            f"The residuals of {source}" + f", in {model}" * several + ".",
+            f"The residuals of {source}" + f", in the model {model!r}" * several + ".",
         )
 
 
