@@ -31,7 +31,7 @@ _ARRAYS_A_ROW = 24
 """About how many arrays of an observation or a latent value are alive at once in an evaluation."""
 
 _WAITING_MATRICES = 3
-_WAITING_ARRAYS = 36
+_WAITING_ARRAYS = 30
 """What a device also holds for each slot: the mode before, those of slow members, and the pool's data.
 
 They were set from the peaks that tests/engine/backends/test_families.py prints.

@@ -25,6 +25,7 @@ from densurf.engine.verification import Verified, verify
 from densurf.jobs.compute import Compute
 from densurf.likelihoods.parts import AnyFamily
 from densurf.model.checks.separation import check_separation
+from densurf.model.duration import gpu_cautions
 from densurf.model.earlier import may_be_stuck, start_from
 from densurf.model.fit import Fit
 from densurf.model.fit_checks import check_model
@@ -111,7 +112,7 @@ def fit(
     problem = Problem.build(survey, model, detection, multipliers)
     with using_cores(cores), working("fit", progress is True) as show:
         fitted = fit_problem(problem, backend, start, progress if callable(progress) else show)
-    announce(fitted.warnings)
+    announce([*fitted.warnings, *gpu_cautions(problem, fitted.backend, 1, cores)])
     return fitted
 
 
