@@ -20,6 +20,10 @@ _PADDING = 0.08
 """The share of a supernode's entries that may be zeros, for the sake of fewer and wider ones."""
 
 
+class OutsidePatternError(ValueError):
+    """A design needs entries that were not analysed."""
+
+
 class Storage(NamedTuple):
     """Where a lower triangle's entries lie. These are the first four arrays of `Supernodes`."""
 
@@ -87,7 +91,7 @@ class EntryLayout:
 
     def _checked(self, values: np.ndarray, positions: np.ndarray, starts: np.ndarray) -> sparse.csr_array:
         if (positions < 0).any():
-            raise ValueError(
+            raise OutsidePatternError(
                 "A design fills entries outside the analysed pattern. Analyse it with the others."
             )
         return sparse.csr_array((values, positions, starts), shape=(len(starts) - 1, self.entries))

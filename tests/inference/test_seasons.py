@@ -54,6 +54,14 @@ def test_it_is_the_prediction_on_all_the_days_at_once(term, options):
     assert list(one.cells["cv"]) == pytest.approx(list(fit.cells["cv"]), rel=1e-3)
 
 
+def test_cells_that_the_fit_never_saw():
+    fit = fit_of(densurf.SPDE(max_edge=2), densurf.ThinPlate(on="depth", k=4), family="poisson")
+    grid = fit.survey.grid.assign(x=fit.survey.grid["x"] + 1.3, y=fit.survey.grid["y"] - 1.1)
+    assert list(densurf.season(fit, [grid]).cells["cv"]) == pytest.approx(
+        list(fit.predict(grid).cells["cv"]), 1e-3
+    )
+
+
 def test_a_cells_cv_allows_for_the_covariance_of_its_days():
     fit = fit_of(family="poisson")
     grids = days(fit.survey)

@@ -10,6 +10,8 @@ from scipy import sparse
 from densurf._support.memory import require_memory
 from densurf.engine.backend import Matrix
 from densurf.engine.correction import Correction
+from densurf.engine.solver import Solver
+from densurf.engine.symbolic import OutsidePatternError
 from densurf.model.fit import Fit
 
 _STEP = 1e-4
@@ -52,23 +54,34 @@ class CellSummation:
 
     def __init__(self, fit: Fit) -> None:
         problem, optimum = fit.problem, fit.optimum
-        self.problem, self.optimum, self.solver = problem, optimum, problem.solver()
+        self.problem = problem
+        self.optimum = optimum
         is_moved = ~optimum.held & (np.arange(len(optimum.theta)) >= len(problem.model.effects))
         self.moved = np.flatnonzero(is_moved & bool(problem.model.latent))
-        steps = np.vstack([np.zeros(len(is_moved)), _STEP * np.eye(len(is_moved))[self.moved]])
+        self._prepare(problem.solver())
+
+    def __call__(self, table: pd.DataFrame) -> CellSums:
+        """Those of one time's cells."""
+        cells = self.problem.cells(table)
+        try:
+            return _stacked([self._block(table.iloc[span]) for span in cells.blocks])
+        except OutsidePatternError:  # A sparse inverse has only the entries that its solver's cells read.
+            self._prepare(Solver(self.problem.model, cells, self.solver.backend))
+            return _stacked([self._block(table.iloc[span]) for span in cells.blocks])
+
+    def _prepare(self, solver: Solver) -> None:
+        optimum, count = self.optimum, len(self.optimum.theta)
+        steps = np.vstack([np.zeros(count), _STEP * np.eye(count)[self.moved]])
         require_memory(
-            len(steps) * self.solver.laplace.member_bytes, "A season of this model", "Use a coarser mesh."
+            len(steps) * solver.laplace.member_bytes, "A season of this model", "Use a coarser mesh."
         )
 
         def modes(rows: slice) -> tuple[Any, int]:
             theta, latent = optimum.theta + steps[rows], optimum.latent + steps[rows] @ optimum.latent_slopes
-            return self.solver.evaluate(problem.batch, theta, latent).mode, len(theta)
+            return solver.evaluate(self.problem.batch, theta, latent).mode, len(theta)
 
-        self.modes = self.solver.in_parts(len(steps), modes)
-
-    def __call__(self, table: pd.DataFrame) -> CellSums:
-        """Those of one time's cells."""
-        return _stacked([self._block(table.iloc[span]) for span in self.problem.cells(table).blocks])
+        self.solver = solver
+        self.modes = solver.in_parts(len(steps), modes)
 
     def _block(self, table: pd.DataFrame) -> CellSums:
         cells, theta, latent = self.problem.cells(table), self.optimum.theta, self.optimum.latent
