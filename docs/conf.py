@@ -71,6 +71,7 @@ def methods_of(module: str, name: str, members: list[str]) -> list[str]:
 
 
 MODULES = listed()
+autosummary_generate = [f"{GENERATED.name}/module-{module}.rst" for module in MODULES]
 autosummary_context = {
     "public_methods": {
         f"{module}.{name}": methods_of(module, name, names)

@@ -29,10 +29,43 @@ from densurf.tables.formula import Formula
 class Detection(Displayed):
     """A detection function g(x), at most 1, fitted by maximum likelihood. `fit_detection` makes one.
 
-    Distances are in `unit`. Parameters come in the order of `names`: the log of the key's shape, the
-    coefficients of the log scale, then those of the adjustments. `used` marks the rows of the survey's
-    sightings that were fitted, `point` is the optimum on the likelihood's working scale, and `uncertain`
-    names the coefficients that have too few sightings behind them for a standard error.
+    Attributes
+    ----------
+    key, description : str
+        The form of the curve, and the whole model in a few words.
+    left, right : float
+        The truncation distances, in the survey's unit of distance.
+    n : int
+        The number of sightings fitted.
+    names : tuple of str
+        The parameters in order: the log of the key's shape, the coefficients of the log scale, then those of
+        the adjustments.
+    estimates, standard_errors : numpy.ndarray
+        In that order. A coefficient that the data do not determine has a standard error of NaN.
+    covariance : numpy.ndarray
+        The inverse of the summed outer products of the scores, as in mrds.
+    log_likelihood, aic : float
+        Compare them only between fits to the same distances.
+    average_p, average_p_cv : float
+        The mean chance of detection in the covered area, n over the sum of 1 / p, and its CV as mrds gives
+        it.
+    warnings : tuple of str
+        What a reader should know before trusting the result.
+
+    Notes
+    -----
+    Of the other fields, `used` marks the rows of the survey's sightings that were fitted, `point` is the
+    optimum on the likelihood's working scale, and `uncertain` names the coefficients that have too few
+    sightings behind them for a standard error.
+
+    Examples
+    --------
+    >>> survey = densurf.example_survey()
+    >>> detection = densurf.fit_detection(survey, truncation=1.0)
+    >>> detection.curve([0, 0.5, 1]).round(1).tolist()
+    [1.0, 0.6, 0.2]
+    >>> detection.probability(survey.segments).shape, detection.summary()["model"]
+    ((144,), 'half_normal')
     """
 
     window: Window
@@ -174,9 +207,20 @@ class Detection(Displayed):
             )
 
     def probability(self, table: pd.DataFrame, parameters: np.ndarray | None = None) -> np.ndarray:
-        """The chance of seeing an object in the area between `left` and `right`, for each row's covariates.
+        """The chance of seeing an object in the area between `left` and `right`.
 
-        Returns (rows,), or (batch, rows) for parameters (batch, parameters).
+        Parameters
+        ----------
+        table : pandas.DataFrame
+            Rows with the function's covariates.
+        parameters : array, optional
+            Values in the order of `names`, or several sets of shape (batch, parameters). The default is the
+            estimates.
+
+        Returns
+        -------
+        numpy.ndarray
+            Of shape (rows,), or (batch, rows).
         """
         require_kind("table", table, pd.DataFrame)
         parameters = self.estimates if parameters is None else np.asarray(parameters, dtype=float)
@@ -204,9 +248,20 @@ class Detection(Displayed):
         return gradient @ self.spread.root if known else np.full((len(table), 1), np.nan)
 
     def curve(self, distances: np.ndarray, table: pd.DataFrame | None = None) -> np.ndarray:
-        """g at each distance for each row of a table, (rows, distances), or without one (distances,).
+        """The chance g of seeing an object at each distance.
 
-        The second is the mean over the population: each fitted sighting stands for 1 / p objects.
+        Parameters
+        ----------
+        distances : array
+            In the survey's unit of distance.
+        table : pandas.DataFrame, optional
+            Rows with the function's covariates. Without it, the curve is the mean over the population, in
+            which each fitted sighting stands for 1 / p objects.
+
+        Returns
+        -------
+        numpy.ndarray
+            Of shape (rows, distances), or without a table (distances,).
         """
         rows, row = distinct_rows(self.likelihood.design if table is None else self._design(table))
         curves = self._curves(np.atleast_1d(np.asarray(distances, dtype=float)), rows)
