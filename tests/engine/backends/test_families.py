@@ -15,9 +15,11 @@ from tests.engine.backends.surveys import plots
 
 pytestmark = [pytest.mark.study, pytest.mark.filterwarnings("ignore::densurf._support.errors.DensurfWarning")]
 SLOTS, MEMBERS = 2, 8
+PLUGINS = [plugin for plugin in entry_points(group="densurf.families") if plugin.name != "gaussian"]
+"""The Gaussian gives no density, so it is the engine's suite that runs it."""
 
 
-@pytest.mark.parametrize("plugin", entry_points(group="densurf.families"), ids=lambda plugin: plugin.name)
+@pytest.mark.parametrize("plugin", PLUGINS, ids=lambda plugin: plugin.name)
 def test_a_familys_refits_are_the_cpus_and_take_the_memory_that_was_estimated(plugin, monkeypatch):
     monkeypatch.setattr("densurf.engine.mode._FEW_FOR_A_GPU", 0)
     family = plugin.load()()
