@@ -13,6 +13,7 @@ from densurf.workflow.joint_file import run as steps
 from densurf.workflow.joint_file.expressions import read_expression
 from densurf.workflow.run import plan_of
 from tests.joint.small import plot
+from tests.requirements import needs
 
 pytestmark = pytest.mark.filterwarnings("ignore::densurf.DensurfWarning")
 
@@ -121,3 +122,10 @@ def test_a_damaged_file_is_read_or_refused(tmp_path):
         except densurf.InputError:
             refused += 1
     assert 60 < refused < 120
+
+
+@pytest.mark.parametrize("kind", ["point_process", "prey", "dynamics"])
+def test_the_examples_have_no_problems(tmp_path, kind):
+    needs("jax")
+    assert command("example", tmp_path, "--kind", kind).exit_code == 0
+    assert "has no problems" in command("check", tmp_path / "run.toml").output

@@ -39,7 +39,7 @@ _KINDS: dict[str, Callable[..., Any]] = {
     "sightings_from_lines": sightings_from_lines,
     "calls_on_hydrophones": calls_on_hydrophones,
 }
-_TABLES = ("table", "points", "cells", "tows", "lines", "sightings", "hydrophones")
+_TABLES = ("table", "cells", "tows", "lines", "sightings", "hydrophones")
 _EXPRESSIONS = ("predictor", "expression", "residual", "weights")
 
 
@@ -117,6 +117,7 @@ def _read_source(name: str, section: Section, terms: Terms) -> tuple[Source, ...
     readers: dict[str, Callable[[Section, str], Any]] = {
         **dict.fromkeys(_TABLES, data.table),
         **dict.fromkeys(_EXPRESSIONS, terms.expression),
+        **({"points": data.table} if kind == "presence_only" else {}),
         **({"response": terms.expression} if kind == "likelihood" else {}),
         "family": data.family,
         "multipliers": data.multipliers,
