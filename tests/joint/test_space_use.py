@@ -8,7 +8,9 @@ from scipy import special, stats
 from densurf import joint
 from densurf._support.errors import DensurfWarning, InputError
 
-pytestmark = pytest.mark.filterwarnings("ignore:Only . rows have any animals:densurf.DensurfWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Only . rows have any animals|. of 6 responses of:densurf.DensurfWarning"
+)
 
 COUNTS = np.array([300, 330, 900, 600, 200, 200])
 CELLS = pd.DataFrame(
