@@ -11,7 +11,7 @@ from densurf.model.check import Check
 from densurf.model.estimate import Estimate
 
 REPORT_RECOMMENDED = "Report the recommended estimate"
-LEAST_MOVE = math.log(1.15)
+LEAST_MOVE = math.log(1.2)
 """A total that moves less than this is settled enough for any use, however small its CV."""
 _TWOFOLD = math.log(2)
 _INFLUENTIAL = 1.25
