@@ -8,8 +8,8 @@ ROOT = Path(__file__).parents[1]
 
 def write_table(name, header, rows):
     """Replace the table after `<!-- measured: NAME -->` wherever it stands, and print it."""
-    lines = [header, ["---"] * len(header), *rows]
-    table = "\n".join(f"| {' | '.join(map(str, cells))} |" for cells in lines)
+    first, *others = (f"| {' | '.join(map(str, cells))} |" for cells in (header, *rows))
+    table = "\n".join([first, "|---" * len(header) + "|", *others])
     place = re.compile(rf"(<!-- measured: {re.escape(name)} -->\n).*?(<!-- end -->)", re.DOTALL)
     pages = [
         page for page in (ROOT / "README.md", *ROOT.glob("docs/**/*.md")) if place.search(page.read_text())
