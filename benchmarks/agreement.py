@@ -1,4 +1,4 @@
-"""Print the tables of docs/validation.md: densurf beside the reference values.
+"""Print the tables of docs/explanations/validation.md: densurf beside the reference values.
 
 python -m benchmarks.agreement DATA_FOLDER
 """

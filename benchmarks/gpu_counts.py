@@ -1,7 +1,7 @@
 """What can be counted of the cupy backend without a GPU: python -m benchmarks.gpu_counts ../shared/data
 
-It runs the 2022 beluga SPDE bootstraps on the emulated device. The last line is JSON, and docs/gpus.md says
-what its keys mean. No figure is the time of a GPU.
+It runs the 2022 beluga SPDE bootstraps on the emulated device. The last line is JSON, and
+docs/explanations/gpus.md says what its keys mean. No figure is the time of a GPU.
 """
 
 import argparse

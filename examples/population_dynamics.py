@@ -2,8 +2,8 @@
 
     python examples/population_dynamics.py [--replicates 99] [--seed 1] [--out DIR]
 
-It simulates its own data. The last line printed is JSON. docs/population_dynamics.md explains the model. It
-needs JAX.
+It simulates its own data. The last line printed is JSON. docs/guides/population_dynamics.md explains the
+model. It needs JAX.
 """
 
 import argparse

@@ -4,7 +4,7 @@
     [--out DIR]
 
 FOLDER holds cells.csv, tows.csv, transects.csv, sightings.csv and hydrophones.csv. Without it, a survey is
-simulated. The last line printed is JSON. docs/prey_and_whales.md explains the model. It needs JAX.
+simulated. The last line printed is JSON. docs/guides/prey_and_whales.md explains the model. It needs JAX.
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Released names, arguments, flags and keys are kept for good. `public_surface.txt` has a line for each.
 
-To add to the surface, document it in docs/api.md and append the lines that the failing test prints.
+To add to the surface, document it in docs/reference/api.md and append the lines that the failing test prints.
 Never change or remove a released line.
 """
 
@@ -32,7 +32,9 @@ INTERNAL = {"densurf.Multiplier(model)", "densurf.Multiplier(warnings)"}
 
 def documented(module):
     """The names in a module's section of the manual, and the members of its classes."""
-    section = (ROOT / "docs" / "api.md").read_text().split(f"## `{module}`\n")[1].split("\n## ")[0]
+    section = (
+        (ROOT / "docs" / "reference" / "api.md").read_text().split(f"## `{module}`\n")[1].split("\n## ")[0]
+    )
     rows = [[re.findall(r"`(\w+)`", cell) for cell in row.split("|")[1:3]] for row in section.splitlines()]
     members = {row[0][0]: row[1] for row in rows if len(row) == 2 and row[0]}
     return {name for row in rows if len(row) == 2 and not row[0] for name in row[1]} | set(members), members

@@ -1,4 +1,4 @@
-"""Checks of a predicted surface and its total. docs/checks.md gives the thresholds' evidence."""
+"""Checks of a predicted surface and its total. docs/reference/checks.md gives the thresholds' evidence."""
 
 from collections.abc import Iterator
 

@@ -54,7 +54,7 @@ def test_every_term_still_predicts_its_cells(results, stored):
 
 def test_the_manual_s_recipe_reads_it_in_r(results, tmp_path):
     rscript = needs_program("Rscript")
-    manual = (Path(__file__).parents[2] / "docs" / "results.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[2] / "docs" / "reference" / "results.md").read_text(encoding="utf-8")
     recipe = re.search(r"```r\n(.*?)```", manual, re.DOTALL)[1].replace("models/spde", "models/soap")
     figures = (
         'summary$ensemble$abundance, sum(cells$abundance[cells$side == "west"], na.rm = TRUE), sd(replicates)'

@@ -24,7 +24,7 @@ SMALL = 1e7
 LARGE = 1e8
 """Beyond so many operations, the panels are large enough for the libraries to beat a device full of blocks.
 
-Both limits come from the model in docs/gpus.md, and are not measured.
+Both limits come from the model in docs/explanations/gpus.md, and are not measured.
 """
 
 

@@ -1,4 +1,4 @@
 """The estimate to report: what was seen, weighted by the ground that it stands for.
 
-docs/recommended.md gives the method and its reasons.
+docs/explanations/recommended.md gives the method and its reasons.
 """

@@ -1,4 +1,4 @@
-"""When a total has moved too far. docs/recommended.md gives the evidence for the limits."""
+"""When a total has moved too far. docs/explanations/recommended.md gives the evidence for the limits."""
 
 import math
 from collections.abc import Iterator, Sequence
