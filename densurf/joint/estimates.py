@@ -24,7 +24,7 @@ from densurf.model.approximation import Approximation
 class Estimates:
     """The estimates of one quantity. `estimate` is corrected for bias, and `plug_in` is not.
 
-        Attributes
+    Attributes
     ----------
     totals : pandas.DataFrame
         `estimate`, `se`, `cv`, `plug_in` and `se_plug_in`, by the values of a `Total`'s `by`.

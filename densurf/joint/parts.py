@@ -189,7 +189,7 @@ class SharedFamily:
     Examples
     --------
     >>> from densurf import joint
-    >>> clumped = SharedFamily("counts", "negative_binomial")
+    >>> clumped = densurf.joint.SharedFamily("counts", "negative_binomial")
     >>> plots = pd.DataFrame({"spring": [0, 9, 2, 1, 14], "autumn": [3, 0, 0, 11, 1]})
     >>> level = joint.Effects("level")
     >>> fit = joint.fit([joint.Likelihood(name, plots, name, level, clumped) for name in plots])

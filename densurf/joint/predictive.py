@@ -41,6 +41,8 @@ class JointPredictive(Displayed):
     diagnostics : dict of DataFrame
         For each Total, the fit's `estimate` and `se`, the draws' `mean` and `sd`, their `shift` in standard
         errors, the `ratio` of sd to se, and the `effective_size`.
+    warnings : tuple of str
+        The checks that fail, as text.
 
     Examples
     --------
@@ -51,6 +53,7 @@ class JointPredictive(Displayed):
     >>> drawn = densurf.predictive(joint.fit(joint.Likelihood("plots", plots, "seen", level), total))
     >>> round(drawn.abundance().mean, -1)
     100.0
+    >>> animals, totals, counts = drawn.total(), drawn.totals("animals"), drawn.counts("plots")
     """
 
     fit: JointFit
@@ -69,6 +72,11 @@ class JointPredictive(Displayed):
         ----------
         quantity : str
             The name of a Total.
+
+        Returns
+        -------
+        Distribution
+            One quantity for each total.
         """
         if quantity not in self._totals:
             raise InputError(f"The fit has no Total '{quantity}'. {suggest(str(quantity), self._totals)}")
@@ -81,6 +89,11 @@ class JointPredictive(Displayed):
         ----------
         region, time : optional
             As for `JointFit.abundance`.
+
+        Returns
+        -------
+        Distribution
+            Without the counts' own noise.
         """
         self.fit.abundance(region, time=time)  # It refuses a fit with no total.
         shares = self.fit.grid.shares_of(region, time)[:, self.fit.places.first_rows]
@@ -93,6 +106,11 @@ class JointPredictive(Displayed):
         ----------
         region, time : optional
             As for `JointFit.abundance`. Where the grid has several times, name one.
+
+        Returns
+        -------
+        Distribution
+            Whole numbers.
         """
         if time is None and len(self.fit.grid.times) > 1:
             raise InputError("A number of animals is of one time. Give `time`, or use `abundance`.")
@@ -110,6 +128,11 @@ class JointPredictive(Displayed):
             Its name. By default it is the first.
         by : str, optional
             A column, to give a total for each of its values.
+
+        Returns
+        -------
+        Distribution
+            One quantity for each row, or for each value of `by`.
         """
         data, rng = measured_source(self.fit, source), stream(self.seed, _COUNTS)
         rows = data.weights > 0

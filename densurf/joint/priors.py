@@ -18,7 +18,7 @@ class VariancePrior:
 
     Examples
     --------
-    >>> priors = {"field log_sd": VariancePrior(shape=2, rate=2)}
+    >>> priors = {"field log_sd": densurf.joint.VariancePrior(shape=2, rate=2)}
     >>> round(priors["field log_sd"](0.0), 3)
     -0.079
     """
@@ -47,7 +47,7 @@ class RatePrior:
     Examples
     --------
     >>> from densurf import joint
-    >>> log_rate = joint.Effects("log call rate", "0 + factor(day)", prior=RatePrior(mean=3, sd=2))
+    >>> log_rate = joint.Effects("log call rate", "0 + factor(day)", prior=joint.RatePrior(mean=3, sd=2))
     """
 
     mean: float

@@ -84,6 +84,8 @@ class JointFit(Fitted, Displayed, Portable):
         Those of each family, term and process on their natural scales, by its name.
     quantities : dict of Estimates
         By name.
+    cells : pandas.DataFrame
+        The selected quantity's grid, with each cell's `abundance`, `density`, `plug_in` and `cv`.
     log_likelihood : float
         With the latent values integrated out, and without the priors of the outer parameters.
     degrees_of_freedom : int
@@ -182,6 +184,15 @@ class JointFit(Fitted, Displayed, Portable):
         Returns
         -------
         Estimate
+            The bias-corrected total, with its CV and interval.
+
+        Examples
+        --------
+        >>> from densurf import joint
+        >>> plots, level = pd.DataFrame({"seen": [4, 6] * 10, "area": 1.0}), joint.Effects("level")
+        >>> total = {"animals": joint.Total(joint.exp(level), plots)}
+        >>> round(joint.fit(joint.Likelihood("plots", plots, "seen", level), total).abundance().abundance)
+        100
         """
         if not self.has_total:
             raise InputError(

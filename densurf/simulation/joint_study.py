@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special
 from threadpoolctl import threadpool_limits
 
-from densurf._support.arguments import require_count, require_kind, require_number
+from densurf._support.arguments import require_count, require_kind, require_number, takes_r_values
 from densurf._support.display import Displayed
 from densurf._support.errors import ConvergenceError, InputError, announce, listed, suggest
 from densurf._support.intervals import Z_95
@@ -41,17 +41,23 @@ class JointSimulation(Displayed):
     ----------
     replicates : DataFrame
         A row for each `design`, `model`, `quantity`, `replicate` and `total`: the `true` value, the
-        `estimate`
-        and its `se`, whether the log-normal 95% interval `covered` the truth, that distribution's `crps`,
-        and the `map_error`, the RMSE of the log of the quantity over its cells.
+        `estimate` and its `se`, whether the log-normal 95% interval `covered` the truth, that
+        distribution's `crps`, and the `map_error`, the RMSE of the log of the quantity over its cells.
     measures : DataFrame
         A row for each design, model and quantity, over its totals: the relative `bias` and `rmse`,
-        `coverage`,
-        median `cv`, `crps`, `map_error` and share of `failures`, each with its Monte Carlo `_error`.
+        `coverage`, median `cv`, `crps`, `map_error` and share of `failures`, each with its Monte Carlo
+        `_error`.
+    warnings : tuple of str
+        What a reader should know before trusting the measures.
 
     Examples
     --------
-    See `JointStudy`.
+    >>> from densurf import joint
+    >>> plots, level = pd.DataFrame({"seen": [4, 6] * 10, "area": 1.0}), joint.Effects("level")
+    >>> total = {"animals": joint.Total(joint.exp(level), plots)}
+    >>> fit = joint.fit(joint.Likelihood("plots", plots, "seen", level), total)
+    >>> len(densurf.simulation.JointStudy(fit, {"now": {}}, replicates=20).run().replicates)
+    20
     """
 
     replicates: pd.DataFrame
@@ -79,6 +85,7 @@ class JointSimulation(Displayed):
         return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
 
 
+@takes_r_values
 @dataclass(frozen=True, eq=False)
 class JointStudy:
     """New data from a joint fit, refitted under each design. Every design meets the same truths and data.
@@ -109,7 +116,8 @@ class JointStudy:
     >>> total = {"animals": joint.Total(joint.exp(level), plots)}
     >>> fit = joint.fit(joint.Likelihood("plots", plots, "seen", level), total)
     >>> cameras = joint.Likelihood("cameras", plots, "seen", level + np.log(3))
-    >>> study = JointStudy(fit, {"now": {"cameras": False}, "more": {}}, planned=[cameras], replicates=20)
+    >>> designs = {"now": {"cameras": False}, "more": {}}
+    >>> study = densurf.simulation.JointStudy(fit, designs, planned=[cameras], replicates=20)
     >>> study.run().measures["cv"].round(2).tolist()
     [0.1, 0.05]
     """

@@ -87,7 +87,7 @@ class Distribution:
 
         Examples
         --------
-        >>> Distribution(np.array([1.0, 2, 3, 4, 50])).highest_density_interval(0.8)
+        >>> densurf.Distribution(np.array([1.0, 2, 3, 4, 50])).highest_density_interval(0.8)
         (1.0, 4.0)
         """
         self.quantile(probability)  # It refuses anything but a probability.

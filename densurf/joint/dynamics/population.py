@@ -76,6 +76,9 @@ class Population:
         The density of the first states, and that of each step. Give it to `fit` as one of the likelihoods.
     abundance : Total
         A quantity for `fit`: the total at each time, whose cells are the densities at the table's rows.
+    carrying_capacity : Total
+        A quantity for `fit`: the abundance at which Ricker or Gompertz growth stops, under the last time's
+        rate. It exists only where b is below zero.
 
     Examples
     --------
@@ -147,7 +150,7 @@ class Population:
         Examples
         --------
         >>> sites = pd.DataFrame({"site": ["north", "south"], "area": 50.0})
-        >>> deer = Population("deer", sites, times=range(2010, 2020), start=30)
+        >>> deer = densurf.joint.Population("deer", sites, times=range(2010, 2020), start=30)
         >>> quantities = {"deer": deer.abundance, "capacity": deer.carrying_capacity}
         """
         if self.growth not in ("ricker", "gompertz"):

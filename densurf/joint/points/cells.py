@@ -127,7 +127,8 @@ def cells_of_mesh(
     --------
     >>> nodes = pd.DataFrame({"x": [0.0, 2, 0], "y": [0.0, 0, 2]})
     >>> triangle = pd.DataFrame({"a": [0], "b": [1], "c": [2]})
-    >>> len(cells_of_mesh(shapely.box(0, 0, 1, 1), nodes, triangle, units="km").cells)
+    >>> import shapely
+    >>> len(densurf.joint.cells_of_mesh(shapely.box(0, 0, 1, 1), nodes, triangle, units="km").cells)
     3
     """
     plane, waters = read_waters(region, land, None, None, Plane.of(None, units, crs))

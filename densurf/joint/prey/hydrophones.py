@@ -73,7 +73,7 @@ def calls_on_hydrophones(
     >>> cells = pd.DataFrame({"x": [0.0, 1, 2], "y": 0.0, "area": 1.0})
     >>> heard = pd.DataFrame({"x": [0.5], "y": 0.0, "noise_db": 105, "hours": 5, "calls": 40})
     >>> physics = {"source_level": (141, 197), "threshold": 26, "spreading": 14.5, "units": "km"}
-    >>> calls_on_hydrophones("calls", heard, cells, joint.Effects("calling"), **physics).name
+    >>> densurf.joint.calls_on_hydrophones("calls", heard, cells, joint.Effects("calling"), **physics).name
     'calls'
     """
     on = column_names(on)

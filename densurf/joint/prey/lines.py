@@ -8,7 +8,7 @@ import pandas as pd
 import shapely
 from scipy.spatial import KDTree
 
-from densurf._support.arguments import require_count, require_number
+from densurf._support.arguments import require_count, require_number, takes_r_values
 from densurf._support.errors import InputError, listed, source_of
 from densurf._support.memory import require_memory
 from densurf.joint.expressions import Column, Expression, as_expression, log
@@ -27,6 +27,7 @@ _POINTS_A_SCALE, _MOST_POINTS = 2, 20
 """Points half a scale apart average the curve across a cell to about a percent."""
 
 
+@takes_r_values
 def sightings_from_lines(
     name: str,
     sightings: TableSource,
@@ -79,7 +80,7 @@ def sightings_from_lines(
     >>> cells = pd.DataFrame({"x": [0.0, 1, 2], "y": 0.0, "area": 1.0})
     >>> line = pd.DataFrame({"x_start": [-1], "y_start": 0, "x_end": 3, "y_end": 0})
     >>> seen = pd.DataFrame({"x": [0.1, 1.9, 2.2], "y": 0.2})
-    >>> source = sightings_from_lines("aerial", seen, line, cells, joint.Effects("whales"), scale=1.0)
+    >>> source = joint.sightings_from_lines("aerial", seen, line, cells, joint.Effects("whales"), scale=1.0)
     >>> source.table["sightings"].tolist()
     [1, 0, 2]
     """

@@ -52,7 +52,7 @@ def calibrated_tows(
     >>> from densurf import joint
     >>> tows = pd.DataFrame({"net": ["oblique", "surface"] * 2, "catch": [210, 95, 340, 120]})
     >>> options = {"response": "catch", "gear": "net", "reference": "oblique"}
-    >>> [source.name for source in calibrated_tows("tows", tows, joint.Effects("prey"), **options)]
+    >>> [source.name for source in joint.calibrated_tows("tows", tows, joint.Effects("prey"), **options)]
     ['tows oblique', 'tows surface']
     """
     table = as_table(tows, name)
