@@ -54,7 +54,8 @@ class Density(Protocol):
 
     `y` is (batch, rows) or (1, rows), `eta` is (batch, rows), and `theta` is (batch, parameters). The loss
     must be convex in eta. Compute with `ops` alone, and do not branch on values, so that every backend can.
-    A normaliser that sums a series for each response may give its length as `series_terms`, to size batches.
+    To size a device's batches, it may state the `series_terms` that its normaliser sums for each response,
+    and any unusual number of `working_arrays`.
     """
 
     def loss(self, ops: Mathematics, y: Array, eta: Array, theta: Array) -> Derivatives:

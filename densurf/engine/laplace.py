@@ -105,9 +105,9 @@ class Laplace:
         if self.backend.name != "cpu":
             matrix = min(self.system.member_bytes // 8, self.model.latent**2)
             values += _WAITING_MATRICES * matrix + _WAITING_ARRAYS * (self.model.rows + self.model.latent)
+            values += self._over_rows("working_arrays")
         if self.backend.fixed_shapes:  # The CPU sums a series by parts, and CuPy in registers.
-            terms = sum(block.rows * getattr(block.density, "series_terms", 0) for block in self.model.blocks)
-            values += _ARRAYS_A_TERM * terms
+            values += _ARRAYS_A_TERM * self._over_rows("series_terms")
         return 3 * self.system.member_bytes + 8 * values
 
     @property
@@ -186,6 +186,10 @@ class Laplace:
             return self.xp.vecdot(gradient, self.system.solve(mode.factor, gradient), axis=-1)
 
         return self.backend.fetch(self.backend.compile(left)(mode))
+
+    def _over_rows(self, count: str) -> int:
+        """The total of a count that a density may state for each of its rows."""
+        return sum(block.rows * getattr(block.density, count, 0) for block in self.model.blocks)
 
     def _on_host(self, theta: np.ndarray, results: Array, mode: Mode) -> Evaluation[Mode]:
         """Add the priors."""

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from functools import cache
 from itertools import combinations, combinations_with_replacement
 from types import SimpleNamespace
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
@@ -66,6 +66,9 @@ class CoupledDensity:
     """The density of a block that has all the observations for each of the `directions` in turn."""
 
     coupling: Coupling
+
+    working_arrays: ClassVar[int] = 20
+    """Those of its Taylor coefficients that a device holds for each row, from the emulated peak."""
 
     @property
     def copies(self) -> int:
