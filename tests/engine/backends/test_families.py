@@ -34,7 +34,7 @@ def test_a_familys_refits_are_the_cpus_and_take_the_memory_that_was_estimated(pl
 
     truth, answers = prepared(problem.solver()).solve(batch, start), []
     solver = prepared(Solver(problem.model, problem.cells(problem.grid.table), make("cupy")))
-    solver.capacity = SLOTS
+    solver.capacity = solver.whole.capacity = SLOTS
     for reverse in (False, True):
         device = emulated(reverse=reverse)
         before = device.state.used
