@@ -67,7 +67,7 @@ class CoupledDensity:
 
     coupling: Coupling
 
-    working_arrays: ClassVar[int] = 20
+    working_arrays: ClassVar[int] = 90
     """Those of its Taylor coefficients that a device holds for each row, from the emulated peak."""
 
     @property
