@@ -18,7 +18,7 @@ SELECTION = (
     "tests/survey",
     "tests/_support",
     "tests/results/test_folder.py",
-    "tests/results/test_format_1.py",
+    "tests/results/test_formats.py",
     "tests/results/test_record.py",
     "tests/results/report/test_exports.py",
 )

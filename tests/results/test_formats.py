@@ -1,4 +1,4 @@
-"""A file of format 1 opens whole in every later version, and in R as the manual says."""
+"""A file of each format opens whole in every later version, and in R as the manual says."""
 
 import json
 import re
@@ -6,25 +6,32 @@ import shutil
 import subprocess
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 
 import densurf
-from densurf._support.storage import read_state
+from densurf._support.storage import read_state, write_state
 from tests.requirements import absent, needs_program
 
 pytestmark = pytest.mark.filterwarnings("ignore::densurf.DensurfWarning")
-FILE = Path(__file__).parent / "format_1" / "results.h5"
+FILES = {number: Path(__file__).parent / f"format_{number}" / "results.h5" for number in (1, 2)}
+MODELS = {1: ["fields", "soap", "splines", "years"], 2: ["walk", "parts"]}
+
+
+@pytest.fixture(scope="module", params=FILES)
+def number(request):
+    return request.param
 
 
 @pytest.fixture(scope="module")
-def results():
-    return densurf.load(FILE)
+def results(number):
+    return densurf.load(FILES[number])
 
 
 @pytest.fixture(scope="module")
-def stored():
-    return read_state(FILE, kind="results")
+def stored(number):
+    return read_state(FILES[number], kind="results")
 
 
 def leaves(value, path=()):
@@ -43,8 +50,8 @@ def test_it_gives_the_summary_that_it_was_saved_with(results, stored):
         ), path
 
 
-def test_every_term_still_predicts_its_cells(results, stored):
-    assert list(results.fits) == ["fields", "soap", "splines", "years"]
+def test_every_term_still_predicts_its_cells(results, stored, number):
+    assert list(results.fits) == MODELS[number]
     for name, fit in results.fits.items():
         cells = fit.predict(results.survey.grid).cells
         np.testing.assert_allclose(
@@ -52,7 +59,15 @@ def test_every_term_still_predicts_its_cells(results, stored):
         )
 
 
-def test_the_manual_s_recipe_reads_it_in_r(results, tmp_path):
+def test_saving_it_again_migrates_it_whole(results, tmp_path):
+    write_state(tmp_path / "results.h5", results.to_state(), kind="results")
+    with h5py.File(tmp_path / "results.h5") as file:
+        assert file.attrs["format"] == max(FILES)
+    assert densurf.load(tmp_path).summary() == results.summary()
+
+
+def test_the_manual_s_recipe_reads_it_in_r(tmp_path):
+    results = densurf.load(FILES[1])
     rscript = needs_program("Rscript")
     manual = (Path(__file__).parents[2] / "docs" / "reference" / "results.md").read_text(encoding="utf-8")
     recipe = re.search(r"```r\n(.*?)```", manual, re.DOTALL)[1].replace("models/spde", "models/soap")
@@ -60,7 +75,7 @@ def test_the_manual_s_recipe_reads_it_in_r(results, tmp_path):
         'summary$ensemble$abundance, sum(cells$abundance[cells$side == "west"], na.rm = TRUE), sd(replicates)'
     )
     (tmp_path / "read.R").write_text(f"{recipe}\ncat({figures}, sum(segments$Effort))")
-    shutil.copy(FILE, tmp_path)
+    shutil.copy(FILES[1], tmp_path)
     done = subprocess.run([rscript, "read.R"], cwd=tmp_path, capture_output=True, text=True, check=False)
     if "there is no package called" in done.stderr:
         absent("R's hdf5r and jsonlite are not installed")
