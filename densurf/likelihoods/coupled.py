@@ -135,7 +135,9 @@ class CoupledLink:
     def log_variance(self, local: LinkDerivatives, leverages: Sequence[Array]) -> Array:
         count, gradient = len(self.coupling.predictors), local.first
         pairs = combinations_with_replacement(range(count), 2)
-        half_square = {(j, k): gradient[j] * gradient[k] / (1 + (j == k)) for j, k in pairs}
+        half_square: dict[tuple[int, ...], Array] = {
+            (j, k): gradient[j] * gradient[k] / (1 + (j == k)) for j, k in pairs
+        }
         weights = weights_along(half_square, count, 2)
         return sum(weight * leverage for weight, leverage in zip(weights, leverages, strict=True))
 
