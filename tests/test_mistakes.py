@@ -33,6 +33,7 @@ TAKERS = [
     for function in filter(inspect.isfunction, FUNCTIONS)
     for position, name in enumerate(inspect.signature(function).parameters)
     if name in RECORDS and (position == 0 or name != "model")
+    if function is not densurf.availability  # Its `surface` is a time.
 ]
 
 
