@@ -12,8 +12,8 @@ from densurf.engine.prior import placed_matrices
 from densurf.engine.structure import hessian_structure
 from densurf.model.problem import Problem
 
-# Each constant is in the time of one operation of a large matrix product. They were fitted by eye to the
-# timings of the reference surveys in `benchmarks/test_large_models.py`.
+# Each constant is in the time of one operation of a large matrix product. They are rough:
+# `benchmarks/test_large_models.py` sets the times that they give beside the true ones.
 _A_FACTOR_OPERATION = 5.0
 """A factorisation, its inverse at twice that, and the solves."""
 
