@@ -11,7 +11,7 @@ import pandas as pd
 from threadpoolctl import threadpool_info
 
 import densurf
-from densurf.engine.solver import Solver
+from densurf.engine.solver import BaseSolver
 from densurf.jobs.compute import Compute
 from densurf.jobs.runner import JobRunner, Outcome, split
 
@@ -106,7 +106,7 @@ def assert_same_replicates(found, expected, tolerance):
 
 def in_batches_of(monkeypatch, size):
     fixed = property(lambda _: size, lambda solver, own: vars(solver).update(capacity=own))
-    monkeypatch.setattr(Solver, "capacity", fixed, raising=False)
+    monkeypatch.setattr(BaseSolver, "capacity", fixed, raising=False)
 
 
 def on_record(monkeypatch, action):

@@ -138,7 +138,7 @@ def test_the_beluga_report_is_small_and_has_every_section(beluga_report):
         *("Models", "Residuals", "Bootstrap", "Methods"),
     ]
     results = densurf.load(beluga_report.parent)
-    estimate = results.ensemble.abundance()
+    estimate = results.recommended
     low, high = estimate.interval
     assert headline(html)[1:3] == [
         f"{estimate.abundance:,.0f}",
