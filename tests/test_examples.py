@@ -52,5 +52,5 @@ def test_the_examples_run(module, cached_examples, tmp_path_factory, monkeypatch
         own = {} if f"{example.name}.".startswith(public) else example.globs
         example.globs = {**own, "densurf": densurf, "np": np, "pd": pd}
         monkeypatch.chdir(tmp_path_factory.mktemp("example"))
-        doctest.DocTestRunner(optionflags=doctest.FAIL_FAST).run(example, out=report.append)
+        doctest.DocTestRunner(verbose=False, optionflags=doctest.FAIL_FAST).run(example, out=report.append)
     assert not report, "".join(report)

@@ -27,7 +27,7 @@ class Alternative:
     def fitted(self, original: Fit, backend: str) -> Variant:
         """Raises InputError where the data cannot carry this model.
 
-        Smooths, whose cold fit is the best of several searches, make just one, from the `original`.
+        A model of smooths, whose cold fit is dear, starts from the `original`.
         """
         problem = original.problem.with_model(**self.changes)
         try:
