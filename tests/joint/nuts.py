@@ -31,8 +31,7 @@ def joint_loss(problem):
     model, identity = problem.general_model, sparse.eye_array(problem.layout.size, format="csr")
     terms = zip(model.precisions, model.precision_latent, model.precision_parameters, strict=True)
     priors = [
-        process_piece(Rows(identity[own], each.size, lambda u, *_: u[0]), each, np.arange(at.start, at.stop))
-        for each, own, at in terms
+        process_piece(Rows(identity[own], each.size, lambda u, *_: u[0]), each, at) for each, own, at in terms
     ]
     pieces = [*zip(model.pieces, model.data, strict=True), *((piece, {}) for piece in priors)]
     return lambda theta, latent: sum(

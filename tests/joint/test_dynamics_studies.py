@@ -44,7 +44,8 @@ def test_a_small_ricker_survey_is_recovered_from_a_start_ten_times_off():
     assert cells["truth"].between(cells["lower"], cells["upper"]).mean() > 0.85
     again = fit.refit(lambda _: design.columns(counts), 1, threads=1)
     assert again.log_likelihood[0] == pytest.approx(fit.log_likelihood, abs=1e-5)
-    replicates = fit.refit(animals.simulator(fit), 12, threads=1).coefficients[TRUTH.index]
+    with pytest.warns(UserWarning, match="'n first log_sd' ended at a bound"):
+        replicates = fit.refit(animals.simulator(fit), 12, threads=1).coefficients[TRUTH.index]
     assert (replicates.std() / found["se"]).between(0.4, 2.5).all()
 
 

@@ -18,6 +18,7 @@ def test_correcting_for_effort_lowers_the_error_and_the_bias():
     assert abs(corrected["centre_error"]) < 5 < 10 < uncorrected["centre_error"]
 
 
+@pytest.mark.study
 def test_the_example_finds_the_pods(tmp_path, capsys):
     point_process.main(["--out", str(tmp_path), "--draws", "32", "--max-edge", "6"])
     fit, use = joint.JointFit.load(tmp_path / "fit.h5"), joint.SpaceUse.load(tmp_path / "space_use.h5")
