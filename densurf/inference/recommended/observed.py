@@ -7,6 +7,7 @@ import numpy as np
 
 from densurf.distance.counts import Counts
 from densurf.inference.recommended.group_sizes import SizeTail
+from densurf.model.checks.remedies import whole_numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +32,7 @@ class Observed:
         """
         response = self.response
         if self.counts.survey.response is not None:
-            return np.array_equal(response, np.round(response)) * response
+            return whole_numbers(response) * response
         segments, sizes = self._sightings
         in_segment = np.bincount(segments, sizes, len(response))
         per_animal = np.divide(response, in_segment, out=np.zeros(len(response)), where=in_segment > 0)

@@ -16,6 +16,7 @@ from densurf.bases.soap import Soap
 from densurf.bases.spde import SPDE
 from densurf.bases.traits import innermost, traits
 from densurf.inference.recommended.surfaces import is_spatial, varies_in_time
+from densurf.model.checks.remedies import whole_numbers
 from densurf.model.fit import Fit
 from densurf.model.fitting import fit_problem
 from densurf.model.places import points_of
@@ -76,7 +77,7 @@ def _families(problem: Problem) -> list[Any]:
     if problem.parts > 1 or problem.family.support in ("binary", "positive"):
         return [problem.family]
     response = problem.counts.batch.response
-    return ["tweedie", *["negative_binomial"] * np.array_equal(response, np.round(response))]
+    return ["tweedie", *["negative_binomial"] * whole_numbers(response)]
 
 
 def _terms(problem: Problem, coast: Any) -> tuple[Basis, ...]:
