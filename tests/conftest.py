@@ -7,6 +7,8 @@ import pytest
 from tests.emulator.device import BeforeCupy, emulator
 from tests.requirements import absent
 
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
 sys.meta_path.insert(0, BeforeCupy)
 
 
@@ -19,9 +21,14 @@ def _no_gpu_afterwards():
 
 @pytest.fixture(scope="session")
 def reference_data():
-    """The folder of public surveys and reference values, which is not part of the project."""
-    default = Path(__file__).resolve().parents[2] / "shared" / "data"
-    folder = Path(os.environ.get("DENSURF_REFERENCE_DATA", default))
+    """The folder of public surveys and reference values, which is not part of the project.
+
+    CI demands it only of a checkout that has `../shared` beside it.
+    """
+    folder = Path(os.environ.get("DENSURF_REFERENCE_DATA", SHARED / "data"))
     if not folder.is_dir():
-        absent(f"no reference data at {folder}; set DENSURF_REFERENCE_DATA")
+        reason = f"no reference data at {folder}; set DENSURF_REFERENCE_DATA"
+        if SHARED.exists():
+            absent(reason)
+        pytest.skip(reason)
     return folder

@@ -97,6 +97,7 @@ def test_the_geometric_is_the_negative_binomial_of_size_one(results):
     assert fit.abundance().abundance == pytest.approx(same.abundance().abundance, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["jax", "cupy"])
 def test_a_bootstrap_on_each_backend(results, backend, monkeypatch):
     found = densurf.bootstrap(results.fits["theirs"], 8, backend=named(backend, monkeypatch))

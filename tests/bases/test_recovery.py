@@ -19,6 +19,7 @@ def plots_of(table, eta, random):
     return read_survey(table, transect="plot", response="count", units="km")
 
 
+@pytest.mark.slow
 def test_an_ar1_field_is_recovered_across_missing_years():
     random = np.random.default_rng(3)
     years, points = np.array([2001, 2002, 2003, 2005, 2006, 2009]), random.uniform(0, 100, (250, 2))

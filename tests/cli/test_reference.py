@@ -30,6 +30,7 @@ def check_beluga(summary, expected, year):
             assert inside["abundance"] == approx(theirs["in_2017_area"]["abundance"], rel=0.001)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("year", "models"), [("2017", "spde,tensor"), ("2022", "spde,barrier")])
 def test_belugas(reference_data, tmp_path, year, models):
     summary = run(reference_data / "beluga" / f"{year}.toml", tmp_path, "--models", models, "--replicates", 8)
@@ -60,6 +61,7 @@ def test_belugas_in_full_with_flat_memory(reference_data, tmp_path, year):
     assert max(peaks) < 1000 and peaks[1] < 1.15 * peaks[0]
 
 
+@pytest.mark.slow
 def test_the_authors_detection_draws(reference_data, tmp_path):
     folder = reference_data / "beluga"
     for path in folder.glob("*.csv"):
@@ -87,6 +89,7 @@ def test_minke_whales(reference_data, tmp_path):
         assert stratum["cv"] == approx(expected["cv"][name], rel=0.02)
 
 
+@pytest.mark.slow
 def test_dolphins(reference_data, tmp_path):
     models, expected = (
         run(reference_data / "dolphins" / "run.toml", tmp_path)["models"],
@@ -97,6 +100,7 @@ def test_dolphins(reference_data, tmp_path):
         assert models[name]["edf"] == approx(expected[name]["edf"], abs=0.3)
 
 
+@pytest.mark.slow
 def test_hooded_seals(reference_data, tmp_path):
     folder = reference_data / "seals"
     models = run(folder / "hooded.toml", tmp_path, "--models", "homogeneous,thin_plate_nb")["models"]

@@ -65,6 +65,7 @@ def test_help_imports_no_numerical_library():
     assert invoke("--version").stdout == f"densurf {densurf.__version__}\n"
 
 
+@pytest.mark.slow
 def test_the_example_covers_its_truth_without_a_warning(tmp_path, brief_report):
     invoke("example", tmp_path)
     result = invoke("run", tmp_path / "run.toml", "--out", tmp_path / "out", "--replicates", 16)
@@ -153,11 +154,9 @@ def test_users_text_stays_text(tmp_path, brief_report):
     assert "\x1b[2J" not in output and "\x07" not in output
 
 
+@pytest.mark.slow
 @posix
-@pytest.mark.parametrize(
-    ("stop", "status"),
-    [("SIGKILL", -9), ("SIGINT", 130), pytest.param("SIGTERM", 130, marks=pytest.mark.study)],
-)
+@pytest.mark.parametrize(("stop", "status"), [("SIGKILL", -9), ("SIGINT", 130), ("SIGTERM", 130)])
 def test_a_stopped_run_resumes_to_the_same_result(tmp_path, brief_report, stop, status):
     file, out = write_example(tmp_path, LONG), tmp_path / "out"
     whole = run(file, out, "--threads", 1)["models"]["smooth"]
@@ -201,6 +200,7 @@ def test_a_disk_that_fills_leaves_the_earlier_results(tmp_path, brief_report):
     assert contents(out) == earlier
 
 
+@pytest.mark.slow
 def test_a_scheduler_s_workers_give_the_same_result(tmp_path, brief_report):
     needs("distributed")
     from tests.jobs.loopback import Loopback

@@ -67,6 +67,7 @@ def test_a_cluster_gives_the_single_machines_replicates(cluster, client, kind, m
     )
 
 
+@pytest.mark.slow
 def test_a_killed_worker_loses_nothing(cluster, client, monkeypatch):
     in_batches_of(monkeypatch, 4)
     expected = densurf.bootstrap(small_fit(), 200, kind="parametric", threads=1)
@@ -85,6 +86,7 @@ def test_a_killed_worker_loses_nothing(cluster, client, monkeypatch):
     assert_same_replicates(found, expected, 1e-9)
 
 
+@pytest.mark.slow
 def test_the_job_goes_once_to_each_worker_and_few_tasks_wait(cluster, client, tmp_path, monkeypatch):
     log, tasks, late = tmp_path / "log", [], []
 
@@ -154,6 +156,7 @@ def test_a_malformed_address_is_bad_input(address):
         finish(Squares(4), 2, client=address)
 
 
+@pytest.mark.slow
 def test_no_workers_another_version_and_a_lost_scheduler_are_clear_errors(tmp_path):
     (tmp_path / "old" / "densurf-0.0.1.dist-info").mkdir(parents=True)
     (tmp_path / "old" / "densurf-0.0.1.dist-info" / "METADATA").write_text("Name: densurf\nVersion: 0.0.1\n")

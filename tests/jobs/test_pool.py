@@ -73,6 +73,7 @@ def test_a_short_job_starts_no_helper(monkeypatch):
     assert not job._trials
 
 
+@pytest.mark.slow
 def test_a_bootstrap_is_the_same_to_the_last_bit(monkeypatch):
     fit, answered, ask = small_fit(term=densurf.SPDE(max_edge=3)), [], pool._Helper.ask
     expected = densurf.bootstrap(fit, 1600, kind="parametric", threads=1)

@@ -79,6 +79,7 @@ def test_the_bootstrap_from_the_given_draws(reference_data, reference):
     assert found.sd == pytest.approx(truth["sd_of_500"], rel=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("year", "name"), BASES)
 def test_replicates_converge_and_equal_cold_fits(reference_data, year, name):
     fit = beluga_fit(reference_data, year, name)

@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import densurf
 
-pytestmark = pytest.mark.filterwarnings("ignore::densurf._support.errors.DensurfWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::densurf.DensurfWarning")]
 
 SURVEYS = 24
 CENTRES = np.arange(2.5, 100, 5)

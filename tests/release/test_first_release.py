@@ -13,7 +13,7 @@ from densurf.jobs.runner import JobRunner
 from densurf.model.problem import Problem
 from tests.release import jobs
 
-pytestmark = pytest.mark.filterwarnings("ignore::densurf.DensurfWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::densurf.DensurfWarning")]
 SEARCH_TOLERANCE = 1e-4
 """Two searches for one optimum agree to this. Replicates from other draws differ by a tenth."""
 

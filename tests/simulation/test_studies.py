@@ -287,6 +287,7 @@ def test_a_job_that_has_run_can_be_sent_to_a_worker(study):
     np.testing.assert_array_equal(theirs(range(3, 5)).rows["abundance"], found)
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_results(tmp_path):
     needs("distributed")
     study = Study({"t": Truth(lambda at: 1 + at["x"] / 40)}, {"d": PLOTS}, region=box(), replicates=20)

@@ -1,12 +1,10 @@
 """Checks on the public surveys, and the dolphins against dsm."""
 
-import json
-
 import numpy as np
 import pytest
 
 import densurf
-from tests.beluga import beluga_basis, real_survey
+from tests.beluga import beluga_basis, real_survey, reference
 from tests.surveys import (
     beluga,
     failed,
@@ -19,14 +17,14 @@ from tests.surveys import (
 )
 
 
-def assert_like_dsm(fitted, reference):
-    assert fitted.abundance().plug_in == pytest.approx(reference["plug_in"], rel=0.01)
-    assert fitted.edf == pytest.approx(reference["edf"], abs=0.03)
+def assert_like_dsm(fitted, expected):
+    assert fitted.abundance().plug_in == pytest.approx(expected["plug_in"], rel=0.01)
+    assert fitted.edf == pytest.approx(expected["edf"], abs=0.03)
 
 
 @pytest.fixture(scope="module")
 def dsm(reference_data):
-    return json.loads((reference_data / "dolphins" / "reference.json").read_text())
+    return reference(reference_data / "dolphins")
 
 
 @pytest.mark.parametrize("name", ["xy", "xy_depth", "depth_nb"])
@@ -42,6 +40,7 @@ def test_the_dolphins_estimated_abundance_matches_dsm(reference_data, dsm):
     assert_like_dsm(fitted, dsm["estimated_abundance_depth"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["beluga/2017", "beluga/2022", "dolphins/run", "seals/hooded"])
 def test_the_published_models_draw_no_warning(reference_data, name):
     """All but the seals' homogeneous model, which the paper gives as the one to beat."""
@@ -52,6 +51,16 @@ def test_the_published_models_draw_no_warning(reference_data, name):
         assert found >= {"family", "dispersion"} if model == "homogeneous" else not found, model
 
 
+@pytest.mark.slow
+def test_the_seals_three_totals_match_mgcv_and_tmb(reference_data):
+    expected = reference(reference_data / "seals")["hooded"]
+    fits = results_of(reference_data / "seals" / "hooded.toml").fits
+    assert fits["homogeneous"].abundance().plug_in == pytest.approx(expected["homogeneous"], rel=0.001)
+    assert fits["thin_plate_nb"].abundance().plug_in == pytest.approx(expected["thin_plate_nb"], rel=0.01)
+    assert 10_480 < fits["cox"].abundance().abundance < 11_950
+
+
+@pytest.mark.slow
 def test_no_unsampled_cell_of_2017_exceeds_the_sampled_ones(reference_data):
     """As in the paper's Table S6.1."""
     found = results_of(reference_data / "beluga" / "2017.toml").diagnostics.values()
@@ -77,6 +86,7 @@ def test_a_thin_plate_of_ten_is_too_small_for_the_belugas(reference_data, year, 
     assert "basis is probably too small" in message(fitted, "basis_size")
 
 
+@pytest.mark.slow
 def test_harp_seals_on_a_coarse_mesh_are_flagged(reference_data):
     survey = real_survey(reference_data / "seals" / "hooded.toml", response="harp")[0]
     fitted = fit(survey, densurf.SPDE(max_edge=3), formula="x + y")

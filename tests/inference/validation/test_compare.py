@@ -181,6 +181,7 @@ def test_segments_that_share_a_label_across_strata_are_dealt_and_named_apart():
     assert found.segments["label"][50] == "B: 2"
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_scores(contest, tmp_path):
     needs("distributed")
     with Loopback(tmp_path) as cluster:

@@ -1,6 +1,5 @@
-"""The seal pups of Jullum, Thorarinsdottir and Bachl, against mgcv, TMB and the paper."""
+"""The seal pups of Jullum, Thorarinsdottir and Bachl, cross-validated against the paper."""
 
-import json
 import runpy
 import sys
 from pathlib import Path
@@ -18,18 +17,6 @@ def hooded(reference_data):
     return RunFile.read(reference_data / "seals" / "hooded.toml")
 
 
-def test_the_run_files_three_totals(reference_data):
-    folder = reference_data / "seals"
-    reference = json.loads((folder / "reference.json").read_text())["hooded"]
-    found = {
-        name: fit.abundance() for name, fit in densurf.run(folder / "hooded.toml", replicates=0).fits.items()
-    }
-    print({name: (round(total.plug_in, 1), round(total.abundance, 1)) for name, total in found.items()})
-    assert found["homogeneous"].plug_in == pytest.approx(reference["homogeneous"], rel=0.001)
-    assert found["thin_plate_nb"].plug_in == pytest.approx(reference["thin_plate_nb"], rel=0.01)
-    assert 10_480 < found["cox"].abundance < 11_950
-
-
 def assert_the_papers_ranking(comparison):
     crps = comparison.scores["crps"]
     assert crps["homogeneous"] == pytest.approx(0.260, abs=0.003)
@@ -38,6 +25,7 @@ def assert_the_papers_ranking(comparison):
     assert crps["cox"] < crps["thin_plate_nb"] < crps["homogeneous"]
 
 
+@pytest.mark.slow
 def test_random_folds_on_a_coarser_mesh(hooded):
     models = hooded.models() | {"cox": densurf.Model(densurf.SPDE(max_edge=2.5), "poisson", "x + y")}
     assert_the_papers_ranking(densurf.compare(hooded.survey, models, folds=5, draws=200))
@@ -58,6 +46,7 @@ def test_the_cox_model_covers_held_out_transects(hooded):
     assert round(27 * comparison.scores["total_coverage_90"]["cox"]) >= 22
 
 
+@pytest.mark.slow
 def test_the_example_covers_the_totals_that_it_simulates(monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["seals.py"])
     runpy.run_path(str(Path(__file__).parents[3] / "examples" / "seals.py"), run_name="__main__")

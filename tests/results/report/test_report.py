@@ -65,7 +65,13 @@ def beluga_report(reference_data, tmp_path_factory):
     return folder / "report.html"
 
 
-JOINT = ["point_process", *(pytest.param(kind, marks=pytest.mark.study) for kind in ("prey", "dynamics"))]
+REPORTS = [
+    "hostile_report",
+    pytest.param("beluga_report", marks=pytest.mark.slow),
+    pytest.param("point_process", marks=pytest.mark.slow),
+    pytest.param("prey", marks=pytest.mark.study),
+    pytest.param("dynamics", marks=pytest.mark.study),
+]
 
 
 @pytest.fixture(scope="module")
@@ -100,7 +106,7 @@ def figure_texts(html):
 
 
 @pytest.mark.parametrize("width", [400, 1400])
-@pytest.mark.parametrize("report", ["hostile_report", "beluga_report", *JOINT])
+@pytest.mark.parametrize("report", REPORTS)
 def test_a_browser_shows_all_of_it_with_no_errors_or_requests(browser, request, report, width):
     is_joint = not report.endswith("_report")
     file = request.getfixturevalue("joint_report")(report) if is_joint else request.getfixturevalue(report)
@@ -130,6 +136,7 @@ def test_the_tests_of_clipping_can_fail(browser, hostile_report):
     page.close()
 
 
+@pytest.mark.slow
 def test_the_beluga_report_is_small_and_has_every_section(beluga_report):
     html = beluga_report.read_text("utf-8")
     assert beluga_report.stat().st_size < 5e6
