@@ -145,7 +145,7 @@ def minimise(
     )
     width = width or max(len(start), 1)
     if hessian is not None:
-        search.hessian[:] = _positive(hessian if hessian.ndim == 3 else hessian[None])
+        search.hessian[:] = _positive(hessian if hessian.ndim == 3 else hessian[None], bounds)
         search.age[:] = 1
 
     # 1. Evaluate each start, and plan its first step.
@@ -214,8 +214,9 @@ def restricted(hessian: np.ndarray, held: np.ndarray) -> np.ndarray:
     return np.where(held[:, :, None] | held[:, None, :], np.eye(held.shape[1]), hessian)
 
 
-def _positive(hessian: np.ndarray) -> np.ndarray:
-    values, vectors = np.linalg.eigh(hessian)
+def _positive(hessian: np.ndarray, bounds: Bounds) -> np.ndarray:
+    """The rows of fixed parameters mean nothing, and if they were turned with the rest would stiffen it."""
+    values, vectors = np.linalg.eigh(restricted(hessian, (bounds.lower == bounds.upper)[None]))
     return np.einsum("bij,bj,bkj->bik", vectors, np.maximum(np.abs(values), _LEAST_EIGENVALUE), vectors)
 
 
@@ -328,7 +329,7 @@ class _Search:
             return np.zeros_like(wanted)
         hessian = self.inform()
         informed = wanted & np.isfinite(hessian).all(axis=(1, 2))
-        self.hessian[members[informed]] = _positive(hessian[informed])
+        self.hessian[members[informed]] = _positive(hessian[informed], self.bounds)
         return np.asarray(informed)
 
     def _slack(self, members: np.ndarray) -> np.ndarray:
@@ -379,6 +380,6 @@ class _Search:
             hessian = self.hessian[members]
             block = jacobian[:, :, free]
             hessian[np.ix_(usable, free, free)] = ((block + block.transpose(0, 2, 1)) / 2)[usable]
-            self.hessian[members] = _positive(hessian)
+            self.hessian[members] = _positive(hessian, self.bounds)
         self.age[members] = 0
         self._plan(members)

@@ -96,9 +96,10 @@ def _unfinished(
     """Those of the `rows` that are at no minimum, and where they go on from."""
     theta = solution.theta[rows]
     gradient = solution.gradient[rows]
-    hessian = slopes.hessian[rows]
     held = solver.model.bounds.held(theta, gradient)
-    values, vectors = np.linalg.eigh(restricted(hessian, held))
+    # A search that goes on must have the Hessian of this test, or it may stop where it begins.
+    hessian = restricted(slopes.hessian[rows], held)
+    values, vectors = np.linalg.eigh(hessian)
     stationary = newton_step(hessian, gradient, held)[1] < TOLERANCE
     again = ~(stationary & (np.all(values >= -FLAT, axis=1) | accept_saddles))
     if not again.any():

@@ -34,6 +34,17 @@ def test_a_bound_or_a_fixed_value_holds(lower):
     assert found.point[0] == pytest.approx([0.5, 0.25], abs=1e-4)
 
 
+def test_the_rows_of_a_fixed_parameter_do_not_stiffen_a_given_hessian():
+    def bowl(members, points):
+        x, y = points.T
+        return x**2 / 2 + 1000 * x * y, np.column_stack([x + 1000 * y, 1000 * x])
+
+    bounds = Bounds(np.array([-np.inf, 0.0]), np.array([np.inf, 0.0]))
+    found = minimise(bowl, np.array([[1e-3, 0.0]]), bounds, hessian=np.array([[1.0, 500.0], [500.0, 0.0]]))
+    assert found.point[0] == pytest.approx([0, 0], abs=1e-12)
+    assert found.evaluations[0] == 2
+
+
 def test_members_that_fail_say_how():
     def objective(members, points):
         value, gradient = np.sum(points**2, axis=1), 2 * points
