@@ -4,12 +4,27 @@ from pathlib import Path
 
 import pytest
 
+from benchmarks.manual import write_table
 from tests.emulator.device import BeforeCupy, emulator
 from tests.requirements import absent
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 sys.meta_path.insert(0, BeforeCupy)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--write-tables", action="store_true", help="put studies' tables in the manual")
+
+
+@pytest.fixture
+def measured(request):
+    """Takes a table of the manual, as `write_table` does. Without --write-tables it is only printed."""
+
+    def show(name, header, rows):
+        print("", name, header, *rows, sep="\n")
+
+    return write_table if request.config.getoption("--write-tables") else show
 
 
 @pytest.fixture(autouse=True)
