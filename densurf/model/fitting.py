@@ -40,7 +40,7 @@ from densurf.survey.survey import Survey
 @takes_r_values
 def fit(
     survey: Survey,
-    *terms: Basis,
+    *terms: Basis | Sequence[Basis],
     family: AnyFamily | str = "tweedie",
     formula: str | Mapping[str, str] = "1",
     method: Method = "ml",
@@ -63,7 +63,7 @@ def fit(
     survey : Survey
         From `read_survey`.
     *terms, family, formula, method, response, time, priors, share_range, propagate
-        The model, as `Model` describes it.
+        The model, as `Model` describes it. Give the terms one by one, or in a list.
     detection : Detection or Platforms, optional
         From `fit_detection` or `fit_platforms`. A survey of plots needs none.
     multipliers : mapping, optional
@@ -108,7 +108,8 @@ def fit(
     if not (isinstance(progress, bool) or callable(progress)):
         raise InputError(f"progress is {progress!r}. Give True, False or a function of each step.")
     cores = Compute(threads=threads).thread_count
-    model = Model(terms, family, formula, method, response, time, priors, share_range, propagate)
+    bases = tuple(basis for term in terms for basis in (term if isinstance(term, list | tuple) else [term]))
+    model = Model(bases, family, formula, method, response, time, priors, share_range, propagate)
     problem = Problem.build(survey, model, detection, multipliers)
     with using_cores(cores), working("fit", progress is True) as show:
         fitted = fit_problem(problem, backend, start, progress if callable(progress) else show)

@@ -80,7 +80,7 @@ class Model:
         for term in terms:
             if isinstance(term, type) or not isinstance(term, Basis):
                 raise InputError(
-                    f"A term is {described(term)}, which is not a basis. Give each on its own, as in "
+                    f"A term is {described(term)}, which is not a basis. Make one, as in "
                     "fit(survey, densurf.SPDE(max_edge=60), detection=detection)."
                 )
         for key, choices in (("method", get_args(Method)), ("response", get_args(Response))):

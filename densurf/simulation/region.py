@@ -13,12 +13,14 @@ from scipy.spatial import KDTree
 
 from densurf._support.errors import InputError, announce, source_of
 from densurf.survey.coordinates import POSITIONS
-from densurf.survey.grid import read_new_grid
+from densurf.survey.grid import GRID_COLUMNS, read_new_grid
 from densurf.survey.polygons import Outline
 from densurf.survey.prepare.grids import make_grid
 from densurf.survey.prepare.plane import Plane
 from densurf.survey.survey import Survey
 from densurf.tables.columns import as_labels, find_column, label_of
+from densurf.tables.findings import Findings
+from densurf.tables.read import read_table
 from densurf.tables.source import TableSource
 
 _CELLS = 500
@@ -33,7 +35,7 @@ class Region:
     ----------
     outline : polygon, optional
         A file, a table or list of vertices, or a shapely geometry. Holes are islands, and degrees are
-        projected.
+        projected. Generated designs, barrier fields and contests need it; real `Effort` does not.
     spacing : float, optional
         The width of the grid's square cells, in the unit of the coordinates. By default about 500 fit.
     grid : table or path, optional
@@ -70,18 +72,23 @@ class Region:
             raise InputError(
                 "A region's `spacing` cuts its `outline` into a grid. Give those two, or a grid."
             )
-        self.plane, self.polygon = _placed(outline, Plane.of(like, units, crs), like)
+        plane = Plane.of(like, units, crs)
+        extent = None
+        if outline is None and like is None and grid is not None:
+            plane, extent = plane.shapes_of(read_table(grid, role="grid", names=GRID_COLUMNS), Findings())
+        self.plane, self.polygon = _placed(outline, plane, like)
         self._spacing = spacing
         if grid is not None and like is not None:
             self.grid = like.read_grid(grid)
         elif grid is None and spacing is None and like is not None and like.grid is not None:
             self.grid = like.grid
-        elif self.polygon is None:
-            raise InputError("A region needs an `outline`, or a survey that has a grid.")
         elif grid is not None:
-            corners = pd.DataFrame(shapely.get_coordinates(self.polygon), columns=["x", "y"])
+            shapes = extent if self.polygon is None else self.polygon
+            corners = pd.DataFrame(shapely.get_coordinates(shapes), columns=["x", "y"])
             self.grid, warnings = read_new_grid(grid, corners, self.plane.units, self.plane.crs, None)
             announce(warnings)
+        elif self.polygon is None:
+            raise InputError("A region needs an `outline`, a `grid`, or a survey that has a grid.")
         else:
             self._spacing = float(np.sqrt(self.polygon.area / _CELLS)) if spacing is None else spacing
             self.grid = self._cut(self._spacing)

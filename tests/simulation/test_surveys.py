@@ -257,3 +257,22 @@ def test_levels_of_a_multiplier_with_their_own_cvs_err_apart():
     assert found.std(axis=0) == pytest.approx([0.05, 0.4], rel=0.2)
     assert abs(np.corrcoef(found.T)[0, 1]) < 0.2
     np.testing.assert_array_equal(surveys[0].multipliers["g"].loadings(levels), np.diag([0.05, 0.4]))
+
+
+@pytest.mark.parametrize("position", [("x", "y"), ("longitude", "latitude")])
+def test_a_grid_alone_makes_a_region(position):
+    cells = densurf.example_survey().grid[["x", "y", "area"]]
+    scale = 1 if position[0] == "x" else 1 / 111.2  # Degrees in a km, at the equator.
+    grid = pd.DataFrame(dict(zip(position, scale * cells[["x", "y"]].to_numpy().T, strict=True)))
+    region = Region(grid=grid.assign(area=cells["area"].to_numpy()), units="km")
+    assert region.area == pytest.approx(cells["area"].sum())
+    assert np.ptp(region.grid["x"]) == pytest.approx(np.ptp(cells["x"]), rel=0.01)
+    with pytest.raises(densurf.InputError, match="Give the region an `outline`"):
+        one(Truth(1.0), lines(), region).survey()
+
+
+def test_real_effort_surveys_a_region_that_is_only_a_grid():
+    survey = densurf.example_survey()
+    west = survey.grid.query("x < x.median()")[["x", "y", "area"]]
+    study = one(Truth(2.0), Effort(survey, observer=OBSERVER), Region(grid=west, units="km"))
+    assert study.survey().abundance == pytest.approx(2 * west["area"].sum())
