@@ -24,11 +24,12 @@ from densurf.inference.recommended import cautions
 from densurf.inference.recommended.observed import Observed
 from densurf.inference.recommended.occasions import occasions_of
 from densurf.inference.recommended.recommend import weighted_totals
-from densurf.model.places import along_transects, successive, transect_codes
+from densurf.model.places import along_transects, successive
 from densurf.model.problem import Problem
 from densurf.simulation.detections import fit_detections
 from densurf.simulation.fits import fit_together
 from densurf.simulation.measures import interval_scores
+from densurf.survey.segments import transect_codes
 
 FIRST_REPLICATE = 700_000
 """The method was settled on other replicates."""

@@ -6,9 +6,9 @@ from typing import Any, TypeGuard
 import numpy as np
 import pandas as pd
 
-from densurf._support.errors import InputError, listed, rows_of, source_of
+from densurf._support.errors import InputError, rows_of, source_of
 from densurf.bases.protocol import Domain
-from densurf.tables.columns import find_column, header_of
+from densurf.tables.columns import find_column, header_of, quoted
 
 
 def has_columns(table: pd.DataFrame | None, names: tuple[str, ...]) -> TypeGuard[pd.DataFrame]:
@@ -56,10 +56,6 @@ def is_factor(column: pd.Series) -> bool:
     return not pd.api.types.is_numeric_dtype(column) or pd.api.types.is_bool_dtype(column)
 
 
-def quoted(values: np.ndarray) -> str:
-    return listed([f"'{value}'" for value in values])
-
-
 def levels_of(table: pd.DataFrame, name: str) -> tuple[str, ...]:
     """The distinct values of a column as text, in an order that does not depend on the rows'."""
     return tuple(sorted(set(labels_of(complete_column(table, name).unique()))))
@@ -75,7 +71,7 @@ def level_codes(table: pd.DataFrame, name: str, levels: tuple[str, ...]) -> np.n
         raise InputError(
             f"{source_of(table)}: column '{name}' has {quoted(unseen)} in "
             f"{rows_of(table, positions[codes] < 0)}, which the fit has not seen. "
-            f"Use one of its levels: {quoted(np.array(levels))}."
+            f"Use one of its levels: {quoted(levels)}."
         )
     return positions[codes]
 

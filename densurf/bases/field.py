@@ -30,11 +30,11 @@ from densurf.bases.options import (
     PolygonSource,
     TableSource,
     column_names,
-    label_of,
     load_polygon,
     load_table,
     plane_points,
     require_positive,
+    source_name,
 )
 from densurf.bases.protocol import Domain
 from densurf.bases.scales import LOG_SD, constrained, require_scale, scale_settings
@@ -246,7 +246,7 @@ class FieldOptions:
                 data,
                 outside & (outside.mean() > 0.5),
                 outline=shapely.get_coordinates(habitat),
-                what=f"the habitat in {label_of(self.habitat, 'the polygon')}",
+                what=f"the habitat in {source_name(self.habitat, 'the polygon')}",
                 remedy="The polygon must be where the animals live, such as the water and not the land.",
             )
         if self.cutoff is not None:

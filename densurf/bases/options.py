@@ -61,7 +61,7 @@ def require_choice(basis: Any, key: str, choices: tuple[str, ...]) -> None:
         raise InputError(f"{basis.name}: `{key}` cannot be {value!r}. {suggest(str(value), choices)}")
 
 
-def label_of(source: Any, role: str) -> str:
+def source_name(source: Any, role: str) -> str:
     """What messages call an input: its file, or else its role."""
     return Path(source).name if isinstance(source, str | Path) else role
 
@@ -78,7 +78,7 @@ def load_table(source: TableSource, domain: Domain, role: str) -> pd.DataFrame:
         except (TypeError, ValueError) as error:
             raise InputError(f"{role}: give a file, a data frame or a 2-D array of numbers.") from error
     table = table.rename(columns=str)
-    table.attrs.setdefault("source", label_of(source, role))
+    table.attrs.setdefault("source", source_name(source, role))
     if table.empty:
         raise InputError(f"{source_of(table)}: there are no rows. Give at least one, or leave out `{role}`.")
     return table
@@ -115,7 +115,7 @@ def load_polygon(source: PolygonSource, domain: Domain, role: str) -> shapely.Ge
         if len(vertices) < 3:
             raise InputError(f"{role}: the outline has fewer than three vertices. Complete it.")
         shape = shapely.Polygon(vertices)
-    label = label_of(source, role)
+    label = source_name(source, role)
     parts = polygons_in(shapely.force_2d(shape))
     if not parts:
         raise InputError(

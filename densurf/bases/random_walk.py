@@ -18,7 +18,7 @@ _MOST_STEPS = 1000
 
 
 @dataclass(frozen=True, eq=False)
-class _Steps:
+class _Ramps:
     """The constant, then for order 1 a ramp over each step, and for order 2 a hinge at each step's start."""
 
     on: tuple[str, ...]
@@ -93,11 +93,11 @@ class RandomWalk:
         gaps = np.diff(knots) / np.ptp(knots)
         spans = gaps if self.order == 1 else (gaps[:-1] + gaps[1:]) / 2
         penalty = np.diag(np.concatenate([np.zeros(self.order), 1 / spans]))
-        smooth = centred_smooth(_Steps(on, knots, self.order), domain.data, {"lambda": penalty})
+        smooth = centred_smooth(_Ramps(on, knots, self.order), domain.data, {"lambda": penalty})
         return replace(smooth, truncated=False)
 
     @classmethod
     def restore(cls, state: State) -> Smooth:
         steps = state["functions"]
-        smooth = Smooth.from_state(state, _Steps(tuple(steps["on"]), steps["knots"], int(steps["order"])))
+        smooth = Smooth.from_state(state, _Ramps(tuple(steps["on"]), steps["knots"], int(steps["order"])))
         return replace(smooth, truncated=False)

@@ -21,12 +21,12 @@ from densurf.bases.options import (
     PolygonSource,
     TableSource,
     column_names,
-    label_of,
     load_polygon,
     load_table,
     plane_points,
     polygons_in,
     require_whole,
+    source_name,
 )
 from densurf.bases.protocol import Domain
 from densurf.bases.radial import spread_subset
@@ -127,7 +127,7 @@ class Soap:
             points,
             np.full(len(points), not parts),
             outline=shapely.get_coordinates(boundary),
-            what=f"the soap film's boundary in {label_of(self.boundary, 'the polygon')}",
+            what=f"the soap film's boundary in {source_name(self.boundary, 'the polygon')}",
             remedy="It must enclose the survey, in the same coordinates.",
         )
         return shapely.MultiPolygon(parts)

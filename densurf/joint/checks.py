@@ -23,7 +23,7 @@ from densurf.model.checks.responses import check_sightings
 from densurf.model.checks.separation import separated_rows, separation_check
 from densurf.model.checks.suite import check_evidence
 from densurf.model.checks.totals import Summed, check_total, no_error
-from densurf.model.information import Information
+from densurf.model.information import FisherInformation
 from densurf.model.sources import DataSource
 
 
@@ -141,7 +141,7 @@ def _shrinkage(problem: JointProblem, approximation: Approximation) -> list[floa
     theta, latent = approximation.optimum.theta, approximation.optimum.latent[None]
     sources = problem.data_sources
     means = [s.family.moments(s.predictor(theta, latent)[0], theta[s.parameters])[0] for s in sources]
-    return Information(approximation, np.concatenate(means), _of_rows(sources, "binary")).shrinkage()
+    return FisherInformation(approximation, np.concatenate(means), _of_rows(sources, "binary")).shrinkage()
 
 
 def _of_rows(sources: Sequence[DataSource], support: str) -> np.ndarray:

@@ -12,7 +12,7 @@ from densurf.model.approximation import Approximation
 
 
 @dataclass(frozen=True, eq=False)
-class Information:
+class FisherInformation:
     """F = B'WB + Q, where B is the fixed columns and then the latent ones.
 
     `means` (rows,) are the expected responses, of which some are `binary`. Without them, F is the observed

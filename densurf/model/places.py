@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from densurf.model.grid import Grid
+from densurf.survey.segments import transect_codes
 from densurf.survey.survey import Survey
 from densurf.tables.columns import as_labels, find_column, require_columns
 
@@ -20,13 +21,6 @@ def points_of(table: pd.DataFrame) -> np.ndarray | None:
         return None
     points = table[PLANE].to_numpy(float)
     return points if np.isfinite(points).all() else None
-
-
-def transect_codes(segments: pd.DataFrame) -> np.ndarray:
-    strata, transects = (
-        pd.factorize(segments[name], sort=True)[0] for name in ("Region.Label", "Transect.Label")
-    )
-    return np.unique(strata * (transects.max() + 2) + transects, return_inverse=True)[1]
 
 
 def along_transects(points: np.ndarray, transects: np.ndarray) -> np.ndarray:

@@ -112,7 +112,7 @@ class Problem(Portable):
 
     @transient
     def specification(self) -> Specification:
-        """The model. Where the user's bases are not known, each is a `Built` that gives its term."""
+        """The model. Where the user's bases are not known, each is a `BuiltBasis` that gives its term."""
         predictor = self.predictor
         if self.stated is None:
             names = parts.part_names(self.family)

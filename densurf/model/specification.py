@@ -21,7 +21,7 @@ _IN_THE_PROBLEM = ("terms", "family", "priors")
 
 
 @dataclass(frozen=True, eq=False)
-class Built:
+class BuiltBasis:
     """A term that is already built, in the place of the basis registered as `name`."""
 
     name: str
@@ -35,7 +35,7 @@ class Built:
 
 
 def built(name: str, term: Term, part: str | None = None) -> Basis:
-    basis = cast(Basis, Built(name, term))
+    basis = cast(Basis, BuiltBasis(name, term))
     return basis if part is None else cast(Basis, InPart(term=basis, part=part))
 
 
@@ -97,7 +97,7 @@ class Specification:
         """An option of a basis, under a key that says what kind of thing it is."""
         if isinstance(value, InPart):
             return {"part": value.part, "term": self._stored(value.term)}
-        if isinstance(value, Basis) and is_dataclass(value) and not isinstance(value, Built):
+        if isinstance(value, Basis) and is_dataclass(value) and not isinstance(value, BuiltBasis):
             names = [option.name for option in fields(value) if option.init]
             return {"basis": value.name, "options": {n: self._stored(getattr(value, n)) for n in names}}
         if isinstance(value, shapely.Geometry):

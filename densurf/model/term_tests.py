@@ -11,7 +11,7 @@ from scipy import linalg, optimize, sparse, special
 
 from densurf.engine.backend import Matrix
 from densurf.engine.structure import as_dense
-from densurf.model.information import Information
+from densurf.model.information import FisherInformation
 
 _MOST_EXACT = 600
 """Each coefficient costs a solve. A larger term is tested on `_DIRECTIONS` combinations of them."""
@@ -22,7 +22,7 @@ _AT_THE_MEAN = 1e-3
 
 
 def p_value(
-    information: Information,
+    information: FisherInformation,
     estimates: np.ndarray,
     picks: sparse.csr_array,
     columns: Matrix,
@@ -70,7 +70,7 @@ def _centred(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def _informed(
-    information: Information, picks: sparse.csr_array, columns: Matrix, own: np.ndarray
+    information: FisherInformation, picks: sparse.csr_array, columns: Matrix, own: np.ndarray
 ) -> np.ndarray:
     """Combinations of a term's coefficients on which the design, whatever the counts, says the most."""
     roots = np.sqrt(np.abs(information.weights))

@@ -19,7 +19,7 @@ from densurf.engine.structure import as_dense
 from densurf.likelihoods.parts import coupling_of, log_density
 from densurf.model.approximation import Approximation
 from densurf.model.concurvity import worst_concurvity
-from densurf.model.information import Information
+from densurf.model.information import FisherInformation
 from densurf.model.optimum import Optimum
 from densurf.model.predictor import side_by_side
 from densurf.model.problem import Problem
@@ -140,13 +140,13 @@ class FittedTerms:
         found.attrs = {"on": list(term.on)}
         return found
 
-    def _information(self) -> Information:
+    def _information(self) -> FisherInformation:
         """It holds a factor, so it is not kept."""
         problem = self.problem
         binary = problem.family.support == "binary"
         means = self.optimum.fitted(problem) if binary else np.exp(self.optimum.eta(problem))
         # A coupled family's second derivatives are not linear in the response.
-        return Information(self._approximation, None if coupling_of(problem.family) else means, binary)
+        return FisherInformation(self._approximation, None if coupling_of(problem.family) else means, binary)
 
     @cached_property
     def _shrinkage(self) -> list[float]:

@@ -16,7 +16,7 @@ from densurf.simulation import placement
 from densurf.simulation.observer import Observer, true_form
 from densurf.simulation.protocol import bearing_axes
 from densurf.simulation.region import Region
-from densurf.survey.segments import ONE_STRATUM
+from densurf.survey.segments import ONE_STRATUM, transect_codes
 from densurf.survey.survey import Survey, Transect
 
 _ALONG = np.array([1, 3, 5]) / 6
@@ -91,7 +91,7 @@ class Design:
                 "No transect falls inside the region. Make the spacing, which is in the unit of the "
                 "coordinates, smaller than the region is wide."
             )
-        transect = segments.groupby(["Region.Label", "Transect.Label"], observed=True).ngroup().to_numpy()
+        transect = transect_codes(segments)
         for name, values in self.conditions.items():
             if name in segments:
                 raise InputError(f"`conditions` names '{name}', which the segments have already. Rename it.")

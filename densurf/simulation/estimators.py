@@ -55,7 +55,7 @@ class Score(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Panel:
+class EstimatorSet:
     """The names of a study's `models`, the `weights` of its ensemble, and which other estimators run."""
 
     models: tuple[str, ...]

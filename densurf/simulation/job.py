@@ -12,7 +12,7 @@ from densurf.jobs.job import Outcome
 from densurf.jobs.runner import split
 from densurf.model.model import Model
 from densurf.model.problem import Problem
-from densurf.simulation.estimators import Panel, Score, Scoring, clock_of, problem_on
+from densurf.simulation.estimators import EstimatorSet, Score, Scoring, clock_of, problem_on
 from densurf.simulation.fits import Pilot, pilot_of, takes_pilot
 from densurf.simulation.recommender import Recommender
 from densurf.simulation.scenario import Fieldwork, Scenario, SimulatedSurvey
@@ -42,7 +42,7 @@ class StudyJob:
 
     scenarios: Sequence[Scenario]
     models: Sequence[dict[str, Model]]
-    panel: Panel
+    panel: EstimatorSet
     changes: Sequence[float]
     replicates: int
     backend: str

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from densurf.distance.counts import Counts
 from densurf.inference.recommended.observed import Observed
 from densurf.inference.recommended.occasions import Occasion, occasions_of
-from densurf.inference.recommended.recommend import weighted_totals
+from densurf.inference.recommended.recommend import no_surer_than_model, weighted_totals
 from densurf.inference.recommended.result import RecommendedTotal
 from densurf.inference.recommended.sound import needs_no_other_form, sound_forms
 from densurf.inference.recommended.surfaces import has_trend
@@ -51,6 +51,6 @@ class Recommender:
             return None
         point = (*result.point, result.cells[1])
         problem = replace(self.problem, counts=counts) if self.problem.propagate else self.problem
-        tallies = weighted_totals(problem, self.occasions, Observed(counts), point).tallies()
-        pairs = zip(tallies, [result.estimate, *result.times], strict=True)
-        return [tally.at_least(estimate.components["model"]).total() for tally, estimate in pairs]
+        totals = weighted_totals(problem, self.occasions, Observed(counts), point)
+        estimates = [result.estimate, *result.times]
+        return [tally.total() for tally in no_surer_than_model(totals, problem, estimates)]

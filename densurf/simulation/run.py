@@ -13,7 +13,7 @@ from densurf._support.state import State
 from densurf.engine.backends import get_backend
 from densurf.jobs.compute import Compute, ComputeOptions
 from densurf.jobs.runner import JobRunner
-from densurf.simulation.estimators import REASONS, Panel, Score
+from densurf.simulation.estimators import REASONS, EstimatorSet, Score
 from densurf.simulation.job import StudyJob
 from densurf.simulation.rehearsal import Rehearsal, blamed, check_layouts, rehearse
 from densurf.simulation.result import SCENARIO, Simulation
@@ -86,7 +86,7 @@ def _job_of(study: Study, backend: str) -> tuple[StudyJob, list[str]]:
         models += [entrants] * len(own)
         notes += left_out
     names = tuple(dict.fromkeys(name for each in models for name in each))
-    panel = Panel(names, study.weights_of(names), study.design_based, study.recommended)
+    panel = EstimatorSet(names, study.weights_of(names), study.design_based, study.recommended)
     if not panel.names:
         raise InputError("The study has no estimator. Give it models, or keep the design-based estimate.")
     if len(scenarios) * study.replicates * (1 + len(study.changes)) * len(panel.names) > _MOST_ESTIMATES:

@@ -7,6 +7,7 @@ import pandas as pd
 from densurf._support.errors import source_of
 from densurf._support.reporting import shown
 from densurf.survey.coordinates import POSITIONS
+from densurf.survey.segments import transect_count
 from densurf.survey.sightings import SIGHTING_COLUMNS, is_double_observer
 from densurf.tables.columns import LABELS, folded
 from densurf.tables.units import Units
@@ -16,7 +17,7 @@ _MOST_NAMES = 20
 
 
 def effort_line(segments: pd.DataFrame, transect: str, units: Units, repeats: Collection[str]) -> str:
-    transects = len(segments.drop_duplicates(["Region.Label", "Transect.Label"]))
+    transects = transect_count(segments)
     strata = segments["Region.Label"].nunique()
     if transect == "plot":
         line = f"Effort: {shown(segments['area'].sum())} {units.area} in {len(segments):,} hauls or plots"

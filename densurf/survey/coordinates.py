@@ -28,7 +28,7 @@ def has(table: pd.DataFrame, pair: tuple[str, str]) -> bool:
     return pair[0] in table and pair[1] in table
 
 
-def points_of(table: pd.DataFrame, pair: tuple[str, str] = PLANAR) -> np.ndarray:
+def known_points(table: pd.DataFrame, pair: tuple[str, str] = PLANAR) -> np.ndarray:
     """The positions that are known: (points, 2)."""
     points = table[list(pair)].to_numpy(float) if has(table, pair) else np.empty((0, 2))
     return points[np.isfinite(points).all(axis=1)]
@@ -63,7 +63,7 @@ def place(
     if crs is None and len(planar) < len(main):
         for table in planar:
             _discard_plane(table, next(other for other in main if not has(other, PLANAR)), findings)
-        degrees = np.concatenate([points_of(table, ANGULAR) for table in main])
+        degrees = np.concatenate([known_points(table, ANGULAR) for table in main])
         crs = equal_area_crs(degrees, unit or "km") if len(degrees) else None
         planar = []
         if optional in tables and has(tables[optional], ANGULAR):

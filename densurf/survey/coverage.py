@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from densurf._support.errors import rows_of, source_of
-from densurf.survey.coordinates import POSITIONS, is_located, points_of
+from densurf.survey.coordinates import POSITIONS, is_located, known_points
 from densurf.survey.occasions import group_codes, occasions_in
 from densurf.survey.scales import spacing_of
 from densurf.tables.columns import find_column, is_numeric
@@ -29,7 +29,7 @@ def check_coverage(
     segments: pd.DataFrame, grid: pd.DataFrame | None, measure: str, units: Units, findings: Findings
 ) -> None:
     """Warn of effort that is off the grid, and of a segment far from all the rest."""
-    points = points_of(segments)
+    points = known_points(segments)
     if len(points) < len(segments) or not len(points):
         return
     off = None if grid is None else off_grid(points, grid, units)
@@ -62,7 +62,7 @@ def off_grid(points: np.ndarray, grid: pd.DataFrame, units: Units) -> np.ndarray
     """A mask of the points (points, 2) that no cell is near, or None if the cells have no layout."""
     from scipy.spatial import KDTree
 
-    cells = points_of(grid)
+    cells = known_points(grid)
     if len(cells) < len(grid) or not (spacing := spacing_of(cells)):
         return None
     area = grid["area"].to_numpy(float) * units.square_metres / units.metres("coordinates") ** 2

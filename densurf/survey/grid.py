@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from densurf._support.errors import InputError, source_of
-from densurf.survey.coordinates import PLANAR, POSITIONS, has, is_located, place, points_of
+from densurf.survey.coordinates import PLANAR, POSITIONS, has, is_located, known_points, place
 from densurf.survey.coverage import fits_better_swapped, off_grid
 from densurf.survey.scales import check_cells, check_overlap
 from densurf.survey.shapes import absorb_geometry
@@ -101,7 +101,7 @@ def read_new_grid(
                     check_cells(grid, units, findings)
     findings.settle()
     if has(segments, PLANAR) and units.coordinates and units.area:
-        _warn_if_swapped(grid, points_of(segments), units, findings)
+        _warn_if_swapped(grid, known_points(segments), units, findings)
     forget_reading(grid)
     return grid, findings.warnings
 

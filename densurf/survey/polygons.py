@@ -10,7 +10,7 @@ import pandas as pd
 import shapely
 
 from densurf._support.errors import InputError, source_of
-from densurf.survey.coordinates import ANGULAR, PLANAR, POSITIONS, has, points_of
+from densurf.survey.coordinates import ANGULAR, PLANAR, POSITIONS, has, known_points
 from densurf.survey.scales import are_apart
 from densurf.tables.columns import absent, find_column, require_columns
 from densurf.tables.projection import DEGREES, could_be_degrees, is_geographic, transform_shapes
@@ -88,7 +88,7 @@ class Outline:
     def beside(self, tables: list[pd.DataFrame], crs: str | None) -> shapely.Geometry:
         """The outline on the plane `crs` of a survey's tables, which show whether its numbers are degrees."""
         points, degrees = (
-            np.concatenate([points_of(table, pair) for table in tables]) for pair in (PLANAR, ANGULAR)
+            np.concatenate([known_points(table, pair) for table in tables]) for pair in (PLANAR, ANGULAR)
         )
         corners = shapely.get_coordinates(self.polygons)
 

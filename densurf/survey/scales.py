@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from densurf._support.errors import source_of
-from densurf.survey.coordinates import ANGULAR, PLANAR, has, points_of
+from densurf.survey.coordinates import ANGULAR, PLANAR, has, known_points
 from densurf.tables.columns import is_numeric
 from densurf.tables.findings import Findings
 from densurf.tables.projection import could_be_degrees
@@ -47,7 +47,7 @@ def check_scales(tables: dict[str, pd.DataFrame], units: Units, transect: str, f
 
 def check_overlap(grid: pd.DataFrame, segments: pd.DataFrame, findings: Findings) -> None:
     """Refuse a grid that is far from the segments, or vastly larger."""
-    cells, centres = points_of(grid), points_of(segments)
+    cells, centres = known_points(grid), known_points(segments)
     if not len(cells) or not len(centres):
         return
     spread = _extent(cells) / (_extent(centres) or np.nan)
@@ -81,7 +81,7 @@ def are_apart(first: np.ndarray, second: np.ndarray) -> bool:
 
 def check_cells(grid: pd.DataFrame, units: Units, findings: Findings) -> None:
     """Cells that tile a region have about the square of their spacing for an area."""
-    cells, areas = points_of(grid), _positive(grid, "area")
+    cells, areas = known_points(grid), _positive(grid, "area")
     spacing = spacing_of(cells)
     if not (units.coordinates and units.area and len(areas) and spacing):
         return
@@ -99,7 +99,7 @@ def check_cells(grid: pd.DataFrame, units: Units, findings: Findings) -> None:
 
 def _check_effort(segments: pd.DataFrame, units: Units, findings: Findings) -> None:
     """The centres of a transect's segments span about its length, less one segment."""
-    centres, effort = points_of(segments), _positive(segments, "Effort")
+    centres, effort = known_points(segments), _positive(segments, "Effort")
     if len(centres) < len(segments) or len(effort) < len(segments):
         return
     groups = segments.groupby(["Region.Label", "Transect.Label"], sort=False)
@@ -162,7 +162,7 @@ def _are_whole(lines: pd.DataFrame | None) -> bool:
 
 
 def _repeats_degrees(table: pd.DataFrame) -> bool:
-    if not (has(table, PLANAR) and has(table, ANGULAR)) or not len(points_of(table, ANGULAR)):
+    if not (has(table, PLANAR) and has(table, ANGULAR)) or not len(known_points(table, ANGULAR)):
         return False
     planar, angular = (table[list(pair)].to_numpy(float) for pair in (PLANAR, ANGULAR))
     return bool(angular.any() and np.allclose(planar, angular, atol=1e-3, rtol=0))

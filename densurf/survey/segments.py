@@ -202,3 +202,15 @@ def _grid_areas(grid: pd.DataFrame | None, strata: pd.Series) -> np.ndarray:
     if divided:
         return grid.groupby("Region.Label")["area"].sum().reindex(strata).to_numpy(float)
     return np.array([grid["area"].sum()]) if len(strata) == 1 else unknown
+
+
+def transect_codes(segments: pd.DataFrame) -> np.ndarray:
+    """Each segment's transect, numbered from 0. The same label in another stratum is another one."""
+    strata, transects = (
+        pd.factorize(segments[name], sort=True)[0] for name in ("Region.Label", "Transect.Label")
+    )
+    return np.unique(strata * (transects.max() + 2) + transects, return_inverse=True)[1]
+
+
+def transect_count(segments: pd.DataFrame) -> int:
+    return int(transect_codes(segments).max()) + 1

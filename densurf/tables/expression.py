@@ -22,12 +22,12 @@ _DEEPEST = 60
 
 
 @dataclass(frozen=True)
-class Node:
+class SyntaxNode:
     """A number, name or text; or an operator, bracket, call or named argument, with its `parts`."""
 
     kind: Literal["number", "name", "text", "operator", "bracket", "call", "argument"]
     value: str
-    parts: tuple["Node", ...] = ()
+    parts: tuple["SyntaxNode", ...] = ()
 
     def __str__(self) -> str:
         parts = [str(part) for part in self.parts]
@@ -39,12 +39,12 @@ class Node:
             return (self.value if self.value in "^:/" else f" {self.value} ").join(parts)
         return f'"{self.value}"' if self.kind == "text" else self.value + "".join(parts)
 
-    def walk(self) -> list["Node"]:
+    def walk(self) -> list["SyntaxNode"]:
         """This node and all below it."""
         return [self, *(node for part in self.parts for node in part.walk())]
 
 
-def parse(text: str) -> Node:
+def parse(text: str) -> SyntaxNode:
     """The tree of a formula's right-hand side. An empty formula is an intercept."""
     if not isinstance(text, str):
         raise InputError(f'A formula is text, such as "depth + factor(year)", and not {text!r}.')
@@ -55,7 +55,7 @@ def parse(text: str) -> Node:
     return tree
 
 
-def _depth(tree: Node) -> int:
+def _depth(tree: SyntaxNode) -> int:
     """The levels below a term, each of which costs several frames of Python's stack to evaluate."""
     deepest, waiting = 0, [(tree, 0)]
     while waiting:
@@ -90,52 +90,56 @@ class _Parser:
             del self.tokens[0]
         return found
 
-    def formula(self) -> Node:
+    def formula(self) -> SyntaxNode:
         self.take("~")
         if ("symbol", "~") in self.tokens:
             raise self.error("give only what follows the ~, since the response comes from the survey")
-        tree = self.expression(0) if self.tokens else Node("number", "1")
+        tree = self.expression(0) if self.tokens else SyntaxNode("number", "1")
         if self.tokens:
             raise self.error(
                 f"{self.tokens[0][1]!r} is out of place (a name with spaces goes in `backticks`)"
             )
         return tree
 
-    def expression(self, floor: int) -> Node:
+    def expression(self, floor: int) -> SyntaxNode:
         left = self.operand()
         while self.tokens and _BINDING.get(symbol := self.tokens[0][1], 0) > floor:
             self.take(symbol)
             right = self.expression(_BINDING[symbol] - (symbol == "^"))
-            left = Node("operator", symbol, (left, right))
+            left = SyntaxNode("operator", symbol, (left, right))
         return left
 
-    def operand(self) -> Node:
+    def operand(self) -> SyntaxNode:
         if not self.tokens:
             raise self.error("it ends too soon")
         kind, value = self.tokens.pop(0)
         if kind == "number":
-            return Node("number", value)
+            return SyntaxNode("number", value)
         if kind == "text":
-            return Node("text", value[1:-1])
+            return SyntaxNode("text", value[1:-1])
         if kind == "name":
-            return Node("call", value, self.arguments()) if self.take("(") else Node("name", value.strip("`"))
+            return (
+                SyntaxNode("call", value, self.arguments())
+                if self.take("(")
+                else SyntaxNode("name", value.strip("`"))
+            )
         if value in "+-":
-            return Node("operator", value, (self.expression(_SIGN),))
+            return SyntaxNode("operator", value, (self.expression(_SIGN),))
         if value == "(":
             inside = self.expression(0)
             self.close()
-            return Node("bracket", "", (inside,))
+            return SyntaxNode("bracket", "", (inside,))
         raise self.error(f"{value!r} is out of place")
 
-    def arguments(self) -> tuple[Node, ...]:
-        parts: list[Node] = []
+    def arguments(self) -> tuple[SyntaxNode, ...]:
+        parts: list[SyntaxNode] = []
         while not parts or self.take(","):
             part = self.expression(0)
             if part.kind == "name" and self.take("="):
                 value = self.expression(0)
                 if part.value in ("raw", "center", "scale") and str(value) in ("T", "F"):
-                    value = Node("name", "TRUE" if str(value) == "T" else "FALSE")
-                part = Node("argument", part.value, (value,))
+                    value = SyntaxNode("name", "TRUE" if str(value) == "T" else "FALSE")
+                part = SyntaxNode("argument", part.value, (value,))
             parts.append(part)
         self.close()
         return tuple(parts)

@@ -12,13 +12,13 @@ from densurf._support.errors import InputError, source_of
 from densurf._support.memory import require_memory
 from densurf._support.state import State
 from densurf.tables.columns import as_labels, is_numeric, quoted, require_columns
-from densurf.tables.expression import Node, parse
+from densurf.tables.expression import SyntaxNode, parse
 from densurf.tables.findings import Findings
 from densurf.tables.transforms import CONSTANTS, FACTORS, Evaluator, arguments_of, levels_of
 
 MOST_COLUMNS = 2_000
 _BYTES_AN_ENTRY = 32
-_Term: TypeAlias = frozenset[Node]
+_Term: TypeAlias = frozenset[SyntaxNode]
 _INTERCEPT: _Term = frozenset()
 
 
@@ -98,7 +98,9 @@ class Formula:
         findings.settle()
         return columns
 
-    def _value(self, node: Node, evaluator: Evaluator, findings: Findings, learning: bool) -> np.ndarray:
+    def _value(
+        self, node: SyntaxNode, evaluator: Evaluator, findings: Findings, learning: bool
+    ) -> np.ndarray:
         """A variable's numbers, (rows,) or (rows, degree), or a factor's positions in its levels."""
         table, value = evaluator.table, evaluator.value(node)
         if isinstance(value, np.ndarray) or is_numeric(value):
@@ -128,7 +130,7 @@ class Formula:
         )
         return codes
 
-    def _block(self, node: Node, value: np.ndarray, in_full: bool) -> dict[str, np.ndarray]:
+    def _block(self, node: SyntaxNode, value: np.ndarray, in_full: bool) -> dict[str, np.ndarray]:
         if str(node) in self.levels:
             levels = list(enumerate(self.levels[str(node)]))
             return {f"{node}[{level}]": value == code for code, level in levels[0 if in_full else 1 :]}
@@ -136,7 +138,7 @@ class Formula:
             return {f"{node}[{order}]": column for order, column in enumerate(value.T, 1)}
         return {str(node): value}
 
-    def _coded_in_full(self, terms: list[tuple[Node, ...]]) -> list[set[Node]]:
+    def _coded_in_full(self, terms: list[tuple[SyntaxNode, ...]]) -> list[set[SyntaxNode]]:
         """For each term, the factors that keep their first level, because no earlier term stands for it."""
         coded, has_constant = [], () in terms
         for position, term in enumerate(terms):
@@ -156,11 +158,11 @@ def variables_of(text: str) -> tuple[str, ...]:
     return tuple(dict.fromkeys(n.value for n in nodes if n.kind == "name" and n.value not in CONSTANTS))
 
 
-def _is_declared_factor(node: Node) -> bool:
+def _is_declared_factor(node: SyntaxNode) -> bool:
     return node.kind == "call" and node.value in FACTORS
 
 
-def _terms(text: str) -> list[tuple[Node, ...]]:
+def _terms(text: str) -> list[tuple[SyntaxNode, ...]]:
     """The intercept, main effects and then interactions, each with its variables in order of appearance."""
     tree = parse(text)
     nodes = tree.walk()
@@ -170,7 +172,7 @@ def _terms(text: str) -> list[tuple[Node, ...]]:
     return [tuple(sorted(term, key=nodes.index)) for term in sorted(terms, key=len)]
 
 
-def _expand(node: Node, terms: list[_Term], text: str) -> list[_Term]:
+def _expand(node: SyntaxNode, terms: list[_Term], text: str) -> list[_Term]:
     """Add a node's terms to those so far, by the algebra of Wilkinson and Rogers."""
     if node.kind == "bracket":
         return _expand(node.parts[0], terms, text)
@@ -187,7 +189,7 @@ def _expand(node: Node, terms: list[_Term], text: str) -> list[_Term]:
     return added
 
 
-def _own_terms(node: Node, text: str) -> list[_Term]:
+def _own_terms(node: SyntaxNode, text: str) -> list[_Term]:
     if node.kind in ("name", "call"):
         return [frozenset([node])]
     if node.kind == "number" and node.value == "1":

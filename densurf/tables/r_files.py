@@ -28,7 +28,7 @@ def read_r(source: Source, role: str) -> pd.DataFrame:
             # rdata warns where the extension and the content disagree, and reads the content.
             warnings.simplefilter("ignore", UserWarning)
             parsed = rdata.parser.parse_file(source.path)
-        reader = _Reader(source, source.encoding or parsed.extra.encoding)
+        reader = _RObjects(source, source.encoding or parsed.extra.encoding)
         root = parsed.object
         objects = reader.pairs(root) if root.info.type.name == "LIST" else {"": root}
         tables = dict(reader.tables(objects, 0))
@@ -49,7 +49,7 @@ def read_r(source: Source, role: str) -> pd.DataFrame:
 
 
 @dataclass(frozen=True)
-class _Reader:
+class _RObjects:
     source: Source
     encoding: str | None
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from densurf._support.errors import InputError, suggest
 from densurf.tables.columns import as_labels, is_numeric, quoted, require_columns
-from densurf.tables.expression import Node
+from densurf.tables.expression import SyntaxNode
 
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "log": np.log,
@@ -55,7 +55,7 @@ CONSTANTS = {"TRUE": 1.0, "FALSE": 0.0, "pi": np.pi}
 _HIGHEST_DEGREE = 20
 
 
-def arguments_of(call: Node) -> dict[str, Node]:
+def arguments_of(call: SyntaxNode) -> dict[str, SyntaxNode]:
     """A call's arguments by name. Refuses a function that is not on the list."""
     if call.value in ("s", "te", "ti", "t2"):
         raise InputError(f"'{call}' is a smooth, and a formula holds only fixed effects. Give it as a term.")
@@ -83,7 +83,7 @@ class Evaluator:
     learned: dict[str, np.ndarray]
     purpose: str
 
-    def value(self, node: Node) -> pd.Series | np.ndarray:
+    def value(self, node: SyntaxNode) -> pd.Series | np.ndarray:
         """A series of numbers, text or truth values, or for `poly` an array: (rows, degree)."""
         if node.kind == "name" and node.value not in CONSTANTS:
             return self.table[node.value]
@@ -94,7 +94,7 @@ class Evaluator:
         with np.errstate(all="ignore"):
             return pd.Series(self._computed(node), index=self.table.index)
 
-    def numbers(self, node: Node) -> np.ndarray:
+    def numbers(self, node: SyntaxNode) -> np.ndarray:
         """A value that must be one column of numbers: (rows,)."""
         value = self._series(node)
         if pd.api.types.is_numeric_dtype(value):
@@ -103,13 +103,13 @@ class Evaluator:
         holder.attrs = dict(self.table.attrs)
         return require_columns(holder, [str(node)], self.purpose, numeric=True)[str(node)].to_numpy(float)
 
-    def _series(self, node: Node) -> pd.Series:
+    def _series(self, node: SyntaxNode) -> pd.Series:
         value = self.value(node)
         if isinstance(value, np.ndarray):
             raise InputError(f"'{node}' gives several columns, so it cannot go inside another function.")
         return value
 
-    def _computed(self, node: Node) -> Any:
+    def _computed(self, node: SyntaxNode) -> Any:
         if node.kind == "text":
             return node.value
         if node.kind in ("number", "name"):
@@ -131,13 +131,13 @@ class Evaluator:
             _ELEMENTWISE[node.value](*values) if node.kind == "call" else _PAIRWISE[node.value](0.0, *values)
         )
 
-    def _equal(self, left: Node, right: Node) -> np.ndarray:
+    def _equal(self, left: SyntaxNode, right: SyntaxNode) -> np.ndarray:
         sides = [self._series(left), self._series(right)]
         if all(pd.api.types.is_numeric_dtype(side) for side in sides):
             return sides[0].to_numpy(float) == sides[1].to_numpy(float)
         return as_labels(sides[0]).to_numpy(object) == as_labels(sides[1]).to_numpy(object)
 
-    def _scale(self, call: Node) -> np.ndarray:
+    def _scale(self, call: SyntaxNode) -> np.ndarray:
         given = arguments_of(call)
         x = self.numbers(given["x"])
         if str(call) not in self.learned:
@@ -148,7 +148,7 @@ class Evaluator:
         centre, spread = self.learned[str(call)]
         return (x - centre) / spread
 
-    def _poly(self, call: Node) -> np.ndarray:
+    def _poly(self, call: SyntaxNode) -> np.ndarray:
         """Orthonormal polynomials on the first table, as R's, by Stieltjes's three-term recurrence."""
         given = arguments_of(call)
         x, degree = self.numbers(given["x"]), _option(given.get("degree"), 1.0, 0.0)
@@ -171,7 +171,7 @@ class Evaluator:
         return np.column_stack(columns[1:])
 
 
-def _option(node: Node | None, if_true: float, if_false: float) -> float:
+def _option(node: SyntaxNode | None, if_true: float, if_false: float) -> float:
     """An argument that is TRUE (the default), FALSE or a number."""
     if node is None or str(node) in ("TRUE", "FALSE"):
         return if_false if str(node) == "FALSE" else if_true
@@ -181,7 +181,7 @@ def _option(node: Node | None, if_true: float, if_false: float) -> float:
         raise InputError(f"In a formula, '{node}' must be TRUE, FALSE or a number.") from None
 
 
-def levels_of(node: Node, column: pd.Series) -> list[str]:
+def levels_of(node: SyntaxNode, column: pd.Series) -> list[str]:
     """The levels present, in the column's own order if it has one, or sorted. The first is the base."""
     present = column.drop_duplicates()
     if is_numeric(present) or isinstance(present.dtype, pd.CategoricalDtype):

@@ -7,7 +7,7 @@ import pytest
 import densurf
 from densurf._support.storage import read_state, write_state
 from densurf.model.fitting import fit_problem
-from densurf.model.specification import Built
+from densurf.model.specification import BuiltBasis
 from tests.surveys import fit, poisson_survey
 
 
@@ -47,6 +47,13 @@ def test_a_stored_fit_builds_its_bases_again_without_their_files(tmp_path):
 def test_a_fit_stored_without_its_bases_keeps_its_terms(tmp_path):
     fitted = fit(poisson_survey(), densurf.ThinPlate(k=10), family="negative_binomial", formula="x")
     problem = stored(fitted, tmp_path, without=["specification"]).problem
-    assert isinstance(problem.bases[0], Built)
+    assert isinstance(problem.bases[0], BuiltBasis)
     direct = fit(fitted.survey, densurf.ThinPlate(k=10), formula="x")
     np.testing.assert_allclose(total(problem.with_model(family="poisson")), direct.abundance().abundance)
+
+
+def test_terms_may_come_in_a_list():
+    survey, terms = poisson_survey(), [densurf.ThinPlate(on=name, k=5) for name in ("x", "y")]
+    assert fit(survey, terms).log_likelihood == fit(survey, *terms).log_likelihood
+    with pytest.raises(densurf.InputError, match="'spde', which is not a basis"):
+        fit(survey, ["spde"])

@@ -11,7 +11,7 @@ from densurf._support.errors import InputError
 from densurf._support.streams import stream
 from densurf.distance.design_based.records import MOST_FAILED, TransectBootstrap
 from densurf.distance.design_based.strata import Stratum
-from densurf.distance.design_based.variance import Tally
+from densurf.distance.design_based.variance import CountedRows
 from densurf.distance.detection import Detection
 from densurf.distance.detection.goodness import chi_squared_ratios
 from densurf.distance.detection.ranking import criterion_of, ranked_detections
@@ -25,7 +25,7 @@ _ENTRIES_AT_ONCE = 2_000_000
 
 
 def rankings_for(
-    reselect: bool | pd.DataFrame, tally: Tally, functions: Sequence[Informed]
+    reselect: bool | pd.DataFrame, tally: CountedRows, functions: Sequence[Informed]
 ) -> list[pd.DataFrame | None]:
     """The candidates among which each detection function is chosen again, if any."""
     if reselect is False:
@@ -57,7 +57,7 @@ def rankings_for(
 class DesignResampler:
     """`covered` (segments,) is each one's weighted area, and `segment` (rows,) that of each count."""
 
-    tally: Tally
+    tally: CountedRows
     sampler: TransectSampler
     rankings: list[pd.DataFrame | None]
     covered: np.ndarray

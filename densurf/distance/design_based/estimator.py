@@ -25,7 +25,7 @@ from densurf.distance.design_based.strata import (
     total_of,
 )
 from densurf.distance.design_based.times import pooled_times, time_cautions, times_of
-from densurf.distance.design_based.variance import SingleTransect, Tally
+from densurf.distance.design_based.variance import CountedRows, SingleTransect
 from densurf.distance.detection.window import seen_once, sighting_table
 from densurf.distance.factors import factors_of, product
 from densurf.distance.multipliers import Multipliers, as_multipliers
@@ -138,7 +138,7 @@ def design_based(
 
     factors = factors_of(detection, multipliers)
     probability = product(factors.values(), table) * (detection.probability(table) if detection else 1.0)
-    tally = Tally(
+    tally = CountedRows(
         table,
         sizes,
         areas.weight[segment],
@@ -152,7 +152,7 @@ def design_based(
     )
     variance = " and ".join(dict.fromkeys(estimators.values()))
 
-    def within(counted: Tally, own: dict[str, Stratum]) -> DesignBased:
+    def within(counted: CountedRows, own: dict[str, Stratum]) -> DesignBased:
         by_name = {name: counted.estimate(stratum) for name, stratum in own.items()}
         repeats = list(by_name.values()) if strata_are == "random_repeats" else []
         return DesignBased(
@@ -165,7 +165,7 @@ def design_based(
             post_stratified=redrawn,
         )
 
-    def estimate(counted: Tally) -> DesignBased:
+    def estimate(counted: CountedRows) -> DesignBased:
         by_time = {name: within(counted, own) for name, own in zip(times, surveys, strict=False) if own}
         return replace(within(counted, strata), times=by_time)
 

@@ -23,7 +23,7 @@ class Variance(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Tally:
+class CountedRows:
     """The `table` of what was counted. Each row has a number, its `count`, and a design `weight`.
 
     `probability` is that of counting an animal in the covered area, with every multiplier. `estimators`

@@ -25,8 +25,9 @@ from densurf.model.fit import Fit
 from densurf.model.fit_checks import evidence_of
 from densurf.model.fitted import Fitted
 from densurf.model.optimum import Optimum
-from densurf.model.places import along_transects, points_of, successive, transect_codes
+from densurf.model.places import along_transects, points_of, successive
 from densurf.model.sources import DataSource
+from densurf.survey.segments import transect_codes
 
 _FEWEST = 19
 _ENVELOPE_POINTS = 200

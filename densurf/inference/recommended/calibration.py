@@ -21,7 +21,7 @@ _LEAST_FREEDOM = 9
 """Fewer mean that a few counts dominate. That is skew, for which the log scale is the remedy."""
 
 
-class Calibration:
+class RatioCalibration:
     """One occasion's counts against a `trend`. Arrays are for its rows."""
 
     def __init__(self, occasion: Occasion, observed: Observed, trend: Densities) -> None:

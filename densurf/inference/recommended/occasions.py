@@ -10,7 +10,8 @@ import shapely
 from densurf.inference.recommended.kriging import BlockTotal, Kriging
 from densurf.inference.recommended.patches import Patches
 from densurf.model.grid import Grid
-from densurf.model.places import points_of, segment_lengths, time_labels, transect_codes
+from densurf.model.places import points_of, segment_lengths, time_labels
+from densurf.survey.segments import transect_codes
 from densurf.survey.survey import Survey
 
 _MOST_PATCHES = 256

@@ -215,6 +215,19 @@ def weighted_totals(
     return WeightedTotals(occasions, observed, trend, surface)
 
 
+def no_surer_than_model(
+    totals: WeightedTotals, problem: Problem, estimates: list[Estimate]
+) -> list[UncertainTotal]:
+    """A total that leans on the model is given no less error than the model's own `estimates` give it."""
+    grid = totals.grid
+    trend = has_trend(problem)
+    leans = [trend, *[trend or len(grid.regions) > 1] * len(grid.regions), *[trend] * len(grid.times)]
+    return [
+        tally.at_least(estimate.components["model"]) if leaning else tally
+        for tally, estimate, leaning in zip(totals.tallies(), estimates, leans, strict=True)
+    ]
+
+
 @dataclass(frozen=True, eq=False)
 class _Attempt:
     """One candidate's totals. `model` is None where none was `wanted`, or none could be had."""
@@ -247,16 +260,9 @@ class _Attempt:
         return self.placed and not times_pooled and not self.totals.unsurveyed
 
     def tallies(self) -> list[UncertainTotal]:
-        """A total that leans on the model is given no less error than the model gives it."""
-        tallies = self.totals.tallies()
         if self.model is None:
-            return tallies
-        grid, trend = self.totals.grid, has_trend(self.model.problem)
-        leans = [trend, *[trend or len(grid.regions) > 1] * len(grid.regions), *[trend] * len(grid.times)]
-        return [
-            tally.at_least(estimate.components["model"]) if leaning else tally
-            for tally, estimate, leaning in zip(tallies, _estimates(self.model), leans, strict=True)
-        ]
+            return self.totals.tallies()
+        return no_surer_than_model(self.totals, self.model.problem, _estimates(self.model))
 
     def checks(self) -> list[Check]:
         checks = cautions.check_weighted(self.candidate.problem, self.totals)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from densurf.inference.recommended.calibration import Calibration, modelled
+from densurf.inference.recommended.calibration import RatioCalibration, modelled
 from densurf.inference.recommended.observed import Observed
 from densurf.inference.recommended.occasions import Occasion
 from densurf.inference.recommended.surfaces import Densities
@@ -30,9 +30,11 @@ class WeightedTotals:
         return self.occasions[0].grid
 
     @cached_property
-    def calibrations(self) -> list[Calibration]:
+    def calibrations(self) -> list[RatioCalibration]:
         """Those of the occasions that have effort."""
-        return [Calibration(each, self.observed, self.trend) for each in self.occasions if len(each.rows)]
+        return [
+            RatioCalibration(each, self.observed, self.trend) for each in self.occasions if len(each.rows)
+        ]
 
     @property
     def unsurveyed(self) -> list[Occasion]:

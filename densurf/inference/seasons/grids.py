@@ -90,7 +90,7 @@ def _numbered(grids: Any) -> Iterable[tuple[int | None, Any]]:
     return [(None, grids)] if is_one or not isinstance(grids, Iterable) else enumerate(grids, 1)
 
 
-class Places:
+class SeasonCells:
     """The cells that any time has had. They are matched by position, or without one by their order."""
 
     def __init__(self, regions: str | None) -> None:

@@ -13,7 +13,7 @@ from densurf._support.arguments import require_kind
 from densurf._support.errors import announce
 from densurf._support.state import State
 from densurf.engine.structure import as_dense
-from densurf.inference.seasons.grids import Places, SeasonGrids
+from densurf.inference.seasons.grids import SeasonCells, SeasonGrids
 from densurf.inference.seasons.sums import CellSummation, CellSums
 from densurf.model.check import Check
 from densurf.model.checks.totals import NOTABLE_SHARE
@@ -125,7 +125,7 @@ def season(
 
 
 def _averaged(fit: Fit, grids: SeasonGrids, regions: str | None) -> Season:
-    summation, sums, places = CellSummation(fit), None, Places(regions)
+    summation, sums, places = CellSummation(fit), None, SeasonCells(regions)
     totals, outside = {}, defaultdict[tuple[str, str], float](float)
     for time, table in grids:
         if sums is None and regions is None and find_column(table, fit.survey.regions or "") is not None:
@@ -197,7 +197,7 @@ def _check_ranges(outside: dict[tuple[str, str], float], totals: dict[str, float
             )
 
 
-def _check_cells(places: Places, count: int) -> Iterator[Check]:
+def _check_cells(places: SeasonCells, count: int) -> Iterator[Check]:
     if partial := np.count_nonzero(places.visits < count):
         yield Check(
             "missing_cells",

@@ -11,7 +11,7 @@ from densurf.engine.uncertainty import latent_covariances
 from densurf.inference.sensitivity.result import Variant
 from densurf.likelihoods.parts import stacked
 from densurf.model.fit import Fit
-from densurf.model.places import transect_codes
+from densurf.survey.segments import transect_codes
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ from densurf.distance.platforms import Platforms
 from densurf.results.contents import Contents
 from densurf.results.report.page import Page
 from densurf.results.report.wording import joined, plural, words
+from densurf.survey.segments import transect_count
 from densurf.survey.survey import Survey
 
 _BOOTSTRAPS = {
@@ -38,10 +39,8 @@ def _effort(survey: Survey) -> str:
     segments = survey.segments
     if survey.transect == "plot":
         return f"A survey of {plural(len(segments), 'plot')}"
-    count, effort = (
-        len(segments.drop_duplicates(["Region.Label", "Transect.Label"])),
-        segments["Effort"].sum(),
-    )
+    count = transect_count(segments)
+    effort = segments["Effort"].sum()
     if survey.transect == "point":
         return f"A survey of {shown(effort)} visits to {plural(len(segments), 'point')}"
     length, unit = (

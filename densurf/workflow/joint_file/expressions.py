@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from densurf._support.errors import InputError, suggest
 from densurf.joint.expressions import Column, Expression, Renamed, as_expression, exp, log, logistic
-from densurf.tables.expression import Node, parse
+from densurf.tables.expression import SyntaxNode, parse
 
 MOST_PARTS = 2000
 DEEPEST = 100
@@ -47,7 +47,7 @@ def read_expression(text: str, term: Callable[[str], Measured | None]) -> Measur
     return _built(tree, term, 0)
 
 
-def _built(node: Node, term: Callable[[str], Measured | None], level: int) -> Measured:
+def _built(node: SyntaxNode, term: Callable[[str], Measured | None], level: int) -> Measured:
     if level > DEEPEST:
         raise _too_large()
     if node.kind == "number":
@@ -66,7 +66,7 @@ def _built(node: Node, term: Callable[[str], Measured | None], level: int) -> Me
     return Measured(combine(*(each.expression for each in parts)), count, depth)
 
 
-def _operation(node: Node) -> tuple[Callable[..., Expression], tuple[Node, ...]]:
+def _operation(node: SyntaxNode) -> tuple[Callable[..., Expression], tuple[SyntaxNode, ...]]:
     """A node's function of expressions, and the nodes that it takes."""
     count = len(node.parts)
     if node.kind == "bracket" or (node.kind == "operator" and (node.value, count) == ("+", 1)):

@@ -74,7 +74,7 @@ def write_replicate(
         study.scenario(truth, design),
     )
     models = study.models_on(scenario.habitat.region, scenario.habitat.time)[0]
-    weights, writer = study.weights_of(list(models)), _Writer(_tables(simulated))
+    weights, writer = study.weights_of(list(models)), _TomlWriter(_tables(simulated))
     survey = simulated.survey
     options = {name: f"{name}.csv" for name in writer.tables} | {
         "transect": survey.transect,
@@ -131,7 +131,7 @@ def _bare(key: str) -> str:
     return key if key.isascii() and key.isidentifier() else quoted(key)
 
 
-class _Writer:
+class _TomlWriter:
     """Python values as TOML. Any polygon or array among them joins the `tables`, and is named by its file."""
 
     def __init__(self, tables: dict[str, pd.DataFrame]) -> None:
