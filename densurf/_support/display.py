@@ -37,7 +37,8 @@ class Displayed:
     """Gives a record a notebook form of its printed text, with its aligned columns as tables."""
 
     def _repr_html_(self) -> str:
-        lines, parts = [printable(line) for line in str(self).split("\n")], []
+        lines = [printable(line) for line in str(self).split("\n")]
+        parts = []
         while lines:
             rows = _leading_table(lines)
             parts.append(_html_table(rows) if rows else _html_line(lines[0]))
@@ -50,12 +51,14 @@ def _leading_table(lines: list[str]) -> list[list[str]]:
     """The cells of the first lines, for as long as two or more share gaps of two spaces."""
     if not lines[0].strip() or not (gaps := _gaps(lines[0], len(lines[0]))):
         return []
-    count, columns = 1, len(_runs(gaps))
+    count = 1
+    columns = len(_runs(gaps))
     for line in lines[1:]:
         shared = gaps & _gaps(line, len(lines[0]))
         if not line.strip() or len(line) > len(lines[0]) or len(_runs(shared)) < columns:
             break
-        gaps, count = shared, count + 1
+        gaps = shared
+        count = count + 1
     cuts = [0, *_runs(gaps), None]
     return [[line[a:b].strip() for a, b in pairwise(cuts)] for line in lines[:count]] if count > 1 else []
 

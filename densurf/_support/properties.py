@@ -27,5 +27,6 @@ def require(condition: Any, message: str) -> None:
 def require_close(found: np.ndarray, wanted: np.ndarray, tolerance: float, message: str) -> None:
     """`tolerance` is relative to the largest value wanted."""
     require(found.shape == wanted.shape, f"{message}: its shape is {found.shape}, not {wanted.shape}")
-    error, size = np.abs(found - wanted).max(initial=0), np.abs(wanted).max(initial=0)
+    error = np.abs(found - wanted).max(initial=0)
+    size = np.abs(wanted).max(initial=0)
     require(error <= tolerance * size, f"{message}: by {error:.2g}, in values of up to {size:.2g}")

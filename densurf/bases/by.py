@@ -64,7 +64,8 @@ class _ByFactor(Wrapper):
         return replace(whole, parameters=count * whole.parameters, matrices=count * whole.matrices)
 
     def design(self, table: pd.DataFrame) -> sparse.csr_array:
-        codes, size = level_codes(table, self.column, self.levels), self.term.precision.size
+        codes = level_codes(table, self.column, self.levels)
+        size = self.term.precision.size
         inner = sparse.csr_array(self.term.design(table))
         parts = [in_blocks(part, codes, len(self.levels)) for part in (inner[:, :size], inner[:, size:])]
         return sparse.hstack(parts, format="csr")
@@ -101,7 +102,8 @@ class _ByCovariate(Wrapper):
         return self.term.unpenalised + self.slope
 
     def design(self, table: pd.DataFrame) -> np.ndarray | sparse.csr_array:
-        multiplier, inner = numbers(table, (self.column,)) / self.scale, self.term.design(table)
+        multiplier = numbers(table, (self.column,)) / self.scale
+        inner = self.term.design(table)
         own = multiplier[:, : int(self.slope)]
         if isinstance(inner, np.ndarray):
             return np.hstack([inner * multiplier, own])
@@ -147,7 +149,8 @@ class By:
 
     def build(self, domain: Domain) -> _ByFactor | _ByCovariate:
         as_factor = re.fullmatch(r"\s*(?:as\.)?factor\(\s*(.+?)\s*\)\s*", self.by)
-        column, data = as_factor[1] if as_factor else self.by, domain.data
+        column = as_factor[1] if as_factor else self.by
+        data = domain.data
         raw = complete_column(data, column)
         if raw.nunique() < 2:
             raise InputError(f"{source_of(data)}: '{column}' has only one value. Leave out `by`.")

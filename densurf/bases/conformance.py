@@ -279,7 +279,8 @@ def _as_stored(value: Any) -> Any:
 def _state(basis: Basis, term: Term, domain: Domain) -> None:
     state = term.to_state()
     require(isinstance(state, dict) and _is_plain(state), "it holds something that a file cannot store")
-    restored, table = type(basis).restore(_as_stored(state)), _tables(domain, term)
+    restored = type(basis).restore(_as_stored(state))
+    table = _tables(domain, term)
     require(tuple(restored.on) == tuple(term.on), "the restored `on` differs")
     require(np.array_equal(_bounds(restored), _bounds(term)), "the restored bounds differ")
     require_close(

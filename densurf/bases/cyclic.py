@@ -80,7 +80,8 @@ class Cyclic:
             )
 
     def build(self, domain: Domain) -> Smooth:
-        on, warnings = column_names(self), []
+        on = column_names(self)
+        warnings = []
         values = numbers(domain.data, on)[:, 0]
         if self.period is not None:
             start, end = 0.0, self.period

@@ -48,7 +48,8 @@ class _Sites:
 
     @cached_property
     def precision(self) -> Precision:
-        gaps, extent = _gaps(self.sites), float(np.linalg.norm(np.ptp(self.sites, axis=0)))
+        gaps = _gaps(self.sites)
+        extent = float(np.linalg.norm(np.ptp(self.sites, axis=0)))
         spacing = float(np.median(gaps))
         limits = math.log(spacing / 10), math.log(20 * extent)
         log_range = constrained(
@@ -120,14 +121,17 @@ class _Sites:
 
         Absent ones are infinite.
         """
-        count, width = len(self.sites), min(self.neighbours or 1, len(self.sites) - 1)
-        earlier, to_own = np.zeros((count, width), dtype=int), np.full((count, width), np.inf)
+        count = len(self.sites)
+        width = min(self.neighbours or 1, len(self.sites) - 1)
+        earlier = np.zeros((count, width), dtype=int)
+        to_own = np.full((count, width), np.inf)
         for site in range(1, count):
             gaps = np.linalg.norm(self.sites[:site] - self.sites[site], axis=1)
             # Rounding decides no tie on a lattice.
             chosen = np.argsort(np.round(gaps / gaps.max(), 9), kind="stable")[:width]
             earlier[site, : len(chosen)], to_own[site, : len(chosen)] = chosen, gaps[chosen]
-        points, absent = self.sites[earlier], np.isinf(to_own)
+        points = self.sites[earlier]
+        absent = np.isinf(to_own)
         between = np.linalg.norm(points[:, :, None] - points[:, None], axis=-1)
         between[(absent[:, :, None] | absent[:, None]) & ~np.eye(width, dtype=bool)] = np.inf
         return earlier, between, to_own
@@ -180,7 +184,8 @@ class Exponential:
             require_whole(self, "neighbours", self.neighbours, 1)
 
     def build(self, domain: Domain) -> _Sites:
-        on, given = column_names(self), self.sites
+        on = column_names(self)
+        given = self.sites
         points = (
             numbers_everywhere(domain, on)
             if given is None
@@ -192,7 +197,8 @@ class Exponential:
                 f"exponential: there are {len(sites):,} sites, and a dense covariance takes from 2 to "
                 f"{_MOST_DENSE}. For more, give `neighbours=15`, or fewer `sites`, or use the spde basis."
             )
-        gaps, extent = _gaps(sites), np.ptp(sites, axis=0).max()
+        gaps = _gaps(sites)
+        extent = np.ptp(sites, axis=0).max()
         if gaps.min() < 1e-6 * extent:
             raise InputError(
                 f"exponential: two sites near {sites[gaps.argmin()].tolist()} are only {gaps.min():.3g} "

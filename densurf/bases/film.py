@@ -82,7 +82,8 @@ class Film:
         sag = (weights[:, [1, 2, 0]] * weights[:, [2, 0, 1]] * self.mesh.lengths[holders] ** 2).sum(
             axis=1
         ) / 4
-        matrix, solution = self.mesh.weighted(holders, weights), self._solution
+        matrix = self.mesh.weighted(holders, weights)
+        solution = self._solution
         values = np.empty((len(points), coefficients.shape[1]))
         for start in range(0, len(points), _BLOCK):
             rows = slice(start, start + _BLOCK)

@@ -53,11 +53,14 @@ class Footprint:
             return term.footprint(data)
         if (mesh := traits(term).mesh) is not None:
             return cls.of_mesh(len(mesh.nodes))
-        precision, design = term.precision, term.design(data.iloc[:_SAMPLED_ROWS])
-        parameters, matrices = len(precision.parameters), precision.combination.matrices
+        precision = term.precision
+        design = term.design(data.iloc[:_SAMPLED_ROWS])
+        parameters = len(precision.parameters)
+        matrices = precision.combination.matrices
         if isinstance(design, np.ndarray):
             return cls.of_dense(precision.size, parameters)
-        reached, entries = math.ceil(design.nnz / design.shape[0]), sum(each.nnz for each in matrices)
+        reached = math.ceil(design.nnz / design.shape[0])
+        entries = sum(each.nnz for each in matrices)
         return cls(precision.size, parameters, len(matrices), reached, entries)
 
     def copies(self, count: int, *, linked: bool = False) -> "Footprint":
@@ -69,7 +72,8 @@ class Footprint:
 def fit_bytes(terms: Sequence[Footprint], effects: int, rows: int, cells: int) -> float:
     """About the peak of one fit with so many fixed `effects`, on `rows` observations and `cells`."""
     latent, reached = sum(term.latent for term in terms), sum(term.reached for term in terms)
-    parameters, held = effects + sum(term.parameters for term in terms), rows + min(cells, _CELLS_AT_ONCE)
+    parameters = effects + sum(term.parameters for term in terms)
+    held = rows + min(cells, _CELLS_AT_ONCE)
     vectors = 300 * (rows + cells) + 24 * parameters * (cells + latent) + 32 * effects * held
     vectors += 24 * latent * sum(term.matrices for term in terms)
     if 4 * reached >= latent:

@@ -71,17 +71,16 @@ class Mesh:
             return self._search(points)
         if len(new):
             found = self._search(np.column_stack([new.to_numpy().real, new.to_numpy().imag]))
-            known, holders, weights = (
-                known.append(new),
-                np.append(holders, found[0]),
-                np.vstack([weights, found[1]]),
-            )
+            known = known.append(new)
+            holders = np.append(holders, found[0])
+            weights = np.vstack([weights, found[1]])
         positions = known.get_indexer(keys)
         _LOCATED[self] = known, holders, weights  # Only now, so that no two threads build the index's table.
         return holders[positions], weights[positions]
 
     def _search(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        holders, weights = np.full(len(points), -1), np.zeros((len(points), 3))
+        holders = np.full(len(points), -1)
+        weights = np.zeros((len(points), 3))
         for start in range(0, len(points), _BLOCK):
             block = points[start : start + _BLOCK]
             rows, candidates = self._boxes.query(shapely.points(block))
@@ -162,13 +161,15 @@ class Mesh:
         return shapely.STRtree(shapely.box(*(low - margin).T, *(high + margin).T))
 
     def _barycentric(self, triangles: np.ndarray, points: np.ndarray) -> np.ndarray:
-        sides, offsets = self.sides[triangles], points - self.corners[triangles, 0]
+        sides = self.sides[triangles]
+        offsets = points - self.corners[triangles, 0]
         twice_area = _cross(sides[:, 1], sides[:, 2])
         second, third = _cross(sides[:, 1], offsets) / twice_area, _cross(sides[:, 2], offsets) / twice_area
         return np.column_stack([1 - second - third, second, third])
 
     def _assemble(self, local: np.ndarray) -> sparse.csr_array:
-        rows, columns = np.repeat(self.triangles, 3, axis=1), np.tile(self.triangles, 3)
+        rows = np.repeat(self.triangles, 3, axis=1)
+        columns = np.tile(self.triangles, 3)
         size = len(self.nodes)
         return sparse.csr_array((local.ravel(), (rows.ravel(), columns.ravel())), shape=(size, size))
 

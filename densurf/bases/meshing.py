@@ -170,7 +170,9 @@ def surveyed_area(points: np.ndarray, water: shapely.Geometry | None, reach: flo
 
 def _graded(area: SurveyedArea, reach: float) -> Mesh:
     """Nested lattices of spacing 1, 2, 4, ..., each in a band about two of its own edges wide."""
-    levels, spacing, limit = [], 1, _FINE_MARGIN
+    levels = []
+    spacing = 1
+    limit = _FINE_MARGIN
     # Edges wider than a third of the extension would not carry the field's decay across it.
     while limit < reach and 2 * spacing <= max(reach / 3, 2):
         levels.append(area.lattice_within(limit, spacing))

@@ -42,9 +42,11 @@ class _Series(Wrapper):
 
     @cached_property
     def precision(self) -> Precision:
-        inner, count = self.term.precision, len(self.times)
+        inner = self.term.precision
+        count = len(self.times)
         own = slice(len(inner.parameters))
-        parameters, across = inner.parameters, constant(np.ones(count))
+        parameters = inner.parameters
+        across = constant(np.ones(count))
         factors = tuple((count * power, reading(factor, own)) for power, factor in inner.factors)
         if self.link is not None:
             across, pivots = self.link.precision()
@@ -68,7 +70,8 @@ class _Series(Wrapper):
         else:
             parsed = table.assign(**{self.column: numbers(table, (self.column,))[:, 0]})
             codes = level_codes(parsed, self.column, self.times)
-        inner, size = sparse.csr_array(self.term.design(table)), self.term.precision.size
+        inner = sparse.csr_array(self.term.design(table))
+        size = self.term.precision.size
         return sparse.hstack(
             [in_blocks(inner[:, :size], codes, len(self.times)), inner[:, size:]], format="csr"
         )

@@ -44,7 +44,8 @@ class Radial:
 
     def at(self, points: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """As `combine`, at points (rows, dimensions)."""
-        points, weights = (points - self.centre) / self.unit, self.weights @ coefficients
+        points = (points - self.centre) / self.unit
+        weights = self.weights @ coefficients
         count = len(self.knots)
         values = _polynomials(points) @ weights[count:]
         if len(self.on) == 1:

@@ -26,7 +26,8 @@ class _Ramps:
     order: int
 
     def combine(self, table: pd.DataFrame, coefficients: np.ndarray) -> np.ndarray:
-        values, knots = numbers(table, self.on)[:, 0], self.knots
+        values = numbers(table, self.on)[:, 0]
+        knots = self.knots
         beyond = (values < knots[0]) | (values > knots[-1])
         if beyond.any():
             raise InputError(

@@ -33,7 +33,8 @@ def scale_settings(basis: Any, *keys: str) -> State:
     """The options that `constrained` reads, as they are stored."""
     settings: State = {}
     for key in keys:
-        value, prior = getattr(basis, key), getattr(basis, f"{key}_prior")
+        value = getattr(basis, key)
+        prior = getattr(basis, f"{key}_prior")
         settings[key] = None if value is None else float(value)
         settings[f"{key}_prior"] = None if prior is None else [float(number) for number in prior]
     return settings

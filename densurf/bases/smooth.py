@@ -54,7 +54,8 @@ class Smooth:
 
     @cached_property
     def precision(self) -> Precision:
-        lower, upper = -_LOG_LAMBDA_BOUND, _LOG_LAMBDA_BOUND + math.log(self.variance)
+        lower = -_LOG_LAMBDA_BOUND
+        upper = _LOG_LAMBDA_BOUND + math.log(self.variance)
         return Precision(
             # Second peaks are common, at a linear trend or at none, so the search comes from both sides too.
             tuple(

@@ -121,7 +121,8 @@ class Tensor:
     def _margin(self, data: pd.DataFrame, name: str, k: int | None) -> tuple[Radial, np.ndarray]:
         """Functions that are orthonormal over k evenly spaced points, and the diagonal of their penalty."""
         spline, penalty = thin_plate_spline(data, (name,), k, default=5, shrink=self.shrink)
-        size, column = len(penalty), numbers(data, (name,))
+        size = len(penalty)
+        column = numbers(data, (name,))
         at_even = spline.at(np.linspace(column.min(), column.max(), size)[:, None], np.eye(size))
         if np.linalg.cond(at_even) > 1e10:
             raise InputError(

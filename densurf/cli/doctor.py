@@ -108,14 +108,16 @@ def _examined(model: str, backend: str, reference: _Trial) -> dict[str, Any]:
 
 def _trial(model: str, backend: str) -> _Trial:
     with warnings.catch_warnings(action="ignore", category=DensurfWarning):
-        survey, began = wave_survey(400), time.perf_counter()
+        survey = wave_survey(400)
+        began = time.perf_counter()
         fitted = fit(survey, _MODELS[model], backend=backend)
         seconds = time.perf_counter() - began
         # A GPU shows its speed only on a whole batch. The first replicates are the same for any number.
         replicates = bootstrap(
             fitted, max(_COMPARED, fitted.problem.solver(backend).capacity), backend=backend
         )
-    summary, totals = fitted.summary(), replicates.replicates["abundance"].to_numpy()
+    summary = fitted.summary()
+    totals = replicates.replicates["abundance"].to_numpy()
     others = np.append(summary["se"], totals[:_COMPARED])
     return _Trial(summary["abundance"], others, seconds, len(replicates) / replicates.seconds)
 

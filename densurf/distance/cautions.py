@@ -85,7 +85,8 @@ def dominant_record(survey: Survey, table: pd.DataFrame, animals: np.ndarray) ->
     if others < _FEWEST_RECORDS or np.any(animals < 0):
         return []
     row = int(np.argmax(animals))
-    largest, rest = animals[row], animals.sum() - animals[row]
+    largest = animals[row]
+    rest = animals.sum() - animals[row]
     if largest < _DOMINANT_SHARE * animals.sum() or largest < _DOMINANT_RATIO * rest / others:
         return []
     where = rows_of(table, np.arange(len(table)) == row)

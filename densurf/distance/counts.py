@@ -71,7 +71,8 @@ class Counts:
 
     def at(self, parameters: np.ndarray | None) -> Batch:
         """The segments' data under each row of detection `parameters` (batch, parameters)."""
-        response, offset = self._unweighted[None], np.log(self._searched)[None]
+        response = self._unweighted[None]
+        offset = np.log(self._searched)[None]
         if self._probability is not None and self.weighted:
             response = (self._sums @ (1 / self._probability(parameters)).T).T
         elif self._probability is not None:
@@ -110,7 +111,8 @@ class Counts:
 
     def check(self, family: AnyFamily, covariates: Collection[str] = ()) -> list[str]:
         """Refuse responses that the family cannot hold, and return warnings about the rest."""
-        y, segments = self.batch.response[0], self.survey.segments
+        y = self.batch.response[0]
+        segments = self.survey.segments
         rules = {
             "binary": (
                 (y != 0) & (y != 1),

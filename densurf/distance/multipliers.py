@@ -226,7 +226,8 @@ def holds_factors(table: pd.DataFrame, name: str) -> bool:
 
 def multiplier_cautions(multipliers: Mapping[str, Multiplier], segments: pd.DataFrame) -> list[str]:
     """Warnings of a chance that is above 1, and of a column of factors whose values no multiplier has."""
-    given, warnings = multipliers.values(), []
+    given = multipliers.values()
+    warnings = []
     for name, each in multipliers.items():
         largest = max(value or 0 for value in _by_level(each.value).values())
         if folded(name) in _CHANCES and largest > 1:

@@ -99,7 +99,8 @@ class TransectSampler:
 
         `otherwise` ends each remedy with another.
         """
-        warnings, sizes = [], self.pools.to_numpy()
+        warnings = []
+        sizes = self.pools.to_numpy()
         if single := list(self.pools.index[sizes == 1]):
             warnings.append(
                 f"Only one transect lies in {listed(single)}, so the bootstrap gives it no variance and "
@@ -141,7 +142,8 @@ class TransectSampler:
 
         A function fitted to another survey cannot be refitted, so its parameters are drawn.
         """
-        blocks, usable = [np.empty((len(units), 0))], np.ones(len(units), dtype=bool)
+        blocks = [np.empty((len(units), 0))]
+        usable = np.ones(len(units), dtype=bool)
         for (function, _, _), of_sightings in zip(self.functions, self._units, strict=True):
             if of_sightings is None:
                 blocks.append(function.draws(rngs))

@@ -76,7 +76,8 @@ class Trackline:
         self, table: pd.DataFrame, lower: np.ndarray, upper: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The mean probability between each row's limits, and its gradient (rows, parameters)."""
-        mean, gradient = np.zeros(len(table)), np.zeros((len(table), len(self.estimates)))
+        mean = np.zeros(len(table))
+        gradient = np.zeros((len(table), len(self.estimates)))
         for node, weight in zip(_NODES, _WEIGHTS / 2, strict=True):
             distances = lower + (upper - lower) * (node + 1) / 2
             share = np.full(len(table), weight)

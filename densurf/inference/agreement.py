@@ -40,7 +40,8 @@ def check_members(estimates: Mapping[str, Estimate]) -> Iterator[Check]:
 
     Two members have no majority, so they are set against each other.
     """
-    names, totals = list(estimates), np.array([estimate.abundance for estimate in estimates.values()])
+    names = list(estimates)
+    totals = np.array([estimate.abundance for estimate in estimates.values()])
     centre = float(totals[0] if len(names) == 2 else np.median(totals))
     for name, estimate in estimates.items():
         low, high = sorted((estimate.abundance, centre))

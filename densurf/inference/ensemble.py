@@ -113,7 +113,8 @@ class Ensemble(Displayed):
     @property
     def cells(self) -> pd.DataFrame:
         """The grid, with each cell's mean `abundance`, `density` and `plug_in`, and `cv` from all sources."""
-        tables, weights = [member.cells for member in self.members.values()], self._weights
+        tables = [member.cells for member in self.members.values()]
+        weights = self._weights
         values, densities, plug_ins, cvs = (
             np.array([table[name] for table in tables]) for name in ("abundance", "density", "plug_in", "cv")
         )
@@ -136,7 +137,8 @@ class Ensemble(Displayed):
         These are the scaled differences of Ferguson et al., figure 4. Identical members give zeros.
         """
         cells = {name: fitted_of(member).prediction.corrected for name, member in self.members.items()}
-        pairs, count = list(itertools.combinations(cells, 2)), len(self.grid.table)
+        pairs = list(itertools.combinations(cells, 2))
+        count = len(self.grid.table)
         gaps = np.reshape([cells[first] - cells[second] for first, second in pairs], (len(pairs), count)).T
         largest = np.abs(gaps).max(axis=0)
         columns = pd.MultiIndex.from_tuples(pairs, names=["first", "second"])
@@ -221,7 +223,8 @@ def average(weights: np.ndarray, estimates: Sequence[Estimate]) -> Estimate:
     own = _without(of("cv"), shared) * of("abundance")
     abundance, spread = _average(weights, of("abundance"), own)
     plug_in, se_plug_in = _average(weights, of("plug_in"), of("se_plug_in"))
-    within, scale = weights @ own, abundance if abundance > 0 else math.nan
+    within = weights @ own
+    scale = abundance if abundance > 0 else math.nan
     components = {
         "within_models": float(within / scale),
         "between_models": float(_without(spread, within) / scale),

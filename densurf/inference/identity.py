@@ -17,7 +17,9 @@ def problem_identity(problem: Problem) -> State:
     A basis's matrices hold eigenvectors, whose signs and rotation are an accident of rounding. So their
     shapes stand for them, with the basis's settings and the lengths of the design's rows.
     """
-    detection, stated, design = problem.counts.detection, problem.to_state(), problem.model.design
+    detection = problem.counts.detection
+    stated = problem.to_state()
+    design = problem.model.design
     return {
         "data": problem.survey.to_state(),
         "detection function": None if detection is None else _without_optima(detection),

@@ -39,7 +39,8 @@ def shares_within(
             raise InputError(
                 f"The polygon '{name}' holds no cell's centre. If it lies within the grid, use a finer grid."
             )
-        counted, area = grid.area[inside].sum() / max(len(grid.times), 1), polygon.area * scale
+        counted = grid.area[inside].sum() / max(len(grid.times), 1)
+        area = polygon.area * scale
         if abs(counted - area) > _AREA_TOLERANCE * area:
             warnings.append(
                 f"The polygon '{name}' covers {shown(area)} {unit}, and the cells centred in it "

@@ -136,8 +136,10 @@ def retrospective(fit: Fit, peels: int | None = None, *, progress: bool = False)
     """
     require_kind("fit", fit, Fit)
     times, count = peeled_times(fit.problem, peels)
-    tables, previous = [_totals(fit, times).assign(peel=0)], fit
-    failures, notes = dict[str, str](), list[str]()
+    tables = [_totals(fit, times).assign(peel=0)]
+    previous = fit
+    failures = dict[str, str]()
+    notes = list[str]()
     known = {check.name for check in fit.checks}
     for peel in range(1, count + 1):
         last = times[-1 - peel]
@@ -199,7 +201,8 @@ def _labels(table: pd.DataFrame, column: str) -> pd.Series:
 
 def _refitted(fit: Fit, last: float) -> Fit:
     """The fit's model on the data up to a time. A term's later values stay, and integrate out exactly."""
-    old, column = fit.problem, str(fit.problem.grid.time_column)
+    old = fit.problem
+    column = str(fit.problem.grid.time_column)
 
     def until(table: pd.DataFrame) -> np.ndarray:
         return np.asarray(_labels(table, column).astype(float) <= last)

@@ -233,7 +233,8 @@ def totals(
             '`region` picks the region whose totals by = "time" gives. Add that, or leave it out.'
         )
     if polygons is None:
-        names, warnings = _names(grid, by, time), list[str]()
+        names = _names(grid, by, time)
+        warnings = list[str]()
         keys = [(region, name) if by else (name, time) for name in names]
         shares = sparse.vstack([grid.shares_of(*key) for key in keys], format="csr")
     else:

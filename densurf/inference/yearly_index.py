@@ -85,7 +85,8 @@ def changes(model: AnyMember | Ensemble) -> dict[str, Ratio]:
     times = grid_of(model).times
     if len(times) < 2 or not np.isfinite(values := as_numbers(times)).all() or np.ptp(values) == 0:
         return {}
-    series, ordered = totals(model, by="time"), [times[at] for at in np.argsort(values)]
+    series = totals(model, by="time")
+    ordered = [times[at] for at in np.argsort(values)]
     return {
         "last_over_previous": series.ratio(ordered[-1], ordered[-2]),
         "last_over_first": series.ratio(ordered[-1], ordered[0]),

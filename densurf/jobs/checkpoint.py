@@ -65,7 +65,8 @@ class Checkpoint:
         stored = read_state(self.path, kind=_KIND)
         if not stored["done"].any():
             return Tally(identity["replicates"])  # There is no work to lose.
-        theirs, ours = stored["identity"], self._outline
+        theirs = stored["identity"]
+        ours = self._outline
         from_first_release = theirs.pop(VERSION_ENTRY, None) is not None
         if from_first_release:
             ours = outline(as_first_released(identity, list(theirs)))

@@ -104,7 +104,8 @@ def _derivatives(family: AnyFamily, y: np.ndarray) -> None:
     if (coupling := parts.coupling_of(family)) is not None:
         _coupled_derivatives(coupling, y, np.array([each.start for each in family.parameters(y)]))
         return
-    ops, block = CpuBackend(), parts.blocks(family, y)[-1]
+    ops = CpuBackend()
+    block = parts.blocks(family, y)[-1]
     response = (y if parts.part_count(family) == 1 else y[y > 0])[None]
     eta = np.linspace(-1.5, 2, 2 * response.size).reshape(2, -1)
     theta = np.array([[each.start + shift for each in block.parameters] for shift in (0, 0.2)])
@@ -113,7 +114,8 @@ def _derivatives(family: AnyFamily, y: np.ndarray) -> None:
         partial(block.density.normaliser, ops, response),
     )
 
-    at, slopes = np.array(loss(eta, theta)), (np.array(loss(eta + _STEP, theta)) - loss(eta - _STEP, theta))
+    at = np.array(loss(eta, theta))
+    slopes = np.array(loss(eta + _STEP, theta)) - loss(eta - _STEP, theta)
     require(at.shape == (4, *eta.shape), "each part of the loss must have the shape of eta")
     require_close(at[1:], slopes[:3] / (2 * _STEP), 1e-6, "a derivative in eta is wrong")
     require((at[2] >= 0).all(), "the loss must be convex in eta")
@@ -121,7 +123,8 @@ def _derivatives(family: AnyFamily, y: np.ndarray) -> None:
         np.array(loss(eta[1:], theta[1:])), at[:, 1:], 1e-12, "members of a batch affect each other"
     )
 
-    moved, changes = block.density.sensitivities(ops, response, eta, theta), normaliser(theta)[1]
+    moved = block.density.sensitivities(ops, response, eta, theta)
+    changes = normaliser(theta)[1]
     require(len(moved) == len(changes) == theta.shape[1], "each parameter needs a sensitivity and a slope")
     for index, step in enumerate(_STEP * np.eye(theta.shape[1])):
         name = block.parameters[index].name
@@ -143,7 +146,8 @@ def _distribution(family: AnyFamily, y: np.ndarray, theta: np.ndarray) -> None:
 
 
 def _sampler(family: AnyFamily, theta: np.ndarray) -> None:
-    random, eta = np.random.default_rng(0), _etas(family, np.full(_DRAWS, 0.4))
+    random = np.random.default_rng(0)
+    eta = _etas(family, np.full(_DRAWS, 0.4))
     draws = family.sample(random, eta, theta)
     below, upto = family.cdf(draws, eta, theta)
     uniform = stats.kstest(below + random.random(_DRAWS) * (upto - below), "uniform").pvalue

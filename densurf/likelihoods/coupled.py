@@ -133,7 +133,8 @@ class CoupledLink:
         return LinkDerivatives(xp.exp(log_mean.value), first, weights_along(relative, count, 2), third)
 
     def log_variance(self, local: LinkDerivatives, leverages: Sequence[Array]) -> Array:
-        count, gradient = len(self.coupling.predictors), local.first
+        count = len(self.coupling.predictors)
+        gradient = local.first
         pairs = combinations_with_replacement(range(count), 2)
         half_square: dict[tuple[int, ...], Array] = {
             (j, k): gradient[j] * gradient[k] / (1 + (j == k)) for j, k in pairs

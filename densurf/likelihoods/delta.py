@@ -32,7 +32,8 @@ class Encounter:
     def loss(self, ops: Mathematics, y: Array, eta: Array, theta: Array) -> Derivatives:
         xp = ops.xp
         value = xp.logaddexp(eta, xp.zeros_like(eta))
-        present, absent = xp.exp(eta - value), xp.exp(-value)
+        present = xp.exp(eta - value)
+        absent = xp.exp(-value)
         return Derivatives(
             value - y * eta, present - y, present * absent, present * absent * (absent - present)
         )
@@ -63,7 +64,8 @@ class PoissonLink:
         return encounter + amount.where(caught, 0.0)
 
     def normaliser(self, ops: Mathematics, y: Array, theta: Array) -> tuple[Array, list[Array]]:
-        xp, caught = ops.xp, y > 0
+        xp = ops.xp
+        caught = y > 0
         value, slopes = self.amount.normaliser(ops, xp.where(caught, y, 1.0), theta)
         return xp.where(caught, value, 0.0), [xp.where(caught, slope, 0.0) for slope in slopes]
 

@@ -45,7 +45,8 @@ class Gamma:
         return {"shape": float(np.exp(theta[0]))}
 
     def loss(self, ops: Mathematics, y: Array, eta: Array, theta: Array) -> Derivatives:
-        shape, ratio = ops.xp.exp(theta), y * ops.xp.exp(theta - eta)
+        shape = ops.xp.exp(theta)
+        ratio = y * ops.xp.exp(theta - eta)
         return Derivatives(shape * eta + ratio, shape - ratio, ratio, -ratio)
 
     def sensitivities(self, ops: Mathematics, y: Array, eta: Array, theta: Array) -> list[Sensitivity]:

@@ -47,7 +47,9 @@ class Gaussian:
         return {"sd": float(np.exp(theta[0]))}
 
     def loss(self, ops: Mathematics, y: Array, eta: Array, theta: Array) -> Derivatives:
-        precision, miss, zero = ops.xp.exp(-2 * theta), eta - y, ops.xp.zeros_like(eta)
+        precision = ops.xp.exp(-2 * theta)
+        miss = eta - y
+        zero = ops.xp.zeros_like(eta)
         return Derivatives(precision * miss**2 / 2, precision * miss, precision + zero, zero)
 
     def sensitivities(self, ops: Mathematics, y: Array, eta: Array, theta: Array) -> list[Sensitivity]:

@@ -50,7 +50,8 @@ class LogNormal:
         return Gaussian().loss(ops, ops.xp.log(y) + ops.xp.exp(2 * theta) / 2, eta, theta)
 
     def sensitivities(self, ops: Mathematics, y: Array, eta: Array, theta: Array) -> list[Sensitivity]:
-        loss, variance = self.loss(ops, y, eta, theta), ops.xp.exp(2 * theta)
+        loss = self.loss(ops, y, eta, theta)
+        variance = ops.xp.exp(2 * theta)
         return [Sensitivity(-2 * loss.value - variance * loss.first, -2 * loss.first - 1, -2 * loss.second)]
 
     def normaliser(self, ops: Mathematics, y: Array, theta: Array) -> tuple[Array, list[Array]]:

@@ -47,15 +47,18 @@ class NegativeBinomial:
         return {"theta": float(np.exp(theta[0]))}
 
     def loss(self, ops: Mathematics, y: Array, eta: Array, theta: Array) -> Derivatives:
-        ratio, total = ops.xp.exp(eta - theta), y + ops.xp.exp(theta)
+        ratio = ops.xp.exp(eta - theta)
+        total = y + ops.xp.exp(theta)
         rest = 1 / (1 + ratio)
         pull = total * ratio * rest
         second = pull * rest
         return Derivatives(total * ops.xp.log1p(ratio) - y * eta, pull - y, second, second * (2 * rest - 1))
 
     def sensitivities(self, ops: Mathematics, y: Array, eta: Array, theta: Array) -> list[Sensitivity]:
-        size, ratio = ops.xp.exp(theta), ops.xp.exp(eta - theta)
-        loss, share = self.loss(ops, y, eta, theta), size * ratio / (1 + ratio)
+        size = ops.xp.exp(theta)
+        ratio = ops.xp.exp(eta - theta)
+        loss = self.loss(ops, y, eta, theta)
+        share = size * ratio / (1 + ratio)
         value = size * ops.xp.log1p(ratio) - loss.first - y
         return [Sensitivity(value, share - loss.second, share / (1 + ratio) - loss.third)]
 
@@ -75,5 +78,6 @@ class NegativeBinomial:
         return np.asarray(rng.poisson(rng.gamma(np.exp(theta[0]), np.exp(eta - theta[0]))), dtype=float)
 
     def deviance(self, y: np.ndarray, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        size, mean = np.exp(theta[0]), np.exp(eta)
+        size = np.exp(theta[0])
+        mean = np.exp(eta)
         return np.asarray(2 * (special.rel_entr(y, mean) - special.rel_entr(y + size, mean + size)))

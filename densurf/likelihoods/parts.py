@@ -82,7 +82,8 @@ def levels(family: AnyFamily, y: np.ndarray, exposure: np.ndarray) -> list[float
 
 def blocks(family: AnyFamily, y: np.ndarray, segments: int | None = None) -> tuple[Block, ...]:
     """The engine's blocks, with starts that suit the responses `y`. `segments` defaults to their number."""
-    rows, parameters = segments or len(y), family.parameters(y)
+    rows = segments or len(y)
+    parameters = family.parameters(y)
     if (coupling := coupling_of(family)) is not None:
         density = CoupledDensity(coupling)
         return (Block(density, density.copies * rows, parameters, convex=False),)

@@ -73,13 +73,15 @@ class Taylor:
         """log(1 + e^x), without overflow. For a logit, it is minus the log chance of a failure."""
         xp = self.ops.xp
         value = xp.logaddexp(self.value, xp.zeros_like(self.value))
-        success, failure = xp.exp(self.value - value), xp.exp(-value)
+        success = xp.exp(self.value - value)
+        failure = xp.exp(-value)
         variance = success * failure
         return self._composed([value, success, variance, variance * (failure - success)])
 
     def where(self, condition: Array, otherwise: "Taylor | float") -> "Taylor":
         """This where `condition` is true, and `otherwise` elsewhere. What is left out may be NaN."""
-        xp, other = self.ops.xp, self._lifted(otherwise)
+        xp = self.ops.xp
+        other = self._lifted(otherwise)
         ones = xp.ones_like(xp.astype(condition, xp.float64))
 
         def chosen(monomial: Monomial) -> Array:

@@ -58,7 +58,9 @@ class Tweedie:
             )
 
     def parameters(self, y: np.ndarray) -> tuple[Parameter, ...]:
-        power, mean, zeros = self.power or 1.4, max(float(y.mean()), 1e-300), float(np.mean(y == 0))
+        power = self.power or 1.4
+        mean = max(float(y.mean()), 1e-300)
+        zeros = float(np.mean(y == 0))
         phi = max(float(y.var()), 0.01 * mean**2) / mean**power
         if 0 < zeros < 1:
             phi = min(phi, mean ** (2 - power) / (-np.log(zeros) * (2 - power)))
@@ -102,7 +104,8 @@ class Tweedie:
     def normaliser(self, ops: Mathematics, y: Array, theta: Array) -> tuple[Array, list[Array]]:
         xp = ops.xp
         log_phi, above, below = theta[:, :1], *_gaps(ops, theta)
-        shape, seen = below / above, y > 0
+        shape = below / above
+        seen = y > 0
         log_y = xp.log(xp.where(seen, y, 1.0))
         amount = log_y - xp.log(above) - log_phi
         rate = xp.where(seen, shape * amount - log_phi - xp.log(below), 0.0)
@@ -119,16 +122,17 @@ class Tweedie:
     def cdf(self, y: np.ndarray, eta: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rate, shape, scale = _compound(eta, theta)
         y, rate, scale = np.broadcast_arrays(y, rate, scale)
-        upto, seen = np.where(y >= 0, np.exp(-rate), 0.0), y > 0
-        rate, amount = rate[seen], y[seen] / scale[seen]
+        upto = np.where(y >= 0, np.exp(-rate), 0.0)
+        seen = y > 0
+        rate = rate[seen]
+        amount = y[seen] / scale[seen]
         # Outside a window of j, the gamma's and the Poisson's distribution functions are 1 or 0.
-        centre, reach = amount / shape, (8 * np.sqrt(amount) + 30) / shape
+        centre = amount / shape
+        reach = (8 * np.sqrt(amount) + 30) / shape
         low = np.maximum(np.floor(np.maximum(np.minimum(centre - reach, rate), rate - 8 * np.sqrt(rate))), 0)
         high = np.minimum(centre + reach, rate + 8 * np.sqrt(rate) + 30)
-        total, j = (
-            special.pdtr(low, rate) * special.gammainc(np.maximum(low * shape, 1e-300), amount),
-            low + 1,
-        )
+        total = special.pdtr(low, rate) * special.gammainc(np.maximum(low * shape, 1e-300), amount)
+        j = low + 1
         while (going := np.flatnonzero(j <= high)).size:
             mass = np.exp(special.xlogy(j[going], rate[going]) - rate[going] - special.gammaln(j[going] + 1))
             total[going] += mass * special.gammainc(j[going] * shape, amount[going])
@@ -141,7 +145,8 @@ class Tweedie:
         return np.asarray(rng.gamma(shape * rng.poisson(rate), scale))
 
     def deviance(self, y: np.ndarray, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        above, below = special.expit(theta[1]), special.expit(-theta[1])
+        above = special.expit(theta[1])
+        below = special.expit(-theta[1])
         falling = y * np.exp(np.minimum(-above * eta, _LARGEST_EXPONENT))
         return np.asarray(2 * (np.exp(below * eta) / below + falling / above - y**below / (above * below)))
 
@@ -161,5 +166,6 @@ def _pieces(ops: Mathematics, y: Array, eta: Array, theta: Array) -> tuple[Array
 
 def _compound(eta: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
     """The Poisson rate, and each gamma amount's shape and scale."""
-    above, below = special.expit(theta[1]), special.expit(-theta[1])
+    above = special.expit(theta[1])
+    below = special.expit(-theta[1])
     return np.exp(below * eta - theta[0]) / below, below / above, above * np.exp(above * eta + theta[0])

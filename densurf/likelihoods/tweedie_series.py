@@ -63,7 +63,9 @@ class Series:
 
     def _leading(self, count: int) -> Sums:
         """The sums over the first `count` terms, as two products of small matrices."""
-        xp, top, j = self.ops.xp, self._top(), self._first(count)
+        xp = self.ops.xp
+        top = self._top()
+        j = self._first(count)
         own = xp.stack([self.rate, top, xp.ones_like(top)], axis=2)
         one = xp.ones_like(j * self.shape[..., None])
         weights = self._weights(own @ xp.concat([j * one, -one, -self._log_divisor(j)], axis=1))
@@ -71,7 +73,8 @@ class Series:
         return top + xp.log(sums[..., 0]), sums[..., 1] / sums[..., 0], sums[..., 2] / sums[..., 0]
 
     def _windowed(self) -> Sums:
-        xp, top = self.ops.xp, self._top()
+        xp = self.ops.xp
+        top = self._top()
         low = xp.clip(xp.floor(self.peak - self.reach), min=1.0)
         stride = xp.ceil((self.peak + self.reach + _TAIL - low) / (TERMS - 1))
         j = low[..., None] + stride[..., None] * (self._first(TERMS) - 1)

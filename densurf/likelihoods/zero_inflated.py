@@ -35,7 +35,8 @@ class _ZeroInflated:
         return [special.logit(occupied), np.log((y.sum() or 1.0) / exposure.sum() / occupied)]
 
     def joint_loss(self, y: Taylor, etas: Sequence[Taylor], theta: Sequence[Taylor]) -> Taylor:
-        logit, count = etas[0], etas[1].loss(self.count, y, theta)
+        logit = etas[0]
+        count = etas[1].loss(self.count, y, theta)
         # At zero the count's normaliser vanishes, so its loss is minus the log chance of a zero.
         return ((-logit).softplus() + count).where(y > 0, logit.softplus() - (logit - count).softplus())
 

@@ -33,7 +33,9 @@ def _one(xp: Any, theta: Any) -> Any:
 
 def detection_shifts(counts: Counts, moved: np.ndarray) -> pd.DataFrame:
     """The table of `Fit.detection_shifts`, where the fit has `moved` (segments,) the log offsets."""
-    errors, segments, rows = offset_errors(counts), counts.covariates, []
+    errors = offset_errors(counts)
+    segments = counts.covariates
+    rows = []
     loadings = np.hstack([np.empty((len(moved), 0)), *(error.loadings for error in errors)])
     # The shortest solution shares a move among errors that the counts cannot tell apart, by their size.
     shifts = np.linalg.lstsq(loadings, moved, rcond=1e-8)[0]

@@ -108,8 +108,10 @@ def fit(
     if not (isinstance(progress, bool) or callable(progress)):
         raise InputError(f"progress is {progress!r}. Give True, False or a function of each step.")
     cores = Compute(threads=threads).thread_count
-    bases = tuple(basis for term in terms for basis in (term if isinstance(term, list | tuple) else [term]))
-    model = Model(bases, family, formula, method, response, time, priors, share_range, propagate)
+    bases: list[Any] = []
+    for term in terms:
+        bases += term if isinstance(term, list | tuple) else [term]
+    model = Model(tuple(bases), family, formula, method, response, time, priors, share_range, propagate)
     problem = Problem.build(survey, model, detection, multipliers)
     with using_cores(cores), working("fit", progress is True) as show:
         fitted = fit_problem(problem, backend, start, progress if callable(progress) else show)

@@ -93,7 +93,9 @@ class Propagation:
 
     def _evaluated(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
         """Each member's gradient and corrected cells, at the fit's parameters."""
-        solver, laplace, count = self.solver, self.solver.laplace, len(batch)
+        solver = self.solver
+        laplace = self.solver.laplace
+        count = len(batch)
         theta, latent = (np.tile(each, (count, 1)) for each in (self.theta, self.latent))
         start = solver.backend.send(laplace.pad(latent))
         found = laplace.evaluate(

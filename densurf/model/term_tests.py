@@ -120,7 +120,9 @@ def chi_squared_tail(statistic: float, weights: np.ndarray, freedom: float = mat
     lowest = -len(weights) / level
     if math.isfinite(freedom):
         lowest = -(1 - _NEGLIGIBLE) * freedom / level / 2
-        weights, counts, level = np.append(weights, -level / freedom), np.append(counts, freedom), 0.0
+        weights = np.append(weights, -level / freedom)
+        counts = np.append(counts, freedom)
+        level = 0.0
 
     def cumulant(order: int, point: float) -> float:
         terms = (weights / (1 - 2 * point * weights)) ** order

@@ -74,7 +74,9 @@ class FittedTerms:
 
     def tests(self) -> pd.DataFrame:
         """Each term's `edf`, `p_value` and `concurvity`."""
-        problem, optimum, rows = self.problem, self.optimum, {}
+        problem = self.problem
+        optimum = self.optimum
+        rows = {}
         model, count = problem.model, len(problem.survey.segments)
         estimates = np.concatenate([optimum.theta[: len(model.effects)], optimum.latent])
         has_dispersion = problem.family.support not in ("counts", "binary")

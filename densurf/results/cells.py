@@ -23,7 +23,8 @@ def cell_table(models: Mapping[str, AnyMember], ensemble: Ensemble | None) -> pd
     """
     headline = ensemble or (next(iter(models.values())) if len(models) == 1 else None)
     named = [("", headline)] if headline is not None else []
-    grids, columns = {}, dict[str | None, dict]()
+    grids = {}
+    columns = dict[str | None, dict]()
     for suffix, source in [*named, *((f"_{name}", member) for name, member in models.items())]:
         member = next(iter(source.members.values())) if isinstance(source, Ensemble) else source
         grid = fitted_of(member).grid
@@ -41,7 +42,8 @@ def cell_table(models: Mapping[str, AnyMember], ensemble: Ensemble | None) -> pd
 
 def write_cells(table: pd.DataFrame, path: Path) -> None:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe. Missing values are blank."""
-    names, columns = [_as_text(name) for name in table], []
+    names = [_as_text(name) for name in table]
+    columns = []
     words = list(names)
     for _, column in table.items():
         if pd.api.types.is_numeric_dtype(column):

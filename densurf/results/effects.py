@@ -25,7 +25,8 @@ def typical_segment(fit: Fit) -> pd.DataFrame:
 
 def effect(fit: Fit, values: pd.DataFrame) -> np.ndarray:
     """The effect (parts, rows) of the columns of `values`, less its mean over the segments."""
-    optimum, typical = fit.optimum, typical_segment(fit)
+    optimum = fit.optimum
+    typical = typical_segment(fit)
 
     def predictor(table: pd.DataFrame) -> np.ndarray:
         blocks = [
@@ -42,7 +43,8 @@ def effect(fit: Fit, values: pd.DataFrame) -> np.ndarray:
 
 def effect_errors(fit: Fit, values: pd.DataFrame) -> np.ndarray:
     """The standard errors (parts, rows) of `effect`, with the uncertainty of the outer parameters."""
-    optimum, typical = fit.optimum, typical_segment(fit)
+    optimum = fit.optimum
+    typical = typical_segment(fit)
     at_values, at_segments = (
         fit.problem.designs(_varied(typical, table))
         for table in (values, fit.survey.segments[values.columns])

@@ -167,7 +167,8 @@ class Results(Contents, Displayed):
 
     @classmethod
     def from_state(cls, state: State) -> "Results":
-        joint, weights = state.get("joint", {}), state["weights"]
+        joint = state.get("joint", {})
+        weights = state["weights"]
         models: dict[str, Any] = {name: JointFit.from_state(each["fit"]) for name, each in joint.items()}
         survey = next(iter(models.values())).survey if joint else Survey.from_state(state["survey"])
         detection = _restored(restore_detection, state["detection"])

@@ -89,7 +89,8 @@ def warnings_of(results: Contents) -> tuple[str, ...]:
 
 def text_of(results: Contents) -> str:
     """The title, the recommended estimate, how the tables were read, detection, and all the totals."""
-    summary, lines = summary_of(results), [printable(results.title)] if results.title else []
+    summary = summary_of(results)
+    lines = [printable(results.title)] if results.title else []
     lines += [*results.recommended.lines(), ""] if results.recommended else []
     lines += map(printable, summary["reading"])
     if isinstance(results.detection, Platforms):
@@ -152,7 +153,8 @@ def failed_model(reason: str) -> State:
 
 def _rows(name: str, section: State, indent: str = "") -> list[list[str]]:
     """A total's row, and those of its regions, times or strata."""
-    label, replicates = indent + printable(name), section.get("bootstrap")
+    label = indent + printable(name)
+    replicates = section.get("bootstrap")
     if section.get("response", "").endswith("groups"):
         label += " (groups)"
     if section.get("converged") is False:

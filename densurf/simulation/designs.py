@@ -97,7 +97,8 @@ class Design:
                 raise InputError(f"`conditions` names '{name}', which the segments have already. Rename it.")
             drawn = rng.choice(np.asarray(values), transect.max() + 1)[transect]
             segments[name] = drawn.astype(float) if drawn.dtype.kind in "iuf" else pd.Categorical(drawn)
-        plane, strata = region.plane, self._strata(region, segments)
+        plane = region.plane
+        strata = self._strata(region, segments)
         survey = Survey(
             segments, None, region.grid, strata, self.transect, plane.units, plane.crs, None, None, {}, ()
         )
@@ -150,7 +151,8 @@ class _Generated(Design):
 
     def _along(self, region: Region, pieces: placement.Pieces, length: float | None) -> tuple[Any, Any]:
         start, end, transect = placement.cut(pieces, length or self.spacing)
-        back, plane = bearing_axes(self.angle).T, region.plane
+        back = bearing_axes(self.angle).T
+        plane = region.plane
         effort = plane.metres_between(start @ back, end @ back) / plane.units.metres("effort")
         points = start[:, None] + _ALONG[:, None] * (end - start)[:, None]
         segments = self._units(region, (start + end) / 2, transect).assign(Effort=effort)
@@ -356,7 +358,8 @@ class Photographs(_Generated):
         return "plot"
 
     def _place(self, region: Region, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame]:
-        units, polygon = region.plane.units, self._frame(region)
+        units = region.plane.units
+        polygon = self._frame(region)
         room = self.spacing * self.interval * units.metres("coordinates") ** 2 / units.square_metres
         if self.area > room * (1 + 1e-9):
             raise InputError(

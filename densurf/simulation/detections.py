@@ -82,9 +82,11 @@ class _Tabulated(Formula):
 
 
 def _together(surveys: Sequence[Survey], window: Window, options: dict[str, Any]) -> dict[int, Detection]:
-    tables, first = [sighting_table(survey) for survey in surveys], surveys[0]
+    tables = [sighting_table(survey) for survey in surveys]
+    first = surveys[0]
     pooled = pd.concat(tables, ignore_index=True)
-    within, distances = window.covers(pooled), pooled["distance"].to_numpy(float)
+    within = window.covers(pooled)
+    distances = pooled["distance"].to_numpy(float)
     formula = Formula.learn(options["formula"], pooled[within])
     design = np.full((len(pooled), len(formula.names)), np.nan)
     design[within] = formula.matrix(pooled[within])

@@ -61,7 +61,8 @@ def fit_together(
         return []
     if problem.propagate and (len(counts) > 1 or counts[0] is not problem.counts):
         return [_alone(problem, each, backend, pilot) for each in counts]
-    fits, largest = _Fits(problem, counts, backend), np.array([each.batch.response.max() for each in counts])
+    fits = _Fits(problem, counts, backend)
+    largest = np.array([each.batch.response.max() for each in counts])
     # A family's series is as long as a batch's largest response needs, so the largest go by themselves.
     heavy = (largest > _HEAVY * np.median(largest)) & (len(counts) > fits.solver.capacity)
     occupied = np.array([np.count_nonzero(each.batch.response) for each in counts])
@@ -102,13 +103,16 @@ def batch_of(counts: Sequence[Counts]) -> Batch:
 
 class _Fits:
     def __init__(self, problem: Problem, counts: Sequence[Counts], backend: str) -> None:
-        self.problem, self.solver, self.counts = problem, problem.solver(backend), counts
+        self.problem = problem
+        self.solver = problem.solver(backend)
+        self.counts = counts
         self.batch = stacked(problem.family, batch_of(counts))
         self.results = [Result(Status.STALLED)] * len(counts)
 
     def warm(self, members: np.ndarray, pilot: Pilot) -> None:
         if members.size:
-            theta, latent = np.tile(pilot.theta, (members.size, 1)), np.array([self.solver.model.initial])
+            theta = np.tile(pilot.theta, (members.size, 1))
+            latent = np.array([self.solver.model.initial])
             self._settle(
                 members, self.solver.solve(self.batch[members], Start(theta, latent, pilot.curvature))
             )
@@ -121,7 +125,8 @@ class _Fits:
 
     def _settle(self, members: np.ndarray, found: Solution) -> None:
         """Verify and record a part at a time, since each member has derivatives for every cell."""
-        batch, size = self.batch[members], self.solver.capacity
+        batch = self.batch[members]
+        size = self.solver.capacity
         for rows in (slice(at, at + size) for at in range(0, members.size, size)):
             self._record(members[rows], verify(self.solver, batch, found, rows))
 
@@ -129,7 +134,8 @@ class _Fits:
         (found, slopes, held), covariance = verified, verified.covariance()
         for member, status in zip(members, found.status, strict=True):
             self.results[member] = Result(int(status))
-        rows, grid = np.flatnonzero(found.converged), self.problem.grid
+        rows = np.flatnonzero(found.converged)
+        grid = self.problem.grid
         with np.errstate(all="ignore"):
             variances = outer_covariances(slopes, covariance, grid.shares)
             variances[:, rows] += latent_covariances(
@@ -138,7 +144,8 @@ class _Fits:
         firm = _firm(self.solver.model, covariance, held)
         for row in rows.tolist():
             point = found.theta[row], found.latent[row], covariance[row], slopes.corrected[row]
-            problem, counts = self.problem, self.counts[members[row]]
+            problem = self.problem
+            counts = self.counts[members[row]]
             errors = Propagation(self.solver, problem.family, counts, *point, problem.propagate).errors()
             result = _result(found, row, grid, np.diagonal(variances[:, row], axis1=1, axis2=2), errors)
             self.results[members[row]] = result._replace(

@@ -80,7 +80,8 @@ class Fleet(Design):
         platforms.check_applies(survey)
         designs = {}
         for name, platform in platforms.members.items():
-            rows, window = platforms.rows(survey.segments, name), platform.window
+            rows = platforms.rows(survey.segments, name)
+            window = platform.window
             segments = survey.segments.iloc[rows].reset_index(drop=True)
             observer: Observer | Detection | None = platform.detection
             if window is None:

@@ -57,7 +57,8 @@ class StudyJob:
         occasions = [prepared.fieldwork.surveys(replicates, change) for change in (None, *self.changes)]
         surveys = [survey for replicate in zip(*occasions, strict=True) for survey in replicate]
         scoring = self._scored(surveys, prepared, index)
-        shape, names = (len(items), len(occasions)), self.panel.names
+        shape = (len(items), len(occasions))
+        names = self.panel.names
         # (fields, surveys, estimators, totals)
         scores = np.array([scoring.scores[name] for name in names], dtype=float).transpose(3, 1, 0, 2)
         rows = {key: own[..., 0].reshape(*shape, -1) for key, own in zip(Score._fields, scores, strict=True)}
@@ -93,7 +94,8 @@ class StudyJob:
 
     def batches(self, index: int, pool: int) -> list[range]:
         """A scenario's items, cut so that no batch spans two layouts."""
-        scenario, items = self.scenarios[index], range(index * self.replicates, (index + 1) * self.replicates)
+        scenario = self.scenarios[index]
+        items = range(index * self.replicates, (index + 1) * self.replicates)
         layouts = [items] if scenario.design.fixed else split(items, scenario.replicates_per_layout)
         size = max(
             (min(pool, _LARGEST_BATCH) if self.backend == "cpu" else pool) // (1 + len(self.changes)), 1
@@ -117,10 +119,8 @@ class StudyJob:
         return StudyJob, tuple(value for name, value in vars(self).items() if not name.startswith("_"))
 
     def _prepare(self, index: int, layout: int) -> Prepared:
-        prepared, clock = (
-            Prepared(self.scenarios[index].fieldwork(layout), {}, {}, {}),
-            clock_of(self.backend),
-        )
+        prepared = Prepared(self.scenarios[index].fieldwork(layout), {}, {}, {})
+        clock = clock_of(self.backend)
         for name, model in self.models[index].items():
             began = clock()
             try:
@@ -137,7 +137,8 @@ class StudyJob:
         return prepared._replace(recommender=Recommender.of(prepared.fieldwork, problem))
 
     def _scored(self, surveys: Sequence[SimulatedSurvey], prepared: Prepared, index: int) -> Scoring:
-        scoring, models = Scoring(surveys, self.backend), self.models[index]
+        scoring = Scoring(surveys, self.backend)
+        models = self.models[index]
         for name in self.panel.models:
             response = models[name].response if name in models else "individuals"
             scoring.add_model(name, prepared.problems.get(name), response, self.pilots.get((index, name)))

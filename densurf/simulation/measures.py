@@ -59,7 +59,8 @@ def performance(rows: pd.DataFrame) -> dict[str, Measure]:
     true, estimate, low, high = (
         rows[key].to_numpy() for key in ("true_abundance", "abundance", "low", "high")
     )
-    error, failed = estimate / true - 1, np.isnan(estimate)
+    error = estimate / true - 1
+    failed = np.isnan(estimate)
 
     def share(happened: np.ndarray) -> Measure:
         return mean(np.where(failed, np.nan, happened), clusters)

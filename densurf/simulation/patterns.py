@@ -130,7 +130,8 @@ class Edge:
 
 class SpottedSurface:
     def __init__(self, spots: HotSpots, region: Region) -> None:
-        self._spots, self._places = spots, region.patches[["x", "y"]].to_numpy(float)
+        self._spots = spots
+        self._places = region.patches[["x", "y"]].to_numpy(float)
         self._chances = region.patches["area"].to_numpy(float) / region.patches["area"].sum()
         if np.ndim(spots.centres) and self.at(region.patches)(np.ravel(spots.centres)[None]).max() < min(
             1.001, spots.contrast
@@ -144,7 +145,8 @@ class SpottedSurface:
         return np.ravel(centres).astype(float)
 
     def at(self, table: pd.DataFrame) -> Reader:
-        points, spots = table[["x", "y"]].to_numpy(float), self._spots
+        points = table[["x", "y"]].to_numpy(float)
+        spots = self._spots
 
         def read(draws: np.ndarray) -> np.ndarray:
             centres = draws.reshape(len(draws), -1, 2)
@@ -159,19 +161,22 @@ class ClusteredSurface:
     """A draw holds each cluster's x, y and share of the animals."""
 
     def __init__(self, clusters: Clusters, region: Region) -> None:
-        self._clusters, self._places = clusters, _positions(region.patches)
+        self._clusters = clusters
+        self._places = _positions(region.patches)
         self._step = _require_resolved("radius", clusters.radius, region)
         self._chances = region.patches["area"].to_numpy(float) / region.patches["area"].sum()
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
-        count, spread = self._clusters.count, np.sqrt(np.log1p(self._clusters.size_cv**2))
+        count = self._clusters.count
+        spread = np.sqrt(np.log1p(self._clusters.size_cv**2))
         centres = rng.choice(self._places, count, p=self._chances)
         centres += self._step * rng.uniform(-0.5, 0.5, centres.shape)
         sizes = rng.lognormal(0, spread, count)
         return np.column_stack([centres, sizes / sizes.sum()]).ravel()
 
     def at(self, table: pd.DataFrame) -> Reader:
-        points, clusters = _positions(table), self._clusters
+        points = _positions(table)
+        clusters = self._clusters
         peak = len(self._places) * self._step**2 / (2 * np.pi * clusters.radius**2)
 
         def read(draws: np.ndarray) -> np.ndarray:
@@ -186,9 +191,11 @@ class EdgeSurface:
     """A draw holds the edge's bearing, a point on it, and the phases of its waves."""
 
     def __init__(self, edge: Edge, region: Region) -> None:
-        self._edge, places = edge, _positions(region.patches)
+        self._edge = edge
+        places = _positions(region.patches)
         _require_resolved("width", edge.width, region)
-        self._middle, self._span = places.mean(axis=0), np.ptp(places, axis=0)
+        self._middle = places.mean(axis=0)
+        self._span = np.ptp(places, axis=0)
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         angle = rng.uniform(0, 360) if self._edge.angle is None else self._edge.angle
@@ -196,7 +203,8 @@ class EdgeSurface:
         return np.array([angle, *through, *rng.uniform(0, 2 * np.pi, _WAVES)])
 
     def at(self, table: pd.DataFrame) -> Reader:
-        points, edge = _positions(table), self._edge
+        points = _positions(table)
+        edge = self._edge
         amplitude = (edge.width if edge.meander is None else edge.meander) * np.sqrt(2 / _WAVES)
         frequencies = 2 * np.pi * np.arange(1, _WAVES + 1) / self._span.max()
 

@@ -99,7 +99,8 @@ class Region:
 
     def at(self, column: str, time: object) -> "Region":
         """The region at one time, which its cells have in `column`."""
-        region, grid = copy.copy(self), self._all_times
+        region = copy.copy(self)
+        grid = self._all_times
         if (header := find_column(grid, column)) is None:
             region.grid = grid.assign(**{column: time})
             region.patches = self.patches.assign(**{column: time})

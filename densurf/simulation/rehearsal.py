@@ -59,14 +59,16 @@ def check_layouts(scenario: Scenario, replicates: int) -> None:
 
 def rehearse(study: Study, job: StudyJob, index: int) -> Rehearsal:
     """Set every estimator on a scenario's first layout, with a survey of ample sightings."""
-    prepared, place = job.prepared(index, 0), place_of(job.scenarios[index])
+    prepared = job.prepared(index, 0)
+    place = place_of(job.scenarios[index])
     notes = [f"{place}: {note}" for note in _departures(study, job.scenarios[index])]
     for name, refusal in prepared.refusals.items():
         if name in study.models:
             raise InputError(f"{place}, model '{name}': {refusal}")
         notes.append(f"{place}: {name} cannot be built. {refusal}")
     with blamed(place):
-        first, ample = prepared.fieldwork.surveys(range(1))[0], _ample(prepared.fieldwork)
+        first = prepared.fieldwork.surveys(range(1))[0]
+        ample = _ample(prepared.fieldwork)
         with suppress(ConvergenceError):  # It is an outcome for the replicates to count.
             detection = _detection(ample)
             if study.design_based:
@@ -135,7 +137,8 @@ def _ample(fieldwork: Fieldwork) -> SimulatedSurvey:
 
 def _warm_up(problem: Problem, backend: str) -> None:
     """Load the compiled kernels now, so that no model is charged for them."""
-    solver, model = problem.solver(backend), problem.model
+    solver = problem.solver(backend)
+    model = problem.model
     solver.correction(solver.evaluate(problem.batch, model.start[None], np.zeros(model.latent)).mode, 1)
 
 

@@ -18,7 +18,8 @@ from densurf.simulation.scenario import SimulatedSurvey
 from densurf.simulation.study import PLUG_IN, Study
 
 FORMAT = 1
-SCENARIO, ESTIMATOR = ["truth", "design"], ["truth", "design", "estimator"]
+SCENARIO = ["truth", "design"]
+ESTIMATOR = ["truth", "design", "estimator"]
 COLUMNS = {
     "bias": "bias",
     "median_bias": "median bias",
@@ -168,7 +169,8 @@ class Simulation(Displayed, Portable):
         pandas.DataFrame
             A row for each truth and design, with the mean differences in `absolute_error` and `map_error`.
         """
-        rows, found = self._first_surveys, {}
+        rows = self._first_surveys
+        found = {}
         for name in (first, second):
             if name not in (known := list(rows["estimator"].unique())):
                 raise InputError(f"The study has no estimator '{name}'. {suggest(name, known)}")
@@ -185,7 +187,8 @@ class Simulation(Displayed, Portable):
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
-        messages, count = list(self.notes), self.study.replicates
+        messages = list(self.notes)
+        count = self.study.replicates
         for (truth, design), row in self.surveys.iterrows():
             if row["empty"]:
                 messages.append(
@@ -236,7 +239,8 @@ class Simulation(Displayed, Portable):
         }
 
     def _summary_of(self, key: tuple[str, str], survey: pd.Series) -> State:
-        estimators, failures = {}, self.failures(key)
+        estimators = {}
+        failures = self.failures(key)
         for name, row in self.measures.xs(key, level=SCENARIO).iterrows():
             reasons = {reason: times for failed, reason, times in failures if failed == name}
             estimators[name] = {**_numbers(row), "failure_reasons": reasons}
@@ -250,7 +254,8 @@ class Simulation(Displayed, Portable):
         return {"truth": key[0], "design": key[1], **_numbers(survey), **counts, "estimators": estimators}
 
     def __str__(self) -> str:
-        title, count = printable(self.study.title), self.study.replicates
+        title = printable(self.study.title)
+        count = self.study.replicates
         lines = [f"{title}: {count:,} replicates. Percentages, with Monte Carlo errors."]
         for key, survey in self.surveys.iterrows():
             rows = [
@@ -323,7 +328,8 @@ def _numbers(row: pd.Series) -> State:
 
 
 def _cautions(rows: pd.DataFrame) -> list[str]:
-    messages, failures = [], rows["failure"][rows["failure"] != ""]
+    messages = []
+    failures = rows["failure"][rows["failure"] != ""]
     if len(failures) > _MANY_FAILURES * len(rows):
         messages.append(
             f"{len(failures):,} of {len(rows):,} surveys gave no estimate ({failures.mode()[0]}). "

@@ -52,7 +52,8 @@ def simulate(study: Study, **compute: Unpack[ComputeOptions]) -> Simulation:
     >>> bool(abs(result.measures["bias"].iloc[0]) < 0.05)
     True
     """
-    where, began = Compute(**compute), time.perf_counter()
+    where = Compute(**compute)
+    began = time.perf_counter()
     backend = get_backend(where.backend).name
     # What one survey's analysis would say is counted in the study's own warnings.
     with warnings.catch_warnings(action="ignore", category=DensurfWarning), threadpool_limits(1, "blas"):
@@ -70,7 +71,8 @@ def simulate(study: Study, **compute: Unpack[ComputeOptions]) -> Simulation:
     examples = {scenario.names: each.first for scenario, each in zip(job.scenarios, rehearsals, strict=True)}
     notes += [note for each in rehearsals for note in each.notes]
     rows = _tabulated(job, runner.rows)
-    seconds, by_time = time.perf_counter() - began, _by_time(job, runner.rows, rows)
+    seconds = time.perf_counter() - began
+    by_time = _by_time(job, runner.rows, rows)
     result = Simulation(study, rows, examples, tuple(notes), backend, seconds, runner.resumed, by_time)
     announce(result.warnings)
     return result
@@ -108,7 +110,8 @@ def _identity(study: Study, job: StudyJob, rehearsals: list[Rehearsal]) -> State
 
 def _by_time(job: StudyJob, rows: dict[str, np.ndarray], whole: pd.DataFrame) -> pd.DataFrame | None:
     """Each row of the `whole` for a first survey of a truth over time, once for each of its times."""
-    tables, first_surveys = [], whole[whole["change"].isna()].drop(columns="change")
+    tables = []
+    first_surveys = whole[whole["change"].isna()].drop(columns="change")
     for index, scenario in enumerate(job.scenarios):
         if not (times := scenario.habitat.grid.times):
             continue

@@ -155,7 +155,8 @@ class Fieldwork:
 
     def __init__(self, scenario: Scenario, layout: Placement) -> None:
         self.scenario, self.design, self.truth = scenario, scenario.design, scenario.habitat.truth
-        self.survey, self._read = layout.survey, scenario.habitat.at(layout.points)
+        self.survey = layout.survey
+        self._read = scenario.habitat.at(layout.points)
         self._noise, self._multipliers = self.truth.noise(), as_multipliers(self.design.multipliers)
         self._predictors = None
         if isinstance(fit := self.truth.density, Fit) and self._noise and part_count(self._noise.family) > 1:
@@ -178,10 +179,13 @@ class Fieldwork:
 
     def surveys(self, replicates: range, change: float | None = None) -> list[SimulatedSurvey]:
         """Each replicate's survey or, with a `change`, a second one once density has changed by so much."""
-        scenario, keys = self.scenario, [_key(name) for name in self.scenario.names]
+        scenario = self.scenario
+        keys = [_key(name) for name in self.scenario.names]
         occasion = () if change is None else (_key(repr(float(change))),)
-        populations, factor = self._populations(replicates), 1 + (change or 0.0)
-        densities, surveys = self._on_segments(populations.scale * self._read(populations.draws)), []
+        populations = self._populations(replicates)
+        factor = 1 + (change or 0.0)
+        densities = self._on_segments(populations.scale * self._read(populations.draws))
+        surveys = []
         for row, number in enumerate(replicates):
             predictors = None
             if self._predictors is not None:
@@ -220,7 +224,8 @@ class Fieldwork:
         predictors: np.ndarray | None = None,
     ) -> SimulatedSurvey:
         """Survey a population that has this `density` (segments,), and `predictors` (parts, segments)."""
-        expected, design = self.groups_expected(density), self.design
+        expected = self.groups_expected(density)
+        design = self.design
         if expected.sum() > (_MOST_GROUPS if self._noise is None else _MOST_ANIMALS):
             raise InputError(
                 f"About {expected.sum():.2g} groups lie in the area searched, too many to simulate. Check "
@@ -261,10 +266,12 @@ class Fieldwork:
     def _sighted(self, segment: np.ndarray, sizes: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
         """Those of the groups that are seen. One in a plot has no distance."""
         groups = self._shared.take(segment).assign(distance=np.nan, size=sizes, segment=segment)
-        distances, is_seen = np.full(len(segment), np.nan), np.ones(len(segment), dtype=bool)
+        distances = np.full(len(segment), np.nan)
+        is_seen = np.ones(len(segment), dtype=bool)
         for _, design, rows in self._crews:
             if (observer := design.observer) is not None and (own := rows[segment]).any():
-                power, count = 2 if design.transect == "point" else 1, np.count_nonzero(own)
+                power = 2 if design.transect == "point" else 1
+                count = np.count_nonzero(own)
                 distances[own] = rng.uniform(observer.left**power, observer.right**power, count) ** (
                     1 / power
                 )
@@ -277,7 +284,8 @@ class Fieldwork:
 
     def _covered_by(self, crew: _Crew) -> np.ndarray:
         """The area of each of its segments, times any chance of detection that is known."""
-        observer, segments = crew.design.observer, self.survey.segments[crew.rows]
+        observer = crew.design.observer
+        segments = self.survey.segments[crew.rows]
         if observer is None:
             return segments["area" if self.survey.transect == "plot" else "Effort"].to_numpy(float)
         survey = replace(self.survey, segments=segments, transect=crew.design.transect)
@@ -308,7 +316,9 @@ class Fieldwork:
         Levels with CVs of their own err apart. Any other multiplier has one error, which all segments share.
         """
         rows = np.ones(len(self._covered), dtype=bool) if crew is None else crew.rows
-        estimates, segments, covered = {}, survey.segments[rows], self._covered[rows]
+        estimates = {}
+        segments = survey.segments[rows]
+        covered = self._covered[rows]
         for name, true in multipliers.items():
             if isinstance(true.cv, Mapping):
                 levels = {level: value * _error(cv, rng) for level, value, cv in level_rows(true)}

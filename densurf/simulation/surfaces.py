@@ -196,7 +196,8 @@ class _Field(_Sampled):
 
 def predictors_at(fit: Fit, table: pd.DataFrame) -> Callable[[np.ndarray], list[np.ndarray]]:
     """From a fit's latent values (batch, latent) to each part's predictor at a table's rows (batch, rows)."""
-    designs, theta = fit.problem.designs(table), fit.optimum.theta
+    designs = fit.problem.designs(table)
+    theta = fit.optimum.theta
     return lambda draws: [fixed @ theta[: fixed.shape[1]] + (design @ draws.T).T for fixed, design in designs]
 
 
@@ -223,7 +224,8 @@ class _Fitted(_Sampled):
         return np.concatenate([fields, self._optimum.latent[len(fields) :]])
 
     def at(self, table: pd.DataFrame) -> Reader:
-        problem, predictors = self._problem, predictors_at(self._fit, table)
+        problem = self._problem
+        predictors = predictors_at(self._fit, table)
 
         def read(draws: np.ndarray) -> np.ndarray:
             etas = predictors(draws)

@@ -163,7 +163,8 @@ class Truth:
                 raise InputError(f"To draw from the {family.name} family, give its {' and '.join(free)}.")
             noise = Noise(family, np.array([parameter.start for parameter in parameters]))
         elif isinstance(self.density, Fit) and self.group_size is None:
-            family, noise = self.density.problem.family, Noise.of(self.density)
+            family = self.density.problem.family
+            noise = Noise.of(self.density)
         else:
             return None
         # Only a fit says how the mean divides among several parts.

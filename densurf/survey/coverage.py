@@ -116,7 +116,8 @@ def stacking_column(grid: pd.DataFrame, regions: Collection[str | None] = ()) ->
         # Each copy has several cells, and about as many as the others.
         if len(counts) < 2 or counts.min() < max(3, 0.75 * counts.max()):
             continue
-        is_time, is_blocked = occasions_in(grid[name]) is not None, bool(np.all(np.diff(levels) >= 0))
+        is_time = occasions_in(grid[name]) is not None
+        is_blocked = bool(np.all(np.diff(levels) >= 0))
         if is_time or (np.ptp(counts) == 0 and _are_copies(grid, name, levels, is_blocked)):
             found[name] = (not is_time, not is_blocked, len(counts))
     return min(found, key=found.__getitem__, default=None)

@@ -158,7 +158,8 @@ def _within_samples(
 
     A condition on a time, or on what a sample's rows share, is about effort. Any other picks among animals.
     """
-    of_effort, of_animals = [], {}
+    of_effort = []
+    of_animals = {}
     for condition in conditions:
         header = header_of(table, condition.column, "where")
         column = table[header]
@@ -195,7 +196,8 @@ def _follow(
     def is_in(parents: pd.DataFrame) -> np.ndarray:
         return pd.MultiIndex.from_frame(table[key]).isin(pd.MultiIndex.from_frame(parents[key]))
 
-    on_kept, on_removed = is_in(kept), is_in(before[parent].drop(index=kept.index))
+    on_kept = is_in(kept)
+    on_removed = is_in(before[parent].drop(index=kept.index))
     if parent == "segments" and len(table) == len(before[role]):
         log.refuse(
             table,

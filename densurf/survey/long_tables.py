@@ -76,7 +76,8 @@ def _samples(
     varying = [name for name in others if values_within(codes, table[name]).max() > 1]
     varying.sort(key=lambda name: table[name].nunique())
     telling = [name for name in varying if group_codes(codes, table[name]).max() + 1 == len(table)]
-    key, groups = list(place), places
+    key = list(place)
+    groups = places
     for name in [*fixed, measure]:
         finer = group_codes(groups, table[name])
         if name not in varying and finer.max() > groups.max():
@@ -163,8 +164,10 @@ def summed(table: pd.DataFrame, key: list[str], measure: str, response: str, log
     values = numbers_in(table, header_of(table, response, "the response"), log)
     log.refuse(table, values < 0, f"'{response}' is negative", "Correct it, or the sum would hide it.")
     codes = group_codes(*(table[name] for name in key))
-    groups, first = table.groupby(codes, sort=False), ~pd.Series(codes).duplicated().to_numpy()
-    columns, dropped = {}, []
+    groups = table.groupby(codes, sort=False)
+    first = ~pd.Series(codes).duplicated().to_numpy()
+    columns = {}
+    dropped = []
     for name in table:
         if name == response:
             columns[name] = np.bincount(codes, values.fillna(0))

@@ -180,13 +180,15 @@ def _rings(table: pd.DataFrame) -> tuple[np.ndarray, str | None]:
     """Polygons from vertices. A ring ends where it closes or its label changes, or else at an empty row."""
     pair = PLANAR if has(table, PLANAR) else ANGULAR
     if table.attrs.get("headless") and table.shape[1] == 2:
-        table, pair = table.set_axis(list(PLANAR), axis=1), PLANAR
+        table = table.set_axis(list(PLANAR), axis=1)
+        pair = PLANAR
     if not has(table, pair):
         raise InputError(absent(table, "y" if "x" in table else "x", "a table of vertices"))
     table = table[table[list(pair)].notna().any(axis=1)]
     points = require_columns(table, pair, "a table of vertices", numeric=True).to_numpy(float)
     steps = np.diff(table.index)
-    gaps, breaks = steps > (steps.min() if len(steps) else 1), np.zeros(len(steps), bool)
+    gaps = steps > (steps.min() if len(steps) else 1)
+    breaks = np.zeros(len(steps), bool)
     for found in filter(None, (find_column(table, name) for name in _RING_COLUMNS)):
         codes, values = pd.factorize(table[found])
         if len(values) * 3 <= len(table):
@@ -204,7 +206,9 @@ def _cut(points: np.ndarray, breaks: np.ndarray) -> list[np.ndarray]:
 
 
 def _closed_rings(points: np.ndarray) -> list[np.ndarray]:
-    rings, start, places = [], 0, points[:, 0] + 1j * points[:, 1]
+    rings = []
+    start = 0
+    places = points[:, 0] + 1j * points[:, 1]
     for position, here in enumerate(places):
         if position > start + 2 and here == places[start]:
             rings.append(points[start : position + 1])

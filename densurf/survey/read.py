@@ -355,7 +355,8 @@ def _checksums(tables: dict[str, pd.DataFrame]) -> dict[str, str]:
     checksums: dict[str, str] = {}
     for role, table in tables.items():
         if "checksum" in table.attrs:
-            name, checksum = source_of(table), table.attrs["checksum"]
+            name = source_of(table)
+            checksum = table.attrs["checksum"]
             checksums[name if checksums.get(name, checksum) == checksum else f"{name} ({role})"] = checksum
     return checksums
 

@@ -25,7 +25,8 @@ _ROWS_A_VISIT = 1.3
 def separate_repeats(tables: dict[str, pd.DataFrame], names: Sequence[str], log: ReadingLog) -> None:
     """Make each visit to a transect a segment, labelled by both. The visits stay one `Transect.Label`."""
     role = "flatfile" if "flatfile" in tables else "segments"
-    effort, sightings = tables[role], tables.get("observations")
+    effort = tables[role]
+    sightings = tables.get("observations")
     candidates = [table for table in (effort, sightings, tables.get("grid")) if table is not None]
     holders = [table for table in candidates if all(find_column(table, name) for name in names)]
     if not holders:
@@ -135,7 +136,8 @@ def check_visits(
         times = occasions_in(column)
         split = values_within(transects, column if times is None else times) > allowed[positions]
         if times is not None and not split.any():
-            times, split = None, values_within(transects, column) > allowed[positions]
+            times = None
+            split = values_within(transects, column) > allowed[positions]
         if not split.any():
             continue
         is_common = split.sum() >= _SHARE_SPLIT * np.count_nonzero(rows > 1)

@@ -81,7 +81,8 @@ def are_apart(first: np.ndarray, second: np.ndarray) -> bool:
 
 def check_cells(grid: pd.DataFrame, units: Units, findings: Findings) -> None:
     """Cells that tile a region have about the square of their spacing for an area."""
-    cells, areas = known_points(grid), _positive(grid, "area")
+    cells = known_points(grid)
+    areas = _positive(grid, "area")
     spacing = spacing_of(cells)
     if not (units.coordinates and units.area and len(areas) and spacing):
         return
@@ -99,7 +100,8 @@ def check_cells(grid: pd.DataFrame, units: Units, findings: Findings) -> None:
 
 def _check_effort(segments: pd.DataFrame, units: Units, findings: Findings) -> None:
     """The centres of a transect's segments span about its length, less one segment."""
-    centres, effort = known_points(segments), _positive(segments, "Effort")
+    centres = known_points(segments)
+    effort = _positive(segments, "Effort")
     if len(centres) < len(segments) or len(effort) < len(segments):
         return
     groups = segments.groupby(["Region.Label", "Transect.Label"], sort=False)
@@ -127,7 +129,8 @@ def _check_effort(segments: pd.DataFrame, units: Units, findings: Findings) -> N
 
 
 def _check_plots(plots: pd.DataFrame, grid: pd.DataFrame, findings: Findings) -> None:
-    areas, whole = _positive(plots, "area"), _positive(grid, "area").sum()
+    areas = _positive(plots, "area")
+    whole = _positive(grid, "area").sum()
     if len(areas) and whole and (np.median(areas) > whole or areas.sum() > 1000 * whole):
         findings.problems.append(
             f"{source_of(plots)}: the plots' 'area' adds up to about {_about(areas.sum() / whole)} times the "

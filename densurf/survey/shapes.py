@@ -33,11 +33,13 @@ def absorb_geometry(table: pd.DataFrame, measure: str | None, units: Units | Non
         return
     import shapely
 
-    shapes, crs = table.pop("geometry").to_numpy(), table.attrs.get("crs")
+    shapes = table.pop("geometry").to_numpy()
+    crs = table.attrs.get("crs")
     known = ~shapely.is_missing(shapes) & ~shapely.is_empty(shapes)
     if not known.any():
         return
-    shapes, plane = np.where(known, shapes, None), crs
+    shapes = np.where(known, shapes, None)
+    plane = crs
     if crs is not None:
         degrees = transform_shapes(shapes, crs, DEGREES)
         vertices = shapely.get_coordinates(degrees)
@@ -67,7 +69,8 @@ def _centres(shapes: np.ndarray) -> np.ndarray:
     """A line's is halfway along it, where its centroid might be off it."""
     import shapely
 
-    centres, lines = shapely.centroid(shapes), np.isin(shapely.get_type_id(shapes), (1, 5))
+    centres = shapely.centroid(shapes)
+    lines = np.isin(shapely.get_type_id(shapes), (1, 5))
     centres[lines] = shapely.line_interpolate_point(shapes[lines], 0.5, normalized=True)
     centres[shapely.is_empty(centres)] = None
     return np.column_stack([shapely.get_x(centres), shapely.get_y(centres)])

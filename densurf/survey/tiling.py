@@ -65,7 +65,8 @@ class Tiling:
         """`steps`, sharpened by least squares, where every centre lies on their lattice."""
         if self.steps is None:
             return None
-        steps, offsets = self.steps, self._sites - self._sites[0]
+        steps = self.steps
+        offsets = self._sites - self._sites[0]
         reach = np.linalg.norm(offsets, axis=1) / np.linalg.norm(steps[1])
         # Steps from rounded coordinates miscount far cells, so the fit widens from the near ones.
         for limit in (10, 100, np.inf):

@@ -15,7 +15,8 @@ def refuse_totals(table: pd.DataFrame, findings: Findings) -> None:
     """A last row is one of totals if it is labelled so and adds up, or has all the rest's effort or area."""
     if len(table) < 2:
         return
-    last, above = table.iloc[-1], table.iloc[:-1]
+    last = table.iloc[-1]
+    above = table.iloc[:-1]
     numeric = [name for name in table if is_numeric(table[name])]
     with np.errstate(all="ignore"):
         summed = {name for name in numeric if last[name] > 0 and np.isclose(last[name], above[name].sum())}

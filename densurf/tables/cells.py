@@ -101,7 +101,8 @@ def _numbers(
         typed_text = text.filter(typed_cells[name])
         fits[name] = [mark for mark in ".," if _fits(typed_text, mark)] if _fits(stored, ".") else []
     shown = {marks[0] for marks in fits.values() if len(marks) == 1}
-    numbers, unclear = {}, []
+    numbers = {}
+    unclear = []
     for name, marks in fits.items():
         text = texts[name]
         typed_text = text.filter(typed_cells[name])

@@ -97,7 +97,8 @@ def refuse_undecided(table: pd.DataFrame, header: str, at_fault: Any, findings: 
 def rows_where(table: pd.DataFrame, where: Any) -> pd.DataFrame:
     """The rows that meet every condition."""
     findings = Findings()
-    kept, undecided = np.ones(len(table), bool), {}
+    kept = np.ones(len(table), bool)
+    undecided = {}
     for condition in conditions_of(where):
         header = header_of(table, condition.column, "where")
         condition.refuse_unknown([table], findings)

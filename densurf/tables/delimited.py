@@ -85,7 +85,8 @@ def encoding_of(source: Source) -> tuple[str, list[str]]:
 
 def _first_failure(source: Source, encoding: str) -> int | None:
     """The first line that is not text in this encoding."""
-    decoder, line = codecs.getincrementaldecoder(encoding)(), 1
+    decoder = codecs.getincrementaldecoder(encoding)()
+    line = 1
     with decompressed(source.path) as file:
         try:
             while block := file.read(2**20):

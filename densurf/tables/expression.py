@@ -57,7 +57,8 @@ def parse(text: str) -> SyntaxNode:
 
 def _depth(tree: SyntaxNode) -> int:
     """The levels below a term, each of which costs several frames of Python's stack to evaluate."""
-    deepest, waiting = 0, [(tree, 0)]
+    deepest = 0
+    waiting = [(tree, 0)]
     while waiting:
         node, depth = waiting.pop()
         joins_terms = depth == 0 and node.kind == "operator" and node.value in "+-" and len(node.parts) == 2

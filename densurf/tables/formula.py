@@ -80,7 +80,9 @@ class Formula:
         factors = [part.value for node in declared for part in node.walk() if part.kind == "name"]
         purpose = f"the formula '{self.text}'"
         checked = require_columns(table, self.variables, purpose, factors=factors)
-        evaluator, findings, values = Evaluator(checked, self.learned, purpose), Findings(), {}
+        evaluator = Evaluator(checked, self.learned, purpose)
+        findings = Findings()
+        values = {}
         for node in nodes:
             with findings.gathering():
                 values[node] = self._value(node, evaluator, findings, learning)
@@ -102,7 +104,8 @@ class Formula:
         self, node: SyntaxNode, evaluator: Evaluator, findings: Findings, learning: bool
     ) -> np.ndarray:
         """A variable's numbers, (rows,) or (rows, degree), or a factor's positions in its levels."""
-        table, value = evaluator.table, evaluator.value(node)
+        table = evaluator.table
+        value = evaluator.value(node)
         if isinstance(value, np.ndarray) or is_numeric(value):
             finite = np.isfinite(pd.DataFrame(value).to_numpy(float)).all(axis=1)
             findings.refuse(
@@ -120,7 +123,8 @@ class Formula:
             _limit(len(levels), self.text, len(table))
         if str(node) not in self.levels:
             return evaluator.numbers(node)
-        labels, levels = as_labels(value), self.levels[str(node)]
+        labels = as_labels(value)
+        levels = self.levels[str(node)]
         codes = pd.Index(levels).get_indexer(labels)
         findings.refuse(
             table,
@@ -140,7 +144,8 @@ class Formula:
 
     def _coded_in_full(self, terms: list[tuple[SyntaxNode, ...]]) -> list[set[SyntaxNode]]:
         """For each term, the factors that keep their first level, because no earlier term stands for it."""
-        coded, has_constant = [], () in terms
+        coded = []
+        has_constant = () in terms
         for position, term in enumerate(terms):
             in_full = set()
             for node in (node for node in term if str(node) in self.levels):
@@ -233,7 +238,9 @@ def _refuse_collinear(formula: Formula, matrix: np.ndarray, table: pd.DataFrame)
     """Gram-Schmidt, twice over, after centring, so that coordinates in the millions pass."""
     if formula.intercept:
         matrix[:, 1:] -= matrix[0, 1:]
-    basis, rank, aliased = np.empty((min(matrix.shape), len(matrix))), 0, []
+    basis = np.empty((min(matrix.shape), len(matrix)))
+    rank = 0
+    aliased = []
     for name, column in zip(formula.names, matrix.T, strict=True):
         rest = column / (np.abs(column).max() or 1.0)
         for _ in range(2):

@@ -37,7 +37,8 @@ def open_document_sheets(file: IO[bytes], name: str) -> dict[str, list[list[Any]
             elif element.tag == f"{_TABLE}table":
                 if rows:
                     sheets[element.get(f"{_TABLE}name", "")] = rows
-                rows, empty_rows = [], 0
+                rows = []
+                empty_rows = 0
     return sheets
 
 

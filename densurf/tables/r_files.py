@@ -80,7 +80,8 @@ class _RObjects:
 
     def tables(self, objects: dict[str, Any], depth: int) -> Iterator[tuple[str, Any]]:
         for name, node in objects.items():
-            kind, classes = node.info.type.name, self.texts(node, "class")
+            kind = node.info.type.name
+            classes = self.texts(node, "class")
             shape = self.pairs(node.attributes).get("dim")
             if "data.frame" in classes or (kind in ("REAL", "INT") and shape and len(shape.value) == 2):
                 yield name, node
@@ -111,7 +112,8 @@ class _RObjects:
             if "dimnames" in attributes and (names := attributes["dimnames"].value[1].value):
                 table.columns = pd.Index([self.text(name) for name in names])
             return table
-        columns, crs = [], None
+        columns = []
+        crs = None
         for name, column in zip(self.texts(node, "names"), node.value, strict=True):
             if "sfc" in self.texts(column, "class"):
                 system = self.pairs(column.attributes)["crs"]
@@ -130,7 +132,8 @@ class _RObjects:
 
     def column(self, node: Any) -> Any:
         """A vector's values, or None for a list, which no model can use."""
-        kind, classes = node.info.type.name, self.texts(node, "class")
+        kind = node.info.type.name
+        classes = self.texts(node, "class")
         if kind == "STR":
             return np.array([self.text(item) for item in node.value], object)
         if kind not in ("LGL", "INT", "REAL"):

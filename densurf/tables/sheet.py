@@ -35,7 +35,8 @@ def table_of_rows(
             f"{name}: row {start + 1} could be data or column numbers. Give the table a header of names."
         )
     if headless:
-        header, start = [str(position) for position in range(1, len(header) + 1)], start - 1
+        header = [str(position) for position in range(1, len(header) + 1)]
+        start = start - 1
     body = head[start + 1 :]
     if not ragged and _has_row_names(header, body):
         header = ["", *header]
@@ -45,7 +46,9 @@ def table_of_rows(
 
     numbered = enumerate(itertools.chain(body, rows), start + 2)
     chunks: list[list[pa.Array]] = [[] for _ in header]
-    index, long, short = [np.empty(0, int)], [], []
+    index = [np.empty(0, int)]
+    long = []
+    short = []
     while batch := list(itertools.islice(numbered, _CELLS_AT_ONCE // width)):
         check_size(name, batch[-1][0] - start - 1)
         kept = []

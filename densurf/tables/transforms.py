@@ -151,7 +151,8 @@ class Evaluator:
     def _poly(self, call: SyntaxNode) -> np.ndarray:
         """Orthonormal polynomials on the first table, as R's, by Stieltjes's three-term recurrence."""
         given = arguments_of(call)
-        x, degree = self.numbers(given["x"]), _option(given.get("degree"), 1.0, 0.0)
+        x = self.numbers(given["x"])
+        degree = _option(given.get("degree"), 1.0, 0.0)
         if degree not in range(1, _HIGHEST_DEGREE + 1):
             raise InputError(f"'{call}': the degree must be a whole number from 1 to {_HIGHEST_DEGREE}.")
         with np.errstate(all="ignore"):
@@ -161,7 +162,9 @@ class Evaluator:
             if learning and len(np.unique(x)) <= degree:
                 raise InputError(f"'{call}' needs more than {degree:.0f} distinct values. Lower the degree.")
             centres, norms = self.learned.setdefault(str(call), np.zeros((2, int(degree) + 1)))
-            columns, previous, current = [], np.zeros_like(x), np.ones_like(x)
+            columns = []
+            previous = np.zeros_like(x)
+            current = np.ones_like(x)
             for order in range(int(degree) + 1):
                 if learning:
                     norms[order] = np.linalg.norm(current)

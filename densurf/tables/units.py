@@ -38,7 +38,9 @@ class Units:
             return cls(units, units, units, f"{units}2")
         if not isinstance(units, Mapping | None):
             raise InputError('units: give one unit, such as "km", or a mapping such as {"distance": "m"}.')
-        given, quantities, problems = dict(units or {}), [field.name for field in fields(cls)], []
+        given = dict(units or {})
+        quantities = [field.name for field in fields(cls)]
+        problems = []
         for quantity, unit in given.items():
             known = AREAS if quantity == "area" else LENGTHS
             if quantity not in quantities:

@@ -53,7 +53,9 @@ class Plan:
     ) -> "Plan":
         """One `InputError` holds every problem found. A step that needs a faulty one repeats its fault."""
         file = RunFile(Section.read(path))
-        findings, models, found = Findings(), dict[str, Model](), dict[str, Any]()
+        findings = Findings()
+        models = dict[str, Model]()
+        found = dict[str, Any]()
         with findings.gathering():
             for name in file.model_names(chosen):
                 with findings.gathering():
@@ -103,7 +105,8 @@ def _problems(file: RunFile, models: dict[str, Model], findings: Findings) -> di
         detection, multipliers = file.detection, file.multipliers
     except InputError as error:  # The terms can still be tried on the survey.
         findings.problems.extend(error.problems)
-    problems, owners = {}, dict[str, list[str]]()
+    problems = {}
+    owners = dict[str, list[str]]()
     for name, model in models.items():
         try:
             problems[name] = Problem.build(file.survey, model, detection, multipliers)
@@ -130,7 +133,8 @@ def _try_out(problem: Problem, *, counts: bool) -> None:
 
 def _try_grid(predictor: Predictor, grid: pd.DataFrame) -> None:
     """In pieces, to save memory. A term that refuses a piece is given the whole, to name all of its rows."""
-    findings, designs = Findings(), [predictor.formula.matrix, *(term.design for term in predictor.terms)]
+    findings = Findings()
+    designs = [predictor.formula.matrix, *(term.design for term in predictor.terms)]
     for start in range(0, len(grid), _CELLS_AT_ONCE):
         piece = grid.iloc[start : start + _CELLS_AT_ONCE]
         try:

@@ -122,7 +122,9 @@ def gathered_warnings() -> Iterator[list[str]]:
 def _carried_out(
     plan: Plan, compute: Compute, folder: OutputFolder | None, earlier: Mapping[str, Fit] | None
 ) -> Results:
-    file, members, failures = plan.file, dict[str, Member](), dict[str, str]()
+    file = plan.file
+    members = dict[str, Member]()
+    failures = dict[str, str]()
     diagnostics, sensitivity = {}, {}
     for name in plan.problems:
         if earlier is not None and name not in earlier:

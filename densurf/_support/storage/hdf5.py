@@ -28,7 +28,8 @@ _CHUNK_BYTES = 2**20
 
 def write_state(path: str | Path, state: State, *, kind: str, compress: bool = True) -> None:
     """Replace `path` in one step. `kind` says what the file is, such as "results" or "checkpoint"."""
-    tree, image = flatten(state), io.BytesIO()
+    tree = flatten(state)
+    image = io.BytesIO()
     # The file is built in memory, as HDF5 cannot close one cleanly on a full disk. The layout of HDF5 1.10
     # has a checksum on all of its metadata, and R's packages read it.
     with h5py.File(image, "w", libver=("v110", "v110"), track_order=True) as file:
@@ -55,7 +56,8 @@ def read_state(path: str | Path, *, kind: str) -> State:
             # Through a stream, HDF5 takes no lock, which many clusters' file systems would refuse.
             with h5py.File(stream, "r") as file:
                 _check_header(path, file.attrs, kind)
-                tree, digest = _read(file), _word(file.attrs["sha256"])
+                tree = _read(file)
+                digest = _word(file.attrs["sha256"])
             if tree.digest() != digest:
                 raise ValueError("its contents do not match their checksum")
             return restore(tree)
@@ -105,7 +107,8 @@ def _link_name(key: str) -> str:
 def _fill(target: Any, node: StoredNode, compress: bool) -> None:
     _label(target, {"type": node.type, **node.notes})
     for key, child in node.content.items() if isinstance(node.content, dict) else ():
-        name, content = _link_name(key), child.content
+        name = _link_name(key)
+        content = child.content
         if isinstance(content, dict):
             made = target.create_group(name, track_order=True)
         else:

@@ -26,7 +26,8 @@ class StoredNode:
 
     def digest(self) -> str:
         """SHA-256 of the values, types and order, whatever the memory layout or the bits of a NaN."""
-        content, running = self.content, hashlib.sha256()
+        content = self.content
+        running = hashlib.sha256()
         if isinstance(content, dict):
             outline: list[Any] = [(name, child.digest()) for name, child in content.items()]
         else:
@@ -112,7 +113,8 @@ def _array(values: np.ndarray, kind: str = "array") -> StoredNode:
 
 def _text(kind: str, values: np.ndarray, dtype: str = "object") -> StoredNode:
     """Fixed-width UTF-8, which HDF5 can compress and checksum. NUL pads it, so a real one is escaped."""
-    words, notes = values.ravel().tolist(), {"dtype": dtype}
+    words = values.ravel().tolist()
+    notes = {"dtype": dtype}
     if any("\0" in word for word in words):
         words, notes["escaped"] = [word.replace("%", "%25").replace("\0", "%00") for word in words], "percent"
     encoded = np.array([word.encode(errors="surrogatepass") for word in words], dtype=bytes)
@@ -128,7 +130,8 @@ def _values(stored: np.ndarray, notes: dict[str, str]) -> np.ndarray:
 
 def _objects(values: np.ndarray) -> StoredNode:
     """Mixed values, such as text with gaps: a list for each type, so that a long column is a few datasets."""
-    items, kinds = values.ravel().tolist(), dict[type, int]()
+    items = values.ravel().tolist()
+    kinds = dict[type, int]()
     which = np.array([kinds.setdefault(type(item), len(kinds)) for item in items], np.uint8)
     parts = [[item for item in items if type(item) is kind] for kind in kinds]
     parts = [part[:1] if any(part[0] is gap for gap in _MISSING.values()) else part for part in parts]

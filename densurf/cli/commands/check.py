@@ -41,7 +41,8 @@ def _contents(plan: "Plan") -> list[str]:
         window = f"{detection.left:g} to {detection.right:g} {detection.unit}"
         lines.append(f"Detection: {detection.description}, on {detection.n:,} sightings from {window}")
     if survey.grid is None and survey.strata is not None and survey.strata["Area"].notna().all():
-        area, count = survey.strata["Area"].sum(), len(survey.strata)
+        area = survey.strata["Area"].sum()
+        count = len(survey.strata)
         lines.append(f"Area: {shown(area)} {units.area}" + (f" in {count:,} strata" if count > 1 else ""))
     if survey.grid is not None:
         grids = [each.grid for each in plan.problems.values() if len(each.grid.table) == len(survey.grid)]

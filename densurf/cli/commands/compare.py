@@ -60,7 +60,8 @@ def command(
     from densurf.workflow.run_file import RunFile, Section
 
     top = Section.read(file)
-    source, plan = RunFile(top), JointPlan.of(top, names_in(models), 0) if is_joint(top) else None
+    source = RunFile(top)
+    plan = JointPlan.of(top, names_in(models), 0) if is_joint(top) else None
     if plan is None:
         source.check_keys()
         if held_out is not None:

@@ -51,7 +51,9 @@ class Given:
 
 def sort_tables(unsorted: Sequence[str], stated: Mapping[str, str], response: str | None) -> dict[str, Given]:
     """The tables by role: those `stated`, and the others by the columns of dsm and Distance."""
-    findings, tables, waiting = Findings(), {}, []
+    findings = Findings()
+    tables = {}
+    waiting = []
     for role, argument in [*stated.items(), *(("table", each) for each in unsorted)]:
         with findings.gathering():
             if role in ROLES:

@@ -17,7 +17,8 @@ def example_files(seed: int = 1) -> dict[str, str]:
     """The text of each file, by its path. `raw` holds the same survey before it is cut into segments."""
     rng = np.random.default_rng(seed)
     groups, segments = sea.population(rng), flights.fly(rng)
-    sightings, log = flights.watch(segments, groups, rng), flights.fixes(segments)
+    sightings = flights.watch(segments, groups, rng)
+    log = flights.fixes(segments)
     tables = {
         "segments.csv": segments.drop(columns=["start", "end", "began"]),
         "observations.csv": sightings[["object", "Sample.Label", "distance", "size", "beaufort"]],

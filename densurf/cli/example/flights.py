@@ -16,7 +16,8 @@ _FARTHEST = 1.2
 def fly(rng: np.random.Generator) -> pd.DataFrame:
     """The segments, each with the `start` and `end` of its y, and the time at which it began."""
     west, south, east, north = WATER.bounds
-    searched, pieces = WATER.buffer(-0.3), []
+    searched = WATER.buffer(-0.3)
+    pieces = []
     for number, x in enumerate(np.arange(west + rng.uniform(0, _SPACING), east, _SPACING).round(3)):
         crossing = shapely.get_parts(searched & shapely.LineString([(x, south), (x, north)]))
         stretches = sorted(part.bounds[1::2] for part in crossing if part.length > _SEGMENT)

@@ -68,7 +68,8 @@ class DesignResampler:
     ) -> TransectBootstrap:
         sightings = sum(len(informed.function.used) for informed in self.sampler.functions)
         size = max(1, _ENTRIES_AT_ONCE // max(len(self.covered), len(self.segment), sightings))
-        chosen, densities = Counter[str](), []
+        chosen = Counter[str]()
+        densities = []
         for start in range(0, replicates, size):
             streams = [stream(seed, number) for number in range(start, min(start + size, replicates))]
             times, present = self._resample(streams, chosen)
@@ -120,12 +121,16 @@ def _refitted(
     function: Detection, ranking: pd.DataFrame | None, weights: np.ndarray, table: pd.DataFrame
 ) -> tuple[np.ndarray, list[str]]:
     """Each replicate's p (batch, rows), NaN where no fit converged, and the candidates that were chosen."""
-    candidates, weights = ranked_detections(ranking) or [function], weights[:, function.used]
+    candidates = ranked_detections(ranking) or [function]
+    weights = weights[:, function.used]
     fits = [fitting.refit(each.likelihood, each.point, weights) for each in candidates]
     log_likelihoods = np.array([np.where(fit.converged, -fit.value, np.nan) for fit in fits]).T
-    usable, best, names = np.isfinite(log_likelihoods).any(axis=1), np.zeros(len(weights), dtype=np.int64), []
+    usable = np.isfinite(log_likelihoods).any(axis=1)
+    best = np.zeros(len(weights), dtype=np.int64)
+    names = []
     if ranking is not None:
-        criterion, ratios = criterion_of(ranking), np.full(log_likelihoods.shape, np.nan)
+        criterion = criterion_of(ranking)
+        ratios = np.full(log_likelihoods.shape, np.nan)
         if criterion.needs_ratios:
             pairs = zip(candidates, fits, strict=True)
             ratios = np.array(
@@ -146,8 +151,10 @@ def _refitted(
 
 
 def bootstrap_cautions(bootstrap: TransectBootstrap) -> list[str]:
-    count, totals = len(bootstrap.densities), bootstrap.densities[:, 0]
-    lost, warnings = int(np.sum(~np.isfinite(totals))), []
+    count = len(bootstrap.densities)
+    totals = bootstrap.densities[:, 0]
+    lost = int(np.sum(~np.isfinite(totals)))
+    warnings = []
     if lost:
         effect = "cannot be estimated" if lost > MOST_FAILED * count else "may be too small"
         warnings.append(

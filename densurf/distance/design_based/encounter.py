@@ -21,7 +21,8 @@ _TOUCHING = 0.03
 
 def _random(counts: np.ndarray, efforts: np.ndarray) -> tuple[float, int]:
     """R2: the variance of a ratio estimator under random placement."""
-    k, residuals = len(counts), counts - efforts * counts.sum() / efforts.sum()
+    k = len(counts)
+    residuals = counts - efforts * counts.sum() / efforts.sum()
     return k / (k - 1) * float(residuals @ residuals), k - 1
 
 
@@ -33,7 +34,8 @@ def _mean_rate(counts: np.ndarray, efforts: np.ndarray) -> tuple[float, int]:
 
 def _proportional(counts: np.ndarray, efforts: np.ndarray) -> tuple[float, int]:
     """R3 and P3, which take a count's variance to be proportional to its effort."""
-    k, residuals = len(counts), counts - efforts * counts.sum() / efforts.sum()
+    k = len(counts)
+    residuals = counts - efforts * counts.sum() / efforts.sum()
     return float(efforts.sum() / (k - 1) * np.sum(residuals**2 / efforts)), k - 1
 
 
@@ -46,13 +48,15 @@ def _paired(counts: np.ndarray, efforts: np.ndarray) -> tuple[float, int]:
 
 def _overlapping(counts: np.ndarray, efforts: np.ndarray) -> tuple[float, int]:
     """O2: as S2, over every pair of neighbours."""
-    k, differences = len(counts), np.diff(counts / efforts) / (1 / efforts[:-1] + 1 / efforts[1:])
+    k = len(counts)
+    differences = np.diff(counts / efforts) / (1 / efforts[:-1] + 1 / efforts[1:])
     return 2 * k / (k - 1) * float(differences @ differences), k - 1
 
 
 def _serial(counts: np.ndarray, efforts: np.ndarray) -> tuple[float, int]:
     """Kingsley's: serial differences of the ratio estimator's residuals, which is also Fewster's O1."""
-    k, differences = len(counts), np.diff(counts - efforts * counts.sum() / efforts.sum())
+    k = len(counts)
+    differences = np.diff(counts - efforts * counts.sum() / efforts.sum())
     return k / (2 * (k - 1)) * float(differences @ differences), k - 1
 
 

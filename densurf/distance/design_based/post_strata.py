@@ -42,7 +42,8 @@ def post_strata(
     covered on their `occasion`.
     """
     labels, areas = _regions(survey) if polygons is None else _polygons(survey, polygons, named_by, findings)
-    segments, outside = survey.segments, pd.isna(labels)
+    segments = survey.segments
+    outside = pd.isna(labels)
     if outside.all():
         raise InputError(
             f"{source_of(segments)}: no segment lies in any post-stratum. Check the coordinates."
@@ -82,7 +83,8 @@ def _cells(survey: Survey, *columns: str) -> pd.DataFrame:
 def _polygons(
     survey: Survey, polygons: Any, named_by: str | None, findings: Findings
 ) -> tuple[np.ndarray, dict[str, float]]:
-    shapes, centres = named_polygons(survey, polygons, named_by), _centres(survey.segments)
+    shapes = named_polygons(survey, polygons, named_by)
+    centres = _centres(survey.segments)
     for (first, one), (second, other) in combinations(shapes.items(), 2):
         if one.intersects(other) and one.intersection(other).area > _OVERLAP * min(one.area, other.area):
             raise InputError(
@@ -90,7 +92,8 @@ def _polygons(
                 "Strata must not."
             )
     scale = survey.units.metres("coordinates") ** 2 / survey.units.square_metres
-    labels, areas = np.full(len(centres), None), {name: shape.area * scale for name, shape in shapes.items()}
+    labels = np.full(len(centres), None)
+    areas = {name: shape.area * scale for name, shape in shapes.items()}
     for name, shape in shapes.items():
         labels[shapely.intersects_xy(shape, centres) & pd.isna(labels)] = name
     if survey.grid is not None and {"x", "y"} <= set(survey.grid):

@@ -83,8 +83,10 @@ class Transects:
         }
 
     def _stratum(self, name: str, members: np.ndarray, areas: Areas, counted: np.ndarray) -> Stratum:
-        area, weighted = areas.area.get(name, np.nan), self.covered * areas.weight
-        covered_area, samples = float(self.covered[members].sum()), []
+        area = areas.area.get(name, np.nan)
+        weighted = self.covered * areas.weight
+        covered_area = float(self.covered[members].sum())
+        samples = []
         for platform in np.unique(self.platform[members]):
             own = members[self.platform[members] == platform]
             transect = np.full(len(self.segments), -1)

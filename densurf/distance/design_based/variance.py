@@ -52,7 +52,8 @@ class CountedRows:
             return StratumEstimate(*known, math.nan, math.nan, math.nan, math.nan)
 
         # Each source of error is a squared CV with its degrees of freedom.
-        table, shares = self.table.iloc[rows], terms / density
+        table = self.table.iloc[rows]
+        shares = terms / density
         variances = [_between_repeats(repeats)] if repeats else self._between_transects(samples)
         encounter = [Variance(value / density**2, freedom) for value, freedom in variances]
         detection = self._of_detection(table, shares)
@@ -96,7 +97,8 @@ class CountedRows:
         lines, line = np.unique(np.concatenate([sample.lines for sample in samples]), return_inverse=True)
         if len(lines) == len(line):
             return variances
-        scaled, alone = [], 0.0
+        scaled = []
+        alone = 0.0
         for sample, (value, _) in zip(samples, variances, strict=True):
             totals = self._totals(sample)
             residuals = totals - sample.covered * totals.sum() / sample.covered.sum()

@@ -53,7 +53,9 @@ def _columns(detection: Detection, sightings: pd.DataFrame) -> list[str]:
 
 def _sparse_levels(detection: Detection, sightings: pd.DataFrame) -> tuple[tuple[str, ...], list[str]]:
     """The coefficients that rest on a handful of sightings, and a warning for each such level."""
-    design, names, messages = detection.likelihood.design, [], []
+    design = detection.likelihood.design
+    names = []
+    messages = []
     for variable in _columns(detection, sightings):
         codes, levels = pd.factorize(sightings[variable], sort=True)
         rare = np.flatnonzero(np.bincount(codes) < _FEW_AT_LEVEL)
@@ -87,8 +89,11 @@ def _where(detection: Detection, sightings: pd.DataFrame, affected: np.ndarray) 
 
 
 def _limits(detection: Detection, sightings: pd.DataFrame) -> list[str]:
-    likelihood, spread, messages = detection.likelihood, detection.spread, []
-    settings, row = likelihood.settings(detection.point[None]), likelihood.row[likelihood.case]
+    likelihood = detection.likelihood
+    spread = detection.spread
+    messages = []
+    settings = likelihood.settings(detection.point[None])
+    row = likelihood.row[likelihood.case]
     key = likelihood.curve.key_function
     unbounded = np.linalg.norm(likelihood.whitened @ spread.unknown[likelihood.scale_columns], axis=1) > 1e-2
     level = key.value(np.log(np.array([detection.right])), settings.log_scale, settings.shape)[0] > _FLAT
@@ -176,7 +181,8 @@ def _animals(likelihood: DistanceLikelihood, point: np.ndarray) -> float:
 def _expected(detection: Detection, near: float, far: float) -> float:
     """How many of the fitted sightings should lie between two distances."""
     likelihood = detection.likelihood
-    curve, settings = likelihood.curve, likelihood.settings(detection.point[None])
+    curve = likelihood.curve
+    settings = likelihood.settings(detection.point[None])
     shares = curve.integral(near, far, settings) / curve.integral(curve.left, curve.right, settings)
     return float(shares[0] @ np.bincount(likelihood.row[likelihood.case]))
 
@@ -187,7 +193,8 @@ def _hollow(detection: Detection) -> list[str]:
         return []
     upper = detection.likelihood.upper
     near = float(upper[upper >= (2 * detection.left + np.median(upper)) / 3].min())
-    seen, expected = int(np.sum(upper <= near)), _expected(detection, detection.left, near)
+    seen = int(np.sum(upper <= near))
+    expected = _expected(detection, detection.left, near)
     if seen > 0.6 * expected or special.bdtr(seen, detection.n, min(expected / detection.n, 1)) > _BY_CHANCE:
         return []
     return [
@@ -211,7 +218,8 @@ def _heaps(detection: Detection) -> list[str]:
 
 
 def _shape(detection: Detection) -> list[str]:
-    messages, likelihood = [], detection.likelihood
+    messages = []
+    likelihood = detection.likelihood
     if detection.key == "gamma":
         return _gamma_shape(detection)
     if likelihood.curve.key_function.has_shape and detection.point[0] <= 1e-6:

@@ -210,9 +210,11 @@ def _fit(designs: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray,
     and "both". Either is a multinomial logit, whose outcomes add up the designs of those who saw the object.
     """
     if len(designs) == 1:
-        outcomes, outcome = np.stack([0 * designs[0], designs[0]]), seen[:, 0].astype(np.int64)
+        outcomes = np.stack([0 * designs[0], designs[0]])
+        outcome = seen[:, 0].astype(np.int64)
     else:
-        outcomes, outcome = np.stack([*designs, designs.sum(axis=0)]), seen[:, 0] + 2 * seen[:, 1] - 1
+        outcomes = np.stack([*designs, designs.sum(axis=0)])
+        outcome = seen[:, 0] + 2 * seen[:, 1] - 1
     relative = outcomes - outcomes[outcome, np.arange(len(seen))]
 
     def gradient(points: np.ndarray) -> np.ndarray:

@@ -165,7 +165,8 @@ def _candidate_adjustments(given: Mapping[str, Any] | None, key: str) -> list[Ad
         )
     for name in given.keys() - {"series", "orders"}:
         raise InputError(f"adjustments has no key '{name}'. {suggest(name, ('series', 'orders'))}")
-    series, orders = given.get("series", "cosine"), given.get("orders")
+    series = given.get("series", "cosine")
+    orders = given.get("orders")
     if series not in SERIES:
         raise InputError(f"There is no adjustment series '{series}'. {suggest(str(series), SERIES)}")
     step = 1 if series == "cosine" else 2

@@ -25,7 +25,8 @@ def goodness_of_fit(likelihood: DistanceLikelihood, point: np.ndarray) -> dict[s
 
 def _cramer_von_mises(likelihood: DistanceLikelihood, settings: Settings) -> dict[str, Any]:
     """Each sighting's distribution function at its distance is uniform under the model."""
-    curve, row = likelihood.curve, likelihood.row[likelihood.case]
+    curve = likelihood.curve
+    row = likelihood.row[likelihood.case]
     nearer = curve.integral(
         curve.left, likelihood.lower, settings._replace(log_scale=settings.log_scale[:, row])
     )
@@ -59,7 +60,8 @@ def _bin_counts(
     likelihood: DistanceLikelihood, settings: Settings, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The observed and the expected sightings in each bin, both (batch, bins)."""
-    curve, edges = likelihood.curve, _edges(likelihood)
+    curve = likelihood.curve
+    edges = _edges(likelihood)
     masses = np.stack([curve.integral(near, far, settings) for near, far in pairwise(edges)], axis=1)
     by_row = np.array([np.bincount(likelihood.row[likelihood.case], row) for row in weights])
     expected = np.einsum("bkr,br->bk", masses / masses.sum(axis=1, keepdims=True), by_row)
@@ -87,7 +89,8 @@ def _chi_squared(likelihood: DistanceLikelihood, settings: Settings) -> dict[str
 
 def _edges(likelihood: DistanceLikelihood) -> np.ndarray:
     """About sqrt(n) equal bins for exact distances; otherwise the edges that cut no recorded bin."""
-    curve, binned = likelihood.curve, likelihood.upper > likelihood.lower
+    curve = likelihood.curve
+    binned = likelihood.upper > likelihood.lower
     if not binned.any():
         return np.linspace(curve.left, curve.right, min(round(np.sqrt(len(binned))), _MOST_BINS) + 1)
     lower, upper = np.sort(likelihood.lower[binned]), np.sort(likelihood.upper[binned])

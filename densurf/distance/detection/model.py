@@ -191,7 +191,8 @@ class Detection(Displayed):
 
     def is_fitted_to(self, survey: Survey) -> bool:
         """Whether the survey's sightings are the very ones that were fitted, in the same order."""
-        table, fitted = survey.observations, (self.likelihood.lower, self.likelihood.upper)
+        table = survey.observations
+        fitted = (self.likelihood.lower, self.likelihood.upper)
         if table is None or len(table) != len(self.used):
             return False
         return np.array_equal(self.window.limits(table[self.used]), fitted)
@@ -283,7 +284,8 @@ class Detection(Displayed):
 
     def sample_distances(self, table: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
         """The distance of one simulated sighting for each row: (rows,)."""
-        design, curve = self._design(table), self._curve
+        design = self._design(table)
+        curve = self._curve
         settings = curve.settings(self.estimates[None], design)
         target = rng.random(len(design)) * curve.integral(self.left, self.right, settings)[0]
         near, far = np.full(len(design), self.left), np.full(len(design), self.right)
@@ -382,7 +384,8 @@ class Detection(Displayed):
 
     @classmethod
     def from_state(cls, state: State) -> "Detection":
-        bins, adjusted = state["window"]["bins"], state["adjustments"]
+        bins = state["window"]["bins"]
+        adjusted = state["adjustments"]
         window = Window(**state["window"] | {"bins": None if bins is None else tuple(bins)})
         adjustments = Adjustments(adjusted["series"], tuple(adjusted["orders"]))
         curve = Curve(state["key"], adjustments, window.left, window.right, bool(state["radial"]))

@@ -35,7 +35,8 @@ def recorded_limits(observations: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]
 
 def observer_records(observations: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     """The observer (1 or 2) of each row, and whether that observer saw the object."""
-    source, columns = source_of(observations), []
+    source = source_of(observations)
+    columns = []
     for name, allowed in (("observer", (1, 2)), ("detected", (0, 1))):
         if name not in observations:
             raise InputError(

@@ -128,7 +128,8 @@ class Platforms(Displayed):
     def counted(self, survey: Survey) -> pd.DataFrame:
         """The sightings that a survey counts: those on a segment, within their platform's truncation."""
         self.check_applies(survey)
-        linked, tables = self.is_fitted_to(survey), []
+        linked = self.is_fitted_to(survey)
+        tables = []
         for name, platform in self.members.items():
             with named(name):
                 tables.append(counted_sightings(survey, self.column, platform, linked=linked))

@@ -115,7 +115,8 @@ def fit_platforms_quietly(survey: Survey, platforms: Mapping[Any, Platform], **r
             'The survey does not say which platform each segment is on. Name that column: platform = "...".'
         )
     stated = {label_of(name): platform for name, platform in platforms.items()}
-    findings, members = Findings(), {}
+    findings = Findings()
+    members = {}
     with findings.gathering():
         require_known(survey.segments, survey.platform, stated)
     for name, platform in stated.items():
@@ -162,7 +163,8 @@ def _fitted(
 
 
 def _checked_transect(survey: Survey, column: str, name: str, stated: Platform) -> Transect:
-    segments, transect = survey.segments, stated.transect or survey.transect
+    segments = survey.segments
+    transect = stated.transect or survey.transect
     if rows_on(segments, column, name).size == 0:
         raise InputError(
             f"no segment of {source_of(segments)} is on it: '{column}' has only "
@@ -191,7 +193,8 @@ def _strip(detection: Mapping[str, Any] | Detection | None) -> Window | None:
         or set(detection) - _OF_A_STRIP
     ):
         return None
-    left, right = detection.get("left_truncation", 0.0), detection.get("truncation")
+    left = detection.get("left_truncation", 0.0)
+    right = detection.get("truncation")
     require_number(left, "left_truncation", least=0)
     require_number(right, "truncation", above=left)
     return Window(float(left), float(right), None, None)  # type: ignore[arg-type]

@@ -49,7 +49,8 @@ class Levels:
     def table(self, own: Residuals, simulated_ratios: np.ndarray) -> pd.DataFrame:
         expected = self.members @ own.fitted[0]
         lower, upper = expected * np.quantile(simulated_ratios, [0.025, 0.975], axis=0)
-        segments, observed = self.members.sum(axis=1).astype(int), self.members @ own.observed[0]
+        segments = self.members.sum(axis=1).astype(int)
+        observed = self.members @ own.observed[0]
         table = self.labels.assign(
             segments=segments, observed=observed, expected=expected, lower=lower, upper=upper
         )

@@ -20,11 +20,14 @@ class NearbySurfaces:
     """Each method gives predictors (data sets, rows), with the outer parameters as they were fitted."""
 
     def __init__(self, fit: Fit) -> None:
-        self.fit, self.model, self.eta = fit, fit.problem.model, fit.optimum.eta(fit.problem)
+        self.fit = fit
+        self.model = fit.problem.model
+        self.eta = fit.optimum.eta(fit.problem)
         self.rows = fit.problem.predictor_rows
         if not self.model.latent:
             return
-        self.laplace, mode = fit.problem.solver().laplace, fit.optimum.mode(fit.problem, fit.problem.solver())
+        self.laplace = fit.problem.solver().laplace
+        mode = fit.optimum.mode(fit.problem, fit.problem.solver())
         self.prior = self.laplace.prior.matrix(fit.optimum.theta)
         weights = self.laplace.loss(mode.inputs, mode.latent).second[0]
         self.sampler = GaussianSampler(host_hessian(self.prior, self.model.design, weights))
@@ -46,7 +49,9 @@ class NearbySurfaces:
         These are conjugate gradients (Polak and Ribiere), with the fit's own factor as the preconditioner.
         Residuals need no determinant and few digits, so no data set needs a factorisation of its own.
         """
-        count, optimum, own = len(responses), self.fit.optimum, self.fit.problem.counts.batch
+        count = len(responses)
+        optimum = self.fit.optimum
+        own = self.fit.problem.counts.batch
         eta = np.tile(self.eta, (count, 1))
         if not self.model.latent:
             return eta
@@ -54,7 +59,8 @@ class NearbySurfaces:
         data = self.laplace.load(
             parts.stacked(self.fit.problem.family, Batch(responses, own.offset, own.weights))
         )
-        found, going = np.full_like(eta, np.nan), np.arange(count)
+        found = np.full_like(eta, np.nan)
+        going = np.arange(count)
         eta = np.pad(eta, ((0, 0), (0, self.model.rows - eta.shape[1])))  # No loss reads the further rows.
         pull = np.tile(self.prior @ optimum.latent, (count, 1))
         direction, last_gradient, last = np.zeros_like(pull), np.zeros_like(pull), np.ones(count)
@@ -68,7 +74,8 @@ class NearbySurfaces:
                 break
             memory = np.maximum(decrement - np.sum(last_gradient * newton, axis=1), 0) / last
             direction = memory[:, None] * direction - newton
-            change, tug = design.apply(direction), (self.prior @ direction.T).T
+            change = design.apply(direction)
+            tug = (self.prior @ direction.T).T
             curvature = np.sum(loss.second * change**2, axis=1) + np.sum(direction * tug, axis=1)
             length = -np.sum(gradient * direction, axis=1) / np.abs(curvature)
             step = _damped(length, np.abs(change).max(axis=1))

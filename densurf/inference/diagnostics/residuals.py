@@ -66,7 +66,8 @@ def refitted_simulations(fit: Any, simulations: int, seed: int) -> Iterator[dict
     A fitted surface is smoother than the truth, so each survey is of a surface drawn from its posterior.
     It also follows its own data, so each survey's terms are refitted. The outer parameters are few, and stay.
     """
-    problem, surfaces = fit.problem, NearbySurfaces(fit)
+    problem = fit.problem
+    surfaces = NearbySurfaces(fit)
     theta = fit.optimum.family_theta(problem)
     entries = problem.model.rows + problem.model.latent
     size = max(1, _ENTRIES_AT_ONCE // entries, min(_SOLVES_AT_ONCE, _MOST_ENTRIES // entries))

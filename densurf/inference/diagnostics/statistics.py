@@ -21,8 +21,10 @@ _TWO_SIDED = ("dispersion", "zeros")
 
 def statistics(residuals: Residuals, pairs: np.ndarray) -> pd.DataFrame:
     """A row a data set, and a column a test. `pairs` (2, pairs) are the successive segments of transects."""
-    ordered, scores = np.sort(residuals.pit, axis=1), residuals.scores
-    count, zeros = ordered.shape[1], residuals.zero.sum(axis=1)
+    ordered = np.sort(residuals.pit, axis=1)
+    scores = residuals.scores
+    count = ordered.shape[1]
+    zeros = residuals.zero.sum(axis=1)
     gaps = np.abs(ordered - (np.arange(count) + 0.5) / count)
     found = {
         "uniformity": gaps.max(axis=1) + 0.5 / count,

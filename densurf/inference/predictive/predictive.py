@@ -132,7 +132,8 @@ class Predictive(Displayed):
             One quantity for each segment, plot or value. Only other plots carry the errors of detection and
             the multipliers.
         """
-        problem, rng = self.fit.problem, stream(self.seed, _COUNTS)
+        problem = self.fit.problem
+        rng = stream(self.seed, _COUNTS)
         table = (
             problem.survey.segments
             if plots is None
@@ -150,12 +151,14 @@ class Predictive(Displayed):
         if groups is None:
             labels = pd.Index(table["Sample.Label"]) if plots is None else pd.RangeIndex(len(table))
         else:
-            counts, labels = (each @ groups.sums.T for each in counts), pd.Index(groups.labels, name=by)
+            counts = (each @ groups.sums.T for each in counts)
+            labels = pd.Index(groups.labels, name=by)
         return Distribution(self._in_order(np.array(list(counts))), labels)
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
-        grid, notes = self.fit.problem.grid, []
+        grid = self.fit.problem.grid
+        notes = []
         if len(grid.table):
             notes += self._gap("the whole area", 0, self.fit.abundance())
             for region in grid.regions:
@@ -182,7 +185,8 @@ class Predictive(Displayed):
 
     def _offsets(self, plots: pd.DataFrame) -> np.ndarray:
         """(chains, draws a chain, plots): the log of each plot's area, and of its factor."""
-        problem, optimum = self.fit.problem.on(Grid(plots, None, None)), self.fit.optimum
+        problem = self.fit.problem.on(Grid(plots, None, None))
+        optimum = self.fit.optimum
         solver = problem.solver()
         added, _ = propagation_at(problem, solver, optimum, optimum.slopes(problem, solver)).errors()
         return np.array([np.log(problem.grid.area) + each for each in self._log_factors(added.values())])
@@ -213,7 +217,8 @@ class Predictive(Displayed):
         moments = np.zeros((3, *self.posterior.values.shape[:2], grid.shares.shape[0]))
         for start in range(0, len(grid.table), _CELLS_AT_ONCE):
             span = slice(start, start + _CELLS_AT_ONCE)
-            plots, shares = grid.area[span] / plot, grid.shares[:, span]
+            plots = grid.area[span] / plot
+            shares = grid.shares[:, span]
             offset = np.full(len(plots), np.log(plot))
             chains = self.posterior.predictors(
                 problem.designs(grid.table.iloc[span]), offset, offset_part(problem.family)
@@ -228,7 +233,8 @@ class Predictive(Displayed):
 
     def _gap(self, where: str, position: int, estimate: Estimate) -> list[str]:
         """Warn where the draws' mean is over half a standard error from the corrected abundance."""
-        means, corrected = self._moments[0, ..., position].mean(axis=1), estimate.abundance
+        means = self._moments[0, ..., position].mean(axis=1)
+        corrected = estimate.abundance
         # A heavy tail inflates the mean's own error, and must not excuse the gap that it makes.
         monte_carlo_error = min(2 * means.std(ddof=1) / math.sqrt(len(means)), corrected / 4)
         allowed = max(_SMALLEST_GAP * corrected, min(estimate.se, corrected) / 2) + monte_carlo_error

@@ -101,7 +101,8 @@ class LatentTarget:
 
     def marginal(self, theta: np.ndarray) -> Marginal:
         evaluation = self.solver.evaluate(self.batch, theta[None], self.optimum.latent)
-        value, gradient = float(evaluation.value[0]), evaluation.gradient[0]
+        value = float(evaluation.value[0])
+        gradient = evaluation.gradient[0]
         if not self.free_effects.size:
             return Marginal(value, 0.0, gradient)
         if not np.isfinite(value):

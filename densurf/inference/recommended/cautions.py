@@ -74,8 +74,10 @@ def _unsurveyed(totals: WeightedTotals) -> Iterator[Check]:
 def _influence(totals: WeightedTotals) -> Iterator[Check]:
     """The segment that gives the largest share of any occasion's total."""
     calibration = max(totals.calibrations, key=lambda each: each.contributions.max())
-    occasion, at = calibration.occasion, int(np.argmax(calibration.contributions))
-    share, response = calibration.contributions[at], calibration.response
+    occasion = calibration.occasion
+    at = int(np.argmax(calibration.contributions))
+    share = calibration.contributions[at]
+    response = calibration.response
     if share > _LARGE_SHARE and share * np.count_nonzero(response) > _TIMES_EVEN:
         segments = occasion.survey.segments
         when = f" at '{occasion.grid.time_column}' = {occasion.time}" if len(totals.occasions) > 1 else ""

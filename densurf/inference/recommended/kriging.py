@@ -139,7 +139,8 @@ class Kriging:
 
     def _decomposed(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each pair of ranges: a patch's mean variance, and the eigenvalues and vectors at variance 1."""
-        effort, octaves = self.effort, len(_OCTAVES)
+        effort = self.effort
+        octaves = len(_OCTAVES)
         along, across = (axis_covariances(effort, effort, axis, self._scales) for axis in (0, 1))
         covariances = np.array(
             [_OCTAVES @ (along[:, a : a + octaves] * across[:, b : b + octaves]) for a, b in self._pairs]

@@ -68,7 +68,8 @@ def recommended(
     members: list[Fitted | Bootstrap | Ensemble] = [result]
     weights = [1.0]
     if isinstance(result, Ensemble):
-        members, weights = list(result.members.values()), [result.weights[name] for name in result.members]
+        members = list(result.members.values())
+        weights = [result.weights[name] for name in result.members]
     fits = [member.fit if isinstance(member, Bootstrap) else member for member in members]
     plain = [fit for fit in fits if isinstance(fit, Fit)]
     if len(plain) < len(fits):

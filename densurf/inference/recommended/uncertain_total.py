@@ -57,7 +57,8 @@ class UncertainTotal:
         log_variance = math.log1p(squared_cv)
         centre = self.abundance * math.exp(log_variance / 2)
         factor = math.exp(quantile * math.sqrt(log_variance))
-        low, high = centre / factor, centre * factor + self.giants
+        low = centre / factor
+        high = centre * factor + self.giants
         components = {source: math.sqrt(part) for source, part in relative.items()}
         return RecommendedTotal(self.abundance, math.sqrt(squared_cv), (low, high), components)
 

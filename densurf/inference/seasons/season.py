@@ -125,8 +125,11 @@ def season(
 
 
 def _averaged(fit: Fit, grids: SeasonGrids, regions: str | None) -> Season:
-    summation, sums, places = CellSummation(fit), None, SeasonCells(regions)
-    totals, outside = {}, defaultdict[tuple[str, str], float](float)
+    summation = CellSummation(fit)
+    sums = None
+    places = SeasonCells(regions)
+    totals = {}
+    outside = defaultdict[tuple[str, str], float](float)
     for time, table in grids:
         if sums is None and regions is None and find_column(table, fit.survey.regions or "") is not None:
             places.regions = fit.survey.regions

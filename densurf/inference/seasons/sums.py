@@ -70,21 +70,25 @@ class CellSummation:
             return _stacked([self._block(table.iloc[span]) for span in cells.blocks])
 
     def _prepare(self, solver: Solver) -> None:
-        optimum, count = self.optimum, len(self.optimum.theta)
+        optimum = self.optimum
+        count = len(self.optimum.theta)
         steps = np.vstack([np.zeros(count), _STEP * np.eye(count)[self.moved]])
         require_memory(
             len(steps) * solver.laplace.member_bytes, "A season of this model", "Use a coarser mesh."
         )
 
         def modes(rows: slice) -> tuple[Any, int]:
-            theta, latent = optimum.theta + steps[rows], optimum.latent + steps[rows] @ optimum.latent_slopes
+            theta = optimum.theta + steps[rows]
+            latent = optimum.latent + steps[rows] @ optimum.latent_slopes
             return solver.evaluate(self.problem.batch, theta, latent).mode, len(theta)
 
         self.solver = solver
         self.modes = solver.in_parts(len(steps), modes)
 
     def _block(self, table: pd.DataFrame) -> CellSums:
-        cells, theta, latent = self.problem.cells(table), self.optimum.theta, self.optimum.latent
+        cells = self.problem.cells(table)
+        theta = self.optimum.theta
+        latent = self.optimum.latent
         designs = cells.predictors(slice(None))
         correction = Correction(self.solver.laplace, cells, [designs])
         plug_in, corrected, _ = np.concatenate([correction(*mode) for mode in self.modes], axis=1)

@@ -78,7 +78,8 @@ def sensitivity(
 @singledispatch
 def analyse(fit: Any, budget: float | None, backend: str) -> SensitivityAnalysis:
     """As `sensitivity`, with the warnings left in the result. A joint fit has variants of its own."""
-    problem, estimate = fit.problem, fit.abundance()
+    problem = fit.problem
+    estimate = fit.abundance()
     if not 0 < estimate.abundance < math.inf:
         return SensitivityAnalysis(
             estimate.abundance, estimate.cv, (), (), ("Everything: the fit has no total.",)
@@ -89,7 +90,8 @@ def analyse(fit: Any, budget: float | None, backend: str) -> SensitivityAnalysis
     alternatives = alternatives_of(problem)
     affordable, count = _afforded(alternatives, len(omissions), budget / seconds)
 
-    models, left_out = [], list(_without_variants(problem))
+    models = []
+    left_out = list(_without_variants(problem))
     for alternative in affordable:
         try:
             models.append(alternative.fitted(fit, backend))

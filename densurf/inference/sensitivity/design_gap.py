@@ -22,7 +22,8 @@ _MOSTLY = 0.75
 
 def check_design_gap(fit: Fit) -> Iterator[Check]:
     """Times are not compared: a design-based estimate pools them by their effort."""
-    estimate, design = fit.abundance(), _design_of(fit)
+    estimate = fit.abundance()
+    design = _design_of(fit)
     if design is None or len(fit.problem.grid.times) > 1 or not design.abundance > 0:
         return
     area = float(fit.problem.grid.area.sum())

@@ -34,7 +34,8 @@ class Alternative:
             fit = fit_problem(problem, backend, original if len(problem.model.starts) > 1 else None)
         except ConvergenceError:
             return Variant(self.name, "model", failure="did not converge")
-        estimate, grave = fit.abundance(), dict.fromkeys(check.name for check in fit.checks if check.grave)
+        estimate = fit.abundance()
+        grave = dict.fromkeys(check.name for check in fit.checks if check.grave)
         failure = f"grave: {', '.join(grave)}" if grave else ""
         return Variant(self.name, "model", estimate.abundance, estimate.cv, failure)
 
@@ -58,7 +59,8 @@ def alternatives_of(problem: Problem) -> list[Alternative]:
 
 def _families(problem: Problem) -> Iterator[str]:
     """One that suits the same responses, and allows for as much scatter."""
-    family, responses = problem.family, problem.counts.batch.response[0]
+    family = problem.family
+    responses = problem.counts.batch.response[0]
     if problem.predictor.parts or family.support in ("binary", "real"):
         return
     if family.support == "positive":

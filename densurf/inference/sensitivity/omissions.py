@@ -71,12 +71,15 @@ def refitted(fit: Fit, omissions: Sequence[Omission], backend: str) -> list[Vari
     """Each CV has the refit's own error in the terms. The parameters and detection add what they did."""
     if not omissions:
         return []
-    problem, solver, whole = fit.problem, fit.problem.solver(backend), fit.problem.grid.shares[[0]]
+    problem = fit.problem
+    solver = fit.problem.solver(backend)
+    whole = fit.problem.grid.shares[[0]]
 
     def variances(batch: Batch, theta: np.ndarray, latent: np.ndarray) -> np.ndarray:
         return np.asarray(latent_covariances(solver, batch, theta, latent, whole)[1, :, 0, 0])
 
-    estimate, approximation = fit.abundance(), fit.approximation(backend)
+    estimate = fit.abundance()
+    approximation = fit.approximation(backend)
     own = variances(problem.batch, fit.optimum.theta[None], fit.optimum.latent[None])[0]
     others = estimate.cv**2 - own / estimate.abundance**2
     variants = {each.name: Variant(each.name, "data", failure="did not converge") for each in omissions}

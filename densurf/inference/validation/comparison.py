@@ -98,12 +98,14 @@ class Comparison(Displayed):
     @cached_property
     def differences(self) -> pd.DataFrame:
         """For each `level`, `score` and pair, `first` less `second`, with its 95% bootstrap interval."""
-        groups, rows = self.folds.groups, []
+        groups = self.folds.groups
+        rows = []
         each = {"segments": self.folds.units, "totals": Groups(np.arange(len(groups.labels)), groups.labels)}
         for level, units in each.items():
             for score in SCORES:
                 values = self._wide(level, score)
-                means, resampled = values.mean(axis=0), resampled_means(values, units, stream(self.seed, 2))
+                means = values.mean(axis=0)
+                resampled = resampled_means(values, units, stream(self.seed, 2))
                 for (i, first), (j, second) in combinations(enumerate(self.models), 2):
                     ends = np.quantile(resampled[:, i] - resampled[:, j], [0.025, 0.975])
                     rows.append((level, score, first, second, means[i] - means[j], *ends))

@@ -11,7 +11,8 @@ _NEGLIGIBLE = 1e-6
 
 def resampled_means(scores: np.ndarray, units: Groups, rng: np.random.Generator) -> np.ndarray:
     """(resamples, columns): the mean of `scores` (rows, columns) over `units` drawn with replacement."""
-    sums, sizes = units.sums @ scores, np.bincount(units.codes)
+    sums = units.sums @ scores
+    sizes = np.bincount(units.codes)
     picks = (rng.integers(len(sizes), size=len(sizes)) for _ in range(_RESAMPLES))
     counts = (np.bincount(pick, minlength=len(sizes)) for pick in picks)
     return np.array([times @ sums / (times @ sizes) for times in counts])
@@ -22,7 +23,8 @@ def stacking_weights(log_scores: np.ndarray) -> np.ndarray:
 
     This is the stacking of predictive distributions of Yao, Vehtari, Simpson and Gelman (2018).
     """
-    chances, count = np.exp(log_scores.min(axis=1, keepdims=True) - log_scores), log_scores.shape[1]
+    chances = np.exp(log_scores.min(axis=1, keepdims=True) - log_scores)
+    count = log_scores.shape[1]
 
     def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
         # With the sum of the weights added, the least lies where they sum to 1, and needs no constraint.

@@ -72,8 +72,10 @@ class Folds:
         count = min(_FORECASTS, most) if count is None else count
         if isinstance(count, bool) or not isinstance(count, Integral) or not 1 <= count <= most:
             raise InputError(f"folds is {count!r}. Give a whole number from 1 to {most}, to leave two times.")
-        fold, labels = np.maximum(codes - (len(times) - count), -1), list(map(label_of, times[-count:]))
-        within, scored = _units(segments, by, blocks)[0], fold >= 0
+        fold = np.maximum(codes - (len(times) - count), -1)
+        labels = list(map(label_of, times[-count:]))
+        within = _units(segments, by, blocks)[0]
+        scored = fold >= 0
         pairs, codes = np.unique(np.column_stack([fold, within.codes])[scored], axis=0, return_inverse=True)
         units = Groups(codes.ravel(), [f"{labels[at]}: {within.labels[unit]}" for at, unit in pairs])
         groups = Groups(fold[scored], labels) if by is None and blocks is None else units

@@ -47,12 +47,15 @@ class FoldScores:
     seed: int
 
     def __call__(self, replicates: range) -> Outcome:
-        began, count = time.perf_counter(), self.trainings[0].folds.count
+        began = time.perf_counter()
+        count = self.trainings[0].folds.count
         model, fold = divmod(replicates.start - count * len(self.trainings), count)
-        training, fit = self.trainings[model], {name: rows[fold] for name, rows in self.fits[model].items()}
+        training = self.trainings[model]
+        fit = {name: rows[fold] for name, rows in self.fits[model].items()}
         if np.any(self.fits[model]["status"] != Status.CONVERGED):
             return Outcome({}, {})
-        data, rng = training.data(range(fold, fold + 1)), stream(self.seed, 1, fold)
+        data = training.data(range(fold, fold + 1))
+        rng = stream(self.seed, 1, fold)
         optimum = Optimum(**{name: fit[name] for name in _OPTIMUM}, latent_slopes=np.empty((0, 0)))
         batch = stacked(training.problem.family, data)
         posterior = sample_posterior(LatentTarget(training.solver("cpu"), batch, optimum), self.draws, rng)
@@ -82,7 +85,8 @@ def _score(
     training: Training, fold: int, posterior: Posterior, offset: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """The COLUMNS of every segment and of every group. This alone sees the held-out responses."""
-    problem, held = training.problem, np.flatnonzero(training.folds.fold == fold)
+    problem = training.problem
+    held = np.flatnonzero(training.folds.fold == fold)
     designs = problem.segment_designs(held)
     predictors = posterior.predictors(designs, offset[held], offset_part(problem.family))
     return fold_scores(
@@ -100,7 +104,8 @@ def fold_scores(
 ) -> tuple[np.ndarray, np.ndarray]:
     """From each chain's `predictors` of the fold's rows, with its family's parameters."""
     held = np.flatnonzero(folds.fold == fold)
-    y, whole = responses[held], family.support != "real" and bool(np.all(responses == np.round(responses)))
+    y = responses[held]
+    whole = family.support != "real" and bool(np.all(responses == np.round(responses)))
     present, codes = np.unique(folds.groups.codes[folds.fold[folds.scored] == fold], return_inverse=True)
     groups = Groups(codes, [folds.groups.labels[code] for code in present])
     sums = groups.sums

@@ -160,7 +160,9 @@ def _prepared(
     named = isinstance(models, Mapping) and all(isinstance(name, str) for name in models)
     if not (named and models and all(isinstance(model, Model) for model in models.values())):
         raise InputError('Give one or more models by name, as in {"field": densurf.Model(densurf.SPDE())}.')
-    trainings, notes, faults = {}, [], []
+    trainings = {}
+    notes = []
+    faults = []
     detections = fold_detections(survey, detection, folds)
     for name, model in models.items():
         try:
@@ -205,7 +207,8 @@ def _cross_validated(
 ) -> tuple[tuple[dict[str, np.ndarray], ...], dict[str, np.ndarray]]:
     """Each model's fits, and the jobs' sums."""
     trainings = tuple(named.values())
-    folds, count = trainings[0].folds, trainings[0].folds.count * len(trainings)
+    folds = trainings[0].folds
+    count = trainings[0].folds.count * len(trainings)
     spans = split(range(count), folds.count)
 
     def identity() -> object:

@@ -30,7 +30,8 @@ def scored(observed: np.ndarray, draws: np.ndarray, means: np.ndarray, logs: np.
 
 def crps(observed: np.ndarray, draws: np.ndarray) -> np.ndarray:
     """E|X - y| - E|X - X'| / 2 (units,), unbiased for any number of `draws` (draws, units)."""
-    count, ordered = len(draws), np.sort(draws, axis=0)
+    count = len(draws)
+    ordered = np.sort(draws, axis=0)
     above = np.arange(count)[::-1, None]
     # As a sum of terms that are never negative, so that a wild draw leaves no rounding behind.
     pairs = np.where(ordered > observed, above * (ordered - observed), above[::-1] * (observed - ordered))
@@ -91,7 +92,8 @@ def total_log_chances(
 def _positive_amount(
     totals: np.ndarray, mean: np.ndarray, variance: np.ndarray, present: np.ndarray, whole: bool
 ) -> np.ndarray:
-    present, amount = np.maximum(present, 1e-100), np.where(totals > 0, totals, 1.0)
+    present = np.maximum(present, 1e-100)
+    amount = np.where(totals > 0, totals, 1.0)
     given = mean / present
     scale = np.maximum((variance + mean**2) / mean - given, 1e-9 * given)
     logs = stats.gamma.logpdf(amount, given / scale, scale=scale)

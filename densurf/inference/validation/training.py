@@ -47,7 +47,8 @@ def _fold_parameters(detection: Detection, sightings: pd.DataFrame | None, folds
             "The detection function was fitted to another table of sightings, so a fold's own cannot be "
             "left out of it. Fit it to this survey, whose observations may include other surveys' sightings."
         )
-    whole, segment = detection.likelihood, sightings["segment"].to_numpy(int)[detection.used]
+    whole = detection.likelihood
+    segment = sightings["segment"].to_numpy(int)[detection.used]
     found = []
     for fold in range(folds.count):
         kept = (segment < 0) | folds.kept(fold)[segment]

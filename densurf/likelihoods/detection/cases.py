@@ -59,7 +59,8 @@ class Cases:
 
     def log_densities(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each case's log density (batch, cases), and its derivatives as a `Curve` gives them."""
-        curve, settings = self.curve, self.settings(points)
+        curve = self.curve
+        settings = self.settings(points)
         log_scale = self._by_case(settings.log_scale)
         exact, binned = slice(0, self.exact), slice(self.exact, None)
         at_distances = settings._replace(log_scale=log_scale[:, exact])
@@ -76,7 +77,8 @@ class Cases:
     @np.errstate(all="ignore")
     def objective(self, points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The negative log-likelihood (batch,) and its gradient, for weights (batch, cases)."""
-        value, gradient = np.empty(len(points)), np.empty(points.shape)
+        value = np.empty(len(points))
+        gradient = np.empty(points.shape)
         size = max(1, _ENTRIES_AT_ONCE // self.row.shape[1])
         for start in range(0, len(points), size):
             chunk = slice(start, start + size)

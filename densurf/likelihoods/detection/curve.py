@@ -11,7 +11,8 @@ from densurf.likelihoods.detection.adjustments import Adjustments
 from densurf.likelihoods.detection.keys import KEYS, Key, hazard_rate_integral
 
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(10)
-NODES, WEIGHTS = (NODES[:, None] + 1) / 2, WEIGHTS[:, None] / 2
+NODES = (NODES[:, None] + 1) / 2
+WEIGHTS = WEIGHTS[:, None] / 2
 _CURVES_AT_ONCE = 2048
 _SERIES_AT_ONCE = 32_768
 """Both keep their working arrays in the cache."""
@@ -166,7 +167,8 @@ class Curve:
             key = np.exp(log_key)
         else:
             key = self.key_function.value(log_x, settings.log_scale, settings.shape)
-        value, terms = key, []
+        value = key
+        terms = []
         if self.adjustments.orders:
             terms = list(np.moveaxis(self.adjustments.terms(x / self.right), -1, 0))
             value = key * (
@@ -190,7 +192,8 @@ class Curve:
             curves = np.flatnonzero(edges[index + 1] > edges[index])
             if curves.size == 0:
                 continue
-            start, end = edges[index][curves], edges[index + 1][curves]
+            start = edges[index][curves]
+            end = edges[index + 1][curves]
             yield curves, *self.rule(np, start, end, NODES, WEIGHTS, first=index == 0)
 
     def rule(
@@ -204,5 +207,6 @@ class Curve:
             rule = x * (span * weights)
         else:
             x = start + (end - start) * nodes
-            log_x, rule = xp.log(x), (end - start) * weights
+            log_x = xp.log(x)
+            rule = (end - start) * weights
         return x, log_x, rule * x if self.point else rule

@@ -52,7 +52,8 @@ class DeviceLikelihood:
         log_scale = xp.take(by_row, self._row, axis=1)
 
         # Each of these is a logarithm, and its derivatives in log scale and log shape.
-        exact, binned = slice(0, self.exact), slice(self.exact, log_scale.shape[1])
+        exact = slice(0, self.exact)
+        binned = slice(self.exact, log_scale.shape[1])
         parts = []
         if self.exact:
             parts.append(
@@ -87,7 +88,8 @@ class DeviceLikelihood:
         settings = log_scale[:, :, None, None], shape[:, :, None, None]
         totals = [zero] * 3
         for panels in (slice(0, 1), slice(1, len(breaks) + 1)):
-            start, end = edges[:, :, panels, :], edges[:, :, panels.start + 1 : panels.stop + 1, :]
+            start = edges[:, :, panels, :]
+            end = edges[:, :, panels.start + 1 : panels.stop + 1, :]
             sums = self._panel_sums(start, end, *settings, first=panels.start == 0)
             totals = [total + added for total, added in zip(totals, sums, strict=True)]
         return xp.log(totals[0]), totals[1] / totals[0], totals[2] / totals[0]

@@ -153,7 +153,8 @@ def hazard_rate_integral(x: float, power: int, log_scale: np.ndarray, shape: np.
     if x == 0:
         return np.zeros(log_scale.shape)
     # With the batch on the last axis, each term of the series is one long vector operation.
-    ratio, c = np.ascontiguousarray(log_scale.T) - np.log(x), power / shape[:, 0]
+    ratio = np.ascontiguousarray(log_scale.T) - np.log(x)
+    c = power / shape[:, 0]
     z = np.exp(shape[:, 0] * ratio)
     series = np.zeros(z.shape)
     for n in range(_SERIES_TERMS, 0, -1):

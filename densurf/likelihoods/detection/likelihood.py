@@ -103,7 +103,8 @@ class DistanceLikelihood:
 
     @property
     def bounds(self) -> Bounds:
-        lower, upper = np.full(self.count, -np.inf), np.full(self.count, np.inf)
+        lower = np.full(self.count, -np.inf)
+        upper = np.full(self.count, np.inf)
         if self.curve.key_function.has_shape:
             lower[0] = np.log(self.curve.key_function.least_shape)
             upper[0] = np.log(LARGEST_SHAPE)

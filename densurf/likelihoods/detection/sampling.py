@@ -40,7 +40,8 @@ class Covariance:
         free = np.eye(len(point))[:, point < likelihood.bounds.upper]
         scores = free.T @ likelihood.cases(point[None])[1][0]
         values, vectors = np.linalg.eigh((scores * np.bincount(likelihood.case)) @ scores.T)
-        known, vectors = values > _NO_INFORMATION, free @ vectors
+        known = values > _NO_INFORMATION
+        vectors = free @ vectors
         # The symmetric root does not depend on the signs that LAPACK gives the eigenvectors.
         return cls(vectors[:, known] / np.sqrt(values[known]) @ vectors[:, known].T, vectors[:, ~known])
 
@@ -56,7 +57,8 @@ def is_near_normal(likelihood: DistanceLikelihood, point: np.ndarray, covariance
 
     They give far more where p is close to 1, or where the likelihood has a curved ridge.
     """
-    rng, counts = np.random.default_rng(0), np.bincount(likelihood.row[likelihood.case])
+    rng = np.random.default_rng(0)
+    counts = np.bincount(likelihood.row[likelihood.case])
     some = slice(None, None, 1 + len(counts) // _PROBES)
     points = np.vstack([point, normal_draws(likelihood, point, covariance.root, [rng] * _PROBES)])
     settings = likelihood.settings(points)
@@ -75,7 +77,8 @@ def reweighted_draws(
     likelihood: DistanceLikelihood, point: np.ndarray, rngs: Sequence[np.random.Generator]
 ) -> np.ndarray:
     """Refits with exponential weights on the sightings (the Bayesian bootstrap): (batch, parameters)."""
-    points, pending = np.tile(point, (len(rngs), 1)), np.arange(len(rngs))
+    points = np.tile(point, (len(rngs), 1))
+    pending = np.arange(len(rngs))
     counts = np.bincount(likelihood.case)
     for _ in range(_REDRAWS):
         if pending.size == 0:

@@ -87,7 +87,8 @@ def _level(page: Page, comparison: Comparison, level: str) -> None:
 
 def _against(comparison: Comparison, best: str, level: str, score: str) -> pd.DataFrame:
     """Each other model's `difference` from the best, and its `lower` and `upper` ends."""
-    pairs, columns = comparison.differences, ["difference", "lower", "upper"]
+    pairs = comparison.differences
+    columns = ["difference", "lower", "upper"]
     pairs = pairs[(pairs["level"] == level) & (pairs["score"] == score)]
     before = pairs[pairs["second"] == best].set_index("first")[columns]
     after = -pairs[pairs["first"] == best].set_index("second")[["difference", "upper", "lower"]]

@@ -54,7 +54,8 @@ class PixelGrid:
 
     def variables(self, layer: str) -> Iterator[tuple[str, np.ndarray]]:
         """Each quantity's name and values (rows, columns), which are NaN outside the cells."""
-        table, shares = self.sheet.table, self.shares[layer]
+        table = self.sheet.table
+        shares = self.shares[layer]
         outside = np.diff(shares.indptr) == 0
 
         def summed(values: np.ndarray) -> np.ndarray:
@@ -77,7 +78,8 @@ def _pixel_size(tiling: Tiling) -> np.ndarray | None:
     """The cells' width and height, if they lie in rows and columns."""
     if tiling.lattice is None:
         return None
-    size, extent = np.abs(tiling.lattice).max(axis=0), np.ptp(tiling.centres, axis=0)
+    size = np.abs(tiling.lattice).max(axis=0)
+    extent = np.ptp(tiling.centres, axis=0)
     if np.abs(tiling.lattice).min(axis=1).max() > 0.01 * size.min():
         return None
     steps = (tiling.centres - tiling.centres.min(axis=0)) / size
@@ -96,5 +98,6 @@ def _spread(
         cells = held[pixels]
     lost = np.flatnonzero(np.bincount(cells, minlength=len(tiling)) == 0)
     column, row = ((tiling.centres[lost] - start) // size).astype(int).T
-    pixels, cells = np.append(pixels, row * counts[0] + column), np.append(cells, lost)
+    pixels = np.append(pixels, row * counts[0] + column)
+    cells = np.append(cells, lost)
     return pixels, cells, 1 / np.bincount(cells)[cells]

@@ -45,7 +45,9 @@ class Sheet:
             raise InputError("There are no cells to export. They need a grid, and a model that converged.")
         if len({fit.grid.time_column for fit in fits}) > 1:
             raise InputError("The models repeat the grid over different times. Export one model at a time.")
-        table, grid, survey = source.cells, fits[0].grid, fits[0].survey
+        table = source.cells
+        grid = fits[0].grid
+        survey = fits[0].survey
         if not isinstance(source, Results):
             return cls(table, ("",), grid, survey)
         led = source.ensemble is not None or len(members) == 1
@@ -60,7 +62,8 @@ class Sheet:
 
     def placements(self, crs: Any = None) -> list[tuple[Tiling, str | None]]:
         """The cells in each system that they are known in, the best first. None is an unknown system."""
-        table, found = self.grid.table, list[tuple[Tiling, str | None]]()
+        table = self.grid.table
+        found = list[tuple[Tiling, str | None]]()
         plane = self._plane(crs)
         if plane is not None:
             found.append((Tiling.of(table, self.survey.units), plane))

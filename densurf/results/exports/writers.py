@@ -64,7 +64,8 @@ def _field(column: pd.Series) -> np.ndarray:
 
 
 def geotiff(raster: PixelGrid) -> bytes:
-    rasterio, sheet = raster_library("rasterio"), raster.sheet
+    rasterio = raster_library("rasterio")
+    sheet = raster.sheet
     (west, north), (width, height) = raster.corner, raster.size
     profile = {
         "driver": "GTiff",
@@ -102,7 +103,8 @@ def write_netcdf(raster: PixelGrid, path: Path) -> None:
 
 
 def _fill_netcdf(file: Any, raster: PixelGrid) -> None:
-    sheet, system = raster.sheet, None if raster.crs is None else pyproj.CRS(raster.crs)
+    sheet = raster.sheet
+    system = None if raster.crs is None else pyproj.CRS(raster.crs)
     axes = ("lat", "lon") if system is not None and system.is_geographic else ("y", "x")
     quantities = [name for name, _ in raster.variables(next(iter(raster.shares)))]
     names = [*axes, "crs", *quantities, sheet.grid.time_column or "time"]

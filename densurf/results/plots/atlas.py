@@ -41,7 +41,8 @@ def backdrop_of(survey: Survey, coast: shapely.Geometry | None) -> Backdrop:
 
 
 def tiling_of(survey: Survey, cells: pd.DataFrame) -> Tiling:
-    new, known = Tiling.of(cells, survey.units), _SHEETS.setdefault(survey, _Sheets()).tilings
+    new = Tiling.of(cells, survey.units)
+    known = _SHEETS.setdefault(survey, _Sheets()).tilings
     for tiling in known:
         if np.array_equal(tiling.centres, points_of(cells)):
             return tiling

@@ -67,7 +67,8 @@ class Backdrop:
         low, high = points.min(axis=0), points.max(axis=0)
         span = float((high - low).max()) or 1.0
         margin = span * max(0.04, 0.7 / np.sqrt(len(points)))
-        low, high = low - margin - [0, 0.07 * span], high + margin
+        low = low - margin - [0, 0.07 * span]
+        high = high + margin
         width, height = high - low
         half = np.array([max(width, height / _SHAPES[1]), max(height, width * _SHAPES[0])]) / 2
         (west, south), (east, north) = (low + high) / 2 - half, (low + high) / 2 + half
@@ -165,7 +166,8 @@ class Backdrop:
         longest = 0.3 * (east - west) * factor
         power = 10 ** np.floor(np.log10(longest))
         length = max(step * power for step in (1, 2, 5) if step * power <= longest * (1 + 1e-9))
-        start, level = west + 0.04 * (east - west), south + 0.04 * max(east - west, north - south)
+        start = west + 0.04 * (east - west)
+        level = south + 0.04 * max(east - west, north - south)
         end = start + length / factor
         ax.plot([start, end], [level] * 2, color=canvas.INK, lw=2, solid_capstyle="butt", gid="scale_bar")
         words = f"{canvas.tick_text(length)} {unit}"

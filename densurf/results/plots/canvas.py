@@ -82,7 +82,8 @@ def figure_of(ax: Axes) -> Figure:
 
 def short(text: object, width: int, lines: int = 2) -> str:
     """A user's text on a few lines. What is too long loses its middle: names often differ at the end."""
-    whole, room = printable(str(text)), width * lines
+    whole = printable(str(text))
+    room = width * lines
     if len(whole) > room:
         whole = f"{whole[: room // 2]}…{whole[-(room // 2 - 1) :]}"
     return textwrap.fill(whole, width)
@@ -91,7 +92,8 @@ def short(text: object, width: int, lines: int = 2) -> str:
 def label(ax: Axes, *, title: str = "", x: str = "", y: str = "") -> None:
     width, height = ax.get_position().size * figure_of(ax).get_size_inches()
     letters = 105 / matplotlib.rcParams["font.size"]
-    across, up = max(int(width * letters), 20), max(int(height * letters * 1.2), 20)
+    across = max(int(width * letters), 20)
+    up = max(int(height * letters * 1.2), 20)
     ax.set_title(short(title, across), **LITERAL)
     ax.set_xlabel(short(x, int(across * 1.25)), **LITERAL)
     ax.set_ylabel(short(y, up), **LITERAL)

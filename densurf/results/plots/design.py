@@ -63,7 +63,8 @@ def effort(
     require_kind("detection", detection, AnyDetection | None)
     if not located(survey.segments):
         raise InputError("The segments have no coordinates to map. Give x and y, or longitude and latitude.")
-    backdrop, places = atlas.backdrop_of(survey, coast), points_of(survey.segments)
+    backdrop = atlas.backdrop_of(survey, coast)
+    places = points_of(survey.segments)
     ax = backdrop.axes(ax, title)
     if survey.grid is not None and located(survey.grid):
         tiling = atlas.tiling_of(survey, survey.grid.drop_duplicates(["x", "y"]))
@@ -132,7 +133,8 @@ def _draw_counts(ax: Axes, places: np.ndarray, counts: np.ndarray) -> None:
 
 def meshes_of(fit: Fit) -> dict[str, tuple[Mesh, np.ndarray]]:
     """Each term's mesh in space, and which of its triangles (triangles,) are a barrier."""
-    found, predictor = {}, fit.problem.predictor
+    found = {}
+    predictor = fit.problem.predictor
     for label, term in zip(predictor.labels, predictor.terms, strict=True):
         if (own := traits(term).mesh) is None or [n.casefold() for n in term.on[:2]] != ["x", "y"]:
             continue
@@ -176,7 +178,8 @@ def mesh(
     >>> ax = densurf.plots.mesh(densurf.example_fit())
     """
     fit = atlas.first_fit(fit)
-    meshes, survey = meshes_of(fit), fit.survey
+    meshes = meshes_of(fit)
+    survey = fit.survey
     if not meshes:
         raise InputError("The model has no mesh in x and y. An spde or a barrier term has one.")
     if term is not None and term not in meshes:

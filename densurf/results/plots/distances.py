@@ -42,7 +42,8 @@ def detection(detection: Detection, *, title: str = "", ax: Axes | None = None) 
     require_kind("detection", detection, Detection)
     ax = canvas.axes_for(ax)
     test = goodness_of_fit(detection.likelihood, detection.point)["chi_squared"]
-    edges, distances = np.array(test["edges"]), np.linspace(detection.left, detection.right, _STEPS)
+    edges = np.array(test["edges"])
+    distances = np.linspace(detection.left, detection.right, _STEPS)
     radial = detection.likelihood.curve.point
     area = 1.0 if radial else detection.average_p * (detection.right - detection.left)
     heights = area * np.array(test["observed"]) / (detection.n * np.diff(edges))
@@ -92,10 +93,12 @@ def detection_by(
         )
     seen = survey.observations[detection.used]
     name = header_of(seen, covariate, "the detection function")
-    ax, distances = canvas.axes_for(ax), np.linspace(detection.left, detection.right, _STEPS)
+    ax = canvas.axes_for(ax)
+    distances = np.linspace(detection.left, detection.right, _STEPS)
     rows = seen.iloc[:: max(len(seen) // 500, 1)]
     weights = 1 / detection.probability(rows)
-    levels, lines = _levels(seen[name]), []
+    levels = _levels(seen[name])
+    lines = []
     for position, colour in enumerate(canvas.COLOURS[: len(levels)]):
         table = rows.assign(**{name: levels.iloc[[position] * len(rows)].array})
         curve = np.average(detection.curve(distances, table), axis=0, weights=weights)

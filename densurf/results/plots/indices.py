@@ -150,7 +150,9 @@ def anisotropy(fit: Fit, *, title: str = "", ax: Axes | None = None) -> Axes:
     require_kind("fit", fit, Fit)
     if not (ellipses := ellipses_of(fit)):
         raise InputError("The model has no anisotropic field. Give one anisotropy = true.")
-    ax, turns, lines = canvas.axes_for(ax, (canvas.PANEL[0], 3.6)), np.linspace(0, 2 * np.pi, 200), []
+    ax = canvas.axes_for(ax, (canvas.PANEL[0], 3.6))
+    turns = np.linspace(0, 2 * np.pi, 200)
+    lines = []
     for at, (longest, shortest, angle) in enumerate(ellipses):
         east, north = np.sin(np.radians(angle)), np.cos(np.radians(angle))
         along, across = longest * np.cos(turns), shortest * np.sin(turns)

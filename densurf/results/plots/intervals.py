@@ -27,7 +27,8 @@ def draw_intervals(
     ax = canvas.axes_for(ax, (canvas.PANEL[0], 0.9 + 0.3 * len(names)))
     numbers = np.array([values, lows, highs], dtype=float)
     numbers[~np.isfinite(numbers)] = np.nan
-    rows, known = np.arange(len(names)), numbers[np.isfinite(numbers)]
+    rows = np.arange(len(names))
+    known = numbers[np.isfinite(numbers)]
     ax.hlines(rows, numbers[1], numbers[2], color=canvas.BLUE, linewidth=1.6)
     ax.plot(numbers[0], rows, "o", color=canvas.BLUE, markersize=5)
     if reference is not None:

@@ -154,7 +154,8 @@ def draw_cells(
     ax: Axes | None = None,
 ) -> Axes:
     """Colour each cell by its value (cells,). An unknown value is grey."""
-    ax, scale = backdrop.axes(ax, title), scale or Scale.over([values])
+    ax = backdrop.axes(ax, title)
+    scale = scale or Scale.over([values])
     fill_cells(ax, tiling, scale.paint(values), backdrop)
     scale.draw(ax, label, values)
     return ax
@@ -190,7 +191,8 @@ def draw_points(
     ax: Axes | None = None,
 ) -> Axes:
     """Colour each of `points` (points, 2) by its value (points,), with the largest on top."""
-    ax, scale = backdrop.axes(ax, title), scale or Scale.over([values])
+    ax = backdrop.axes(ax, title)
+    scale = scale or Scale.over([values])
     shown = np.asarray(values, dtype=float)
     order = np.argsort(np.nan_to_num(np.abs(shown)))
     ax.scatter(

@@ -40,7 +40,8 @@ def pit(comparison: Comparison, model: str, level: str = "segments", *, ax: Axes
     require_kind("comparison", comparison, Comparison)
     _require("model with scores", model, comparison.models)
     _require("level", level, list(LEVELS))
-    shares, ax = comparison.pit.loc[level, model].to_numpy(), canvas.axes_for(ax, (2.4, 1.9))
+    shares = comparison.pit.loc[level, model].to_numpy()
+    ax = canvas.axes_for(ax, (2.4, 1.9))
     ax.bar(
         np.arange(10) / 10, 10 * shares, 0.1, align="edge", color=canvas.PALE, edgecolor=canvas.BLUE, lw=0.6
     )
@@ -79,7 +80,9 @@ def held_out(comparison: Comparison, model: str, *, ax: Axes | None = None) -> A
     require_kind("comparison", comparison, Comparison)
     _require("model with scores", model, comparison.models)
     rows = comparison.totals[comparison.totals["model"] == model].sort_values("observed", kind="stable")
-    ax, places, many = canvas.axes_for(ax), np.arange(1, len(rows) + 1), len(rows) > canvas.MANY
+    ax = canvas.axes_for(ax)
+    places = np.arange(1, len(rows) + 1)
+    many = len(rows) > canvas.MANY
     width = float(np.clip(130 / len(rows), 0.4, 6))
     for share, colour in ((90, canvas.PALE), (50, canvas.BLUE)):
         ends = rows[f"lower_{share}"], rows[f"upper_{share}"]

@@ -54,7 +54,8 @@ def quantiles(diagnostics: Diagnostics, *, title: str = "", ax: Axes | None = No
     >>> ax = densurf.plots.quantiles(diagnostics)
     """
     require_kind("diagnostics", diagnostics, Diagnostics)
-    ax, table = canvas.axes_for(ax, _SIZE), diagnostics.envelope
+    ax = canvas.axes_for(ax, _SIZE)
+    table = diagnostics.envelope
     uniform = table["expected"]
     ax.fill_between(uniform, table["lower"] - uniform, table["upper"] - uniform, color=canvas.PALE, lw=0)
     ax.axhline(0, color=canvas.GREY, linewidth=0.5)
@@ -104,7 +105,8 @@ def residuals(
     if len(matches) != 1:
         raise InputError(f"There is no '{against}' to plot residuals against. {suggest(against, columns)}")
     against = matches[0]
-    ax, values = canvas.axes_for(ax, _SIZE), table["quantile"].to_numpy()
+    ax = canvas.axes_for(ax, _SIZE)
+    values = table["quantile"].to_numpy()
     column = columns[against].rank(pct=True, method="first") if against == "fitted" else columns[against]
     if is_numeric(column) and column.nunique() > _BINS:
         places = spread = column.to_numpy(float)
@@ -113,9 +115,11 @@ def residuals(
     else:
         groups, levels = pd.factorize(column, sort=True)
         steps = canvas.place_levels(ax, list(as_labels(pd.Series(levels))))
-        places, gap = steps[groups], np.diff(np.sort(steps)).min(initial=np.ptp(steps) or 1)
+        places = steps[groups]
+        gap = np.diff(np.sort(steps)).min(initial=np.ptp(steps) or 1)
         spread = places + np.random.default_rng(0).uniform(-0.3, 0.3, len(places)) * gap
-    size, many = np.clip(3000 / len(values), 1, 10), len(values) > canvas.MANY
+    size = np.clip(3000 / len(values), 1, 10)
+    many = len(values) > canvas.MANY
     ax.scatter(spread, values, s=size, c=canvas.GREY, alpha=0.55, linewidths=0, rasterized=many)
     grouped = pd.DataFrame({"place": places, "value": values}).groupby(groups)
     for share in (0.25, 0.5, 0.75):
@@ -160,7 +164,8 @@ def levels(diagnostics: Diagnostics, covariate: str, *, title: str = "", ax: Axe
     if len(table) > _MOST_LEVELS:
         title = f"{title} (the {_MOST_LEVELS} largest of {len(table):,} levels)".strip()
         table = table.nlargest(_MOST_LEVELS, "expected").sort_index()
-    ax, rows = canvas.axes_for(ax, (_SIZE[0], max(_SIZE[1], 1.1 + 0.17 * len(table)))), np.arange(len(table))
+    ax = canvas.axes_for(ax, (_SIZE[0], max(_SIZE[1], 1.1 + 0.17 * len(table))))
+    rows = np.arange(len(table))
     ax.barh(
         rows, table["upper"] - table["lower"], 0.6, table["lower"], color=canvas.PALE, ec=canvas.BLUE, lw=0.5
     )
@@ -208,14 +213,16 @@ def residual_map(
     >>> ax = densurf.plots.residual_map(fit, diagnostics)
     """
     require_kind("diagnostics", diagnostics, Diagnostics)
-    fitted, values = atlas.first_fitted(fit), diagnostics.residuals["quantile"].to_numpy()
+    fitted = atlas.first_fitted(fit)
+    values = diagnostics.residuals["quantile"].to_numpy()
     sources = {source.name: source.table[source.weights > 0] for source in fitted.data_sources}
     rows = sources.get(diagnostics.source or "segments")
     if rows is None or not located(rows) or len(values) != len(rows):
         raise InputError(
             "A map of residuals needs segments with coordinates, and that fit's own diagnostics."
         )
-    places, scale = points_of(rows), Scale("difference", -3, 3)
+    places = points_of(rows)
+    scale = Scale("difference", -3, 3)
     if located(fitted.survey.segments):
         backdrop = atlas.backdrop_of(fitted.survey, coast)
     else:
@@ -268,12 +275,14 @@ def extrapolation(
     >>> ax = densurf.plots.extrapolation(fit, diagnostics)
     """
     require_kind("diagnostics", diagnostics, Diagnostics)
-    fit, table = atlas.first_fit(fit), diagnostics.extrapolation
+    fit = atlas.first_fit(fit)
+    table = diagnostics.extrapolation
     rows, when = atlas.rows_at(fit.problem.grid, time)
     if table is None or len(table) != len(fit.problem.grid.table):
         raise InputError("These diagnostics are of another grid. Give the fit's own.")
     kinds = kinds_of(table)[rows]
-    backdrop, colours = atlas.backdrop_of(fit.survey, coast), to_rgba_array(list(_KINDS.values()))
+    backdrop = atlas.backdrop_of(fit.survey, coast)
+    colours = to_rgba_array(list(_KINDS.values()))
     ax = backdrop.axes(ax, ", ".join(filter(None, [title, when])))
     fill_cells(ax, atlas.tiling_of(fit.survey, fit.problem.grid.table.iloc[rows]), colours[kinds], backdrop)
     counts = np.bincount(kinds, minlength=len(_KINDS))

@@ -80,7 +80,8 @@ class Scale:
         if kind == "spread" and 0 < 8 * least < (top := min(high, max(_HOPELESS_CV, 10 * least))):
             return cls(kind, least, top, spacing="log")
         if least < 0:
-            low, high = max(least, -high), min(float(values.max()), high)
+            low = max(least, -high)
+            high = min(float(values.max()), high)
             return cls(kind, low, high if high > low else 0.0)
         return cls(kind, 0.0, high, spacing="root" if np.median(values) < high / 6 else "linear")
 
@@ -122,8 +123,10 @@ class Scale:
         powers = 10.0 ** (np.floor(np.log10(self.high)) - np.arange(12))
         rounds = np.append(np.outer(powers, [5, 2, 1]), 0)
         rounds = rounds[(rounds >= self.low) & (rounds <= self.high)]
-        ticks, last = list[float](), math.inf
+        ticks = list[float]()
+        last = math.inf
         for tick, place in zip(rounds, self.norm(rounds), strict=True):
             if last - place > 0.15 and (tick == 0 or self.low > 0 or place > 0.15):
-                ticks, last = [tick, *ticks], place
+                ticks = [tick, *ticks]
+                last = place
         return ticks

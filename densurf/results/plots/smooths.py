@@ -58,7 +58,8 @@ def smooth(
     --------
     >>> ax = densurf.plots.smooth(densurf.example_fit(), ("x", "y"))
     """
-    fit, names = atlas.first_fit(fit), [on] if isinstance(on, str) else list(on)
+    fit = atlas.first_fit(fit)
+    names = [on] if isinstance(on, str) else list(on)
     variables, segments = fit.problem.predictor.variables, fit.survey.segments
     for name in names:
         if not spellings_of(name, variables):
@@ -80,7 +81,8 @@ def smooth(
 
 def smooths_of(fit: Fit) -> list[tuple[str, ...]]:
     """What is worth drawing of a model. A surface in x and y alone is the map of density over again."""
-    predictor, found = fit.problem.predictor, []
+    predictor = fit.problem.predictor
+    found = []
     others = [name for name in predictor.variables if name not in ("x", "y", fit.problem.grid.time_column)]
     for on in (term.on for term in predictor.terms):
         if on[:2] == ("x", "y"):
@@ -115,7 +117,9 @@ def _has_levels(fit: Fit, name: str) -> bool:
 
 
 def _draw_curves(fit: Fit, names: list[str], title: str, ax: Axes) -> Axes:
-    segments, grid, name = fit.survey.segments, fit.problem.grid.table, names[0]
+    segments = fit.survey.segments
+    grid = fit.problem.grid.table
+    name = names[0]
     discrete = _has_levels(fit, name)
     if discrete:
         values = segments[[name]].drop_duplicates().sort_values(name)
@@ -138,7 +142,8 @@ def _draw_curves(fit: Fit, names: list[str], title: str, ax: Axes) -> Axes:
         for part, middle, error in zip(
             fit.problem.prefixes, effect(fit, table), effect_errors(fit, table), strict=True
         ):
-            colour, band = canvas.COLOURS[len(handles)], (middle - Z_95 * error, middle + Z_95 * error)
+            colour = canvas.COLOURS[len(handles)]
+            band = (middle - Z_95 * error, middle + Z_95 * error)
             if discrete:
                 ax.vlines(places, *band, color=colour, linewidth=1.2)
             else:

@@ -123,7 +123,8 @@ def draw_surface(
     fit = atlas.first_fitted(surface)
     rows, when = atlas.rows_at(atlas.grid_of(surface), time)
     tiling = atlas.tiling_of(fit.survey, atlas.grid_of(surface).table.iloc[rows])
-    backdrop, title = atlas.backdrop_of(fit.survey, coast), ", ".join(filter(None, [title, when]))
+    backdrop = atlas.backdrop_of(fit.survey, coast)
+    title = ", ".join(filter(None, [title, when]))
     return draw_cells(tiling, values[rows], backdrop, scale=scale, label=label, title=title, ax=ax)
 
 
@@ -169,7 +170,8 @@ def difference(
     if first == second or not {first, second} <= set(ensemble.members):
         raise InputError(f"Name two different members of the ensemble, from: {', '.join(ensemble.members)}.")
     pair = Ensemble({name: ensemble.members[name] for name in (first, second)}, {first: 0.5, second: 0.5})
-    values, scale = pair.differences[first, second].to_numpy(), Scale("difference", -1, 1)
+    values = pair.differences[first, second].to_numpy()
+    scale = Scale("difference", -1, 1)
     title = f"{canvas.short(first, 18, 1)} less {canvas.short(second, 18, 1)}"
     return draw_surface(
         ensemble, values, time, coast, scale=scale, label="Scaled difference", title=title, ax=ax

@@ -112,11 +112,13 @@ def variance(totals: Mapping[str, Total], *, ax: Axes | None = None) -> Axes:
     >>> ax = densurf.plots.variance({"field": densurf.example_fit()})
     """
     require_kind("totals", totals, Mapping)
-    ax, colours = canvas.axes_for(ax, (canvas.MIDDLING, 0.85 + 0.24 * len(totals))), {}
+    ax = canvas.axes_for(ax, (canvas.MIDDLING, 0.85 + 0.24 * len(totals)))
+    colours = {}
     palette = dict(zip(SOURCES, (*canvas.COLOURS[:6], canvas.GREY), strict=True))
     for row, total in enumerate(totals.values()):
         parts = components_of(total)
-        whole, start = sum(cv**2 for cv in parts.values()), 0.0
+        whole = sum(cv**2 for cv in parts.values())
+        start = 0.0
         if not 0 < whole < math.inf:
             ax.text(0.01, row, "The CV cannot be estimated", va="center", color=canvas.GREY)
             continue
@@ -168,7 +170,8 @@ def trend(
     grid = atlas.first_fitted(surface).grid
     if not grid.times:
         raise InputError("The model has no times. Give it a term over time, or name a column with `time`.")
-    ax, totals = canvas.axes_for(ax), [surface.abundance(time=time) for time in grid.times]
+    ax = canvas.axes_for(ax)
+    totals = [surface.abundance(time=time) for time in grid.times]
     places = canvas.place_levels(ax, grid.times)
     ax.vlines(places, *np.array([total.interval for total in totals]).T, color=canvas.BLUE, linewidth=1.4)
     ax.plot(places, [total.abundance for total in totals], "o-", color=canvas.BLUE, lw=0.6, markersize=4)
@@ -205,11 +208,13 @@ def replicates(bootstrap: Bootstrap, *, title: str = "", ax: Axes | None = None)
     >>> ax = densurf.plots.replicates(densurf.bootstrap(densurf.example_fit(), 50))
     """
     require_kind("bootstrap", bootstrap, Bootstrap)
-    ax, table = canvas.axes_for(ax, (canvas.PANEL[0], 2.2)), bootstrap.replicates[bootstrap.converged]
+    ax = canvas.axes_for(ax, (canvas.PANEL[0], 2.2))
+    table = bootstrap.replicates[bootstrap.converged]
     if len(table) == 0:
         canvas.label(ax, title=title)
         return canvas.say_empty(ax, "No replicate converged.")
-    estimate, values = bootstrap.fit.abundance().abundance, table["abundance"]
+    estimate = bootstrap.fit.abundance().abundance
+    values = table["abundance"]
     if "truth" in table:
         values = values * estimate / table["truth"]
     tame = values[~table["wild"]].to_numpy()

@@ -40,7 +40,8 @@ def write(page: Page, results: Contents) -> None:
 
 
 def _write_platforms(page: Page, survey: Survey, platforms: Platforms) -> None:
-    areas, rows = platforms.covered_area(survey), list[list[Cell]]()
+    areas = platforms.covered_area(survey)
+    rows = list[list[Cell]]()
     for name, platform in platforms.members.items():
         own = platforms.rows(survey.segments, name)
         aic = "" if platform.detection is None else decimal(platform.aic, 2)
@@ -57,7 +58,8 @@ def _write_platforms(page: Page, survey: Survey, platforms: Platforms) -> None:
 
 
 def _write_function(page: Page, survey: Survey, detection: Detection) -> None:
-    summary, seen = detection.summary(), survey.observations
+    summary = detection.summary()
+    seen = survey.observations
     tests = summary["goodness_of_fit"]
     chance = f"{decimal(detection.average_p)} (CV {decimal(detection.average_p_cv)})"
     page.facts(

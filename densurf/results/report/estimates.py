@@ -37,7 +37,8 @@ def _labelled(name: str, surface: Surface) -> str:
 
 def designs_of(results: Contents) -> dict[str, DesignBased]:
     """The design-based estimate of animals, and that of groups where a model counts them too."""
-    design, name = results.design_based, reserved("Design-based", results)
+    design = results.design_based
+    name = reserved("Design-based", results)
     if design is None:
         return {}
     if design.groups is None or "groups" not in map(atlas.counted_name, results.fits.values()):
@@ -76,8 +77,10 @@ def write(page: Page, results: Contents) -> None:
 
 
 def _write_totals(page: Page, results: Contents) -> None:
-    named, weights = totals_of(results), results.ensemble.weights if results.ensemble else None
-    rows, keys = [], {_labelled(key, fit): key for key, fit in results.fits.items()}
+    named = totals_of(results)
+    weights = results.ensemble.weights if results.ensemble else None
+    rows = []
+    keys = {_labelled(key, fit): key for key, fit in results.fits.items()}
     for name, total in named.items():
         fit = results.fits[keys[name]] if name in keys else None
         extra = [amount(fit.abundance().plug_in), percent(fit.deviance_explained)] if fit else ["", ""]
@@ -106,7 +109,8 @@ def _write_totals(page: Page, results: Contents) -> None:
 
 
 def _area_note(results: Contents) -> str:
-    design, grid = results.design_based, next(iter(results.fits.values())).problem.grid
+    design = results.design_based
+    grid = next(iter(results.fits.values())).problem.grid
     if design is None or not math.isfinite(design.total.area):
         return ""
     factor, unit = atlas.area_reading(results.survey)
@@ -122,7 +126,8 @@ def _write_parts(page: Page, results: Contents) -> None:
     regions = grids[next(iter(grids))].regions
     shown_surfaces = surfaces if len(regions) * len(surfaces) <= _MOST_BARS else leading(results)
     recommended = results.recommended if _recommended(results) else None
-    rows, firsts = list[list[str]](), []
+    rows = list[list[str]]()
+    firsts = []
     for region in regions:
         named: dict[str, totals.Total] = {
             name: each.abundance(region) for name, each in shown_surfaces.items()
@@ -165,7 +170,8 @@ def _write_strata(page: Page, results: Contents, design: DesignBased) -> None:
     if not results.models and 1 < len(design.strata) <= _MOST_BARS:
         strata = design.strata.values()
         lows, highs = zip(*([end * factor for end in each.density_interval] for each in strata), strict=True)
-        values, label = [each.density * factor for each in strata], f"Density per {unit}, with 95% interval"
+        values = [each.density * factor for each in strata]
+        label = f"Density per {unit}, with 95% interval"
         panel = draw_intervals(list(design.strata), values, lows, highs, label=label)
         page.figures(
             [panel], f"The density in {joined(design.strata) if len(strata) < 4 else 'each stratum'}."

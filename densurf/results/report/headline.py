@@ -17,7 +17,8 @@ _MOST_LISTED = 6
 
 
 def write(page: Page, results: Contents) -> None:
-    lead, design = leading(results), results.design_based
+    lead = leading(results)
+    design = results.design_based
     if results.recommended is not None:
         _recommended_headline(page, results, results.recommended)
     elif len(lead) == 1:
@@ -69,9 +70,11 @@ def _uncorrected(results: Contents) -> str:
 
 
 def _model_headline(page: Page, results: Contents, name: str, surface: Surface) -> None:
-    fit, estimate = atlas.first_fit(surface), surface.abundance()
+    fit = atlas.first_fit(surface)
+    estimate = surface.abundance()
     grid, (factor, unit) = fit.problem.grid, atlas.area_reading(results.survey)
-    area, noun = grid.area.sum() / max(len(grid.times), 1) / factor, atlas.counted_name(fit)
+    area = grid.area.sum() / max(len(grid.times), 1) / factor
+    noun = atlas.counted_name(fit)
     source = f"the model {name}"
     if results.ensemble is not None:
         source = f"an ensemble of {plural(len(results.ensemble.members), 'model')}"

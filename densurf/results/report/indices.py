@@ -47,7 +47,8 @@ def write(page: Page, results: Contents) -> None:
 
 def _write_index(page: Page, results: Contents, name: str, surface: Surface) -> None:
     design = results.design_based_by_time
-    table, grid = index(surface, design), grid_of(surface)
+    table = index(surface, design)
+    grid = grid_of(surface)
     rows: list[list[Cell]] = [
         [
             row.time,

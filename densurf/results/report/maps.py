@@ -57,7 +57,8 @@ def scale_note(scale: Scale) -> str:
 
 
 def _write_surfaces(page: Page, results: Contents) -> None:
-    named, coast = surfaces_of(results), results.coast
+    named = surfaces_of(results)
+    coast = results.coast
     shared = ", on one scale." if len(named) > 1 else "."
     scale = Scale.over(map(surfaces.densities, named.values()))
     panels = (surfaces.density(each, title=name, coast=coast, scale=scale) for name, each in named.items())

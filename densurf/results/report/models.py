@@ -90,7 +90,8 @@ def _predictor_text(predictor: Predictor) -> str:
 
 
 def _model_row(name: str, fit: Fit) -> list[Cell]:
-    predictor, family = fit.problem.predictor, words(fit.problem.family.name)
+    predictor = fit.problem.predictor
+    family = words(fit.problem.family.name)
     if isinstance(fit.problem.family, Delta) and fit.problem.family.link == "poisson":
         family += ", Poisson link"
     described = [_predictor_text(part) for part in predictor.parts or (predictor,)]
@@ -109,7 +110,8 @@ def _model_row(name: str, fit: Fit) -> list[Cell]:
 
 
 def _write_checks(page: Page, results: Contents) -> None:
-    rows, failed = list[list[str]](), list[int]()
+    rows = list[list[str]]()
+    failed = list[int]()
     checks = {name: fit.checks for name, fit in results.fits.items()}
     checks |= {name: checks[name] + analysis.checks for name, analysis in results.sensitivity.items()}
     for check, kind in CHECKS.items():

@@ -63,7 +63,8 @@ class Page:
         if not (cells := [list(row) for row in rows]):
             return
         used = [at == 0 or any(row[at] != "" for row in cells) for at in range(len(header))]
-        header, cells = list(compress(header, used)), [list(compress(row, used)) for row in cells]
+        header = list(compress(header, used))
+        cells = [list(compress(row, used)) for row in cells]
         self._add(
             "table",
             header=header,
@@ -120,7 +121,8 @@ class Page:
 
 
 def _picture(ax: Axes, caption: str) -> dict[str, Any]:
-    figure, drawing = figure_of(ax), io.BytesIO()
+    figure = figure_of(ax)
+    drawing = io.BytesIO()
     with warnings.catch_warnings():
         # The browser sets the text, in any font that has the letters.
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")

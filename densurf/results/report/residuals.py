@@ -48,7 +48,8 @@ def _panels(name: str, results: Contents) -> Iterator[Axes]:
     yield residuals.residuals(own, title="Against fitted values")
     if "along" in own.residuals and own.residuals["along"].nunique() > 1:
         yield residuals.residuals(own, "along", title="Along transects")
-    variables, binned = results.fits[name].problem.predictor.variables, set(own.levels["covariate"])
+    variables = results.fits[name].problem.predictor.variables
+    binned = set(own.levels["covariate"])
     for covariate in list(own.covariates)[:_MOST_COVARIATES]:
         if covariate in variables and covariate not in ("fitted", "along"):
             yield residuals.residuals(own, covariate, title=f"Against {covariate}")

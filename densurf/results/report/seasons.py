@@ -25,7 +25,8 @@ def write(page: Page, results: Contents) -> None:
     caption = "Each model's mean abundance over a season's times. The CVs are by the delta method."
     page.table(["Model and season", "Region", "Times", "Abundance", "CV", "95% interval"], rows, caption)
     if mapped := {name: season for name, season in seasons.items() if located(season.grid.table)}:
-        scale, coast = Scale.over(map(surfaces.densities, mapped.values())), results.coast
+        scale = Scale.over(map(surfaces.densities, mapped.values()))
+        coast = results.coast
         panels = (
             surfaces.density(each, title=name, coast=coast, scale=scale) for name, each in mapped.items()
         )

@@ -113,7 +113,8 @@ def _times(page: Page, simulation: Simulation, scenario: _Scenario) -> None:
 
 def _maps(simulation: Simulation, scenario: _Scenario) -> list[Axes]:
     example = simulation.examples[scenario]
-    survey, region = example.survey, simulation.study.scenario(*scenario).habitat.region
+    survey = example.survey
+    region = simulation.study.scenario(*scenario).habitat.region
     where: dict[str, Any] = {"unit": survey.units.coordinates, "crs": survey.crs, "coast": region.polygon}
     if survey.observations is None:
         seen = survey.segments[survey.response].to_numpy()
@@ -121,7 +122,8 @@ def _maps(simulation: Simulation, scenario: _Scenario) -> list[Axes]:
         seen = np.bincount(survey.observations["segment"], survey.observations["size"], len(survey.segments))
     grid = simulation.study.scenario(*scenario).habitat.grid
     rows, time = atlas.rows_at(grid, None)
-    density, title = (example.cells / grid.area)[rows], f"True density, {time}" if time else "True density"
+    density = (example.cells / grid.area)[rows]
+    title = f"True density, {time}" if time else "True density"
     return [
         maps.cells(grid.table.iloc[rows], density, label=f"per {survey.units.area}", title=title, **where),
         maps.points(survey.segments, seen, label="animals", title="Counted", **where),
@@ -129,6 +131,8 @@ def _maps(simulation: Simulation, scenario: _Scenario) -> list[Axes]:
 
 
 def _measure(measures: pd.DataFrame, key: str, reference: float | None) -> Axes:
-    value, error = 100 * measures[key].to_numpy(), 200 * measures[f"{key}_error"].to_numpy()
-    names, label = list(measures.index), f"{COLUMNS[key]}, %"
+    value = 100 * measures[key].to_numpy()
+    error = 200 * measures[f"{key}_error"].to_numpy()
+    names = list(measures.index)
+    label = f"{COLUMNS[key]}, %"
     return draw_intervals(names, value, value - error, value + error, label=label, reference=reference)

@@ -224,7 +224,8 @@ def _by_time(
         raise InputError(
             f"{source_of(table)}: 'time' is a {kind}, and the segments' a {own_kind}. Use one kind."
         )
-    chosen, doubtful = np.full(len(table), -1), np.zeros(len(table), bool)
+    chosen = np.full(len(table), -1)
+    doubtful = np.zeros(len(table), bool)
     for rows, candidates in groups:
         candidates = candidates[np.argsort(start[candidates], kind="stable")]
         latest = np.searchsorted(start[candidates], moment[rows], "right") - 1
@@ -246,7 +247,8 @@ def _nearest(
 ) -> np.ndarray:
     import shapely
 
-    chosen, doubtful = np.full(len(table), -1), np.zeros(len(table), bool)
+    chosen = np.full(len(table), -1)
+    doubtful = np.zeros(len(table), bool)
     for rows, candidates in groups:
         point, found = shapely.STRtree(shapes[candidates]).query_nearest(points[rows])
         point, found = rows[point], candidates[found]

@@ -74,7 +74,8 @@ class Sighted:
     def read(
         cls, source: TableSource, mark: str | None, timezone: str | None, columns: Mapping[str, str] | None
     ) -> "Sighted":
-        table, findings = read_timed(source, "sightings", ("time",), columns), Findings()
+        table = read_timed(source, "sightings", ("time",), columns)
+        findings = Findings()
         seconds, kind = seconds_in(table, "time", findings)
         findings.settle()
         dated = "day" not in table
@@ -104,8 +105,10 @@ class Sighted:
             cut = np.append(self.seconds[first], np.inf)[pd.Index(self.day[first]).get_indexer(day)]
             return np.asarray(np.clip(cut, start, end) - start)
         # Each search runs from the end of the last day with a sighting to the next sighting.
-        opens, closes = np.append(-np.inf, self.day[first]), np.append(self.seconds[first], np.inf)
-        found, at = np.zeros(len(spans)), np.asarray(np.searchsorted(closes, start))
+        opens = np.append(-np.inf, self.day[first])
+        closes = np.append(self.seconds[first], np.inf)
+        found = np.zeros(len(spans))
+        at = np.asarray(np.searchsorted(closes, start))
         own = np.flatnonzero(opens[at] < end)
         while own.size:
             found[own] += np.minimum(end[own], closes[at[own]]) - np.maximum(start[own], opens[at[own]])

@@ -98,7 +98,8 @@ def search_effort(
         raise InputError("There are no observers. Give tracks, stations or both.")
     if until is None and mark is not None:
         raise InputError("mark is a column of the sightings, which are not given. Give them as `until`.")
-    by, findings = [by] if isinstance(by, str) else list(by), Findings()
+    by = [by] if isinstance(by, str) else list(by)
+    findings = Findings()
     table = _read_cells(cells, units, [*by, *filter(None, [mark]), "effort"])
     observers = []
     if tracks is not None:

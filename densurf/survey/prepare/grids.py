@@ -78,7 +78,8 @@ def make_grid(
     """
     if shape not in _SHAPES:
         raise InputError(f"shape: {shape!r} is not an option. {suggest(str(shape), _SHAPES)}")
-    spacing, parts = positive(spacing, "spacing"), []
+    spacing = positive(spacing, "spacing")
+    parts = []
     plane, waters = read_waters(region, land, by, like, Plane.of(like, units, crs))
     for label, water in waters.items():
         part = cell_table(plane, *_cells(water, spacing, shape))

@@ -73,8 +73,11 @@ def read_legs(table: pd.DataFrame, plane: Plane, findings: Findings) -> tuple[Pl
         parts, owner = shapely.get_parts(shapes[order], return_index=True)
         vertices, part = shapely.get_coordinates(parts, return_index=True)
         joined = part[:-1] == part[1:]
-        start, end, row = vertices[:-1][joined], vertices[1:][joined], order[owner[part[1:][joined]]]
-        seconds, time_kind = np.full((len(row), 2), np.nan), None
+        start = vertices[:-1][joined]
+        end = vertices[1:][joined]
+        row = order[owner[part[1:][joined]]]
+        seconds = np.full((len(row), 2), np.nan)
+        time_kind = None
     findings.settle()
     legs = Legs(start, end, plane.metres_between(start, end), row, seconds, time_kind)
     return plane, legs.taken(on_effort[legs.row])
@@ -129,7 +132,8 @@ def _between_fixes(
     )
     by_time = kind in ("number", "date")
     order = np.lexsort((seconds, transect)) if by_time else np.argsort(transect, kind="stable")
-    first, second = order[:-1], order[1:]
+    first = order[:-1]
+    second = order[1:]
     joined = (transect[first] == transect[second]) & (by_time | (second == first + 1))
     first, second = first[joined], second[joined]
     rows = np.arange(len(table))

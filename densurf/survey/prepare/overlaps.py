@@ -43,8 +43,10 @@ def without_overlap(
     looking = np.concatenate([each.efficiency[each.row] > 0 for each in observers])
     companies = _companies(spans, _days(observers), views, view, looking)
 
-    whole, tree = sparse.csr_array(sparse.vstack(shares)), shapely.STRtree(polygons)
-    pieces, rows = [], {(own, ()): own for own in range(whole.shape[0])}
+    whole = sparse.csr_array(sparse.vstack(shares))
+    tree = shapely.STRtree(polygons)
+    pieces = []
+    rows = {(own, ()): own for own in range(whole.shape[0])}
     for watch, (start, end) in enumerate(spans):
         others = companies.get(watch, [])
         for early, late in pairwise(np.unique(np.clip([start, end, *spans[others].ravel()], start, end))):
@@ -61,7 +63,8 @@ def without_overlap(
     ]
     all_shares = sparse.csr_array(sparse.vstack([whole, *reduced]))
     table = np.array(pieces).reshape(-1, 4)
-    found, first = [], 0
+    found = []
+    first = 0
     for each in observers:
         own = table[(table[:, 0] >= first) & (table[:, 0] < first + len(each.row))]
         origin = own[:, 0].astype(int) - first
@@ -97,7 +100,8 @@ def _companies(
         slack = 4 * np.spacing(np.abs(spans[order, 1]))
         ends = np.searchsorted(spans[order, 0], spans[order, 1] - slack)
         for at in np.flatnonzero(ends > np.arange(len(order)) + 1):
-            watch, later = int(order[at]), order[at + 1 : ends[at]]
+            watch = int(order[at])
+            later = order[at + 1 : ends[at]]
             apart = np.linalg.norm(views.centres[view[later]] - views.centres[view[watch]], axis=1)
             for other in later[apart < views.radius[view[later]] + views.radius[view[watch]]].tolist():
                 found.setdefault(watch, []).append(other)
@@ -130,7 +134,8 @@ def _reduced(
     aside = np.abs((np.degrees(np.arctan2(east, north)) - views.bearing[present, None] + 180) % 360 - 180)
     chances = np.where((reach <= 1) & (aside <= views.angle[present, None] / 2), 1 - slope * reach, 0.0)
     kept = chances[0] * (1 - np.prod(1 - chances, axis=0)) / np.maximum(chances.sum(axis=0), 1e-300)
-    cells, size = shares.indices, shares.shape[1]
+    cells = shares.indices
+    size = shares.shape[1]
     after, before = (np.bincount(polygon, each[point], size)[cells] for each in (kept, chances[0]))
     # A cell too small to hold a point takes the view's mean.
     ratios = np.divide(

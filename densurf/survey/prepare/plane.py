@@ -45,14 +45,16 @@ class Plane:
         if like is not None and not isinstance(like, pd.DataFrame):
             raise InputError("like: give a survey, or the segments that cut_segments returned.")
         if like is not None:
-            declared, crs = declared.joined(like), crs or like.attrs.get("crs")
+            declared = declared.joined(like)
+            crs = crs or like.attrs.get("crs")
         return cls(None if crs is None else crs_text(crs), declared)
 
     def around(self, shapes: np.ndarray, crs: str | None) -> "Plane":
         """This plane; failing that the shapes' own, or for degrees an equal-area one centred on them."""
         import shapely
 
-        plane, unit = self.crs or crs, self.units.coordinates
+        plane = self.crs or crs
+        unit = self.units.coordinates
         if plane is None:
             self.units.metres("coordinates")
             return self
@@ -67,7 +69,8 @@ class Plane:
         import shapely
 
         if "geometry" in table and table["geometry"].dtype == object:
-            shapes, crs = table["geometry"].to_numpy(), table.attrs.get("crs")
+            shapes = table["geometry"].to_numpy()
+            crs = table.attrs.get("crs")
             blank = shapely.is_missing(shapes) | shapely.is_empty(shapes)
             findings.refuse(table, blank, "there is no geometry", "Remove those rows.")
             findings.settle()

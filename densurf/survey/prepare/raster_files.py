@@ -92,7 +92,8 @@ def _geotiff(dataset: Any, file: str, variable: str | int | None) -> RasterFile:
         names.index(variable) + 1 if variable and variable in names else int(_choose(variable, bands, file))
     )
     crs = dataset.crs.to_wkt() if dataset.crs else None
-    in_degrees, west = crs is not None and is_geographic(crs), min(dataset.bounds[0], dataset.bounds[2])
+    in_degrees = crs is not None and is_geographic(crs)
+    west = min(dataset.bounds[0], dataset.bounds[2])
     a, b, c, d, e, f = (~dataset.transform)[:6]
 
     def locate(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -136,7 +137,8 @@ def _netcdf(dataset: Any, file: str, variable: str | int | None) -> RasterFile:
             f"{file}: '{array.name}' has no coordinates named longitude and latitude, or x and y."
         )
     if east.ndim == 2:
-        dimensions, locate = east.dims, _curvilinear(east.to_numpy(), north.transpose(*east.dims).to_numpy())
+        dimensions = east.dims
+        locate = _curvilinear(east.to_numpy(), north.transpose(*east.dims).to_numpy())
     else:
         dimensions = (north.dims[0], east.dims[0])
         xs, ys = east.to_numpy().astype(float), north.to_numpy().astype(float)

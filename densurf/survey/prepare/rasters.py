@@ -79,7 +79,8 @@ def sample_raster(
         )
     if reach not in range(_FURTHEST_REACH + 1):
         raise InputError(f"reach: give a whole number of cells, from 0 to {_FURTHEST_REACH}.")
-    source, values = Source.of(raster, "raster"), np.full(len(table), np.nan)
+    source = Source.of(raster, "raster")
+    values = np.full(len(table), np.nan)
     with open_raster(source, variable) as opened:
         row, column = opened.locate(*_positions(table, opened.crs, source.name).T)
         inside = (np.abs(row - (opened.shape[0] - 1) / 2) <= opened.shape[0] / 2) & (
@@ -192,7 +193,8 @@ class _Reader:
     def cells(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """The values at whole rows and columns of any shape, and NaN off the raster."""
         height, width = self.raster.shape
-        row, column = rows.ravel(), columns.ravel() % width if self.raster.wraps else columns.ravel()
+        row = rows.ravel()
+        column = columns.ravel() % width if self.raster.wraps else columns.ravel()
         values = np.full(row.shape, np.nan)
         inside = np.flatnonzero((row >= 0) & (row < height) & (column >= 0) & (column < width))
         tiles = pd.Series(inside).groupby(row[inside] // _TILE * width + column[inside] // _TILE)

@@ -20,10 +20,12 @@ def seconds_in(table: pd.DataFrame, name: str, findings: Findings) -> tuple[np.n
         seconds, kind = column, "number"
     elif text.dropna().astype(str).str.fullmatch(r"\d{1,2}:\d\d(:\d\d(\.\d+)?)?").all():
         whole = text.map(lambda clock: clock + ":00" * (clock.count(":") == 1), na_action="ignore")
-        seconds, kind = pd.to_timedelta(whole, errors="coerce").dt.total_seconds(), "clock"
+        seconds = pd.to_timedelta(whole, errors="coerce").dt.total_seconds()
+        kind = "clock"
     else:
         moments = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
-        seconds, kind = (moments - _EPOCH).dt.total_seconds(), "date"
+        seconds = (moments - _EPOCH).dt.total_seconds()
+        kind = "date"
     unread = ~(seconds.abs() < LARGEST)
     cause = f"'{name}' is not a time ({quoted(text[unread])})"
     findings.refuse(table, unread, cause, "Write it with the year first, as in 2022-06-15 09:30:00.")

@@ -84,8 +84,10 @@ def cut_segments(
         raise InputError(f"remainder: {remainder!r} is not an option. {suggest(str(remainder), _REMAINDERS)}")
     table = read_table(tracks, role="tracks", names=_NAMES, columns=columns)
     require_rows(table)
-    findings, plane = Findings(warnings=list(table.attrs.get("warnings", ()))), Plane.of(table, units, crs)
-    metres, in_degrees = plane.units.metres("effort"), is_in_degrees(table, plane)
+    findings = Findings(warnings=list(table.attrs.get("warnings", ())))
+    plane = Plane.of(table, units, crs)
+    metres = plane.units.metres("effort")
+    in_degrees = is_in_degrees(table, plane)
     target = positive(length, "length") * metres
     plane, legs = read_legs(table, plane, findings)
     if max_gap is not None:
@@ -129,7 +131,8 @@ class _Pieces:
         marks = np.union1d(self.along, cuts)
         # A cut that falls on a fix to within rounding must not leave a speck of the next record behind.
         real = np.diff(marks) > 1e-7 * np.diff(cuts).min()
-        self.begin, self.end = marks[:-1][real], marks[1:][real]
+        self.begin = marks[:-1][real]
+        self.end = marks[1:][real]
         self.metres = self.end - self.begin
         self.leg = np.searchsorted(self.along, self.begin, "right") - 1
         self.segment = np.searchsorted(cuts, self.begin, "right") - 1
@@ -212,7 +215,8 @@ def _summaries(table: pd.DataFrame, given: Mapping[str, str], timed: bool) -> di
 def _summarised(values: pd.Series, held: pd.DataFrame, summary: str) -> pd.Series:
     """A covariate by segment, from its value on each record `held` there. Missing values are passed over."""
     known = values.notna()
-    values, segment = values[known], held["segment"][known]
+    values = values[known]
+    segment = held["segment"][known]
     weight = held["weight"][known] if summary != "record_mean" else pd.Series(1.0, index=values.index)
     if summary == "mode":
         totals = (

@@ -30,12 +30,15 @@ class Views:
     def shares(self, polygons: np.ndarray, slope: float) -> sparse.csr_array:
         """(views, polygons): the mean, over each polygon, of the chance of detection from each view."""
         tree, edges, areas = shapely.STRtree(polygons), _Edges.of(polygons), shapely.area(polygons)
-        parts, done, size = [], 0, 16
+        parts = []
+        done = 0
+        size = 16
         while done < len(self.radius):
             own = np.arange(done, min(done + size, len(self.radius)))
             reach = self.radius[own, None]
             at, cell = tree.query(shapely.box(*(self.centres[own] - reach).T, *(self.centres[own] + reach).T))
-            view, seen = own[at], np.empty(len(at))
+            view = own[at]
+            seen = np.empty(len(at))
             whole = self.angle[view] >= 360
             seen[whole] = edges.seen(cell[whole], self.centres[view[whole]], self.radius[view[whole]], slope)
             if not whole.all():
@@ -72,7 +75,8 @@ class _Edges:
         corners, ring = shapely.get_coordinates(rings, return_index=True)
         points = corners[:, 0] + 1j * corners[:, 1]
         kept = (np.diff(ring) == 0) & (np.diff(points) != 0)
-        steps, counts = np.diff(points)[kept], np.bincount(owner[part[ring[1:][kept]]], minlength=len(shapes))
+        steps = np.diff(points)[kept]
+        counts = np.bincount(owner[part[ring[1:][kept]]], minlength=len(shapes))
         return cls(points[:-1][kept], steps / np.abs(steps), np.abs(steps), counts)
 
     def seen(self, shape: np.ndarray, centres: np.ndarray, radius: np.ndarray, slope: float) -> np.ndarray:
@@ -82,7 +86,8 @@ class _Edges:
         edge = np.arange(len(pair)) + (np.cumsum(self.counts)[shape] - np.cumsum(counts))[pair]
         offset = self.start[edge] - (centres[:, 0] + 1j * centres[:, 1])[pair]
         turned = offset * self.direction[edge].conj() / radius[pair]
-        first, across = turned.real, np.maximum(np.abs(turned.imag), 1e-100)
+        first = turned.real
+        across = np.maximum(np.abs(turned.imag), 1e-100)
         last = first + self.length[edge] / radius[pair]
         swept = _swept(last, across, slope) - _swept(first, across, slope)
         total = np.bincount(pair, -np.sign(turned.imag) * swept, len(shape))

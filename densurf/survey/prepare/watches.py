@@ -57,7 +57,8 @@ def along_tracks(
     legs = _without_pauses(table, legs, longest, findings)
     if not len(legs.row):
         raise InputError(f"{source_of(table)}: there is no time on effort. Check its times and labels.")
-    radii, efficiency = _radii(table, legs.row, radius, findings), _efficiency(table, legs.row, findings)
+    radii = _radii(table, legs.row, radius, findings)
+    efficiency = _efficiency(table, legs.row, findings)
     findings.settle()
     lengths = np.linalg.norm(legs.end - legs.start, axis=1)
     steps = np.maximum(np.ceil(_STEPS_IN_RADIUS * lengths / radii[legs.row]), 1)
@@ -85,8 +86,10 @@ def at_stations(
         rows = np.flatnonzero(flags_in(table, "on_effort", findings) == 1)
     if not (end > start)[rows].any() and not findings.problems:
         raise InputError(f"{source_of(table)}: there is no time on effort. Check its times.")
-    radii, efficiency = _radii(table, rows, radius, findings), _efficiency(table, rows, findings)
-    bearing, angle = np.zeros(len(table)), np.full(len(table), 360.0)
+    radii = _radii(table, rows, radius, findings)
+    efficiency = _efficiency(table, rows, findings)
+    bearing = np.zeros(len(table))
+    angle = np.full(len(table), 360.0)
     if "bearing" in table or "angle" in table:
         bearing, angle = (_numbers(table, rows, name, 360.0) for name in ("bearing", "angle"))
         remedy = "Give the whole width of the view, in degrees."
@@ -144,6 +147,7 @@ def _efficiency(table: pd.DataFrame, rows: np.ndarray, findings: Findings) -> np
 
 def _numbers(table: pd.DataFrame, rows: np.ndarray, name: str, elsewhere: float) -> np.ndarray:
     """A column that only the rows on effort need."""
-    values, rows = np.full(len(table), elsewhere), np.unique(rows)
+    values = np.full(len(table), elsewhere)
+    rows = np.unique(rows)
     values[rows] = require_columns(table.iloc[rows], [name], "a field of view", numeric=True)[name]
     return values

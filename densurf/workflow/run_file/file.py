@@ -170,7 +170,8 @@ class RunFile:
         return read_model(section.section(name))
 
     def models(self, chosen: Collection[str] | None = None) -> dict[str, Model]:
-        findings, found = Findings(), {}
+        findings = Findings()
+        found = {}
         for name in self.model_names(chosen):
             with findings.gathering():
                 found[name] = self.model(name)

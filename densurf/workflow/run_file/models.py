@@ -59,7 +59,8 @@ def read_term(section: Section) -> Basis:
 
 
 def _read_terms(section: Section, key: str) -> tuple[Basis, ...]:
-    findings, terms = Findings(), []
+    findings = Findings()
+    terms = []
     for each in section.sections(key):
         with findings.gathering():
             terms.append(read_term(each))

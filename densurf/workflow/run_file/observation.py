@@ -35,7 +35,9 @@ def read_detection(outer: Section, key: str) -> dict[str, Any]:
 
 def read_multipliers(outer: Section, key: str) -> dict[str, Multiplier | dict[str, Any]]:
     """Each multiplier, or the keys of one that is to be fitted to double observers."""
-    section, findings, multipliers = outer.section(key), Findings(), {}
+    section = outer.section(key)
+    findings = Findings()
+    multipliers = {}
     for name in section.values:
         with findings.gathering():
             multipliers[name] = _read_multiplier(section, name)
@@ -44,7 +46,8 @@ def read_multipliers(outer: Section, key: str) -> dict[str, Multiplier | dict[st
 
 
 def read_platforms(section: Section) -> dict[str, Platform]:
-    findings, platforms = Findings(), {}
+    findings = Findings()
+    platforms = {}
     readers = {"detection": read_detection, "multipliers": read_multipliers}
     for name, given in section.values.items():
         with findings.gathering():

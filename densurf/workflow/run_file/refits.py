@@ -18,7 +18,8 @@ from densurf.survey.survey import Survey
 from densurf.tables.source import TableSource
 from densurf.workflow.run_file.section import Section
 
-_REPLICATES, _SIMULATIONS = range(2, MOST_REPLICATES + 1), range(19, 100_001)
+_REPLICATES = range(2, MOST_REPLICATES + 1)
+_SIMULATIONS = range(19, 100_001)
 
 
 def read_bootstrap(section: Section, replicates: int | None, stated: bool) -> dict[str, Any] | None:

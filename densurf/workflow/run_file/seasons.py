@@ -12,7 +12,8 @@ from densurf.workflow.run_file.section import Section
 
 def read_seasons(section: Section) -> dict[str, dict[str, Any]]:
     """The keywords of `season` for each, by name."""
-    findings, seasons = Findings(), {}
+    findings = Findings()
+    seasons = {}
     readers = {"grids": _read_grids, "times": lambda own, key: own.get(key, list[str | float])}
     for name, given in section.values.items():
         with findings.gathering():
@@ -27,7 +28,8 @@ def read_seasons(section: Section) -> dict[str, dict[str, Any]]:
 
 def _read_grids(section: Section, key: str) -> Any:
     """A table, a list of them, or a pattern such as "daily/*.csv"."""
-    given, folder = section.values[key], section.file.parent
+    given = section.values[key]
+    folder = section.file.parent
     if isinstance(given, str) and "*" in given:
         paths = sorted(glob.glob(given, root_dir=folder))  # noqa: PTH207 (The pattern may be absolute.)
         if not paths:

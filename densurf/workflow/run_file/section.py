@@ -130,7 +130,9 @@ class Section:
             for name, parameter in inspect.signature(target).parameters.items()
             if parameter.kind in _NAMED and name not in without
         }
-        findings, found, annotations = Findings(), {}, _annotations(target)
+        findings = Findings()
+        found = {}
+        annotations = _annotations(target)
         with findings.gathering():
             self.allow([*parameters, *beside])
         for name, parameter in parameters.items():

@@ -94,7 +94,8 @@ class StudyFile:
         ]
 
     def study(self, models: Collection[str] | None = None) -> Study:
-        top, whole = self.top, RunFile(self.top)
+        top = self.top
+        whole = RunFile(self.top)
         readers: dict[str, Any] = {
             "truths": lambda _, key: self._each(key, self._truth),
             "designs": lambda _, key: self._each(key, self._design),
@@ -114,7 +115,9 @@ class StudyFile:
             return Study(**keywords)
 
     def _each(self, key: str, read: Callable[[Section], Any]) -> dict[str, Any]:
-        section, findings, found = self.top.section(key), Findings(), {}
+        section = self.top.section(key)
+        findings = Findings()
+        found = {}
         for name, value in section.values.items():
             with findings.gathering():
                 if not isinstance(value, dict):

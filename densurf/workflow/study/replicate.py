@@ -69,10 +69,8 @@ def write_replicate(
     >>> sim.write_replicate(study, "replicate", 3).name
     'run.toml'
     """
-    simulated, scenario = (
-        study.survey(replicate, truth=truth, design=design, change=change),
-        study.scenario(truth, design),
-    )
+    simulated = study.survey(replicate, truth=truth, design=design, change=change)
+    scenario = study.scenario(truth, design)
     models = study.models_on(scenario.habitat.region, scenario.habitat.time)[0]
     weights, writer = study.weights_of(list(models)), _TomlWriter(_tables(simulated))
     survey = simulated.survey
