@@ -10,9 +10,27 @@ from typing import Any
 
 from numba import njit
 from numba.core import config
+from numba.core.compiler import Compiler
 
 from densurf._support.errors import announce
 from densurf.engine.kernel_files import KernelFiles
+
+
+class _QuickCompiler(Compiler):
+    """Numba's, less the optimisation of each function before that of the whole kernel.
+
+    That pass serves to prune reference counts. Without any, it only adds a fifth to the time.
+    """
+
+    def define_pipelines(self) -> Any:
+        state = self.state
+        if state.library is None and not state.flags.nrt:
+            codegen = state.targetctx.codegen()
+            state.library = codegen.create_library(state.func_id.func_qualname)
+            state.library.enable_object_caching()
+            layout = str(codegen.target_data)
+            state.library._optimize_functions = lambda module: setattr(module, "data_layout", layout)
+        return super().define_pipelines()
 
 
 def cached(**options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -22,7 +40,7 @@ def cached(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """
 
     # No kernel is passed as a C function, and each wrapper takes time to compile.
-    options["no_cfunc_wrapper"] = True
+    options |= {"no_cfunc_wrapper": True, "pipeline_class": _QuickCompiler}
 
     def decorate(function: Callable[..., Any]) -> Any:
         try:

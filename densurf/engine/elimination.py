@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spilu
 
-from densurf.engine.caching import cached
+from densurf.engine.jit import lean
 
 _WORTH_DISSECTING = 3e6
 """The operations below which a whole fit's factorisations take less time than the partitioner would."""
@@ -29,8 +29,16 @@ class Elimination:
         self.rank = np.argsort(self.order)
         self.starts, self.columns = _lower_triangle(pattern, self.order)
         self.parent = _tree(self.starts, self.columns)
-        self.below = _column_counts(self.starts, self.columns, self.parent)
+        self.below = np.zeros(len(order), np.int64)
+        self.list_rows(self.below, np.empty(0, np.int64))
         self.operations = float(np.sum((self.below + 1.0) ** 2))
+
+    def list_rows(self, next_place: np.ndarray, rows: np.ndarray) -> None:
+        """Write the rows under each column's diagonal into `rows`, from its `next_place`, which advances.
+
+        A column whose place is -1 is passed over. With no room in `rows`, they are only counted.
+        """
+        _walk_rows(self.starts, self.columns, self.parent, np.full(len(self.parent), -1), next_place, rows)
 
 
 def cheapest_elimination(pattern: sparse.csr_array) -> Elimination:
@@ -91,48 +99,61 @@ def _lower_triangle(pattern: sparse.csr_array, order: np.ndarray) -> tuple[np.nd
     return lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
 
 
-@cached()
 def _tree(starts: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """The elimination tree of a strictly lower triangle by rows, with path compression."""
-    size = len(starts) - 1
-    parent, ancestor = np.full(size, -1), np.full(size, -1)
-    for row in range(size):
-        for node in columns[starts[row] : starts[row + 1]]:
+    """The elimination tree of a strictly lower triangle by rows."""
+    parent = np.full(len(starts) - 1, -1)
+    _link(starts, columns, parent, parent.copy())
+    return parent
+
+
+@lean
+def _link(starts: np.ndarray, columns: np.ndarray, parent: np.ndarray, ancestor: np.ndarray) -> None:
+    """Both arrays start at -1. `ancestor` compresses the paths."""
+    for row in range(len(parent)):
+        for entry in range(starts[row], starts[row + 1]):
+            node = columns[entry]
             while node != -1 and node != row:
                 above = ancestor[node]
                 ancestor[node] = row
                 if above == -1:
                     parent[node] = row
                 node = above
-    return parent
 
 
-@cached()
-def _postorder(parent: np.ndarray) -> np.ndarray:
+def _postorder(tree: np.ndarray) -> np.ndarray:
     """An order in which each subtree is a run that ends at its root, so that supernodes are consecutive."""
+    parent = tree.tolist()
     size = len(parent)
-    weight = np.ones(size + 1, np.int64)
+    weight = [1] * (size + 1)
     for node in range(size):
         weight[parent[node]] += weight[node]
-    end, order = np.full(size + 1, size), np.empty(size, np.int64)
-    for node in range(size - 1, -1, -1):
+    end = [size] * (size + 1)
+    order = [0] * size
+    for node in reversed(range(size)):
         end[node] = end[parent[node]] - 1
         order[end[node]] = node
         end[parent[node]] -= weight[node]
-    return order
+    return np.array(order, dtype=np.int64)
 
 
-@cached()
-def _column_counts(starts: np.ndarray, columns: np.ndarray, parent: np.ndarray) -> np.ndarray:
+@lean
+def _walk_rows(
+    starts: np.ndarray,
+    columns: np.ndarray,
+    parent: np.ndarray,
+    seen: np.ndarray,
+    next_place: np.ndarray,
+    rows: np.ndarray,
+) -> None:
     """Row i of the factor holds the nodes on the tree's paths from the entries of row i up to i."""
-    size = len(parent)
-    below = np.zeros(size, np.int64)
-    seen = np.full(size, -1)
-    for row in range(size):
+    for row in range(len(parent)):
         seen[row] = row
-        for node in columns[starts[row] : starts[row + 1]]:
+        for entry in range(starts[row], starts[row + 1]):
+            node = columns[entry]
             while seen[node] != row:
                 seen[node] = row
-                below[node] += 1
+                if next_place[node] >= 0:
+                    if len(rows):
+                        rows[next_place[node]] = row
+                    next_place[node] += 1
                 node = parent[node]
-    return below

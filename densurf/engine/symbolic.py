@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from densurf.engine.backend import Matrix
-from densurf.engine.caching import cached
 from densurf.engine.elimination import Elimination, cheapest_elimination
+from densurf.engine.jit import inner, lean
 from densurf.engine.structure import lower_triangles
 
 _PADDING = 0.08
@@ -68,7 +68,9 @@ class EntryLayout:
 
     def locate(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """The positions of entries, given in the order of elimination. One that is not stored has -1."""
-        return np.asarray(_locate_all(self.storage, self.owner, rows, columns))
+        positions = np.empty(len(rows), np.int64)
+        _locate_all(self.storage, self.owner, rows, columns, positions)
+        return positions
 
     def entries_of(self, matrices: tuple[sparse.csr_array, ...]) -> sparse.csr_array:
         """(matrices, entries): each symmetric matrix's lower triangle, at its positions."""
@@ -84,10 +86,10 @@ class EntryLayout:
         stored.sum_duplicates()
         counts = np.diff(stored.indptr).astype(np.int64)
         starts = np.concatenate([[0], np.cumsum(counts * (counts + 1) // 2)])
-        row_starts = stored.indptr.astype(np.int64)
-        columns = self.rank[stored.indices]
-        values, positions = _pairs(self.storage, self.owner, row_starts, columns, stored.data, starts[-1])
-        return self._checked(values, positions, starts)
+        by_rows = stored.indptr.astype(np.int64), self.rank[stored.indices], stored.data
+        products, positions = np.empty(starts[-1]), np.empty(starts[-1], np.int64)
+        _pairs(self.storage, self.owner, by_rows, products, positions)
+        return self._checked(products, positions, starts)
 
     def _checked(self, values: np.ndarray, positions: np.ndarray, starts: np.ndarray) -> sparse.csr_array:
         if (positions < 0).any():
@@ -139,7 +141,7 @@ def factor_storage(elimination: Elimination, first: np.ndarray) -> Storage:
     rows = np.arange(row_starts[-1]) + np.repeat(first[:-1] - row_starts[:-1], heights)
     next_row = np.full(len(elimination.order), -1)
     next_row[first[1:] - 1] = row_starts[:-1] + widths
-    _fill_rows(elimination.starts, elimination.columns, elimination.parent, next_row, rows)
+    elimination.list_rows(next_row, rows)
     return Storage(first, row_starts, rows, offsets)
 
 
@@ -154,32 +156,16 @@ def pattern_storage(elimination: Elimination) -> Storage:
     return Storage(np.arange(size + 1), starts, by_columns.indices.astype(np.int64), starts)
 
 
-@cached()
-def _fill_rows(
-    starts: np.ndarray, columns: np.ndarray, parent: np.ndarray, next_row: np.ndarray, rows: np.ndarray
-) -> None:
-    """`next_row` says where the next row of a supernode's last column goes, and is -1 for other columns."""
-    seen = np.full(len(parent), -1)
-    for row in range(len(parent)):
-        seen[row] = row
-        for node in columns[starts[row] : starts[row + 1]]:
-            while seen[node] != row:
-                seen[node] = row
-                if next_row[node] >= 0:
-                    rows[next_row[node]] = row
-                    next_row[node] += 1
-                node = parent[node]
-
-
-@cached(nogil=True)
-def _locate(nodes: Storage, owner: np.ndarray, one: int, other: int) -> int:
-    """The position of an entry in the factor, or -1."""
-    row, column = max(one, other), min(one, other)
+@inner
+def _locate(nodes: Storage, owner: np.ndarray, row: int, column: int) -> int:
+    """The position in the factor of an entry or its mirror image, or -1."""
+    if row < column:
+        row, column = column, row
     node = owner[column]
     start, stop = nodes.row_starts[node], nodes.row_starts[node + 1]
     low, high = start, stop - 1
     while low < high:
-        middle = (low + high) // 2
+        middle = (low + high) >> 1
         if nodes.rows[middle] < row:
             low = middle + 1
         else:
@@ -189,24 +175,19 @@ def _locate(nodes: Storage, owner: np.ndarray, one: int, other: int) -> int:
     return int(nodes.offsets[node] + (column - nodes.first[node]) * (stop - start) + low - start)
 
 
-@cached(nogil=True)
-def _locate_all(nodes: Storage, owner: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    positions = np.empty(len(rows), np.int64)
+@lean
+def _locate_all(
+    nodes: Storage, owner: np.ndarray, rows: np.ndarray, columns: np.ndarray, positions: np.ndarray
+) -> None:
     for index in range(len(rows)):
         positions[index] = _locate(nodes, owner, rows[index], columns[index])
-    return positions
 
 
-@cached(nogil=True)
+@lean
 def _pairs(
-    nodes: Storage,
-    owner: np.ndarray,
-    starts: np.ndarray,
-    columns: np.ndarray,
-    values: np.ndarray,
-    count: int,
-) -> tuple[np.ndarray, np.ndarray]:
-    products, positions = np.empty(count), np.empty(count, np.int64)
+    nodes: Storage, owner: np.ndarray, design: tuple, products: np.ndarray, positions: np.ndarray
+) -> None:
+    starts, columns, values = design
     at = 0
     for row in range(len(starts) - 1):
         for one in range(starts[row], starts[row + 1]):
@@ -214,10 +195,9 @@ def _pairs(
                 products[at] = values[one] * values[other]
                 positions[at] = _locate(nodes, owner, columns[one], columns[other])
                 at += 1
-    return products, positions
 
 
-@cached()
+@lean
 def _fill_updates(nodes: Storage, owner: np.ndarray, updates: np.ndarray) -> None:
     first, row_starts, rows, offsets = nodes
     at = 0

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from densurf.engine.cpu.jit import lean
+from densurf.engine.jit import lean
 
 
 @lean

@@ -21,8 +21,8 @@ from densurf.engine.cpu.blas import (
     trsv,
     trtri,
 )
-from densurf.engine.cpu.jit import kernel, reassociating
 from densurf.engine.cpu.sparse import by_rows
+from densurf.engine.jit import kernel, reassociating
 from densurf.engine.structure import as_dense
 
 _ROWS_AT_ONCE = 512
@@ -94,7 +94,7 @@ class LapackSystem:
     def leverages(self, inverse: np.ndarray, rows: np.ndarray, batch: int) -> np.ndarray:
         out = np.zeros((batch, len(rows)))
         if self.size:
-            _leverages(inverse, rows, out)
+            _leverages(inverse, rows, np.empty((_ROWS_AT_ONCE, self.size)), out)
         return out
 
 
@@ -153,9 +153,8 @@ def _square(inverse: np.ndarray) -> None:
 
 
 @reassociating
-def _leverages(inverse: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
+def _leverages(inverse: np.ndarray, rows: np.ndarray, solved: np.ndarray, out: np.ndarray) -> None:
     size = rows.shape[1]
-    solved = np.empty((_ROWS_AT_ONCE, size))
     for member in range(len(inverse)):
         for start in range(0, len(rows), _ROWS_AT_ONCE):
             count = min(_ROWS_AT_ONCE, len(rows) - start)

@@ -15,9 +15,9 @@ from numba.extending import intrinsic
 
 from densurf.engine.cpu import blas
 from densurf.engine.cpu.blas import PLAIN
-from densurf.engine.cpu.jit import kernel
 from densurf.engine.cpu.products import AVX_512
 from densurf.engine.cpu.vector import LANES, call, spread
+from densurf.engine.jit import kernel
 
 _ROWS = 3 * LANES
 _COLUMNS = 8

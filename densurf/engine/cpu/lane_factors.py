@@ -5,15 +5,12 @@ overhang its panel: what it reads there reaches only sums that are not used.
 """
 
 import numpy as np
-from numba import njit
 
-from densurf.engine.cpu.jit import lean
 from densurf.engine.cpu.lanes import scatter
 from densurf.engine.cpu.products import square
 from densurf.engine.cpu.vector import SQUARE, load, root, splat, store
+from densurf.engine.jit import inner, lean
 from densurf.engine.symbolic import Supernodes
-
-_inlined = njit(inline="always")
 
 
 @lean
@@ -42,7 +39,7 @@ def factorise(
                 store(own, at, load(own, at) * load(lower, panel + column * (height + 1)))
 
 
-@_inlined
+@inner
 def _factorise_panel(lower: np.ndarray, panel: int, width: int, height: int, sums: np.ndarray) -> None:
     for left in range(0, width, SQUARE):
         columns = min(SQUARE, width - left)
@@ -64,7 +61,7 @@ def _factorise_panel(lower: np.ndarray, panel: int, width: int, height: int, sum
                 store(lower, own + row, load(lower, own + row) * reciprocal)
 
 
-@_inlined
+@inner
 def _update(
     lower: np.ndarray, panel: int, width: int, height: int, updates: np.ndarray, sums: np.ndarray
 ) -> None:
@@ -105,19 +102,15 @@ def invert(nodes: Supernodes, factor: np.ndarray, work: np.ndarray, inverse: np.
             at = np.uint64(update_starts[node])
             for column in range(width, height):
                 for row in range(column, height):
-                    _mirror(front, height, row, column, load(out, updates[at]))
+                    value = load(out, updates[at])
+                    store(front, column * height + row, value)
+                    store(front, row * height + column, value)
                     at += np.uint64(1)
             for right in range(width, 0, -SQUARE):
                 _invert_columns(lower, out, offsets[node], height, right, front, sums)
 
 
-@_inlined
-def _mirror(front: np.ndarray, height: int, row: int, column: int, value: np.ndarray) -> None:
-    store(front, column * height + row, value)
-    store(front, row * height + column, value)
-
-
-@_inlined
+@inner
 def _invert_column(
     lower: np.ndarray, out: np.ndarray, own: int, height: int, updates: np.ndarray, sums: np.ndarray
 ) -> None:
@@ -141,7 +134,7 @@ def _invert_column(
     store(out, own, pivot * reciprocal)
 
 
-@_inlined
+@inner
 def _invert_columns(
     lower: np.ndarray,
     out: np.ndarray,
@@ -176,6 +169,7 @@ def _invert_columns(
             value = load(out, own + row) * scale
             pivot -= value * load(lower, own + row)
             store(out, own + row, value)
-            _mirror(front, height, row, column, value)
+            store(front, column * height + row, value)
+            store(front, row * height + column, value)
         store(out, own + column, pivot * reciprocal)
         store(front, column * height + column, pivot * reciprocal)

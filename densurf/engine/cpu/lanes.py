@@ -6,8 +6,8 @@ block repeat its last member, so a factor of one member is already spread over a
 
 import numpy as np
 
-from densurf.engine.cpu.jit import inner, lean
 from densurf.engine.cpu.vector import LANES, load, splat, store
+from densurf.engine.jit import inner, lean
 from densurf.engine.symbolic import Supernodes
 
 

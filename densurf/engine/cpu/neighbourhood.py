@@ -11,8 +11,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from densurf.engine.backend import Factor, System
-from densurf.engine.cpu.jit import reassociating
 from densurf.engine.cpu.sparse import Rows
+from densurf.engine.jit import reassociating
 from densurf.engine.symbolic import EntryLayout
 
 _PROBES = 32

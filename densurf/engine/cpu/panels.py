@@ -10,7 +10,7 @@ import numpy as np
 
 from densurf.engine.cpu.blas import LEFT, LOWER, PLAIN, RIGHT, TRANSPOSED, gemv, potrf, trmm, trtri
 from densurf.engine.cpu.gemm import multiply
-from densurf.engine.cpu.jit import kernel
+from densurf.engine.jit import kernel
 from densurf.engine.supernodal import Panels
 
 # NumPy's constants have one type in a kernel, where each literal would compile `multiply` again.

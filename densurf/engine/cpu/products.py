@@ -13,7 +13,7 @@ from numba.core import cgutils, config
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
-from densurf.engine.cpu.vector import LANES, SQUARE, TILE, call, spread
+from densurf.engine.cpu.vector import LANES, SQUARE, TILE, call, floats_of, spread
 
 _FEATURES = vars(config)["CPU_FEATURES"] or cpu_target.target_context.codegen().magic_tuple()[2]
 AVX_512 = "+avx512f" in _FEATURES
@@ -32,7 +32,7 @@ def _tile(typing: Any, left: Any, right: Any, strides: Any, depth: Any, out: Any
     """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        left, right, out = (_data(context, builder, signature, arguments, i) for i in (0, 1, 4))
+        left, right, out = (floats_of(context, builder, signature, arguments, i) for i in (0, 1, 4))
         left_stride, right_stride = cgutils.unpack_tuple(builder, arguments[2])
         for columns, rows in product(_halves(range(0, LANES * TILE, _WIDTH)), _halves(range(LANES))):
             sums = _zeros(builder, [LANES * TILE * r + v for r, v in product(rows, columns)])
@@ -57,7 +57,7 @@ def _square(typing: Any, left: Any, at_left: Any, right: Any, at_right: Any, dep
     """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        arrays = {i: _data(context, builder, signature, arguments, i) for i in (0, 2, 5)}
+        arrays = {i: floats_of(context, builder, signature, arguments, i) for i in (0, 2, 5)}
 
         def entry(position: int, k: Any, i: int, lane: int) -> Any:
             start, along, across = cgutils.unpack_tuple(builder, arguments[position + 1])
@@ -82,10 +82,6 @@ def _square(typing: Any, left: Any, at_left: Any, right: Any, at_right: Any, dep
 def _halves(whole: range) -> list[range]:
     size = len(whole) // _HALVES
     return [whole[at : at + size] for at in range(0, len(whole), size)]
-
-
-def _data(context: Any, builder: Any, signature: Any, arguments: Any, position: int) -> Any:
-    return context.make_array(signature.args[position])(context, builder, arguments[position]).data
 
 
 def _register(builder: Any, floats: Any, offset: Any) -> Any:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from densurf.engine.cpu.jit import fusing, lean
+from densurf.engine.jit import fusing, lean
 
 _LARGE = 12.0
 _HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2

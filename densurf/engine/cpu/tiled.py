@@ -5,16 +5,16 @@ anew at every call. Here the design is packed once, and the inverse is never for
 (batch, size, stride), each member a column-major lower triangle, with the size padded by an identity.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numba import njit
 
 from densurf.engine.backend import Factor, Matrix, Structure
-from densurf.engine.cpu.jit import kernel, lean, reassociating
 from densurf.engine.cpu.products import tile
 from densurf.engine.cpu.vector import LANES, TILE, aligned, load, splat, store
+from densurf.engine.jit import inner, lean, reassociating
 from densurf.engine.structure import as_dense
 
 _WIDE = LANES * TILE
@@ -80,14 +80,14 @@ class TiledSystem:
         return matrix
 
     def factorise(self, matrix: np.ndarray, batch: int) -> Factor:
-        _factorise(matrix, aligned((_WIDE, LANES)))
+        _factorise(matrix, aligned((LANES, _WIDE)))
         total = -2 * np.log(np.diagonal(matrix, axis1=1, axis2=2)).sum(axis=1)
         return Factor(matrix, np.where(np.isfinite(total), total, np.nan))
 
     def solve(self, factor: Factor, vectors: np.ndarray) -> np.ndarray:
         if len(factor.values) < len(vectors):
             panels = _packed(vectors.T, self.padded)
-            _solve_shared(factor.values[0], panels, aligned((_WIDE, LANES)))
+            _solve_shared(factor.values[0], panels, aligned((LANES, _WIDE)), aligned((self.padded, LANES)))
             return panels.transpose(0, 2, 1).reshape(-1, self.padded)[: len(vectors), : self.size]
         out = np.zeros((len(vectors), self.padded))
         out[:, : self.size] = vectors
@@ -143,7 +143,7 @@ def _add(matrix: np.ndarray, across: np.ndarray, weights: np.ndarray, work: np.n
                             store(target, at, load(target, at) + load(sums, r * TILE + v))
 
 
-@njit(inline="always")
+@inner
 def _eliminate(lower: np.ndarray, first: int, sums: np.ndarray) -> None:
     """Solve in place with the 8 x 8 diagonal block at `first`, whose pivots are held as reciprocals."""
     for r in range(LANES):
@@ -159,38 +159,42 @@ def _eliminate(lower: np.ndarray, first: int, sums: np.ndarray) -> None:
         store(sums, r * TILE + 2, c * pivot)
 
 
-@kernel
+@lean
 def _factorise(matrix: np.ndarray, sums: np.ndarray) -> None:
     """Left-looking Cholesky by blocks of eight columns. Entries above the diagonal end as junk."""
     stride = matrix.shape[2]
-    corner, flat = np.empty((LANES, LANES)), sums.reshape(LANES, _WIDE)
-    for lower in matrix:
+    lanes = stride // LANES
+    for member in range(len(matrix)):
+        lower = matrix[member]
         for first in range(0, len(lower), LANES):
             for panel in range(first // _WIDE, stride // _WIDE):
                 tile(lower[0, first:], lower[0, panel * _WIDE :], (stride, stride), first, sums)
+                corner = first * lanes + panel * TILE
                 for r in range(LANES):
                     for v in range(TILE):
-                        store(
-                            sums,
-                            r * TILE + v,
-                            load(lower[first + r], panel * TILE + v) - load(sums, r * TILE + v),
-                        )
+                        entry = load(lower, corner + r * lanes + v)
+                        store(sums, r * TILE + v, entry - load(sums, r * TILE + v))
                 if panel == first // _WIDE:
-                    for r in range(LANES):
-                        for i in range(r, LANES):
-                            value = flat[r, first % _WIDE + i]
-                            for k in range(r):
-                                value -= corner[k, r] * corner[k, i]
-                            corner[r, i] = 1 / np.sqrt(value) if i == r else value * corner[r, r]
-                            lower[first + r, first + i] = corner[r, i]
+                    _factorise_diagonal(lower, first, sums)
                 _eliminate(lower, first, sums)
                 for r in range(LANES):
                     for v in range(TILE):
                         if (panel * TILE + v) * LANES > first:
-                            store(lower[first + r], panel * TILE + v, load(sums, r * TILE + v))
+                            store(lower, corner + r * lanes + v, load(sums, r * TILE + v))
 
 
-@njit(inline="always")
+@inner
+def _factorise_diagonal(lower: np.ndarray, first: int, sums: np.ndarray) -> None:
+    """The 8 x 8 diagonal block at `first`, from its Schur complement among `sums` (8, 24)."""
+    for r in range(first, first + LANES):
+        for i in range(r, first + LANES):
+            value = sums[r - first, i % _WIDE]
+            for k in range(first, r):
+                value -= lower[k, r] * lower[k, i]
+            lower[r, i] = 1 / math.sqrt(value) if i == r else value * lower[r, r]
+
+
+@inner
 def _forward(
     lower: np.ndarray, given: np.ndarray, solved: np.ndarray, first: int, top: int, sums: np.ndarray
 ) -> None:
@@ -221,20 +225,21 @@ def _norms(factor: np.ndarray, panels: np.ndarray, skip: int, work: np.ndarray, 
             store(out[member], panel * TILE + 2, c)
 
 
-@kernel
-def _solve_shared(lower: np.ndarray, panels: np.ndarray, sums: np.ndarray) -> None:
+@lean
+def _solve_shared(lower: np.ndarray, panels: np.ndarray, sums: np.ndarray, turned: np.ndarray) -> None:
     """H^-1 B in place, for panels of 24 right-hand sides."""
     size = len(lower)
-    turned = np.empty((size, LANES))
     for first in range(0, size, LANES):
-        for x in panels:
-            _forward(lower, x, x, first, 0, sums)
+        for panel in range(len(panels)):
+            x = panels[panel]
+            _forward(lower, x, x, first, np.int64(0), sums)
     for first in range(size - LANES, -1, -LANES):
         after = first + LANES
         for r in range(LANES):
             for row in range(after, size):
                 turned[row - after, r] = lower[first + r, row]
-        for x in panels:
+        for panel in range(len(panels)):
+            x = panels[panel]
             tile(turned, x[after:], (LANES, _WIDE), size - after, sums)
             for r in range(LANES - 1, -1, -1):
                 for v in range(TILE):

@@ -13,7 +13,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 8
 TILE = 3
@@ -52,8 +52,13 @@ def blocks(batch: int, count: int) -> np.ndarray:
     return aligned((-(-batch // LANES), count, LANES))
 
 
+def floats_of(context: Any, builder: Any, signature: Any, arguments: Any, position: int) -> Any:
+    """Emit the address of the array that is the argument at `position`."""
+    return context.data_model_manager[signature.args[position]].get(builder, arguments[position], "data")
+
+
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    data = floats_of(context, builder, signature, arguments, 0)
     return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [arguments[1]])
 
 
@@ -99,19 +104,15 @@ def _root(typing: Any, value: Any) -> Any:
 
 
 def _define(operation: Any, instruction: str) -> None:
-    @intrinsic
-    def apply(typing: Any, left: Any, right: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return getattr(builder, instruction)(*arguments, flags=("contract",))
+    """One instruction. As an overload it would be a function, to be compiled, called and inlined."""
 
-        return _lanes(_lanes, _lanes), emit
+    @type_callable(operation)
+    def result_type(context: Any) -> Any:
+        return lambda left, right: _lanes if left == right == _lanes else None
 
-    @overload(operation)
-    def choose(left: Any, right: Any) -> Any:
-        def both(left: Any, right: Any) -> Any:
-            return apply(left, right)  # type: ignore[call-arg]
-
-        return both if left == right == _lanes else None
+    @lower_builtin(operation, _LanesType, _LanesType)
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return getattr(builder, instruction)(*arguments, flags=("contract",))
 
 
 for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():

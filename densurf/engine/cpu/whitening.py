@@ -4,10 +4,10 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
-from densurf.engine.cpu.jit import kernel
 from densurf.engine.cpu.lanes import _pack, _unpack
 from densurf.engine.cpu.sparse import by_rows
 from densurf.engine.cpu.vector import LANES, aligned, load, splat, store
+from densurf.engine.jit import kernel
 from densurf.engine.structure import is_dense
 
 

@@ -10,7 +10,7 @@ lean = cached(nogil=True, error_model="numpy", _nrt=False)
 inner = cached(error_model="numpy", _nrt=False, no_cpython_wrapper=True)
 """As `lean`, for a kernel that only other kernels call. It must never be called from Python."""
 
-reassociating = cached(nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+reassociating = cached(nogil=True, error_model="numpy", fastmath={"reassoc", "contract"}, _nrt=False)
 """For sums that should fill the vector registers. NaN and infinity keep their meaning."""
 
 fusing = cached(nogil=True, error_model="numpy", fastmath={"contract"}, _nrt=False)
