@@ -21,7 +21,7 @@ from matplotlib.figure import Figure
 import densurf
 from densurf import joint, plots
 from densurf.joint.prey.lines import nearest_cells
-from densurf.simulation import JointStudy
+from densurf.simulation import JointStudy, save_simulation, simulate
 from densurf.simulation.bay import AT_SURFACE, FROM_THE_AIR, RANGE, UPCALLS, Bay, simulate_bay
 
 PRIORS = {
@@ -91,12 +91,11 @@ def quantities(bay: Bay, terms: dict[str, joint.Expression], scales: list[float]
     return wanted
 
 
-def designs(fit: joint.JointFit) -> dict[str, dict[str, np.ndarray]]:
+def designs() -> dict[str, dict[str, float]]:
     """The survey as it is, and with a third or two thirds of the rows of the tows or of the whale surveys."""
-    rows = {source.name: np.arange(len(source.observed)) for source in fit.data_sources}
     kinds = {"tows": ("tows oblique", "tows surface"), "whale effort": ("aerial", "calls")}
     return {"as surveyed": {}} | {
-        f"{thirds}/3 of the {kind}": {name: rows[name] % 3 < thirds for name in names}
+        f"{thirds}/3 of the {kind}": dict.fromkeys(names, thirds / 3)
         for kind, names in kinds.items()
         for thirds in (1, 2)
     }
@@ -186,7 +185,12 @@ def main(arguments: list[str] | None = None) -> None:
     if options.draws:
         print(intervals(fit, options.draws))
     if options.designs:
-        print(JointStudy(fit, designs(fit), replicates=options.designs, new_field=False).run())
+        study = JointStudy(
+            fit, designs(), replicates=options.designs, new_field=False, title="Sampling designs"
+        )
+        compared = simulate(study)
+        save_simulation(compared, options.out / "designs")
+        print(f"{compared}\n\nThe report is {options.out / 'designs' / 'report.html'}")
     effect = fit.coefficients.loc["prey effect", ["estimate", "se"]].astype(float)
     whales = fit.quantities["whales"].totals[["estimate", "se"]]
     print(json.dumps({"prey_effect": effect.to_dict(), "whales": whales.to_dict("index")}))

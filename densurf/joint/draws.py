@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from densurf._support.errors import InputError
-from densurf._support.streams import require_seed
+from densurf._support.streams import require_seed, stream
 from densurf.joint.parts import Likelihood, LogDensity, Process
 from densurf.joint.problem import RESPONSE, JointProblem
+from densurf.joint.sharing import Distances
 from densurf.joint.tables import observed
 from densurf.likelihoods.parts import log_density
 from densurf.model.optimum import Optimum
@@ -35,12 +36,12 @@ def deviance(problem: JointProblem, theta: np.ndarray, latent: np.ndarray) -> fl
     return -2 * float(total)
 
 
-def require_drawable(problem: JointProblem, refused: tuple[type, ...]) -> None:
-    """Refuse a model with a source of one of these very classes, or with weights that are not 0 or 1."""
+def require_drawable(problem: JointProblem) -> None:
+    """Refuse a model with a density of the user's own, or with weights that are not 0 or 1."""
     remedy = "Simulate the data yourself, and give them to `refit`."
     for source in problem.sources:
-        if type(source) in refused:
-            raise InputError(f"{source.name}: densurf cannot draw from a {type(source).__name__}. {remedy}")
+        if isinstance(source, LogDensity) and not isinstance(source, Distances):
+            raise InputError(f"{source.name}: densurf cannot draw from a LogDensity. {remedy}")
         if isinstance(source, Likelihood) and not np.isin(observed(source)[1], (0, 1)).all():
             raise InputError(
                 f"{source.name}: weights other than 0 and 1 do not say how to draw data. {remedy}"
@@ -48,15 +49,21 @@ def require_drawable(problem: JointProblem, refused: tuple[type, ...]) -> None:
 
 
 def require_simulable(problem: JointProblem, new_field: bool) -> None:
-    densities = tuple(type(source) for source in problem.sources if isinstance(source, LogDensity))
-    require_drawable(problem, (*densities, Process) if new_field else densities)
+    require_drawable(problem)
+    for source in problem.sources:
+        if new_field and isinstance(source, Process):
+            raise InputError(
+                f"{source.name}: densurf cannot draw from a Process. Turn `new_field` off, to keep "
+                "the states as fitted."
+            )
 
 
 @dataclass(frozen=True, eq=False)
 class SimulatedColumns:
-    """A replicate's new responses, as the columns that `refit` takes."""
+    """A replicate's new responses, as the columns that `refit` takes. Its `distances` are resampled."""
 
     responses: NewResponses
+    distances: tuple[Distances, ...] = ()
 
     @classmethod
     def of(cls, problem: JointProblem, optimum: Optimum, seed: int, new_field: bool) -> "SimulatedColumns":
@@ -64,9 +71,13 @@ class SimulatedColumns:
         require_seed(seed)
         require_simulable(problem, new_field)
         fields = problem.layout.fields(optimum.theta) if new_field else []
-        return cls(NewResponses(problem.data_sources, optimum.theta, optimum.latent, seed, fields))
+        distances = tuple(source for source in problem.sources if isinstance(source, Distances))
+        return cls(NewResponses(problem.data_sources, optimum.theta, optimum.latent, seed, fields), distances)
 
     def __call__(self, replicate: int) -> dict[str, dict[str, np.ndarray]]:
         drawn = self.responses(range(replicate, replicate + 1))[0]
         pairs = zip(self.responses.sources, drawn, strict=True)
-        return {source.name: {RESPONSE: response[0]} for source, response in pairs}
+        columns = {source.name: {RESPONSE: response[0]} for source, response in pairs}
+        for index, source in enumerate(self.distances):
+            columns[source.name] = source.resampled(stream(self.responses.seed, replicate, index))
+        return columns

@@ -16,6 +16,7 @@ from densurf.tables.columns import find_column
 
 ERROR = "error_"
 """How the columns that carry errors begin."""
+SIGHTINGS = "sightings"
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,16 +40,23 @@ class Carried(Likelihood):
 
 
 @dataclass(frozen=True, eq=False)
-class Calibration(LogDensity):
-    """Data that determine some `scalars` of an `instrument`, as distances do a detection function's.
+class Distances(LogDensity):
+    """The distances that determine the `scalars` of a `detection` function.
 
-    aliases: the names of other sources' scalars of that instrument, each with that of its own here.
+    Its table has a row for each distinct distance or bin and set of covariates, with its `sightings`.
+
+    aliases: the names of other sources' scalars of that function, each with that of its own here.
     """
 
     _: KW_ONLY
-    instrument: object = None
+    detection: object = None
     scalars: tuple[str, ...] = ()
     aliases: tuple[tuple[str, str], ...] = ()
+
+    def resampled(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """As many sightings again, drawn from those that were made."""
+        seen = self.table[SIGHTINGS].to_numpy()
+        return {SIGHTINGS: rng.multinomial(int(seen.sum()), seen / seen.sum())}
 
 
 def with_errors(group: Sequence[Uncertain]) -> tuple[Likelihood, ...]:
@@ -74,7 +82,7 @@ def with_errors(group: Sequence[Uncertain]) -> tuple[Likelihood, ...]:
 
 def shared(sources: Sequence[Source]) -> tuple[Source, ...]:
     """The sources with their common errors stated once, and with those that share a family side by side."""
-    sources = _calibrated_once(_with_common_errors(sources))
+    sources = _distances_once(_with_common_errors(sources))
     owners = [each.owner if isinstance(each, Likelihood) else each.name for each in sources]
     return tuple(sources[at] for at in sorted(range(len(sources)), key=lambda at: owners.index(owners[at])))
 
@@ -88,14 +96,14 @@ def _carrying(origin: Uncertain, columns: list[str], errors: np.ndarray, effects
     return Carried(counts.name, table, counts.response, counts.predictor + effects, family, origin=origin)
 
 
-def _calibrated_once(sources: Sequence[Source]) -> list[Source]:
-    """An instrument's data count once, however many sources it served."""
+def _distances_once(sources: Sequence[Source]) -> list[Source]:
+    """A detection function's distances count once, however many sources it served."""
     kept: list[Source] = []
-    firsts: dict[int, Calibration] = {}
+    firsts: dict[int, Distances] = {}
     aliases: dict[str, str] = {}
     for source in sources:
-        if isinstance(source, Calibration) and source.instrument is not None:
-            first = firsts.setdefault(id(source.instrument), source)
+        if isinstance(source, Distances) and source.detection is not None:
+            first = firsts.setdefault(id(source.detection), source)
             if first.scalars != source.scalars:
                 aliases |= dict(zip(source.scalars, first.scalars, strict=True))
                 continue

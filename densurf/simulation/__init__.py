@@ -7,7 +7,8 @@ from densurf.simulation.contest import Contest
 from densurf.simulation.designs import Lines, Photographs, Points, Zigzag
 from densurf.simulation.effort import Effort
 from densurf.simulation.fleet import Fleet
-from densurf.simulation.joint_study import JointSimulation, JointStudy
+from densurf.simulation.joint_result import JointSimulation
+from densurf.simulation.joint_study import JointStudy
 from densurf.simulation.observer import Observer
 from densurf.simulation.patterns import Clusters, Edge, HotSpots
 from densurf.simulation.region import Region

@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from typing import Unpack
+from typing import Unpack, overload
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,8 @@ from densurf.jobs.compute import Compute, ComputeOptions
 from densurf.jobs.runner import JobRunner
 from densurf.simulation.estimators import REASONS, EstimatorSet, Score
 from densurf.simulation.job import StudyJob
+from densurf.simulation.joint_result import JointSimulation
+from densurf.simulation.joint_study import JointStudy
 from densurf.simulation.rehearsal import Rehearsal, blamed, check_layouts, rehearse
 from densurf.simulation.result import SCENARIO, Simulation
 from densurf.simulation.study import ENSEMBLE, PLUG_IN, Study
@@ -22,14 +24,18 @@ from densurf.simulation.study import ENSEMBLE, PLUG_IN, Study
 _MOST_ESTIMATES = 20_000_000
 
 
-def simulate(study: Study, **compute: Unpack[ComputeOptions]) -> Simulation:
+@overload
+def simulate(study: Study, **compute: Unpack[ComputeOptions]) -> Simulation: ...
+@overload
+def simulate(study: JointStudy, **compute: Unpack[ComputeOptions]) -> JointSimulation: ...
+def simulate(study: Study | JointStudy, **compute: Unpack[ComputeOptions]) -> Simulation | JointSimulation:
     """Survey every truth by every design, many times, and give each survey to every estimator.
 
     An impossible study raises `InputError` before any model is fitted.
 
     Parameters
     ----------
-    study : Study
+    study : Study or JointStudy
         The truths, the designs and the estimators.
     **compute
         Where the fits run, which does not change the draws. `backend` is "cpu" (the default), "jax" or
@@ -39,7 +45,7 @@ def simulate(study: Study, **compute: Unpack[ComputeOptions]) -> Simulation:
 
     Returns
     -------
-    Simulation
+    Simulation or JointSimulation
         Each estimator's bias, error and coverage, and every replicate.
 
     Examples
@@ -52,6 +58,8 @@ def simulate(study: Study, **compute: Unpack[ComputeOptions]) -> Simulation:
     >>> bool(abs(result.measures["bias"].iloc[0]) < 0.05)
     True
     """
+    if isinstance(study, JointStudy):
+        return study.run(**compute)
     where = Compute(**compute)
     began = time.perf_counter()
     backend = get_backend(where.backend).name

@@ -17,6 +17,7 @@ from densurf.joint.fitting import build_problem
 from densurf.joint.problem import RESPONSE
 from densurf.likelihoods.detection.adjustments import Adjustments
 from densurf.likelihoods.detection.curve import Curve, Settings
+from densurf.simulation import JointStudy
 from tests.distance.distance_surveys import as_survey, half_normal, population, simulated
 from tests.requirements import needs
 
@@ -291,6 +292,29 @@ def test_free_densities_give_the_design_based_estimate(transect, options):
     from_p = detection.cv(survey.segments[calm], np.full(calm.sum(), 1 / calm.sum()))
     variance = (1 + sizes.var() / sizes.mean() ** 2) / len(sizes) + 0.1**2 + from_p**2
     assert found["se"] == pytest.approx(variance**0.5, rel=0.06)
+
+
+@pytest.mark.slow
+def test_sources_that_share_a_detection_function_share_its_error():
+    survey = simulated(1, 4.0, transects=40)
+    detection = densurf.fit_detection(survey, key="half_normal", truncation=1.0)
+    levels = {name: joint.Effects(name) for name in ("spring", "autumn")}
+    sources = [joint.counts_and_distances(name, survey, level, detection) for name, level in levels.items()]
+    cell = pd.DataFrame({"area": [1.0]})
+    mean = joint.Total(joint.exp((levels["spring"] + levels["autumn"]) / 2), cell)
+    fit = joint.fit(sources, {"mean": mean})
+    names, of_counts, of_p = (
+        ["spring Intercept", "autumn Intercept"],
+        1 / detection.n,
+        detection.average_p_cv**2,
+    )
+    np.testing.assert_allclose(fit.covariance.loc[names, names], of_counts * np.eye(2) + of_p, rtol=0.05)
+
+    # Simulated data keep it shared: the distances are resampled, once for both sources.
+    rows = JointStudy(fit, {"both": {}}, replicates=100).run(threads=1).replicates
+    cv = np.sqrt(of_counts / 2 + of_p)
+    assert np.log(rows["estimate"]).std() == pytest.approx(cv, rel=0.15)
+    assert (rows["se"] / rows["estimate"]).median() == pytest.approx(cv, rel=0.05)
 
 
 def test_detection_that_cannot_be_fitted_jointly_is_refused():

@@ -43,6 +43,7 @@ def command(
     """
     from densurf.results.folder import output_folder
     from densurf.results.study.files import FILES, REPORT, TIME_FILES, publish
+    from densurf.simulation.joint_study import JointStudy
     from densurf.simulation.run import simulate
     from densurf.workflow.run_file import Section
     from densurf.workflow.study.file import StudyFile
@@ -67,7 +68,8 @@ def command(
         )
         with working(f"Saving to {out}"):
             publish(simulation, folder, source.checksums)
-        folder.discard_checkpoints([_JOB])
+        finished = study.checkpoints(checkpoint) if isinstance(study, JointStudy) else [checkpoint]
+        folder.discard_checkpoints([path.stem for path in finished])
     say("", str(simulation), "")
     tell(*(f"Warning: {warning}" for warning in simulation.warnings))
     say(f"The report is {out / REPORT}")

@@ -4,7 +4,7 @@ The groups on a segment have a mean of density * covered area * p, and each dist
 given that it was seen. For Poisson counts in bins, the product is equation 10 of Nadeem et al. (2016).
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,16 +19,9 @@ from densurf.joint.dynamics.keys import TracedKey
 from densurf.joint.expressions import Column, Expression, Scalar, apply, as_expression, leaves
 from densurf.joint.parts import Source
 from densurf.joint.points.distances import distance_sampling
-from densurf.joint.sharing import Calibration
+from densurf.joint.sharing import SIGHTINGS, Distances
 from densurf.likelihoods.detection.likelihood import LARGEST_SHAPE, distinct_rows
 from densurf.survey.survey import Survey
-
-SIGHTINGS = "sightings"
-
-
-@dataclass(frozen=True, eq=False)
-class Distances(Calibration):
-    """A row for each distinct distance or bin and set of covariates, with its number of `sightings`."""
 
 
 def counts_and_distances(
@@ -43,7 +36,7 @@ def counts_and_distances(
 ) -> tuple[Source, ...]:
     """The likelihood of the groups counted on a survey's segments, and that of their distances.
 
-        The detection function's parameters are estimated again with all the others. Fitting it needs JAX.
+    The detection function's parameters are estimated again with all the others. Fitting it needs JAX.
 
     Parameters
     ----------
@@ -116,7 +109,7 @@ def counts_and_distances(
                 f"{name} {kind}",
                 rows,
                 Column(SIGHTINGS) * (log_seen - log_total),
-                instrument=detection,
+                detection=detection,
                 scalars=scalars,
             )
             for kind, rows, log_seen in kinds

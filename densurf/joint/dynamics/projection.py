@@ -12,12 +12,11 @@ from densurf._support.streams import require_seed, stream
 from densurf.engine.sampling import GaussianSampler
 from densurf.joint.bound import BoundExpression
 from densurf.joint.draws import require_drawable
-from densurf.joint.dynamics.distances import SIGHTINGS, Distances
 from densurf.joint.expressions import Expression
 from densurf.joint.layout import Layout
-from densurf.joint.parts import LogDensity
 from densurf.joint.problem import RESPONSE
 from densurf.joint.result import JointFit
+from densurf.joint.sharing import Distances
 
 _MOST_COUNTED = 30.0
 """The log of a mean count beyond which no family can draw."""
@@ -98,7 +97,7 @@ class NewSurveys:
     def of(cls, steps: Steps, seed: int) -> "NewSurveys":
         require_seed(seed)
         problem, _, approximation = steps.fit.live()
-        require_drawable(problem, (LogDensity,))
+        require_drawable(problem)
         return cls(steps, approximation.optimum.theta, approximation.mean_latent, seed)
 
     def __call__(self, replicate: int) -> dict[str, dict[str, np.ndarray]]:
@@ -115,6 +114,5 @@ class NewSurveys:
             found[data.name] = {RESPONSE: data.sample([rng], self.theta, latent[None])[0]}
         for source in problem.sources:
             if isinstance(source, Distances):
-                seen = source.table[SIGHTINGS].to_numpy()
-                found[source.name] = {SIGHTINGS: rng.multinomial(int(seen.sum()), seen / seen.sum())}
+                found[source.name] = source.resampled(rng)
         return found

@@ -15,7 +15,7 @@ from densurf.simulation.study import PLUG_IN
 
 _Scenario = tuple[str, str]
 _MANY_ESTIMATORS = 8
-_MEANINGS = {
+MEANINGS = {
     "Bias": "The mean of estimate / truth - 1. The median resists a few wild estimates.",
     "RMSE": "The root mean square of that relative error.",
     "Coverage": "How often the 95% interval held the truth. An estimate without an interval is a miss.",
@@ -44,7 +44,7 @@ def write_report(simulation: Simulation, path: Path) -> None:
         "Means over the replicates. Effort is length for lines, visits for points and area for plots. Where "
         "only counts are simulated, the sightings are the segments that had any.",
     )
-    page.table(["Measure", "Meaning"], _MEANINGS.items())
+    page.table(["Measure", "Meaning"], MEANINGS.items())
     with canvas.house_style():
         for scenario in surveys.index:
             with page.guarded("{} surveyed by {}".format(*scenario)):

@@ -63,8 +63,11 @@ class Chain:
 
 
 class Data:
-    def __init__(self, top: Section) -> None:
+    """A study file may also name what the `run` file of its truth has."""
+
+    def __init__(self, top: Section, run: "Data | None" = None) -> None:
         self.top = top
+        self._run = run
         self._chain = Chain(top.section("tables"))
         self._tables: dict[str, pd.DataFrame] = {}
         self._surveys: dict[str, Survey] = {}
@@ -83,6 +86,8 @@ class Data:
         given, known = section.values[key], self.top.section("tables").values
         if isinstance(given, str) and given in known:
             return self.named_table(given)
+        if self._run is not None and isinstance(given, str) and given in self._run.top.section("tables"):
+            return self._run.named_table(given)
         if isinstance(given, str) and not (section.file.parent / given).suffix and "\0" not in given:
             raise section.error(f"there is no table '{given}' in [tables]. {suggest(given, known)}", key)
         return self._file(section, key)
@@ -94,6 +99,8 @@ class Data:
         return self._tables[name]
 
     def survey(self, section: Section, key: str) -> Survey:
+        if self._run is not None:
+            return self._run.survey(section, key)
         name, own = self._survey_section(section, key)
         if name not in self._surveys:
             keywords = own.keywords(read_survey, beside=("detection",))
@@ -103,6 +110,8 @@ class Data:
 
     def detection(self, section: Section, key: str) -> Detection:
         """That of the survey which the key names."""
+        if self._run is not None:
+            return self._run.detection(section, key)
         name, own = self._survey_section(section, key)
         if "detection" not in own:
             raise own.error('it needs a detection function, as in detection = { key = "half_normal" }.')
@@ -126,11 +135,15 @@ class Data:
 
     @cached_property
     def _families(self) -> dict[str, SharedFamily]:
+        if self._run is not None:
+            return self._run._families
         section = self.top.section("families")
         return {name: SharedFamily(name, read_family(section, name)) for name in section.values}
 
     @cached_property
     def _multipliers(self) -> Mapping[str, Any]:
+        if self._run is not None:
+            return self._run._multipliers
         stated = RunFile(self.top).stated_multipliers
         for name in (name for name, each in stated.items() if isinstance(each, str)):
             raise self.top.section("multipliers").error("a joint model takes its `value` and `cv`.", name)

@@ -41,17 +41,18 @@ _KINDS: dict[str, Callable[..., Any]] = {
 }
 _TABLES = ("table", "cells", "tows", "lines", "sightings", "hydrophones")
 _EXPRESSIONS = ("predictor", "expression", "residual", "weights")
+_PLACEHOLDER = "planned response"
 
 
 @dataclass(frozen=True, eq=False)
 class JointModel:
-    """One model on its data. `terms` names those that it uses, and `statements` has its sources' kinds."""
+    """One model on its data. `terms` has made those that it uses, and `statements` has its sources' kinds."""
 
     problem: JointProblem
     quantities: Quantities
     method: Method
     populations: dict[str, Population]
-    terms: frozenset[str]
+    terms: Terms
     statements: dict[str, str]
 
 
@@ -67,7 +68,7 @@ def read_model(top: Section, own: Section, data: Data) -> JointModel:
     kept = [name for name in section.values if name not in without]
     for name in kept:
         with findings.gathering():
-            sources += _read_source(name, section.section(name), terms)
+            sources += read_source(name, section.section(name), terms)
     for name in top.section("quantities").values:
         with findings.gathering():
             wanted[name] = _read_quantity(top.section("quantities").section(name), terms)
@@ -83,7 +84,7 @@ def read_model(top: Section, own: Section, data: Data) -> JointModel:
         problem = build_problem([sources, dynamics], quantities.each, priors=priors, method=method)
         _try_out(problem, quantities)
     statements = _statements(terms, {name: section.section(name) for name in kept})
-    return JointModel(problem, quantities, method, populations, frozenset(terms.made), statements)
+    return JointModel(problem, quantities, method, populations, terms, statements)
 
 
 def _try_out(problem: JointProblem, quantities: Quantities) -> None:
@@ -110,7 +111,8 @@ def _statements(terms: Terms, sources: dict[str, Section]) -> dict[str, str]:
     return {name: worded(value).removeprefix("{ ").removesuffix(" }") for name, value in found.items()}
 
 
-def _read_source(name: str, section: Section, terms: Terms) -> tuple[Source, ...]:
+def read_source(name: str, section: Section, terms: Terms, *, planned: bool = False) -> tuple[Source, ...]:
+    """A `planned` likelihood has no data yet, so needs no `response`."""
     kind, data = section.get("kind", str, "likelihood"), terms.data
     if kind not in _KINDS:
         raise section.error(f"'{kind}' is not an option. {suggest(kind, _KINDS)}", "kind")
@@ -127,7 +129,11 @@ def _read_source(name: str, section: Section, terms: Terms) -> tuple[Source, ...
     }
     if kind in ("distance_sampling", "counts_and_distances") and "survey" in section:
         section = replace(section, values={"detection": section.values["survey"], **section.values})
-    keywords = section.keywords(_KINDS[kind], without=("name",), beside=("kind",), readers=readers)
+    unmeasured = planned and kind == "likelihood" and "response" not in section
+    without = ("name", "response") if unmeasured else ("name",)
+    keywords = section.keywords(_KINDS[kind], without=without, beside=("kind",), readers=readers)
+    if unmeasured:
+        keywords |= {"table": keywords["table"].assign(**{_PLACEHOLDER: 1.0}), "response": _PLACEHOLDER}
     with section.blamed():
         made = _KINDS[kind](name, **keywords)
     return made if isinstance(made, tuple) else (made,)

@@ -76,8 +76,10 @@ class JointPlan:
     ) -> "JointPlan":
         """One `InputError` holds every problem found."""
         top.allow(_KEYS)
-        _require_sizes(top)
-        names = list(top.section("models").values) or [ONLY_MODEL]
+        require_limits(top)
+        if not top.section("sources").values:
+            raise top.error("a joint model needs its data, in sections such as [sources.aerial].")
+        names = model_names(top)
         for name in (name for name in chosen or () if name not in names):
             raise InputError(f"{top.file.name} has no model '{name}'. {suggest(name, names)}")
         file, data, findings = RunFile(top), Data(top), Findings()
@@ -106,7 +108,7 @@ class JointPlan:
         findings.settle()
         for model in models.values():
             _try_steps(model, found["drawing"], found["bootstrap"], top)
-        used = {name for model in models.values() for name in model.terms}
+        used = {name for model in models.values() for name in model.terms.made}
         if chosen is None and (
             idle := [f"'{name}'" for name in top.section("terms").values if name not in used]
         ):
@@ -130,12 +132,14 @@ class JointPlan:
         return [printable(line) for line in dict.fromkeys(lines)]
 
 
-def _require_sizes(top: Section) -> None:
-    for key, most in _LIMITS.items():
-        if (count := len(top.section(key).values)) > most:
-            raise top.error(f"there are {count:,}, past the limit of {most}.", key)
-    if not top.section("sources").values:
-        raise top.error("a joint model needs its data, in sections such as [sources.aerial].")
+def model_names(top: Section) -> list[str]:
+    return list(top.section("models").values) or [ONLY_MODEL]
+
+
+def require_limits(top: Section, keys: Collection[str] = _LIMITS) -> None:
+    for key in keys:
+        if (count := len(top.section(key).values)) > _LIMITS[key]:
+            raise top.error(f"there are {count:,}, past the limit of {_LIMITS[key]}.", key)
 
 
 def _read_bootstrap(top: Section, replicates: int | None) -> dict[str, Any] | None:

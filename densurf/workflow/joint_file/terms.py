@@ -17,9 +17,13 @@ _COLUMNS = str | list[str]
 
 
 class Terms:
-    """Each is made once, when it is first named, so that all that name it share it."""
+    """Each is made once, when it is first named, so that all that name it share it.
 
-    def __init__(self, section: Section, data: Data) -> None:
+    Those of a study file add to the `fitted` terms of its truth.
+    """
+
+    def __init__(self, section: Section, data: Data, fitted: "Terms | None" = None) -> None:
+        self._fitted = fitted
         self.section = section
         self.data = data
         self.populations: dict[str, Population] = {}
@@ -31,6 +35,8 @@ class Terms:
         return self._measured(section, key).expression
 
     def named(self, name: str) -> Measured | None:
+        if name not in self.section and self._fitted is not None:
+            return self._fitted.named(name)
         if name in self.section and name not in self.made:
             try:
                 with self._chain.reading(name):

@@ -1,12 +1,13 @@
 """A study file. A section's keys are the keywords of the class that it stands for."""
 
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
 from densurf._support.arguments import takes_r_values
-from densurf._support.errors import suggest
+from densurf._support.errors import InputError, suggest
 from densurf.distance.platforms import Platforms
 from densurf.model.fit import Fit
 from densurf.model.fitting import fit_problem
@@ -15,6 +16,7 @@ from densurf.simulation.contest import Contest
 from densurf.simulation.designs import Design, Lines, Photographs, Points, Zigzag
 from densurf.simulation.effort import Effort
 from densurf.simulation.fleet import Fleet
+from densurf.simulation.joint_study import JointStudy
 from densurf.simulation.observer import Observer
 from densurf.simulation.patterns import Clusters, Edge, HotSpots
 from densurf.simulation.region import Region
@@ -23,7 +25,9 @@ from densurf.simulation.surfaces import Matern, Raster
 from densurf.simulation.truth import Truth
 from densurf.tables.findings import Findings
 from densurf.tables.source import TableSource
+from densurf.workflow.joint_file.plan import is_joint
 from densurf.workflow.run_file import RunFile, Section, read_family
+from densurf.workflow.study.joint import read_joint_study
 
 _DESIGNS = {
     "lines": Lines,
@@ -39,7 +43,7 @@ _PLACES = {"outline", "grid", "like"}
 
 
 @takes_r_values
-def read_study(file: str | Path, *, models: Collection[str] | None = None) -> Study:
+def read_study(file: str | Path, *, models: Collection[str] | None = None) -> Study | JointStudy:
     """Read a study file.
 
     Parameters
@@ -51,8 +55,8 @@ def read_study(file: str | Path, *, models: Collection[str] | None = None) -> St
 
     Returns
     -------
-    Study
-        It is ready for `simulate`.
+    Study or JointStudy
+        It is ready for `simulate`. It is joint where its truth is the `fit` of a joint run file.
 
     Examples
     --------
@@ -93,9 +97,11 @@ class StudyFile:
             for source in top.inputs
         ]
 
-    def study(self, models: Collection[str] | None = None) -> Study:
+    def study(self, models: Collection[str] | None = None) -> Study | JointStudy:
         top = self.top
         whole = RunFile(self.top)
+        if (joint := self._joint_truth()) is not None:
+            return read_joint_study(top, *joint, models)
         readers: dict[str, Any] = {
             "truths": lambda _, key: self._each(key, self._truth),
             "designs": lambda _, key: self._each(key, self._design),
@@ -113,6 +119,17 @@ class StudyFile:
                 keywords["ensemble"] = kept if len(kept) > 1 else False
         with top.blamed():
             return Study(**keywords)
+
+    def _joint_truth(self) -> tuple[Section, Section] | None:
+        """The section of a truth that is a joint fit, and its run file."""
+        truths = self.top.section("truths")
+        for name in truths.values:
+            with suppress(InputError):  # A plain study reports its faults together.
+                truth = truths.section(name)
+                if (path := truth.section("fit").get("run", Path)) and is_joint(run := Section.read(path)):
+                    self._runs[path] = RunFile(run)
+                    return truth, run
+        return None
 
     def _each(self, key: str, read: Callable[[Section], Any]) -> dict[str, Any]:
         section = self.top.section(key)

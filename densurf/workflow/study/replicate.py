@@ -19,6 +19,7 @@ from densurf.bases.options import polygons_in
 from densurf.bases.protocol import Basis
 from densurf.likelihoods.parts import AnyFamily
 from densurf.results.cells import write_cells
+from densurf.simulation.joint_study import JointStudy
 from densurf.simulation.scenario import SimulatedSurvey
 from densurf.simulation.study import Study
 from densurf.workflow.new_files import write_new
@@ -30,7 +31,7 @@ _SIGHTING = ["object", "Region.Label", "Sample.Label", "distance", "size"]
 
 @takes_r_values
 def write_replicate(
-    study: Study,
+    study: Study | JointStudy,
     folder: str | Path,
     replicate: int = 0,
     *,
@@ -69,6 +70,11 @@ def write_replicate(
     >>> sim.write_replicate(study, "replicate", 3).name
     'run.toml'
     """
+    if isinstance(study, JointStudy):
+        raise InputError(
+            "A study of a joint model draws responses for its own tables, and has no new survey to write. "
+            "Run it, and read replicates.csv."
+        )
     simulated = study.survey(replicate, truth=truth, design=design, change=change)
     scenario = study.scenario(truth, design)
     models = study.models_on(scenario.habitat.region, scenario.habitat.time)[0]
