@@ -77,7 +77,6 @@ class Counts:
             response = (self._sums @ (1 / self._probability(parameters)).T).T
         elif self._probability is not None:
             offset = self._probability(parameters)
-            np.log(offset, out=offset)
             offset += np.log(self._searched)
         return Batch(response, offset, np.ones((1, len(self.survey.segments))))
 
@@ -173,9 +172,12 @@ class Counts:
 
     @cached_property
     def _probability(self) -> Callable[[Any], np.ndarray] | None:
+        """That of each sighting, where they are `weighted`, and otherwise the log of each segment's."""
         if self.detection is None:
             return None
-        return self.detection.probability_of(self.sightings if self.weighted else self.covariates)
+        if self.weighted:
+            return self.detection.probability_of(self.sightings)
+        return self.detection.probability_of(self.covariates, log=True)
 
     @cached_property
     def _searched(self) -> np.ndarray:

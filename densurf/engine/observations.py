@@ -31,13 +31,13 @@ class Observations:
     def load(self, batch: Batch) -> Data:
         response = batch.response
         send = self.backend.send
-        tallied = [self._tally(response[:, rows], batch.weights[:, rows]) for _, rows, _ in self.blocks]
+        blocks = [self._tally(response[:, rows], batch.weights[:, rows]) for _, rows, _ in self.blocks]
         return Data(
             send(response),
             send(batch.offset),
             send(batch.weights),
-            tuple(send(values) for values, _ in tallied),
-            tuple(send(tallies) for _, tallies in tallied),
+            tuple(send(values) for values, _ in blocks),
+            tuple(send(tallies) for _, tallies in blocks),
         )
 
     def select(self, data: Data, members: Array) -> Data:
@@ -104,16 +104,33 @@ class Observations:
         return self.xp.where(data.weights > 0, eta, 0.0)
 
     def _tally(self, response: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each member's distinct responses, largest first, and their summed weights, which pad with zeros."""
-        order = np.argsort(-response, axis=1, kind="stable")
-        ordered = np.take_along_axis(response, order, axis=1)
-        ranks = np.empty_like(order)
-        np.put_along_axis(ranks, order, np.cumsum(np.diff(ordered, axis=1, prepend=ordered[:, :1]) < 0, 1), 1)
-        width = int(ranks.max()) + 1
-        if self.backend.fixed_shapes:
-            width = response.shape[1]  # A shape that followed the data would compile again for each batch.
-        values = np.repeat(ordered[:, -1:], width, axis=1)
-        np.put_along_axis(values, ranks, response, axis=1)
-        ranks, weights = np.broadcast_arrays(ranks, weights)
-        slots = ranks + width * np.arange(len(ranks))[:, None]
-        return values, np.bincount(slots.ravel(), weights.ravel(), len(ranks) * width).reshape(-1, width)
+        """A shape that followed the data would be compiled again for each batch, so there all are kept."""
+        return (response, weights) if self.backend.fixed_shapes else tallied(response, weights)
+
+
+def tallied(response: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each member's distinct responses, largest first, and their summed weights, which pad with zeros."""
+    # 1. Sort, and find where each run of equal responses begins. Unit weights need not follow their rows.
+    ordered = -response
+    unit = len(weights) == 1 and bool((weights == 1).all())
+    if not unit:
+        order = np.argsort(ordered, axis=1, kind="stable")
+        weights = weights.take(order[0], axis=1) if len(order) == 1 else np.take_along_axis(weights, order, 1)
+    ordered.sort(axis=1)
+    begins = np.ones(ordered.shape, dtype=bool)
+    np.not_equal(ordered[:, 1:], ordered[:, :-1], out=begins[:, 1:])
+    starts = np.flatnonzero(begins)
+    distinct = -ordered.take(starts)
+    if len(response) == 1 and not unit:
+        return distinct[None], np.add.reduceat(weights, starts, axis=1)
+
+    # 2. Put each member's runs at the left of its row.
+    runs = np.count_nonzero(begins, axis=1)
+    filled = np.arange(runs.max()) < runs[:, None]
+    values = np.repeat(-ordered[:, -1:], filled.shape[1], axis=1)
+    values[filled] = distinct
+    tallies = np.zeros(filled.shape)
+    tallies[filled] = (
+        np.diff(starts, append=begins.size) if unit else np.add.reduceat(weights.ravel(), starts)
+    )
+    return values, tallies

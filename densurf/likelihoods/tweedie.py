@@ -1,5 +1,6 @@
 """The Tweedie distribution with power between 1 and 2: a Poisson number of gamma amounts."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
 from typing import ClassVar, Literal
@@ -143,6 +144,19 @@ class Tweedie:
     def sample(self, rng: np.random.Generator, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
         rate, shape, scale = _compound(eta, theta)
         return np.asarray(rng.gamma(shape * rng.poisson(rate), scale))
+
+    def sampler(self, eta: np.ndarray, theta: np.ndarray) -> Callable[[np.random.Generator, int], np.ndarray]:
+        """A quicker way to the draws (count, rows) of `sample` for `count` copies of `eta` (rows,)."""
+        rate, shape, scale = _compound(eta, theta)
+
+        def draw(rng: np.random.Generator, count: int) -> np.ndarray:
+            clusters = rng.poisson(rate, (count, len(rate)))
+            seen = np.flatnonzero(clusters > 0)  # A gamma of shape 0 takes nothing from the stream.
+            amounts = np.zeros(clusters.shape)
+            amounts.put(seen, rng.standard_gamma(shape * clusters.take(seen)))
+            return np.asarray(amounts * scale)
+
+        return draw
 
     def deviance(self, y: np.ndarray, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
         above = special.expit(theta[1])

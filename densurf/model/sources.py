@@ -11,6 +11,7 @@ from densurf._support.transient import Portable, transient
 from densurf.engine.backend import Matrix
 from densurf.engine.sampling import GaussianSampler
 from densurf.likelihoods.parts import AnyFamily
+from densurf.likelihoods.tweedie import Tweedie
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,9 @@ class DataSource:
         """New responses (streams, rows), for `latent` values that have one row, or one for each stream."""
         eta = self.predictor(theta, latent)
         count, own = len(self.observed), theta[self.parameters]
+        if len(eta) == 1 and type(self.family) is Tweedie:
+            repeated = self.family.sampler(eta[0], own)
+            return drawn(rngs, lambda rng, rows: repeated(rng, rows.stop - rows.start))
         etas = np.broadcast_to(eta, (len(rngs), eta.shape[1])).reshape(len(rngs), -1, count)
 
         def draw(rng: np.random.Generator, rows: slice) -> np.ndarray:

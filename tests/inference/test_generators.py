@@ -52,3 +52,12 @@ def test_the_generator_is_recorded_and_guards_a_checkpoint(fit, tmp_path):
         densurf.bootstrap(fit, 4, checkpoint=tmp_path / "kept")
     with pytest.raises(densurf.InputError, match='Give "streams" or "blocks"'):
         densurf.bootstrap(fit, 4, generator="philox")
+
+
+@pytest.mark.parametrize("count", [1, 64])
+def test_the_tweedies_quicker_draws_are_its_own(count):
+    family, eta, theta = densurf.Tweedie(), np.linspace(-8, 6, 40), np.array([0.3, -0.5])
+    quick, plain = np.random.default_rng(1), np.random.default_rng(1)
+    for _ in range(2):
+        truth = family.sample(plain, np.tile(eta, count), theta).reshape(count, -1)
+        np.testing.assert_array_equal(family.sampler(eta, theta)(quick, count), truth)

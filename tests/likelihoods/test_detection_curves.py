@@ -107,3 +107,11 @@ def test_constrained_optimum_matches_slsqp_on_the_textbook_curve(form):
     )
     assert fits.converged[0]
     assert fits.value[0] == pytest.approx(150 * peer.fun, abs=0.01)
+
+
+def test_a_hazard_rates_probability_does_not_depend_on_its_batch():
+    curve = Curve("hazard_rate", Adjustments("cosine", ()), 0.0, RIGHT, False)
+    parameters = np.column_stack([np.full(40, np.log(2.4)), np.linspace(-3, 2, 40), np.full(40, 0.5)])
+    design = np.array([[1.0, 0.0], [1.0, 1.0]])
+    alone = [curve.probability(curve.settings(row[None], design)) for row in parameters]
+    np.testing.assert_array_equal(curve.probability(curve.settings(parameters, design)), np.vstack(alone))

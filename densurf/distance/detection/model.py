@@ -233,9 +233,9 @@ class Detection(Displayed):
         probability = self.probability_of(table)(np.atleast_2d(parameters))
         return probability if parameters.ndim == 2 else probability[0]
 
-    def probability_of(self, table: pd.DataFrame) -> Callable[[np.ndarray], np.ndarray]:
-        """`probability` as a function of parameters (batch, parameters), with the table read once."""
-        return partial(self._probability, *distinct_rows(self._design(table)))
+    def probability_of(self, table: pd.DataFrame, *, log: bool = False) -> Callable[[np.ndarray], np.ndarray]:
+        """`probability` or its log, as a function of parameters (batch, parameters) alone."""
+        return partial(self._probability, *distinct_rows(self._design(table)), log=log)
 
     def cv(self, table: pd.DataFrame, shares: np.ndarray) -> float:
         """The CV that the parameters add to a sum of terms in 1 / p, given each row's share (rows,) of it."""
@@ -418,11 +418,12 @@ class Detection(Displayed):
             return np.ones((len(table), self.likelihood.design.shape[1]))
         return self.formula.matrix(table)
 
-    def _probability(self, rows: np.ndarray, row: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+    def _probability(
+        self, rows: np.ndarray, row: np.ndarray, parameters: np.ndarray, *, log: bool = False
+    ) -> np.ndarray:
         # Adjustments are held monotone for the fitted covariates; a wider scale could lift the curve over 1.
-        return np.minimum(self._curve.probability(self._curve.settings(parameters, rows)), 1.0).take(
-            row, axis=1
-        )
+        distinct = np.minimum(self._curve.probability(self._curve.settings(parameters, rows)), 1.0)
+        return (np.log(distinct) if log else distinct).take(row, axis=1)
 
     def _curves(self, distances: np.ndarray, rows: np.ndarray) -> np.ndarray:
         log_scale, shape, weights = self._curve.settings(self.estimates[None], rows)

@@ -146,15 +146,15 @@ class Platforms(Displayed):
         probability = self.probability_of(table)(np.atleast_2d(parameters))
         return probability if parameters.ndim == 2 else probability[0]
 
-    def probability_of(self, table: pd.DataFrame) -> _Probability:
-        """`probability` as a function of parameters (batch, parameters), with the table read once."""
+    def probability_of(self, table: pd.DataFrame, *, log: bool = False) -> _Probability:
+        """`probability` or its log, as a function of parameters (batch, parameters) alone."""
         pieces = []
         columns = spans([len(function.names) for function in self.functions.values()])
         for (name, function), own in zip(self.functions.items(), columns, strict=True):
             if (rows := self.rows(table, name)).size:
                 with named(name):
-                    pieces.append((rows, own, function.probability_of(table.iloc[rows])))
-        return partial(_probability, len(table), pieces)
+                    pieces.append((rows, own, function.probability_of(table.iloc[rows], log=log)))
+        return partial(_probability, len(table), pieces, log=log)
 
     def loadings(self, table: pd.DataFrame) -> np.ndarray:
         """The change in log p for one SD of each independent error: (rows, errors). NaN if unknown."""
@@ -228,9 +228,9 @@ def named(name: str) -> Iterator[None]:
 
 
 def _probability(
-    count: int, pieces: list[tuple[np.ndarray, slice, _Probability]], parameters: np.ndarray
+    count: int, pieces: list[tuple[np.ndarray, slice, _Probability]], parameters: np.ndarray, *, log: bool
 ) -> np.ndarray:
-    probability = np.ones((len(parameters), count))
+    probability = np.full((len(parameters), count), 0.0 if log else 1.0)
     for rows, columns, of_platform in pieces:
         probability[:, rows] = of_platform(parameters[:, columns])
     return probability

@@ -3,7 +3,6 @@
 Arguments broadcast. `log_derivatives` is analytic, so that it can be differentiated by a complex step.
 """
 
-import math
 from types import SimpleNamespace
 from typing import Any, Protocol, TypeAlias
 
@@ -22,6 +21,9 @@ _SERIES_LIMIT = 16.0
 """Past this hazard at the truncation, g is within 1e-7 of 1, and the alternating series loses as much."""
 _SERIES_TERMS = 60
 """16^60 / 60! is 2e-10."""
+_SMALL_HAZARD = 0.5
+_FEW_TERMS = 14
+"""0.5^15 / 15! is 2e-17. Most surveys are truncated where the hazard is smaller still."""
 
 
 class Key(Protocol):
@@ -156,12 +158,23 @@ def hazard_rate_integral(x: float, power: int, log_scale: np.ndarray, shape: np.
     ratio = np.ascontiguousarray(log_scale.T) - np.log(x)
     c = power / shape[:, 0]
     z = np.exp(shape[:, 0] * ratio)
-    series = np.zeros(z.shape)
-    for n in range(_SERIES_TERMS, 0, -1):
-        series += (-1) ** n / math.factorial(n) * c / (n - c)
-        series *= z
+    series = _hazard_series(z, c, _FEW_TERMS)
+    large = z > _SMALL_HAZARD
+    if (members := np.flatnonzero(large.any(axis=0))).size:
+        longer = _hazard_series(z.take(members, axis=1), c[members], _SERIES_TERMS)
+        series[:, members] = np.where(large[:, members], longer, series[:, members])
     mean = np.where(z > _SERIES_LIMIT, 1.0, special.gamma(1 - c) * np.exp(power * ratio) + series)
     return np.where(np.abs(c - np.maximum(np.round(c), 1)) < 1e-2, np.nan, mean * x**power / power).T
+
+
+def _hazard_series(z: np.ndarray, c: np.ndarray, terms: int) -> np.ndarray:
+    """c times the sum of (-z)^n / (n! (n - c)) from n = 1, for z (rows, batch) and c (batch,)."""
+    n = np.arange(terms, 0, -1)[:, None]
+    series = np.zeros(z.shape)
+    for coefficient in (-1.0) ** n / special.factorial(n) * c / (n - c):
+        series += coefficient
+        series *= z
+    return series
 
 
 KEYS: dict[str, Key] = {
