@@ -1,5 +1,6 @@
 """Run a command or a script under this version or under release 0.1.0, and time it."""
 
+import compileall
 import os
 import resource
 import subprocess
@@ -36,6 +37,7 @@ def command(*arguments, **options):
 
 
 def script(code, *arguments, release=False, **environment):
+    _byte_compile()
     environment = os.environ | environment | ({"PYTHONPATH": str(_installed())} if release else {})
     before = resource.getrusage(resource.RUSAGE_CHILDREN)
     began = time.perf_counter()
@@ -44,6 +46,12 @@ def script(code, *arguments, release=False, **environment):
     seconds = time.perf_counter() - began
     after = resource.getrusage(resource.RUSAGE_CHILDREN)
     return Timed(seconds, after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime, printed)
+
+
+@cache
+def _byte_compile():
+    """As pip does to an installed package, and so to the release."""
+    compileall.compile_dir(Path(__file__).parents[1] / "densurf", quiet=1)
 
 
 @cache

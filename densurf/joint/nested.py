@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Unpack
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from densurf._support.arguments import takes_r_values
 from densurf._support.display import Displayed
@@ -64,7 +64,7 @@ class LikelihoodRatio(Displayed):
 
     @property
     def chi_square_p_value(self) -> float:
-        return float(stats.chi2.sf(self.statistic, self.degrees_of_freedom))
+        return float(scipy.stats.chi2.sf(self.statistic, self.degrees_of_freedom))
 
     @property
     def p_value(self) -> float:

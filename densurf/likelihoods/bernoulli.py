@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar, Literal
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from densurf.engine.backend import Array, Mathematics
 from densurf.engine.family import Derivatives, Sensitivity
@@ -56,7 +56,7 @@ class Bernoulli:
 
     def cdf(self, y: np.ndarray, eta: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         present = self.moments(eta, theta)[0]
-        return stats.bernoulli.cdf(np.ceil(y) - 1, present), stats.bernoulli.cdf(y, present)
+        return scipy.stats.bernoulli.cdf(np.ceil(y) - 1, present), scipy.stats.bernoulli.cdf(y, present)
 
     def sample(self, rng: np.random.Generator, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
         return np.minimum(Poisson().sample(rng, eta, theta), 1.0)

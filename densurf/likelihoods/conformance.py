@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from densurf._support.properties import require, require_all, require_close
 from densurf.engine.cpu.backend import CpuBackend
@@ -150,11 +150,11 @@ def _sampler(family: AnyFamily, theta: np.ndarray) -> None:
     eta = _etas(family, np.full(_DRAWS, 0.4))
     draws = family.sample(random, eta, theta)
     below, upto = family.cdf(draws, eta, theta)
-    uniform = stats.kstest(below + random.random(_DRAWS) * (upto - below), "uniform").pvalue
+    uniform = scipy.stats.kstest(below + random.random(_DRAWS) * (upto - below), "uniform").pvalue
     require(uniform > 1e-4, "its draws do not follow the distribution function")
     mean, variance = (each[0] for each in family.moments(eta, theta))
     for name, values, wanted in (("mean", draws, mean), ("variance", (draws - mean) ** 2, variance)):
-        require(abs(values.mean() - wanted) < 5 * stats.sem(values), f"its draws have another {name}")
+        require(abs(values.mean() - wanted) < 5 * scipy.stats.sem(values), f"its draws have another {name}")
     if family.support not in ("binary", "real") and parts.part_count(family) == 1:
         require(np.isclose(mean, np.exp(0.4)), "the mean must be exp(eta)")
 

@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Literal
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from densurf.engine.backend import Array, Mathematics
 from densurf.engine.family import Derivatives, Sensitivity
@@ -72,7 +73,7 @@ class NegativeBinomial:
 
     def cdf(self, y: np.ndarray, eta: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         shape = np.exp(theta[0]), special.expit(theta[0] - eta)
-        return stats.nbinom.cdf(np.ceil(y) - 1, *shape), stats.nbinom.cdf(y, *shape)
+        return scipy.stats.nbinom.cdf(np.ceil(y) - 1, *shape), scipy.stats.nbinom.cdf(y, *shape)
 
     def sample(self, rng: np.random.Generator, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
         return np.asarray(rng.poisson(rng.gamma(np.exp(theta[0]), np.exp(eta - theta[0]))), dtype=float)

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from typing import ClassVar, Literal
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from densurf.engine.backend import Array, Mathematics
 from densurf.engine.family import Derivatives, Sensitivity
@@ -46,7 +47,7 @@ class Poisson:
         return np.exp(eta), np.exp(eta)
 
     def cdf(self, y: np.ndarray, eta: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return stats.poisson.cdf(np.ceil(y) - 1, np.exp(eta)), stats.poisson.cdf(y, np.exp(eta))
+        return scipy.stats.poisson.cdf(np.ceil(y) - 1, np.exp(eta)), scipy.stats.poisson.cdf(y, np.exp(eta))
 
     def sample(self, rng: np.random.Generator, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
         return np.asarray(rng.poisson(np.exp(eta)), dtype=float)

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from densurf.inference.recommended.patches import Patches, axis_covariances, covariance_with_total
 
@@ -124,7 +124,7 @@ class Kriging:
         would decide that of the densities themselves, and they say nothing of the shape of the rest.
         """
         # Rounding keeps equal counts on equal efforts tied, in any units.
-        ranks = stats.rankdata(np.round(relative / (np.abs(relative).max() or 1.0), 9))
+        ranks = _ranks(np.round(relative / (np.abs(relative).max() or 1.0), 9))
         squares = np.sum(self._precisions * self._centred(ranks) ** 2, axis=2)
         freedom = len(self.effort) - 1 if np.ptp(ranks) > 0 else 0
         log_likelihood = -(special.xlogy(freedom, squares) + bool(freedom) * self._log_determinants) / 2
@@ -169,3 +169,9 @@ class Kriging:
 
     def _on_patches(self, rotated: np.ndarray) -> np.ndarray:
         return np.asarray(rotated @ self._vectors.transpose(0, 2, 1))
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    """From 1, with the mean rank for ties."""
+    _, groups, sizes = np.unique(values, return_inverse=True, return_counts=True)
+    return np.asarray((np.cumsum(sizes) - (sizes - 1) / 2)[groups])

@@ -1,7 +1,8 @@
 """Proper scores of predictive distributions (Gneiting and Raftery 2007). Lower is better."""
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from densurf.inference.predictive.groups import Groups
 from densurf.likelihoods.parts import AnyFamily, log_density, part_count
@@ -76,7 +77,7 @@ def total_log_chances(
         return np.log(np.maximum(np.column_stack(found), np.finfo(float).tiny))
     sums = groups.sums.T
     if family.support == "real":
-        return np.asarray(stats.norm.logpdf(totals, means @ sums, np.sqrt(variances @ sums)))
+        return np.asarray(scipy.stats.norm.logpdf(totals, means @ sums, np.sqrt(variances @ sums)))
     mean, variance = np.maximum(means @ sums, 1e-100), np.maximum(variances @ sums, 1e-100)
     if family.support == "counts":
         size = mean / np.maximum((variance - mean) / mean, mean / _POISSON_SIZE)
@@ -96,7 +97,7 @@ def _positive_amount(
     amount = np.where(totals > 0, totals, 1.0)
     given = mean / present
     scale = np.maximum((variance + mean**2) / mean - given, 1e-9 * given)
-    logs = stats.gamma.logpdf(amount, given / scale, scale=scale)
+    logs = scipy.stats.gamma.logpdf(amount, given / scale, scale=scale)
     if whole:
         lower, upper = (special.gammainc(given / scale, cut / scale) for cut in _cuts(amount))
         logs = _log_mass(upper - lower, logs)

@@ -19,6 +19,7 @@ from densurf._support.display import Cell, cell_text, is_numeric_column, printab
 from densurf._support.errors import InputError
 from densurf._support.storage import atomic_write
 from densurf.results.plots.canvas import figure_of
+from densurf.results.report.layouts import Layouts
 
 _RASTER_DPI = 170
 _PIXELS_AN_INCH = 96
@@ -31,6 +32,7 @@ class Page:
     def __init__(self, title: str, subtitle: str = "") -> None:
         self.title, self.subtitle = title, subtitle
         self._blocks: list[dict[str, Any]] = []
+        self._layouts = Layouts()
 
     def section(self, title: str) -> None:
         self._add("section", text=title, anchor=f"section-{self._count('section')}")
@@ -77,7 +79,7 @@ class Page:
 
     def figures(self, panels: Iterable[Axes], caption: str = "") -> None:
         """Panels that flow side by side under one caption. Each is the whole figure that its axes are on."""
-        if pictures := [_picture(ax, caption) for ax in panels]:
+        if pictures := [_picture(ax, caption, self._layouts) for ax in panels]:
             self._add("figures", pictures=pictures, caption=caption, number=self._count("figures"))
 
     @contextmanager
@@ -120,16 +122,13 @@ class Page:
         return 1 + sum(block["kind"] == kind for block in self._blocks)
 
 
-def _picture(ax: Axes, caption: str) -> dict[str, Any]:
+def _picture(ax: Axes, caption: str, layouts: Layouts) -> dict[str, Any]:
     figure = figure_of(ax)
     drawing = io.BytesIO()
     with warnings.catch_warnings():
         # The browser sets the text, in any font that has the letters.
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
-        if (layout := figure.get_layout_engine()) is not None:
-            # Left to savefig, the layout costs a second drawing.
-            layout.execute(figure)
-            figure.set_layout_engine(None)
+        layouts.fix(figure)
         figure.savefig(drawing, format="svg", dpi=_RASTER_DPI, metadata={"Date": None, "Creator": None})
     width, height = figure.get_size_inches() * _PIXELS_AN_INCH
     title = " ".join((ax.get_title("left") or ax.get_title()).split())
