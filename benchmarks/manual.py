@@ -1,4 +1,4 @@
-"""Write measured tables into the manual, each between a pair of comments that name it."""
+"""Write measured tables and figures into the manual, each between a pair of comments that name it."""
 
 import re
 from pathlib import Path
@@ -6,16 +6,27 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 
 
-def write_table(name, header, rows):
+def write_table(name, header, rows, *, save=True):
     """Replace the table after `<!-- measured: NAME -->` wherever it stands, and print it."""
     first, *others = (f"| {' | '.join(map(str, cells))} |" for cells in (header, *rows))
     table = "\n".join([first, "|---" * len(header) + "|", *others])
-    place = re.compile(rf"(<!-- measured: {re.escape(name)} -->\n).*?(<!-- end -->)", re.DOTALL)
-    pages = [
-        page for page in (ROOT / "README.md", *ROOT.glob("docs/**/*.md")) if place.search(page.read_text())
-    ]
-    if not pages:
-        raise LookupError(f"No page has a place for the table '{name}'.")
-    for page in pages:
-        page.write_text(place.sub(lambda found: f"{found[1]}\n{table}\n\n{found[2]}", page.read_text()))
     print(f"\n{table}\n")
+    if save:
+        _replace(f"<!-- measured: {name} -->\n", f"\n{table}\n\n", "<!-- end -->")
+
+
+def write_figure(name, text, *, save=True):
+    """Replace the few words between `<!--NAME-->` and `<!--/-->` in any sentence, and print them."""
+    print(f"\n{name}: {text}")
+    if save:
+        _replace(f"<!--{name}-->", text, "<!--/-->")
+
+
+def _replace(opening, text, closing):
+    place = re.compile(f"{re.escape(opening)}.*?{re.escape(closing)}", re.DOTALL)
+    pages = {page: page.read_text("utf-8") for page in (ROOT / "README.md", *ROOT.glob("docs/**/*.md"))}
+    pages = {page: old for page, old in pages.items() if place.search(old)}
+    if not pages:
+        raise LookupError(f"No page has the place {opening.strip()}.")
+    for page, old in pages.items():
+        page.write_text(place.sub(lambda _: opening + text + closing, old), "utf-8")

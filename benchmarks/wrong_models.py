@@ -18,7 +18,7 @@ from scipy.spatial import KDTree
 from threadpoolctl import threadpool_limits
 
 import densurf
-from benchmarks.manual import write_table
+from benchmarks.manual import write_figure, write_table
 from densurf.distance.counts import Counts
 from densurf.inference.recommended import cautions
 from densurf.inference.recommended.observed import Observed
@@ -203,12 +203,10 @@ def write_lines(table, count):
             for name, row in rows.iterrows()
         ],
     )
+    write_figure("mean-coverage", f"{nine['coverage'].mean():.1f}%")
+    write_figure("least-coverage", f"{nine['coverage'].min():.1f}%")
     twofold, flagged = table.loc["recommended"].drop("pareto")[["twofold", "flagged"]].sum()
-    write_table(
-        "twofold errors",
-        ["Off twofold, without pareto", "With a grave warning"],
-        [[int(twofold), int(flagged)]],
-    )
+    write_figure("twofold-errors", f"{flagged:.0f} of {twofold:.0f}")
 
 
 def write_designs(tables, count):
@@ -222,6 +220,8 @@ def write_designs(tables, count):
             for design, own in means.items()
         ],
     )
+    pareto = [table.loc[("recommended", "pareto"), "coverage"] for table in tables.values()]
+    write_figure("pareto-coverage", f"{min(pareto):.0f} to {max(pareto):.0f}%")
 
 
 def measured(design, count, source, folder):

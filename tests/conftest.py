@@ -1,10 +1,11 @@
 import os
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
 
-from benchmarks.manual import write_table
+from benchmarks.manual import write_figure, write_table
 from tests.emulator.device import BeforeCupy, emulator
 from tests.requirements import absent
 
@@ -20,11 +21,13 @@ def pytest_addoption(parser):
 @pytest.fixture
 def measured(request):
     """Takes a table of the manual, as `write_table` does. Without --write-tables it is only printed."""
+    return partial(write_table, save=request.config.getoption("--write-tables"))
 
-    def show(name, header, rows):
-        print("", name, header, *rows, sep="\n")
 
-    return write_table if request.config.getoption("--write-tables") else show
+@pytest.fixture
+def measured_figure(request):
+    """The same, for a figure within a sentence."""
+    return partial(write_figure, save=request.config.getoption("--write-tables"))
 
 
 @pytest.fixture(autouse=True)

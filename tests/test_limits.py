@@ -183,12 +183,13 @@ def measure(case):
 
 @pytest.mark.study
 @pytest.mark.skipif(sys.platform != "linux", reason="It reads the peak from /proc.")
-@pytest.mark.parametrize("case", MEASURED)
-def test_the_estimate_is_near_the_peak(case):
-    command = [sys.executable, "-c", f"from tests.test_limits import measure; measure({case!r})"]
-    output = subprocess.run(
-        command, cwd=Path(__file__).parents[1], capture_output=True, text=True, check=True
-    )
-    estimate, peak = map(float, output.stdout.split())
-    print(f"{case}: estimated {estimate / 2**20:,.0f} MB, and took {peak / 2**20:,.0f} MB")
-    assert 0.7 < estimate / peak < 3
+def test_the_estimate_is_near_the_peak(measured_figure):
+    ratios = {}
+    for case in MEASURED:
+        command = [sys.executable, "-c", f"from tests.test_limits import measure; measure({case!r})"]
+        output = subprocess.check_output(command, cwd=Path(__file__).parents[1], text=True)
+        estimate, peak = map(float, output.split())
+        print(f"{case}: estimated {estimate / 2**20:,.0f} MB, and took {peak / 2**20:,.0f} MB")
+        ratios[case] = estimate / peak
+    measured_figure("memory-ratios", f"{min(ratios.values()):.1f} to {max(ratios.values()):.1f}")
+    assert all(0.7 < ratio < 3 for ratio in ratios.values()), ratios

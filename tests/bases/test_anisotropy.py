@@ -50,6 +50,7 @@ def test_the_covariance_is_matern_in_the_ellipse_that_it_reports():
     assert np.abs(covariance - matern(points, 18, 18, 0)).max() > 0.2
 
 
+@pytest.mark.slow
 def test_turning_the_coordinates_turns_the_ellipse_and_leaves_the_total():
     (segments, counts), grid = simulated(1, 300, 30), cells(10)
     mesh = SPDE(max_edge=12).build(domain_of(segments, grid)).mesh

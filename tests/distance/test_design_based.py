@@ -28,6 +28,7 @@ def strips(counts, strata="a", area=100.0, **options):
     return read_survey(table, strata=areas, transect="plot", response="count", units="km")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transect", ["line", "point"])
 def test_left_truncation_recovers_a_simulated_density_with_an_honest_cv(transect):
     def hidden_near(animals):

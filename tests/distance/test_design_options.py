@@ -138,6 +138,7 @@ def test_post_strata_say_what_they_leave_out(field):
         densurf.design_based(survey, polygons={"a": shapely.box(0, 0, 6, 10), "b": shapely.box(4, 0, 10, 10)})
 
 
+@pytest.mark.slow
 def test_the_bootstrap_has_the_spread_of_repeated_surveys():
     def estimate(seed, **options):
         survey = lines(seed)

@@ -32,6 +32,7 @@ def two_observers(seed, density=DENSITY):
     return segments, records(animals, first, second)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("observers", "formula"),
     [("trial", "distance + beaufort"), ("independent", "distance + beaufort + observer")],

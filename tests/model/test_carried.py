@@ -152,7 +152,7 @@ def confounded_study(replicates):
 
 
 @pytest.mark.study
-def test_intervals_cover_where_sea_state_is_confounded_with_density():
-    result = simulate(confounded_study(500), threads=1)
-    print(result)
-    assert 0.92 <= result.measures["coverage"]["slope", "both", "propagated"] <= 0.97
+def test_intervals_cover_where_sea_state_is_confounded_with_density(measured_figure):
+    coverage = simulate(confounded_study(500), threads=1).measures["coverage"]["slope", "both", "propagated"]
+    measured_figure("propagated-coverage", f"{coverage:.1%}")
+    assert 0.92 <= coverage <= 0.97

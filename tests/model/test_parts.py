@@ -109,6 +109,7 @@ def test_a_delta_models_amount_is_a_gamma_fit_of_its_own_formula_and_terms(surve
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "family", [POISSON_LINK, densurf.ZeroInflatedPoisson()], ids=lambda family: family.name
 )

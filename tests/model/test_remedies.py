@@ -42,6 +42,7 @@ def clumped(seed, count=300, shape=0.25):
     return survey_of(segments, rng.poisson(5 * waves(segments) * rng.gamma(shape, 1 / shape, count)))
 
 
+@pytest.mark.slow
 def test_a_wider_family_makes_the_interval_of_overdispersed_counts_cover():
     truth, before, after = 5 * total_of(waves), [], []
     for seed in range(12):

@@ -95,9 +95,11 @@ def test_the_conditional_aic_ranks_reml_fits(effect, best):
     ("family", "shrink", "method"),
     [("poisson", False, "reml"), ("tweedie", True, "reml"), ("poisson", True, "ml")],
 )
-def test_null_terms_are_rejected_at_the_stated_rate(family, shrink, method):
+def test_null_terms_are_rejected_at_the_stated_rate(family, shrink, method, measured_figure):
     terms = [densurf.ThinPlate(on=[name], k=6, shrink=shrink) for name in ("x", "depth", "y")]
     fits = (fit(survey(seed, family=family), *terms, family=family, method=method) for seed in range(500))
     chances = np.array([each.term_tests["p_value"].to_numpy()[1:] for each in fits])
     print(family, method, shrink, {level: np.mean(chances < level) for level in (0.05, 0.01)})
+    if not shrink:
+        measured_figure("null-smooths", f"{np.mean(chances < 0.05):.1%}")
     assert 0.02 <= np.mean(chances < 0.05) <= 0.08

@@ -7,14 +7,14 @@ from pytest import approx
 
 import densurf
 from densurf.simulation import Effort, Study, Truth, simulate
+from densurf.simulation.result import percent
 from densurf.workflow.run_file import RunFile
 from tests.surveys import quietly
 
-SLOW = pytest.mark.study
 MODELS = [
     ("pcod", "independent"),
-    pytest.param("pcod", "ar1", marks=SLOW),
-    pytest.param("pcod", "random_walk", marks=SLOW),
+    pytest.param("pcod", "ar1", marks=pytest.mark.slow),
+    pytest.param("pcod", "random_walk", marks=pytest.mark.slow),
     ("yelloweye", "shared_range"),
     ("dogfish", "anisotropic"),
     ("dogfish", "poisson_link"),
@@ -53,15 +53,23 @@ def test_each_years_index_is_sdmtmbs(reference_data, name, model):
             )
 
 
-@SLOW
-def test_the_cods_index_passes_its_self_test(reference_data):
+@pytest.mark.study
+def test_the_cods_index_passes_its_self_test(reference_data, measured):
     fit = trawl_fit(reference_data, "pcod", "independent")
-    study = Study(
-        {"cod": Truth(fit, new_field=True)},
-        {"hauls": Effort(fit.survey)},
-        {"same": fit.problem.specification.model},
-    )
-    times = quietly(simulate, study).times.loc["cod", "hauls", "same"]
-    print(times[["bias", "bias_error", "coverage", "coverage_error"]])
+    truths = {"cod": Truth(fit, new_field=True), "fitted": Truth(fit)}
+    study = Study(truths, {"hauls": Effort(fit.survey)}, {"same": fit.problem.specification.model})
+    result = quietly(simulate, study)
+    rows = []
+    for truth, label in {"cod": "New fields", "fitted": "The fitted surface"}.items():
+        times = result.times.loc[truth, "hauls", "same"]
+        biases = times["bias"].drop("all")
+        covered = (
+            percent(row, "coverage")
+            for row in (times.loc["all"], result.measures.loc[truth, "hauls", "same"])
+        )
+        rows.append([label, f"{100 * biases.min():.1f} to {100 * biases.max():.1f}", *covered])
+    header = ["Truth", "Each year's bias", "Coverage over all years", "Coverage of the mean over years"]
+    measured("self-test", header, rows)
+    times = result.times.loc["cod", "hauls", "same"]
     assert times["bias"].abs().max() < 0.05
     assert 0.92 < times.loc["all", "coverage"] < 0.97

@@ -1,6 +1,7 @@
 """Checks on the public surveys, and the dolphins against dsm."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import densurf
@@ -95,20 +96,21 @@ def test_harp_seals_on_a_coarse_mesh_are_flagged(reference_data):
 
 
 @pytest.mark.study
-@pytest.mark.parametrize("name", ["spde", "thin_plate", "sparse counts on new fields"])
-def test_each_residual_test_keeps_its_level(reference_data, name):
-    if new_fields := name.startswith("sparse"):
-        survey = poisson_survey(
-            lambda t: 0.2 * np.exp(2 * np.sin(t["x"] / 8) * np.cos(t["y"] / 8)), 0, plots(600)
-        )
-        fitted = fit(survey, densurf.SPDE(max_edge=8))
-    else:
-        term = (
-            beluga_basis(reference_data, 2017, "spde")
-            if name == "spde"
-            else densurf.ThinPlate(k=30, shrink=True)
-        )
-        fitted = beluga(reference_data, term)
-    rates = rejections(fitted, 200, new_fields=new_fields)
-    print(f"\n{name}: {rates.to_dict()}")
-    assert rates.max() <= 0.09
+def test_each_residual_test_keeps_its_level(reference_data, measured):
+    field = beluga(reference_data, beluga_basis(reference_data, 2017, "spde"))
+    spline = beluga(reference_data, densurf.ThinPlate(k=30, shrink=True))
+    sparse = poisson_survey(
+        lambda t: 0.2 * np.exp(2 * np.sin(t["x"] / 8) * np.cos(t["y"] / 8)), 0, plots(600)
+    )
+    rates = pd.DataFrame(
+        {
+            "Belugas 2017, SPDE": rejections(field, 200),
+            "Thin plate, `k = 30`": rejections(spline, 200),
+            "Sparse counts, new fields": rejections(
+                fit(sparse, densurf.SPDE(max_edge=8)), 200, new_fields=True
+            ),
+        }
+    )
+    rows = [[f"`{test}`", *(f"{rate:.1%}" for rate in row)] for test, row in rates.iterrows()]
+    measured("levels", ["Test", *rates], rows)
+    assert rates.max(axis=None) <= 0.09

@@ -192,6 +192,7 @@ def test_bad_options_are_refused(options):
         densurf.diagnose(fit(poisson_survey()), **options)
 
 
+@pytest.mark.slow
 def test_the_tests_keep_their_level():
     """Of 40 surveys, 7 or more are rejected by chance once in 300."""
     assert rejections(fitted_to("poisson"), 40, simulations=39).max() <= 6 / 40

@@ -26,9 +26,16 @@ def assert_the_papers_ranking(comparison):
 
 
 @pytest.mark.slow
-def test_random_folds_on_a_coarser_mesh(hooded):
+def test_random_folds_on_a_coarser_mesh(hooded, measured):
     models = hooded.models() | {"cox": densurf.Model(densurf.SPDE(max_edge=2.5), "poisson", "x + y")}
-    assert_the_papers_ranking(densurf.compare(hooded.survey, models, folds=5, draws=200))
+    comparison = densurf.compare(hooded.survey, models, folds=5, draws=200)
+    scores = comparison.scores
+    rows = [
+        [f"`{name}`", f"{scores['crps'][name]:.3f}", published, f"{scores['log_score'][name]:.3f}"]
+        for name, published in {"cox": 0.18, "thin_plate_nb": 0.21, "homogeneous": 0.26}.items()
+    ]
+    measured("seals", ["Model", "CRPS", "The paper's", "Log score"], rows)
+    assert_the_papers_ranking(comparison)
 
 
 @pytest.mark.study
