@@ -54,6 +54,7 @@ def test_a_jackknife_refits_detection():
     assert np.sqrt(11 * offsets.var()) == pytest.approx(fitted.detection.average_p_cv, rel=0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["belugas", "dolphins"])
 def test_a_wild_cv_is_never_given_and_the_remedy_is_steady(reference_data, name):
     if name == "belugas":
