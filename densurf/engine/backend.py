@@ -5,7 +5,7 @@ given to `Backend.compile`, so that a tracing backend can run the same mathemati
 Outside such a function, arrays on the device are only sent, passed on and fetched.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar, runtime_checkable
@@ -170,6 +170,18 @@ class Mathematics(Protocol):
 
     def shortcut(self, valid: Array, quick: Callable[[], Carry], general: Callable[[], Carry]) -> Carry:
         """Two ways to one result. A backend may take `quick` where all of `valid` is true, or never."""
+
+
+RowFunction: TypeAlias = Callable[..., Sequence[Array]]
+"""(ops, theta (batch, parameters), arrays (batch or 1, rows), ...) to some arrays (batch, rows)."""
+
+
+@runtime_checkable
+class Fusing(Protocol):
+    """A Backend that must be told which arithmetic is worth making into one loop."""
+
+    def fused(self, function: RowFunction) -> Callable[..., Sequence[Array]]:
+        """The function, with its `ops` given."""
 
 
 class Backend(Mathematics, Protocol):

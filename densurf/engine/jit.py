@@ -12,6 +12,3 @@ inner = cached(error_model="numpy", _nrt=False, no_cpython_wrapper=True)
 
 reassociating = cached(nogil=True, error_model="numpy", fastmath={"reassoc", "contract"}, _nrt=False)
 """For sums that should fill the vector registers. NaN and infinity keep their meaning."""
-
-fusing = cached(nogil=True, error_model="numpy", fastmath={"contract"}, _nrt=False)
-"""For polynomials, whose order of operations matters."""

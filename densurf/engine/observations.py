@@ -1,11 +1,13 @@
 """A batch's observations on the device, and their log density summed over blocks."""
 
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from densurf.engine.backend import Array, Backend
-from densurf.engine.family import Derivatives
+from densurf.engine.backend import Array, Backend, Fusing, Mathematics, RowFunction
+from densurf.engine.family import Density, Derivatives
 from densurf.engine.model import Batch, LatentModel
 
 
@@ -27,6 +29,8 @@ class Observations:
         self.xp = backend.xp
         densities = [block.density for block in model.blocks]
         self.blocks = list(zip(densities, model.block_rows, model.block_parameters, strict=True))
+        self._losses = [self._prepared(partial(_weighted_loss, density)) for density in densities]
+        self._slopes = [self._prepared(partial(_weighted_slopes, density)) for density in densities]
 
     def load(self, batch: Batch) -> Data:
         response = batch.response
@@ -50,23 +54,12 @@ class Observations:
 
     def loss(self, data: Data, eta: Array, theta: Array) -> Derivatives:
         """The weighted loss of each observation, and its derivatives in eta."""
-        unit = data.weights == 1
-        return self.backend.shortcut(
-            unit, lambda: self._loss(data, eta, theta), lambda: self._weighted(data, eta, theta)
-        )
-
-    def _weighted(self, data: Data, eta: Array, theta: Array) -> Derivatives:
-        return Derivatives(
-            *(data.weights * values for values in self._loss(data, self._counted(data, eta), theta))
-        )
-
-    def _loss(self, data: Data, eta: Array, theta: Array) -> Derivatives:
         losses = [
-            density.loss(self.backend, data.response[:, rows], eta[:, rows], theta[:, parameters])
-            for density, rows, parameters in self.blocks
+            loss(theta[:, parameters], data.response[:, rows], data.weights[:, rows], eta[:, rows])
+            for loss, (_, rows, parameters) in zip(self._losses, self.blocks, strict=True)
         ]
         if len(losses) == 1:
-            return losses[0]
+            return Derivatives(*losses[0])
         return Derivatives(*(self.xp.concat(alike, axis=1) for alike in zip(*losses, strict=True)))
 
     def finish(
@@ -77,35 +70,47 @@ class Observations:
         `shift` is A r: the mode moves with the parameter, and log|H| with the mode.
         """
         xp = self.xp
-        eta = self._counted(data, eta)
         total = xp.zeros_like(eta[:, 0])
         gradient = []
-        for (density, rows, parameters), values, tallies in zip(
-            self.blocks, data.distinct, data.tallies, strict=True
+        for (density, rows, parameters), slopes, values, tallies in zip(
+            self.blocks, self._slopes, data.distinct, data.tallies, strict=True
         ):
             constant, changes = density.normaliser(self.backend, values, theta[:, parameters])
             total = total + xp.sum(tallies * constant, axis=1)
-            sensitivities = density.sensitivities(
-                self.backend, data.response[:, rows], eta[:, rows], theta[:, parameters]
-            )
-            for change, sensitivity in zip(changes, sensitivities, strict=True):
-                by_row = (
-                    sensitivity.value
-                    + leverage[:, rows] * sensitivity.second / 2
-                    - shift[:, rows] * sensitivity.first
-                )
-                gradient.append(
-                    xp.sum(data.weights[:, rows] * by_row, axis=1) + xp.sum(tallies * change, axis=1)
-                )
+            if not changes:
+                continue
+            by_row = (each[:, rows] for each in (data.response, data.weights, eta, leverage, shift))
+            for change, slope in zip(changes, slopes(theta[:, parameters], *by_row), strict=True):
+                gradient.append(xp.sum(slope, axis=1) + xp.sum(tallies * change, axis=1))
         return total, gradient
 
-    def _counted(self, data: Data, eta: Array) -> Array:
-        """Nothing bounds the predictor of a held-out row, and zero times its overflow would be NaN."""
-        return self.xp.where(data.weights > 0, eta, 0.0)
+    def _prepared(self, function: RowFunction) -> Callable[..., Sequence[Array]]:
+        backend = self.backend
+        return backend.fused(function) if isinstance(backend, Fusing) else partial(function, backend)
 
     def _tally(self, response: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A shape that followed the data would be compiled again for each batch, so there all are kept."""
         return (response, weights) if self.backend.fixed_shapes else tallied(response, weights)
+
+
+def _weighted_loss(
+    density: Density, ops: Mathematics, theta: Array, y: Array, weights: Array, eta: Array
+) -> list[Array]:
+    return [weights * values for values in density.loss(ops, y, _counted(ops, weights, eta), theta)]
+
+
+def _weighted_slopes(density: Density, ops: Mathematics, theta: Array, *by_row: Array) -> list[Array]:
+    """Each row's part in the derivative of L in each parameter."""
+    y, weights, eta, leverage, shift = by_row
+    return [
+        weights * (sensitivity.value + leverage * sensitivity.second / 2 - shift * sensitivity.first)
+        for sensitivity in density.sensitivities(ops, y, _counted(ops, weights, eta), theta)
+    ]
+
+
+def _counted(ops: Mathematics, weights: Array, eta: Array) -> Array:
+    """Nothing bounds the predictor of a held-out row, and zero times its overflow would be NaN."""
+    return ops.xp.where(weights > 0, eta, 0.0)
 
 
 def tallied(response: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

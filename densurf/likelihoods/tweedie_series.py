@@ -4,18 +4,16 @@ The terms form a bell in j. Where it is too wide for a fixed number of them, eve
 summation that changes the sum by less than 1e-11.
 """
 
-from dataclasses import dataclass, replace
-from itertools import pairwise, starmap
+from dataclasses import dataclass
 from typing import TypeAlias
 
+import numpy as np
+
 from densurf.engine.backend import Array, Mathematics
+from densurf.likelihoods.tweedie_ratios import sums_by_ratios
 
 TERMS = 56
-_SHARED_TERMS = (20, 28, 36, 48, 72, 112, 176)
 _TAIL = 12
-_FEWEST_COLUMNS = 16
-_FEWEST = 1024
-"""Fewer responses than this take less time to sum than to split."""
 
 Sums: TypeAlias = tuple[Array, Array, Array]
 
@@ -35,42 +33,14 @@ class Series:
 
     def sums(self) -> Sums:
         """The log of the sum, and the terms' means of j and of j digamma(j shape)."""
-        batch, width = self.peak.shape
-        if width < _FEWEST_COLUMNS or batch * width < _FEWEST:
-            return self._shared(_SHARED_TERMS)
-        return self.ops.shortcut(self.peak >= 0, self._in_parts, self._windowed)
-
-    def _in_parts(self) -> Sums:
-        """The engine puts the largest responses first, and often only those need many terms."""
-        width = self.peak.shape[1]
-        parts = (
-            replace(self, rate=self.rate[:, own], peak=self.peak[:, own], reach=self.reach[:, own])
-            for own in starmap(slice, pairwise((0, width // _FEWEST_COLUMNS, width // 4, width)))
-        )
-        found = zip(*(part._shared(_SHARED_TERMS) for part in parts), strict=True)
-        log_sum, count, digamma = (self.ops.xp.concat(each, axis=1) for each in found)
-        return log_sum, count, digamma
-
-    def _shared(self, counts: tuple[int, ...]) -> Sums:
-        """Where every bell lies within the first terms, all responses share their gamma functions."""
-        if not counts:
-            return self._windowed()
-        return self.ops.shortcut(
-            self.peak + self.reach + _TAIL <= counts[0],
-            lambda: self._leading(counts[0]),
-            lambda: self._shared(counts[1:]),
-        )
-
-    def _leading(self, count: int) -> Sums:
-        """The sums over the first `count` terms, as two products of small matrices."""
-        xp = self.ops.xp
-        top = self._top()
-        j = self._first(count)
-        own = xp.stack([self.rate, top, xp.ones_like(top)], axis=2)
-        one = xp.ones_like(j * self.shape[..., None])
-        weights = self._weights(own @ xp.concat([j * one, -one, -self._log_divisor(j)], axis=1))
-        sums = weights @ xp.concat([one, j * one, self._digamma(j)], axis=1).mT
-        return top + xp.log(sums[..., 0]), sums[..., 1] / sums[..., 0], sums[..., 2] / sums[..., 0]
+        if isinstance(self.rate, np.ndarray):
+            shape = np.broadcast_to(self.shape, (len(self.rate), 1))
+            sums, summed = sums_by_ratios(shape[:, 0], self.rate, self.peak, self.reach + _TAIL)
+            if not summed.all():
+                rest = (values[~summed] for values in (shape, self.rate, self.peak, self.reach))
+                sums[:, ~summed] = Series(self.ops, *rest)._windowed()
+            return sums[0], sums[1], sums[2]
+        return self._windowed()
 
     def _windowed(self) -> Sums:
         xp = self.ops.xp

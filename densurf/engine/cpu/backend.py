@@ -8,9 +8,10 @@ from typing import Any, cast
 import numpy as np
 from scipy import sparse
 
-from densurf.engine.backend import Carry, Function, Matrix, Operator, Structure, System
+from densurf.engine.backend import Carry, Function, Matrix, Operator, RowFunction, Structure, System
 from densurf.engine.cpu import special
 from densurf.engine.cpu.dense import BlasOperator, LapackSystem
+from densurf.engine.cpu.fused import Fused
 from densurf.engine.cpu.panel_system import PanelSystem
 from densurf.engine.cpu.products import AVX_512
 from densurf.engine.cpu.sparse import CsrOperator, LaneSystem
@@ -84,6 +85,9 @@ class CpuBackend:
                 return function(*arguments)
 
         return cast(Function, quietly)
+
+    def fused(self, function: RowFunction) -> Fused:
+        return Fused(function, self)
 
     def repeat(
         self, going: Callable[[Carry], np.ndarray], step: Callable[[Carry], Carry], carry: Carry

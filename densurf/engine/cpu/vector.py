@@ -18,7 +18,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 LANES = 8
 TILE = 3
 SQUARE = 4
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _CACHE_LINE = 64
 
 
@@ -33,7 +33,7 @@ _lanes = _LanesType()
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
+        super().__init__(manager, kind, VECTOR)
 
 
 def aligned(shape: tuple[int, ...]) -> np.ndarray:
@@ -59,14 +59,15 @@ def floats_of(context: Any, builder: Any, signature: Any, arguments: Any, positi
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     data = floats_of(context, builder, signature, arguments, 0)
-    return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [arguments[1]])
+    return builder.gep(builder.bitcast(data, VECTOR.as_pointer()), [arguments[1]])
 
 
 def call(builder: Any, name: str, arguments: Any) -> Any:
-    """Emit one of LLVM's functions of vectors."""
-    vector = arguments[0].type
-    kind = ir.FunctionType(vector, [vector] * len(arguments))
-    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{vector.count}f64")
+    """Emit one of LLVM's functions of floats, or of vectors of them."""
+    floats = arguments[0].type
+    suffix = f"v{floats.count}f64" if isinstance(floats, ir.VectorType) else "f64"
+    kind = ir.FunctionType(floats, [floats] * len(arguments))
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.{suffix}")
     return builder.call(function, arguments)
 
 
@@ -86,7 +87,7 @@ def _store(typing: Any, array: Any, index: Any, value: Any) -> Any:
     return types.none(array, types.int64, _lanes), emit
 
 
-def spread(builder: Any, value: Any, vector: Any = _VECTOR) -> Any:
+def spread(builder: Any, value: Any, vector: Any = VECTOR) -> Any:
     """Emit a float in every lane."""
     empty, index = ir.Constant(vector, ir.Undefined), ir.IntType(32)
     first = builder.insert_element(empty, value, index(0))
