@@ -61,15 +61,15 @@ class Replayer(CupyBackend):
         self._reads = None
         super().__init__()
         self._recorder = recorder
-        download = self.xp.to_host
+        download = self.xp.gpu.download
 
-        def to_host(values):
+        def replayed(values):
             shape = download(values).shape
             kept = next(self._reads)
             assert kept.shape == shape, "the replay has left the recording"
             return kept
 
-        self.xp.to_host = to_host
+        self.xp.gpu.download = replayed
 
     def rewind(self):
         self._reads = iter(self._recorder.reads)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import lru_cache
+from types import EllipsisType, NoneType
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,9 @@ FLOAT, BOOL = np.dtype(float), np.dtype(bool)
 
 _SHORT_PRODUCT = 8
 """A product over so few terms is a fused sum, as it would leave most of a tile of cuBLAS's empty."""
+
+_BASIC_INDICES = (slice, int, np.integer, NoneType, EllipsisType)
+"""Those that give a view. Others launch CuPy's own kernels."""
 
 
 def elementwise(fusion: Fusion, formula: str, dtype: np.dtype, *operands: Any) -> "Deferred":
@@ -110,6 +114,8 @@ class Deferred:
 
     def __getitem__(self, index: Any) -> "Deferred":
         parts = index if isinstance(index, tuple) else (index,)
+        if not all(isinstance(part, _BASIC_INDICES) for part in parts):
+            self.fusion.gpu.require_values()
         whole = len(parts) == self.ndim and all(
             isinstance(part, slice) and part.indices(size) == (0, size, 1)
             for part, size in zip(parts, self.shape, strict=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from functools import partial, wraps
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -14,6 +14,7 @@ from densurf.engine.cuda.dense import whiten
 from densurf.engine.cuda.gpu import TURN, Gpu
 from densurf.engine.cuda.namespace import Namespace
 from densurf.engine.cuda.operators import CudaOperator
+from densurf.engine.cuda.scheduler import Scheduled, record_loop
 from densurf.engine.cuda.sparse import CudaSystem
 from densurf.engine.device.dense import DenseOperator, DenseSystem, dense_operations
 from densurf.engine.device.memory import members_in
@@ -74,21 +75,13 @@ class CupyBackend:
         return DenseSystem(structure, self, self._whiten)
 
     def compile(self, function: Function) -> Function:
-        @wraps(function)
-        def run(*arguments: Any) -> Any:
-            with self._gpu.session():
-                try:
-                    results = function(*arguments)
-                    self.xp.fusion.flush()  # Another thread may be given the results.
-                    return results
-                finally:
-                    self.xp.fusion.forget()
-
-        return cast(Function, run)
+        return cast(Function, Scheduled(function, self.xp))
 
     def repeat(
         self, going: Callable[[Carry], Deferred], step: Callable[[Carry], Carry], carry: Carry
     ) -> Carry:
+        if (recording := self._gpu.recording) is not None:
+            return record_loop(self.xp, recording, going, step, carry)
         while self.xp.to_host(self.xp.any(going(carry))):
             carry = step(carry)
         return carry

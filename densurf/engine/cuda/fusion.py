@@ -8,6 +8,7 @@ axis of one shape likewise share a kernel, and their terms are never stored.
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Protocol
 from weakref import ref
 
@@ -86,7 +87,7 @@ class Fusion:
         self.gpu = gpu
         self._holders: defaultdict[Shape, list[ref[Holder]]] = defaultdict(list)
         self._sums: defaultdict[tuple[Shape, int, int], list[ref[Sum]]] = defaultdict(list)
-        self._kernels: dict[plan.Plan, Any] = {}
+        self._kernels: dict[plan.KernelPlan, Any] = {}
 
     def wait(self, holder: Holder) -> None:
         self._holders[holder.node.shape].append(ref(holder))
@@ -178,12 +179,12 @@ class Fusion:
         # Neighbours in memory go to neighbouring threads: a team's along the last axis, or else the teams.
         team = team_size(shape[axis]) if axis is not None and math.prod(shape[axis + 1 :]) == 1 else 1
         summed = None if axis is None else len(shape) - 1 - axis
-        planned = plan.Plan(len(shape), tuple(walk.steps), ends, summed, team)
+        planned = plan.KernelPlan(len(shape), tuple(walk.steps), ends, summed, team)
         kernel = self._kernels.get(planned)
         if kernel is None:
             kernel = self._kernels[planned] = self.gpu.compiled(plan.source(planned), "fused")
         threads = min(BLOCK, -(-items * team // WARP) * WARP)
-        kernel((blocks_for(items * team),), (threads,), tuple(walk.arguments))
+        self.gpu.submit(partial(kernel, (blocks_for(items * team),), (threads,)), tuple(walk.arguments))
 
     def _launch_in_parts(self, shape: Shape, outputs: list[Output], axis: int | None) -> None:
         if len(outputs) > 1:

@@ -1,9 +1,9 @@
 """One CUDA device, through CuPy: its memory, its kernels and its errors."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from importlib import import_module
 from importlib.resources import files
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from densurf.engine.cuda.libraries import Libraries
+from densurf.engine.cuda.schedule import Call, CannotScheduleError, Recording
 
 WARP = 32
 BLOCK = 256
@@ -34,7 +35,10 @@ _OUT_OF_MEMORY = (
 
 
 class Gpu:
-    """The device that is current when it is made. Without one, CuPy raises a RuntimeError."""
+    """The device that is current when it is made. Without one, CuPy raises a RuntimeError.
+
+    While it has a `recording`, launches and allocations go there, and not to the device.
+    """
 
     def __init__(self) -> None:
         self.cupy = import_module("cupy")
@@ -46,6 +50,7 @@ class Gpu:
         self.shared_bytes: int = most - _STATIC_SHARED_BYTES
         self._pool = self.cupy.get_default_memory_pool()
         self._kernels: dict[tuple[str, str], Any] = {}
+        self.recording: Recording | None = None
         try:
             self.libraries = self._open_libraries()
         except MemoryError:  # The pool has now given back what it held unused.
@@ -73,28 +78,53 @@ class Gpu:
             return int(min(free, limit - self._pool.used_bytes()) if limit else free)
 
     def empty(self, shape: tuple[int, ...], dtype: Any = float) -> Any:
-        array = self.cupy.ndarray(shape, dtype)
-        if array.size >= _MOST_ELEMENTS:
-            raise MemoryError(f"An array of {array.size:,} values is too large for the kernels' indices.")
-        return array
+        allocate = self.cupy.ndarray if self.recording is None else self.recording.empty
+        return _indexable(allocate(shape, dtype))
 
     def zeros(self, shape: tuple[int, ...], dtype: Any = float) -> Any:
         array = self.empty(shape, dtype)
-        array.data.memset_async(0, array.nbytes)
+        if array.size:
+            self.call(self.cupy.cuda.runtime.memsetAsync, array, 0, array.nbytes, 0)
         return array
 
     def upload(self, values: np.ndarray) -> Any:
         """The copy is over when this returns, so the caller may change `values`."""
         values = np.asarray(values, order="C")
-        array = self.empty(values.shape, values.dtype)
+        array = _indexable(self.cupy.ndarray(values.shape, values.dtype))
         array.data.copy_from_host(values.ctypes.data, values.nbytes)
         return array
 
     def download(self, array: Any) -> np.ndarray:
         """Of a contiguous array."""
+        self.require_values()
         values = np.empty(array.shape, array.dtype)
         array.data.copy_to_host(values.ctypes.data, values.nbytes)
         return values
+
+    def require_values(self) -> None:
+        """To be called before what a schedule cannot repeat."""
+        if self.recording is not None:
+            raise CannotScheduleError
+
+    def submit(self, call: Call, arguments: tuple[Any, ...]) -> None:
+        """All work on the device goes this way."""
+        if self.recording is None:
+            call(arguments)
+        else:
+            self.recording.launch(call, arguments)
+
+    def call(self, routine: Callable[..., object], *arguments: Any, listed: tuple[Any, ...] = ()) -> None:
+        """Submit a routine of CUDA's libraries, which takes each array as its address.
+
+        It reaches the `listed` arrays through lists of addresses, so they too must keep their memory.
+        """
+        kind = self.cupy.ndarray
+        count = len(arguments)
+
+        def with_addresses(given: tuple[Any, ...]) -> None:
+            routine(*[value.data.ptr if type(value) is kind else value for value in given[:count]])
+
+        self.submit(with_addresses, arguments + listed)
 
     def compiled(self, source: str, name: str) -> Any:
         """A kernel that may use what common.cu defines. CuPy keeps it on disk for later runs."""
@@ -112,11 +142,19 @@ class Gpu:
             kernel.max_dynamic_shared_size_bytes = self.shared_bytes
             self._kernels[file, name] = kernel
         if blocks:
-            self._kernels[file, name]((blocks,), (threads,), arguments, shared_mem=shared)
+            self.submit(
+                partial(self._kernels[file, name], (blocks,), (threads,), shared_mem=shared), arguments
+            )
 
     def _open_libraries(self) -> Libraries:
         with self.session():
-            return Libraries(self.cupy)
+            return Libraries(self)
+
+
+def _indexable(array: Any) -> Any:
+    if array.size >= _MOST_ELEMENTS:
+        raise MemoryError(f"An array of {array.size:,} values is too large for the kernels' indices.")
+    return array
 
 
 def strides(array: Any) -> tuple[int, ...]:

@@ -5,26 +5,32 @@ they need. So there is one pair, made at the start, and the threads take turns w
 """
 
 import weakref
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Protocol
 
 import numpy as np
 
 _SCALARS = {value: np.array(value) for value in (-1.0, 0.0, 1.0)}
 """The libraries take a scalar by its address on the host."""
 
-_LIST_ADDRESSES = """
-extern "C" __global__ void list_addresses(long long first, long long step, long long* addresses) {
-    addresses[blockIdx.x] = first + blockIdx.x * step;
-}
-"""
+
+class Device(Protocol):
+    """What the libraries need of a `Gpu`."""
+
+    cupy: Any
+
+    def empty(self, shape: tuple[int, ...], dtype: Any) -> Any: ...
+
+    def call(self, routine: Callable[..., object], *arguments: Any, listed: tuple[Any, ...] = ()) -> None: ...
+
+    def launch(self, file: str, name: str, blocks: int, threads: int, *arguments: Any) -> None: ...
 
 
 class Libraries:
-    def __init__(self, cupy: Any) -> None:
-        self._cupy = cupy
-        self._list_addresses = cupy.RawKernel(_LIST_ADDRESSES, "list_addresses")
-        self._cublas = cupy.cuda.cublas
-        self._cusolver = cupy.cuda.cusolver
+    def __init__(self, gpu: Device) -> None:
+        self._gpu: Device = weakref.proxy(gpu)
+        self._cublas = gpu.cupy.cuda.cublas
+        self._cusolver = gpu.cupy.cuda.cusolver
         self._blas_handle = self._cublas.create()
         weakref.finalize(self, self._cublas.destroy, self._blas_handle).atexit = False
         self._solver_handle = self._cusolver.create()
@@ -36,7 +42,8 @@ class Libraries:
             left, right, out = right.swapaxes(-1, -2), left.swapaxes(-1, -2), out.swapaxes(-1, -2)
         left_operation, *left_place = self._operand(left)
         right_operation, *right_place = self._operand(right)
-        self._cublas.dgemmStridedBatched(
+        self._gpu.call(
+            self._cublas.dgemmStridedBatched,
             self._blas_handle,
             left_operation,
             right_operation,
@@ -56,20 +63,23 @@ class Libraries:
         `status` (batch,), of int32, is 0 for each matrix that is positive definite.
         """
         addresses = self._addresses(matrices)
-        self._cusolver.dpotrfBatched(
+        self._gpu.call(
+            self._cusolver.dpotrfBatched,
             self._solver_handle,
             self._cublas.CUBLAS_FILL_MODE_LOWER,
             matrices.shape[1],
-            addresses.data.ptr,
+            addresses,
             _leading_dimension(matrices),
-            status.data.ptr,
+            status,
             len(matrices),
+            listed=(matrices,),
         )
 
     def divide_by_transpose(self, matrices: Any, lower: Any) -> None:
         """B L^-T in the place of each B of `matrices`. Both are by columns."""
         of_lower, of_matrices = self._addresses(lower), self._addresses(matrices)
-        self._cublas.dtrsmBatched(
+        self._gpu.call(
+            self._cublas.dtrsmBatched,
             self._blas_handle,
             self._cublas.CUBLAS_SIDE_RIGHT,
             self._cublas.CUBLAS_FILL_MODE_LOWER,
@@ -77,26 +87,27 @@ class Libraries:
             self._cublas.CUBLAS_DIAG_NON_UNIT,
             *matrices.shape[1:],
             _SCALARS[1.0].ctypes.data,
-            of_lower.data.ptr,
+            of_lower,
             _leading_dimension(lower),
-            of_matrices.data.ptr,
+            of_matrices,
             _leading_dimension(matrices),
             len(matrices),
+            listed=(lower, matrices),
         )
 
-    def _operand(self, matrices: Any) -> tuple[int, int, int | None, int]:
-        """cuBLAS's four terms: whether it is transposed, its address, leading dimension and stride."""
+    def _operand(self, matrices: Any) -> tuple[int, Any, int | None, int]:
+        """cuBLAS's four terms: whether it is transposed, the array, leading dimension and stride."""
         operation, leading = self._cublas.CUBLAS_OP_N, _leading_dimension(matrices)
         if leading is None:
             operation, leading = self._cublas.CUBLAS_OP_T, _leading_dimension(matrices.swapaxes(-1, -2))
         stride = matrices.strides[0] // 8 if matrices.ndim == 3 and len(matrices) > 1 else 0
-        return operation, matrices.data.ptr, leading, stride
+        return operation, matrices, leading, stride
 
     def _addresses(self, matrices: Any) -> Any:
         """Each matrix's address, listed on the device, since a copy from the host would wait for it."""
         count = len(matrices)
-        addresses = self._cupy.ndarray((count,), np.int64)
-        self._list_addresses((count,), (1,), (matrices.data.ptr, matrices.strides[0], addresses))
+        addresses = self._gpu.empty((count,), np.int64)
+        self._gpu.launch("rows.cu", "list_addresses", count, 1, matrices, matrices.strides[0], addresses)
         return addresses
 
 

@@ -24,6 +24,8 @@ _FORMULAS = {name: name + "((double){0})" for name in _AS_IN_C.split()} | {
     "logaddexp": "({0} > {1} ? {0} : {1}) + log1p({0} == {1} ? 1.0 : exp(-fabs({0} - {1})))",
 }
 _TESTS = {"isfinite": "fabs((double){0}) <= 1.7976931348623157e308", "isnan": "{0} != {0}"}
+_VIEWS = ("broadcast_to", "expand_dims", "moveaxis", "squeeze", "transpose")
+"""CuPy's functions that launch nothing."""
 
 
 class Namespace:
@@ -158,6 +160,8 @@ class Namespace:
         return self.hold(whole)
 
     def _call(self, function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+        if function.__name__ not in _VIEWS:
+            self.gpu.require_values()
         found = function(*unwrapped(arguments), **{key: unwrapped(value) for key, value in options.items()})
         return tuple(map(self.hold, found)) if isinstance(found, tuple | list) else self.hold(found)
 

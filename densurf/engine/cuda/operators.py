@@ -12,7 +12,7 @@ from densurf.engine.cuda.gpu import BLOCK, Gpu, blocks_for, strides, team_size
 from densurf.engine.cuda.namespace import Namespace
 
 
-class Rows:
+class FilledRows:
     """The rows of a matrix that are not empty, on the device. A design fills few of a factor's entries."""
 
     def __init__(self, matrix: sparse.coo_array, gpu: Gpu) -> None:
@@ -60,9 +60,9 @@ class CudaOperator:
         return self._xp.hold(self._columns.times(vectors.array))
 
     @cached_property
-    def _rows(self) -> Rows:
-        return Rows(self._matrix.tocoo(), self._xp.gpu)
+    def _rows(self) -> FilledRows:
+        return FilledRows(self._matrix.tocoo(), self._xp.gpu)
 
     @cached_property
-    def _columns(self) -> Rows:
-        return Rows(self._matrix.tocoo().T, self._xp.gpu)
+    def _columns(self) -> FilledRows:
+        return FilledRows(self._matrix.tocoo().T, self._xp.gpu)

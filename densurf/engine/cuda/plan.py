@@ -22,7 +22,7 @@ extern "C" __global__ void fused({parameters}) {{
 """
 
 
-class Plan(NamedTuple):
+class KernelPlan(NamedTuple):
     """Axes are numbered from the last, so that arrays of fewer axes broadcast. Indices are i0, i1, ...
 
     steps: (NUMBER,), (LOAD or ADDRESS, C type, axes), or (formula, C type, *the steps of its operands).
@@ -40,7 +40,7 @@ class Plan(NamedTuple):
     team: int
 
 
-def source(plan: Plan) -> str:
+def source(plan: KernelPlan) -> str:
     writer = _Writer(plan.axes)
     body = [writer.step(number, *step) for number, step in enumerate(plan.steps)]
     totals, ends = [], []

@@ -36,3 +36,8 @@ extern "C" __global__ void accumulate(double* rows, Index length) {
         before = __shfl_sync(WHOLE_WARP, total, WARP - 1);
     }
 }
+
+// Where each of a batch of matrices begins, with a block to each.
+extern "C" __global__ void list_addresses(Index first, Index step, Index* addresses) {
+    addresses[blockIdx.x] = first + blockIdx.x * step;
+}

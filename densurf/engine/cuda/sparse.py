@@ -14,7 +14,7 @@ from densurf.engine.cuda.arrays import Deferred
 from densurf.engine.cuda.dense import inverted, log_determinant
 from densurf.engine.cuda.gpu import BLOCK, WARP, Gpu, strides
 from densurf.engine.cuda.namespace import Namespace
-from densurf.engine.cuda.operators import Rows
+from densurf.engine.cuda.operators import FilledRows
 from densurf.engine.cuda.pattern import FactorPattern
 from densurf.engine.symbolic import Symbolic
 
@@ -36,15 +36,17 @@ class _Triangles:
         self._gpu = gpu
 
     @cached_property
-    def weighted_sum(self) -> Rows:
+    def weighted_sum(self) -> FilledRows:
         """From a weight for each matrix to their sum's entries."""
-        return Rows(self._placed.T, self._gpu)
+        return FilledRows(self._placed.T, self._gpu)
 
     @cached_property
-    def traces(self) -> Rows:
+    def traces(self) -> FilledRows:
         """From a symmetric matrix's entries to the trace of its product with each."""
         values = self._placed.data * np.where(self._on_diagonal, 1.0, 2.0)
-        return Rows(sparse.coo_array((values, self._placed.coords), shape=self._placed.shape), self._gpu)
+        return FilledRows(
+            sparse.coo_array((values, self._placed.coords), shape=self._placed.shape), self._gpu
+        )
 
 
 class CudaSystem:
