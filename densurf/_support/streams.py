@@ -54,13 +54,16 @@ def drawn(
     rngs: Sequence[np.random.Generator], draw: Callable[[np.random.Generator, slice], np.ndarray]
 ) -> np.ndarray:
     """A row for each of `rngs`. `draw(rng, rows)` gives at once all the `rows` that share a stream."""
-    parts = []
+    draws = np.empty(0)
     first = 0
     for rng, sharing in groupby(rngs):
-        stop = first + len(list(sharing))
-        parts.append(draw(rng, slice(first, stop)))
-        first = stop
-    return np.concatenate(parts)
+        rows = slice(first, first + len(list(sharing)))
+        part = draw(rng, rows)
+        if first == 0:
+            draws = np.empty((len(rngs), *part.shape[1:]))
+        draws[rows] = part
+        first = rows.stop
+    return draws
 
 
 def normals(rngs: Sequence[np.random.Generator], count: int) -> np.ndarray:

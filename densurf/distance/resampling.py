@@ -119,14 +119,14 @@ class TransectSampler:
     def resampled(self, rngs: Sequence[np.random.Generator]) -> np.ndarray:
         """How often each unit is drawn, with replacement within its pool: (batch, units)."""
         count = len(self.sizes)
+        # One limit gives the same draws as many equal ones, several times as quickly.
+        sizes = count if self.sizes[0] == count else self.sizes
 
         def times(rng: np.random.Generator, rows: slice) -> np.ndarray:
             batch = rows.stop - rows.start
-            chosen = (
-                self.firsts
-                + rng.integers(self.sizes, size=(batch, count))
-                + count * np.arange(batch)[:, None]
-            )
+            chosen = rng.integers(sizes, size=(batch, count))
+            chosen += self.firsts
+            chosen += count * np.arange(batch)[:, None]
             return np.bincount(chosen.ravel(), minlength=chosen.size).reshape(batch, count).astype(float)
 
         return drawn(rngs, times)

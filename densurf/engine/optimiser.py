@@ -97,7 +97,7 @@ class Bounds:
     upper: np.ndarray
 
     def clip(self, points: np.ndarray) -> np.ndarray:
-        return np.clip(points, self.lower, self.upper)
+        return np.asarray(np.minimum(np.maximum(points, self.lower), self.upper))
 
     def held(self, points: np.ndarray, gradients: np.ndarray) -> np.ndarray:
         """Which parameters press against a limit: (batch, parameters)."""
@@ -230,9 +230,23 @@ def _bfgs_update(hessian: np.ndarray, step: np.ndarray, change: np.ndarray) -> n
             :, None
         ]
         change = blend * change + (1 - blend) * predicted
-        added = change[:, :, None] * change[:, None, :] / np.sum(step * change, axis=1)[:, None, None]
-        updated = hessian + added - predicted[:, :, None] * predicted[:, None, :] / expected[:, None, None]
-    return np.where(np.isfinite(updated).all(axis=(1, 2))[:, None, None], updated, hessian)
+        updated = hessian + _square(change, np.sum(step * change, axis=1))
+        updated -= _square(predicted, expected)
+    if (finite := np.isfinite(updated)).all():
+        return np.asarray(updated)
+    return np.where(finite.all(axis=(1, 2))[:, None, None], updated, hessian)
+
+
+def _square(vectors: np.ndarray, divisors: np.ndarray) -> np.ndarray:
+    """Each row's outer product with itself, over its divisor."""
+    square = np.einsum("bi,bj->bij", vectors, vectors)
+    square /= divisors[:, None, None]
+    return np.asarray(square)
+
+
+def _rows(values: np.ndarray, which: np.ndarray) -> np.ndarray:
+    """As `values[which]`, for indices or a mask, and several times as quick where rows are short."""
+    return values.compress(which, axis=0) if which.dtype == bool else values.take(which, axis=0)
 
 
 class _Search:
@@ -282,12 +296,13 @@ class _Search:
 
     def advance(self, members: np.ndarray) -> None:
         # 1. Evaluate the trial points, and accept those that fell enough.
-        trial = self.bounds.clip(self.point[members] + self.step[members])
+        point = _rows(self.point, members)
+        trial = self.bounds.clip(point + _rows(self.step, members))
         slack = self._slack(members)
         value, gradient = self._evaluate(members, trial, slack)
-        step = trial - self.point[members]
+        step = trial - point
         before = self.value[members]
-        slope = np.sum(step * self.gradient[members], axis=1)
+        slope = np.sum(step * _rows(self.gradient, members), axis=1)
         error = _ROUNDING * (1 + np.abs(before)) + self.slack[members]
         accepted = value <= before + _ARMIJO * np.minimum(slope, 0) + error
         moved = members[accepted]
@@ -296,14 +311,14 @@ class _Search:
         # 2. Update the Hessians. A step shorter than the error of the gradient before it says nothing.
         clear = accepted & (self.decrement[members] >= self.slack[members])
         learning = members[clear]
-        change = gradient[clear] - self.gradient[learning]
-        self.hessian[learning] = _bfgs_update(self.hessian[learning], step[clear], change)
+        change = _rows(gradient, clear) - _rows(self.gradient, learning)
+        self.hessian[learning] = _bfgs_update(_rows(self.hessian, learning), _rows(step, clear), change)
         self._inform(members, accepted & (self.decrement[members] > _INFORMED_ABOVE))
 
         # 3. Move, plan the next steps, and test for convergence.
-        self.point[moved] = trial[accepted]
+        self.point[moved] = _rows(trial, accepted)
         self.value[moved] = value[accepted]
-        self.gradient[moved] = gradient[accepted]
+        self.gradient[moved] = _rows(gradient, accepted)
         self.slack[moved] = slack[accepted]
         self.age[moved] += 1
         earlier = self.decrement[moved]
@@ -347,14 +362,16 @@ class _Search:
         else:
             value, gradient = self.approximate(members, points, slack)
         np.add.at(self.evaluations, members, 1)
+        if np.isfinite(value).all() and np.isfinite(gradient).all():
+            return value, gradient
         finite = np.isfinite(value) & np.isfinite(gradient).all(axis=1)
         return np.where(finite, value, np.inf), np.where(finite[:, None], gradient, 0.0)
 
     def _plan(self, members: np.ndarray) -> None:
         """Choose the next step, and mark the members that need none."""
-        gradient = self.gradient[members]
-        held = self.bounds.held(self.point[members], gradient)
-        self.step[members], decrement = newton_step(self.hessian[members], gradient, held)
+        gradient = _rows(self.gradient, members)
+        held = self.bounds.held(_rows(self.point, members), gradient)
+        self.step[members], decrement = newton_step(_rows(self.hessian, members), gradient, held)
         self.decrement[members] = decrement
         self.backtracks[members] = 0
         self.status[members[(decrement < TOLERANCE) & (self.slack[members] == 0)]] = Status.CONVERGED

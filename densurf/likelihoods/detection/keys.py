@@ -21,9 +21,9 @@ _SERIES_LIMIT = 16.0
 """Past this hazard at the truncation, g is within 1e-7 of 1, and the alternating series loses as much."""
 _SERIES_TERMS = 60
 """16^60 / 60! is 2e-10."""
-_SMALL_HAZARD = 0.5
-_FEW_TERMS = 14
-"""0.5^15 / 15! is 2e-17. Most surveys are truncated where the hazard is smaller still."""
+_SMALL_HAZARD = 1.0
+_FEW_TERMS = 17
+"""1 / 18! is 2e-16. Surveys are truncated where g is well under 0.63, and so the hazard is smaller."""
 
 
 class Key(Protocol):
