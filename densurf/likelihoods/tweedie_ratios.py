@@ -60,7 +60,7 @@ def _sum(
         # 2. Sum each response's terms, as shares of that at its peak.
         for response in range(rates.shape[1]):
             rate, peak = rates[member, response], peaks[member, response]
-            top = np.int64(peak + 0.5) if peak > 1 else np.int64(1)
+            top = int(peak + 0.5) if peak > 1 else 1
             total, count, digamma = 1.0, 1.0 * top, table[top, _DIGAMMA]
             rise = math.exp(rate - middle)
             j, term = top + 1, 1.0 if peak > 0 else 0.0  # A response of zero has no series.

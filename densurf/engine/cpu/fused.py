@@ -97,7 +97,7 @@ def _written(function: RowFunction, parameters: int, arrays: int) -> tuple[str, 
             # The last eight rows overlap those before them.
             row = builder.select(builder.icmp_signed("<", next_row, last), next_row, last)
             given = [Traced(xp, [builder.load(lanes_at(start, row), align=_FLOAT_BYTES)]) for start in starts]
-            results = function(xp, Traced(xp, columns, parameters=True), *given)  # type: ignore[arg-type]
+            results = function(xp, Traced(xp, columns, parameters=True), *given)
             for position, result in enumerate(results):
                 member = builder.add(builder.mul(_INDEX(position), batch), members.index)
                 start = builder.gep(out, [builder.mul(member, rows)])
@@ -119,4 +119,4 @@ def _compiled(source: str, arrays: int) -> Callable[..., None]:
     kind = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p, *place * (1 + arrays))
     run: Any = kind(address)
     run.library = library  # It owns the code.
-    return run  # type: ignore[no-any-return]
+    return run

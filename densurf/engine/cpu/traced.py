@@ -67,8 +67,8 @@ class Traced:
     __le__ = partialmethod(_compared, "<=")
     __gt__ = partialmethod(_compared, ">")
     __ge__ = partialmethod(_compared, ">=")
-    __eq__ = partialmethod(_compared, "==")  # type: ignore[assignment]
-    __ne__ = partialmethod(_compared, "!=")  # type: ignore[assignment]
+    __eq__ = partialmethod(_compared, "==")
+    __ne__ = partialmethod(_compared, "!=")
     __and__ = partialmethod(_logic, "and_")
     __or__ = partialmethod(_logic, "or_")
     __hash__ = None  # type: ignore[assignment]
