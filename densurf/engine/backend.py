@@ -110,6 +110,9 @@ class Neighbourhood(Protocol):
         That in t = tr(H^-1 D H^-1 D) / 2 has a standard deviation of at most `error` (`scale` + t).
         """
 
+    def anew(self) -> "Neighbourhood":
+        """The same, for a series of like changes: once probes have failed on one, it factorises the rest."""
+
 
 @runtime_checkable
 class Extrapolating(Protocol):

@@ -90,9 +90,9 @@ class BatchFit(Generic[BatchT, ModeT]):
         self.size = max(len(batch), len(start.theta))
         self.data = laplace.load(batch)
         self.preconditioner = start.preconditioner
-        # A dear factor serves many steps as it is, so only light fits gain by stopping short of the mode.
-        self.stops_short = light and laplace.holds_short_of_mode
-        self._extrapolate_along(start.latent_jacobian if self.stops_short or information else None)
+        # A dense factor serves many cheap steps as it is, so only sparse fits gain by stopping short.
+        self.stops_short = (light or information is not None) and laplace.holds_short_of_mode
+        self._extrapolate_along(start.latent_jacobian if self.stops_short else None)
 
         # Each member's mode is row `sources` of the kept modes followed by the latest, at `mode_theta`.
         self.kept_modes, self.latest_modes = self._first_modes()

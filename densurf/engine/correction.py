@@ -15,7 +15,7 @@ from densurf.engine.contracts import CellAbundance
 from densurf.engine.laplace import Laplace, Mode
 from densurf.engine.spill import Spill
 
-__all__ = ["CellAbundance", "CellBlock", "Correction", "combine", "first_predictors"]
+__all__ = ["CellAbundance", "CellBlock", "Correction", "LatentGaussian", "combine", "first_predictors"]
 
 _CACHE_BYTES = 384 * 2**20
 """The prepared designs that are kept: those of two million cells under one field, or 40 years of 10,000."""
@@ -41,6 +41,19 @@ class CellBlock(NamedTuple):
         return sum(design.adjoint(weights) for design, weights in zip(self.designs, values, strict=True))
 
 
+class LatentGaussian(NamedTuple):
+    """What a surface needs of a `Mode`, which is far less than its factor."""
+
+    theta: Array
+    latent: Array
+    inverse: Any
+    shift: Array
+
+    @classmethod
+    def of(cls, mode: Mode) -> "LatentGaussian":
+        return cls(mode.inputs.theta, mode.latent, mode.inverse, mode.shift)
+
+
 class Correction:
     """A grid on a backend. Blocks are kept on the device while they fit, and otherwise sent again.
 
@@ -63,7 +76,7 @@ class Correction:
 
     def __call__(self, mode: Mode, rows: int) -> CellAbundance:
         """The surface of the mode's first `rows` members, on the host."""
-        return self.surface(mode.inputs.theta, mode.latent, mode.inverse, mode.shift, rows)
+        return self.surface(*LatentGaussian.of(mode), rows)
 
     def surface(self, theta: Array, latent: Array, inverse: Any, shift: Array, rows: int) -> CellAbundance:
         values = np.empty((3, rows, len(self.cells.area)))
@@ -149,7 +162,11 @@ def first_predictors(cells: Cells) -> list[Predictors]:
 
 
 def combine(factors: Sequence[Array | float], values: Sequence[Array]) -> Array:
-    return sum(factor * value for factor, value in zip(factors, values, strict=True))
+    first, *others = (
+        value if isinstance(factor, float) and factor == 1 else factor * value
+        for factor, value in zip(factors, values, strict=True)
+    )
+    return sum(others, first)
 
 
 def _bytes(design: Matrix) -> int:

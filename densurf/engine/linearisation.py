@@ -5,8 +5,9 @@ follows from the factor in hand, through the system's `Neighbourhood`. Only the 
 the precisions are differenced, since their traces cancel too nearly to be probed.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from scipy import sparse
 
 from densurf.engine.backend import Extrapolating, Neighbourhood
 from densurf.engine.contracts import Evaluation
+from densurf.engine.correction import LatentGaussian
 from densurf.engine.flatness import parameter_covariance
 from densurf.engine.information import AverageInformation
 from densurf.engine.laplace import Mode
@@ -42,6 +44,18 @@ _MOST_INFLATION = 5.0
 
 _DEPENDENT = 1e-12
 """The share of a total's squared length, outside the span of others, that is put down to rounding."""
+
+_TOGETHER = 8
+_CELLS_TOGETHER = 2_000_000
+"""So many moves share a pass over the cells, if they have no more cells in all: 48 MB of surfaces."""
+
+
+class _Move(NamedTuple):
+    """The `gaussian` and the outer `gradient` after a small `step`, which is NaN if they were not found."""
+
+    gaussian: LatentGaussian
+    step: float
+    gradient: np.ndarray
 
 
 class Derivatives(NamedTuple):
@@ -87,15 +101,16 @@ class Linearisation:
         hessian = found.gradient
 
         # 1. Difference the parameters of the families and precisions.
-        for parameter in others:
-            for rows, change in zip(found, self._difference(parameter, paths, _DIFFERENCE), strict=True):
+        for parameter, changes in zip(others, self._differences(others, paths, _DIFFERENCE), strict=True):
+            for rows, change in zip(found, changes, strict=True):
                 rows[parameter] = change
 
         # 2. Follow the fixed effects along their own eigenvectors, so that each has the same relative error.
         curvatures, directions = np.linalg.eigh(structure[np.ix_(effects, effects)])
 
         def follow_effects(error: float) -> None:
-            for index, changes in enumerate(self._along(effects, directions, curvatures, paths, error)):
+            moves = self._along(effects, directions, curvatures, paths, error)
+            for index, changes in enumerate(self._changes(moves)):
                 for rows, change in zip(found, changes, strict=True):
                     rows[effects[index]] = change
             for rows in found:
@@ -110,8 +125,9 @@ class Linearisation:
 
         # 3. Where the inverse would magnify an error, take more care.
         if not _well_determined(symmetric(), others, held):
-            for parameter in others:
-                for rows, change in zip(found, self._difference(parameter, paths, -_DIFFERENCE), strict=True):
+            backward = self._differences(others, paths, -_DIFFERENCE)
+            for parameter, changes in zip(others, backward, strict=True):
+                for rows, change in zip(found, changes, strict=True):
                     rows[parameter] = (rows[parameter] + change) / 2
         covariance = parameter_covariance(symmetric()[None], held)[0][0][np.ix_(effects, effects)]
         inflation = curvatures * np.diagonal(directions.T @ covariance @ directions)
@@ -125,10 +141,14 @@ class Linearisation:
         error = ERROR if len(tilted) >= _WORTH_PROBING else 0.0
         found = np.zeros((2, len(tilted), len(tilted)))
         spanning = shares[tilted]
-        for index in range(len(tilted)):
-            own = spanning[[index]].toarray()
-            cells = self.tilt.covariances_near(self.mode, self._surface, own, self._neighbourhood, error)
-            found[:, index] = [spanning @ each[0] for each in cells]
+        near = self._neighbourhood.anew()
+        tilts = (
+            self.tilt.near(self.mode, spanning[[index]].toarray(), near, error)
+            for index in range(len(tilted))
+        )
+        moves = (_Move(gaussian, step, self._base[0]) for gaussian, step in tilts)
+        for index, (_, _, *cells) in enumerate(self._changes(moves)):
+            found[:, index] = [-(spanning @ change) for change in cells]
         return np.asarray(weights @ (found + found.transpose(0, 2, 1)) @ weights.T / 2)
 
     @cached_property
@@ -149,7 +169,12 @@ class Linearisation:
         )
         return laplace.system.near(hessian(), mode.factor, mode.inverse)
 
-    def _difference(self, parameter: int, paths: np.ndarray, step: float) -> list[np.ndarray]:
+    def _differences(
+        self, parameters: np.ndarray, paths: np.ndarray, step: float
+    ) -> Iterator[list[np.ndarray]]:
+        return self._changes(self._difference(parameter, paths, step) for parameter in parameters)
+
+    def _difference(self, parameter: int, paths: np.ndarray, step: float) -> _Move:
         move = step * np.eye(1, len(self.theta), parameter)
         latent = self.backend.send(self._base[1] + move @ paths)
         moved = self.laplace.evaluate(
@@ -160,7 +185,7 @@ class Linearisation:
             preconditioner=self.mode.factor,
             tolerance=EXACT,
         )
-        return self._changes(moved, step if np.isfinite(moved.value[0]) else np.nan)
+        return _move(moved, step if np.isfinite(moved.value[0]) else np.nan)
 
     def _along(
         self,
@@ -169,21 +194,33 @@ class Linearisation:
         curvatures: np.ndarray,
         paths: np.ndarray,
         error: float,
-    ) -> Iterator[list[np.ndarray]]:
-        """The derivatives along each column of `directions` (effects, any)."""
+    ) -> Iterator[_Move]:
+        """A move along each column of `directions` (effects, any)."""
+        near = self._neighbourhood.anew()
         for direction, curvature in zip(directions.T, curvatures, strict=True):
             # No observation's predictor moves by more than the difference.
             step = _DIFFERENCE / max(np.abs(self.laplace.model.fixed[:, effects] @ direction).max(), 1.0)
             move = np.zeros((1, len(self.theta)))
             move[0, effects] = step * direction
             latent = self.backend.send(self._base[1] + move @ paths)
-            kernels = self._neighbourhood.within(error, step**2 * max(curvature, 0.0))
-            yield self._changes(self.laplace.evaluate_at(self.data, self.theta + move, latent, kernels), step)
+            kernels = near.within(error, step**2 * max(curvature, 0.0))
+            yield _move(self.laplace.evaluate_at(self.data, self.theta + move, latent, kernels), step)
 
-    def _changes(self, moved: Evaluation[Mode], step: float) -> list[np.ndarray]:
-        surface = self.tilt.correction(moved.mode, 1)
-        after = (moved.gradient, self.backend.fetch(moved.mode.latent), surface.plug_in, surface.corrected)
-        return [(values[0] - before) / step for values, before in zip(after, self._base, strict=True)]
+    def _changes(self, moves: Iterable[_Move]) -> Iterator[list[np.ndarray]]:
+        """The `Derivatives` along each move."""
+        correction, waiting = self.tilt.correction, iter(moves)
+        together = int(np.clip(_CELLS_TOGETHER // max(correction.cell_count, 1), 1, _TOGETHER))
+        join = self.backend.compile(lambda *alike: self.backend.xp.concat(alike, axis=0))
+        while some := list(islice(waiting, together)):
+            joined = LatentGaussian(*map(join, *(move.gaussian for move in some)))
+            surface = correction.surface(*joined, len(some))
+            for move, *after in zip(some, self.backend.fetch(joined.latent), *surface[:2], strict=True):
+                pairs = zip((move.gradient, *after), self._base, strict=True)
+                yield [(values - before) / move.step for values, before in pairs]
+
+
+def _move(moved: Evaluation[Mode], step: float) -> _Move:
+    return _Move(LatentGaussian.of(moved.mode), step, moved.gradient[0])
 
 
 def _well_determined(hessian: np.ndarray, parameters: np.ndarray, held: np.ndarray) -> bool:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from densurf.engine.backend import Array, Factor, Factorising, Neighbourhood
-from densurf.engine.correction import CellAbundance, CellBlock, Correction, combine
+from densurf.engine.correction import CellBlock, Correction, LatentGaussian, combine
 from densurf.engine.laplace import Mode
 
 _TILT = 1e-4
@@ -54,22 +54,23 @@ class Tilt:
         surfaces = []
         for sign in (-1.0, 1.0):
             tilted, hessian, third = self.move(mode, *sums, sign)
-            surfaces.append(self._surface(tilted, hessian, third, shares, rows, self._own_kernels))
+            gaussian = self._gaussian(tilted, hessian, third, shares, self._own_kernels)
+            surfaces.append(self.correction.surface(*gaussian, rows))
         down, up = surfaces
         step = 2 * self.backend.fetch(tilted.size)[:rows]
         return (down.plug_in - up.plug_in) / step, (down.corrected - up.corrected) / step
 
-    def covariances_near(
-        self, mode: Mode, surface: np.ndarray, shares: np.ndarray, near: Neighbourhood, error: float
-    ) -> np.ndarray:
-        """As `covariances` for one member, by a forward difference from its `surface` (2, 1, cells).
+    def near(
+        self, mode: Mode, shares: np.ndarray, near: Neighbourhood, error: float
+    ) -> tuple[LatentGaussian, float]:
+        """One member under a small tilt, and that tilt, for a forward difference.
 
         The corrected total's variance may have this relative `error`.
         """
         tilted, hessian, third = self.move(mode, *self._sums(mode, shares), 1.0)
         step = self.backend.fetch(tilted.size).item()
         kernels = self._compiled(near.within(error, step**2 * self.backend.fetch(tilted.variance).item()))
-        return np.asarray(surface - self._surface(tilted, hessian, third, shares, 1, kernels)[:2]) / step
+        return self._gaussian(tilted, hessian, third, shares, kernels), step
 
     def _compiled(self, system: Factorising) -> _Kernels:
         def factorise(hessian: Any, third: Array) -> tuple[Factor, Any, Array]:
@@ -95,16 +96,15 @@ class Tilt:
             sums = self.add_gradient(block, own, mode, *sums)
         return sums
 
-    def _surface(
-        self, tilted: _Tilted, hessian: Any, third: Array, shares: np.ndarray, rows: int, kernels: _Kernels
-    ) -> CellAbundance:
+    def _gaussian(
+        self, tilted: _Tilted, hessian: Any, third: Array, shares: np.ndarray, kernels: _Kernels
+    ) -> LatentGaussian:
         for block, own in self._counted(shares):
             hessian = self.add_hessian(block, own, tilted, hessian)
         factor, inverse, skew = kernels.factorise(hessian, third)
         for block, own in self._counted(shares):
             skew = self.add_skew(block, own, tilted, inverse, skew)
-        shift = kernels.shift(factor, skew)
-        return self.correction.surface(tilted.theta, tilted.latent, inverse, shift, rows)
+        return LatentGaussian(tilted.theta, tilted.latent, inverse, kernels.shift(factor, skew))
 
     def _add_gradient(
         self, block: CellBlock, shares: Array, mode: Mode, gradient: Array, spread: Array

@@ -1,8 +1,7 @@
 """The matrix product of the supernodal kernels.
 
 Most of a factorisation's products are too small to repay BLAS's packing, and OpenBLAS does not always use
-AVX-512 where there is one. So with AVX-512 the operands are read where they lie, a tile of 24 by 8 at a time.
-Other processors use BLAS.
+AVX-512 where there is one. So the operands are read where they lie, a tile at a time.
 """
 
 from typing import Any
@@ -16,12 +15,14 @@ from numba.extending import intrinsic
 from densurf.engine.cpu import blas
 from densurf.engine.cpu.blas import PLAIN
 from densurf.engine.cpu.products import AVX_512
-from densurf.engine.cpu.vector import LANES, call, spread
+from densurf.engine.cpu.vector import LANES, VECTOR, call, spread
 from densurf.engine.jit import kernel
 
-_ROWS = 3 * LANES
-_COLUMNS = 8
-"""A tile's sums fill 24 of the 32 registers."""
+_ROWS, _COLUMNS = (3 * LANES, 8) if AVX_512 else (LANES, 6)
+"""A tile's sums fill three quarters of the registers."""
+
+_LARGEST = np.inf if AVX_512 else 4e6
+"""The multiplications above which BLAS is quicker."""
 
 _DEPTH = 192
 """The terms summed at once: a tile's left operand then takes 36 kB, and stays in the first cache."""
@@ -29,12 +30,11 @@ _DEPTH = 192
 ROOM = _ROWS * (_DEPTH + _COLUMNS)
 """The floats of working room that a product needs."""
 
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _index = ir.IntType(64)
 
 
 def _tile_of(vectors: int) -> Any:
-    """out = scale * left right + (out if keep), for `vectors` * 8 rows and 8 columns.
+    """out = scale * left right + (out if keep), for `vectors` * 8 rows and a tile's columns.
 
     Each operand is an address and its steps. Columns of `right` after the `last` repeat it.
     """
@@ -49,12 +49,12 @@ def _tile_of(vectors: int) -> Any:
                 return pointer
 
             def register(pointer: Any, vector: int) -> Any:
-                return builder.bitcast(builder.gep(pointer, [_index(LANES * vector)]), _VECTOR.as_pointer())
+                return builder.bitcast(builder.gep(pointer, [_index(LANES * vector)]), VECTOR.as_pointer())
 
             left_start, left_step, depth = cgutils.unpack_tuple(builder, arguments[0])
             right_start, along, across, last = cgutils.unpack_tuple(builder, arguments[1])
             out_start, out_step, keep = cgutils.unpack_tuple(builder, arguments[2])
-            zero = ir.Constant(_VECTOR, None)
+            zero = ir.Constant(VECTOR, None)
             sums = [
                 [cgutils.alloca_once_value(builder, zero) for _ in range(vectors)] for _ in range(_COLUMNS)
             ]
@@ -67,10 +67,10 @@ def _tile_of(vectors: int) -> Any:
                 loaded = [builder.load(register(lefts, vector), align=8) for vector in range(vectors)]
                 for totals, offset in zip(sums, column_offsets, strict=True):
                     value = builder.load(entry(right_start, builder.mul(loop.index, along), offset))
-                    factor = spread(builder, value, _VECTOR)
+                    factor = spread(builder, value, VECTOR)
                     for total, values in zip(totals, loaded, strict=True):
                         builder.store(call(builder, "fmuladd", [factor, values, builder.load(total)]), total)
-            factor = spread(builder, arguments[3], _VECTOR)
+            factor = spread(builder, arguments[3], VECTOR)
             kept = builder.icmp_signed("!=", keep, _index(0))
             for column, totals in enumerate(sums):
                 outs = entry(out_start, builder.mul(_index(column), out_step))
@@ -107,7 +107,7 @@ def multiply(
     a, a_step, a_turn = left
     b, b_step, b_turn = right
     c, c_step, keep = out
-    if not AVX_512 or depth == 0:
+    if depth == 0 or rows * columns * depth > _LARGEST:
         blas.gemm(a_turn, b_turn, rows, columns, depth, scale, a, a_step, b, b_step, 1.0 * keep, c, c_step)
         return
     along, across = (1, b_step) if b_turn == PLAIN else (b_step, 1)
@@ -138,9 +138,9 @@ def multiply(
                 overhangs = width < _COLUMNS or height % LANES != 0
                 if overhangs:
                     at_out = (room_address + 8 * edge, np.int64(_ROWS), np.int64(0))
-                if height > 2 * LANES:
+                if AVX_512 and height > 2 * LANES:
                     _tile_24(at_left, at_right, at_out, scale)
-                elif height > LANES:
+                elif AVX_512 and height > LANES:
                     _tile_16(at_left, at_right, at_out, scale)
                 else:
                     _tile_8(at_left, at_right, at_out, scale)

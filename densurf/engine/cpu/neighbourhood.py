@@ -5,6 +5,7 @@ over probes z = L^-T v with random signs v (Hutchinson 1990). The probes' own sp
 Where that many would cost more than a factorisation, H + D is factorised.
 """
 
+from copy import copy
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -12,7 +13,8 @@ import numpy as np
 
 from densurf.engine.backend import Factor, System
 from densurf.engine.cpu.sparse import Rows
-from densurf.engine.jit import reassociating
+from densurf.engine.cpu.vector import LANES, lane_sum, load, splat
+from densurf.engine.jit import lean, reassociating
 from densurf.engine.symbolic import EntryLayout
 
 _PROBES = 32
@@ -49,6 +51,10 @@ class PanelNeighbourhood:
         self.factor = factor
         self.inverse = inverse
         self._probes: dict[int, np.ndarray] = {}
+        self._worth_probing = True
+
+    def anew(self) -> "PanelNeighbourhood":
+        return copy(self)
 
     def within(self, error: float, scale: float) -> "_FirstOrder":
         return _FirstOrder(self, error, scale)
@@ -56,13 +62,14 @@ class PanelNeighbourhood:
     def change(self, matrix: np.ndarray, error: float, scale: float) -> _Change | None:
         """None where probes are no cheaper than a factorisation."""
         most = _PROBES_A_SOLVE * self.system.solves_a_factorisation
-        if error <= 0 or most < _PROBES:
+        if error <= 0 or most < _PROBES or not self._worth_probing:
             return None
         difference = matrix[0] - self.matrix[0]
         products = np.zeros(len(difference))
         traces = self._probe(0, difference, products)
         while len(traces) < (needed := (traces.std(ddof=1) / (error * (2 * scale + traces.mean()))) ** 2):
             if needed > most:
+                self._worth_probing = False
                 return None
             traces = np.append(traces, self._probe(len(traces) // _PROBES, difference, products))
         products[self.system.pattern.diagonal] *= 0.5
@@ -145,15 +152,17 @@ def _multiply(
                     out[column, vector] += value * x[row, vector]
 
 
-@reassociating
+@lean
 def _add_products(
     starts: np.ndarray, rows: np.ndarray, left: np.ndarray, right: np.ndarray, out: np.ndarray
 ) -> None:
     """out += left right' + right left', on the entries of a lower triangle by columns."""
+    lanes = _PROBES // LANES
     for column in range(len(starts) - 1):
-        for entry in range(starts[column], starts[column + 1]):
-            row = np.uint64(rows[entry])
-            total = 0.0
-            for vector in range(_PROBES):
-                total += left[row, vector] * right[column, vector] + right[row, vector] * left[column, vector]
-            out[entry] += total
+        for entry in range(np.uint64(starts[column]), np.uint64(starts[column + 1])):
+            below = above = splat(0.0)
+            for lane in range(lanes):
+                in_row, in_column = rows[entry] * lanes + lane, column * lanes + lane
+                below += load(left, in_row) * load(right, in_column)
+                above += load(right, in_row) * load(left, in_column)
+            out[entry] += lane_sum(below + above)

@@ -121,8 +121,9 @@ class PanelSystem:
 
     def leverages(self, inverse: np.ndarray, rows: Rows, batch: int) -> np.ndarray:
         out = np.empty((batch, len(rows[0]) - 1))
-        csr.gather(rows, inverse, out)
-        return 2 * out
+        (csr.gather if batch == 1 else csr.gather_by_fours)(rows, inverse, out)
+        out *= 2
+        return out
 
     def near(self, matrix: np.ndarray, factor: Factor, inverse: np.ndarray) -> PanelNeighbourhood:
         return PanelNeighbourhood(self, matrix, factor, inverse)

@@ -104,6 +104,17 @@ def _root(typing: Any, value: Any) -> Any:
     return _lanes(_lanes), lambda context, builder, signature, arguments: call(builder, "sqrt", arguments)
 
 
+@intrinsic
+def _lane_sum(typing: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        terms = [builder.extract_element(arguments[0], ir.IntType(32)(lane)) for lane in range(LANES)]
+        while half := len(terms) // 2:
+            terms = list(map(builder.fadd, terms[:half], terms[half:]))
+        return terms[0]
+
+    return types.float64(_lanes), emit
+
+
 def _define(operation: Any, instruction: str) -> None:
     """One instruction. As an overload it would be a function, to be compiled, called and inlined."""
 
@@ -125,3 +136,4 @@ load: Callable[..., Any] = _load
 store: Callable[..., Any] = _store
 splat: Callable[..., Any] = _splat
 root: Callable[..., Any] = _root
+lane_sum: Callable[..., Any] = _lane_sum
