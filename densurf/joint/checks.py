@@ -57,6 +57,7 @@ def check_fit(
         *separation,
         *check_evidence(evidence),
         *_likelihoods(problem),
+        *_folds(problem),
         *check_quantities(problem, quantities, estimates),
     )
 
@@ -69,9 +70,19 @@ def check_quantities(
     for name, quantity in quantities.given.items():
         unknown = estimates[name].totals["se"].isna()
         if name in totals:
-            yield from check_total(totals[name], partial(_located, quantity.table))
+            yield from map(_offering_draws, check_total(totals[name], partial(_located, quantity.table)))
         elif unknown.any():
             yield no_error(f"'{name}'", "" if unknown.all() else listed(list(unknown.index[unknown])))
+
+
+def _offering_draws(check: Check) -> Check:
+    """A source may have no other family to take, but every joint fit has draws."""
+    if check.name != "correction":
+        return check
+    return replace(
+        check,
+        remedy=f"{check.remedy} Or report the draws of `predictive`, which do not rest on it.",
+    )
 
 
 def _located(table: pd.DataFrame, cells: np.ndarray) -> str:
@@ -172,6 +183,17 @@ def _separation(problem: JointProblem) -> Iterator[Check]:
     for source, separated in zip(sources, np.split(rows, ends[:-1]), strict=True):
         if separated.any():
             yield separation_check(source.table, source.variables, source.observed, separated, "row")
+
+
+def _folds(problem: JointProblem) -> Iterator[Check]:
+    if problem.tethers:
+        yield Check(
+            "fold",
+            "The data can be explained by more than one surface, so the fit was held between them.",
+            "As where calls could come from a hot spot in either of two places, the latent values have no "
+            "one clear mode, and the maps are in doubt there.",
+            "Check the totals against the draws of `predictive`, whose surfaces are not held.",
+        )
 
 
 def _likelihoods(problem: JointProblem) -> Iterator[Check]:

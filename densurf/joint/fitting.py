@@ -11,7 +11,10 @@ from threadpoolctl import threadpool_limits
 from densurf._support.errors import InputError, announce, suggest
 from densurf.bases.protocol import Basis
 from densurf.bases.traits import traits
+from densurf.engine.joint.solver import JointSolver, PieceSolver
+from densurf.engine.joint.tether import tether_at
 from densurf.engine.parameter import prior_loss
+from densurf.engine.solution import Solution, Start
 from densurf.joint.checks import check_fit
 from densurf.joint.estimates import Coefficients, Quantities, root
 from densurf.joint.identification import refuse_aliased, refuse_empty
@@ -26,6 +29,9 @@ from densurf.model.model import Method
 from densurf.model.optimum import Optimum
 
 Sources: TypeAlias = "Source | Sequence[Sources]"
+
+_MOST_TETHERS = 3
+"""Each costs another search, and a posterior with more folds than this is beyond the approximation."""
 
 
 def fit(
@@ -125,12 +131,15 @@ def fit_problem(
     """With the warnings left in the result. An `optimum` of this very problem spares the search."""
     # A model that is linear is fitted on the tuned path, even where its quantities need the other.
     together = not problem.tuned or problem.takes_tuned_path(quantities.each)
-    solver = problem.solver(quantities.each if together else ())
-    batch, layout = problem.batch(solver), problem.layout
+    cells = quantities.each if together else ()
     slopes = None
     if optimum is None:
-        minimum = verified(solver, batch)
+        problem, solver, ends = _searched(problem, cells)
+        minimum = verified(solver, problem.batch(solver), ends)
         optimum, slopes = Optimum.of(minimum), minimum.slopes
+    else:
+        solver = problem.solver(cells)
+    batch, layout = problem.batch(solver), problem.layout
     theta, coefficients = optimum.theta, Coefficients(layout)
     approximation = Approximation(solver, batch, optimum, slopes)
     estimates = quantities.estimates(approximation if together else problem.about(optimum, quantities.each))
@@ -159,6 +168,21 @@ def fit_problem(
         tuple(f"{name}: {note}" for name, term in layout.terms.items() for note in traits(term).warnings),
         Live(problem, quantities, approximation),
     )
+
+
+def _searched(problem: JointProblem, cells: Sequence[Values]) -> tuple[JointProblem, JointSolver, Solution]:
+    """Where the search ends. One that runs into a fold goes on from it, in a problem with a tether there."""
+    solver = problem.solver(cells)
+    ends = solver.solve(problem.batch(solver))
+    while isinstance(solver, PieceSolver) and not ends.converged[0] and len(problem.tethers) < _MOST_TETHERS:
+        stalled = solver.evaluate(problem.batch(solver), ends.theta, ends.latent)
+        tether = tether_at(solver.laplace, stalled.mode) if np.isfinite(stalled.value[0]) else None
+        if tether is None:
+            break
+        problem = replace(problem, tethers=(*problem.tethers, tether))
+        solver = problem.solver(cells)
+        ends = solver.solve(problem.batch(solver), Start(ends.theta, ends.latent))
+    return problem, solver, ends
 
 
 def _natural(problem: JointProblem, theta: np.ndarray) -> dict[str, dict[str, float]]:

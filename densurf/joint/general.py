@@ -20,6 +20,7 @@ from densurf.engine.joint.pieces import (
     local_piece,
     process_piece,
 )
+from densurf.engine.joint.tether import STRENGTH, Tether
 from densurf.joint.bound import BoundExpression
 from densurf.joint.expressions import Constant
 from densurf.joint.layout import Layout
@@ -28,7 +29,7 @@ from densurf.joint.tables import observed
 
 
 def general_model(
-    sources: Sequence[Source], programs: Sequence[BoundExpression], layout: Layout
+    sources: Sequence[Source], programs: Sequence[BoundExpression], layout: Layout, tethers: Sequence[Tether]
 ) -> PieceModel:
     try:
         jax_on_host()
@@ -51,8 +52,12 @@ def general_model(
         sparse.csr_array((0, layout.size)),
         tuple(layout.precisions),
         layout.initial,
-        pieces=(*(_piece(source, program, layout) for source, program in pairs), *priors),
-        data=(*data, *({} for _ in priors)),
+        pieces=(
+            *(_piece(source, program, layout) for source, program in pairs),
+            *priors,
+            *(tether.piece for tether in tethers),
+        ),
+        data=(*data, *({} for _ in priors), *({STRENGTH: np.ones(())} for _ in tethers)),
         anchors=layout.effect_positions,
     )
 

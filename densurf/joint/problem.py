@@ -11,6 +11,7 @@ from densurf._support.errors import InputError, suggest
 from densurf.engine.backends import get_backend
 from densurf.engine.joint.model import PieceBatch, PieceModel
 from densurf.engine.joint.solver import JointSolver, PieceSolver
+from densurf.engine.joint.tether import STRENGTH, Tether
 from densurf.engine.model import Batch, LatentModel
 from densurf.engine.solver import Solver
 from densurf.joint.bound import BoundExpression
@@ -39,11 +40,14 @@ Changes: TypeAlias = Mapping[str, Varied]
 
 @dataclass(frozen=True, eq=False)
 class JointProblem:
+    """Any `tethers` belong to the data as they were observed, and hold for no others."""
+
     sources: tuple[Source, ...]
     layout: Layout
+    tethers: tuple[Tether, ...] = ()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"sources": self.sources, "layout": self.layout}
+        return {"sources": self.sources, "layout": self.layout, "tethers": self.tethers}
 
     @cached_property
     def bound(self) -> dict[str, BoundExpression]:
@@ -71,7 +75,7 @@ class JointProblem:
 
     @cached_property
     def general_model(self) -> PieceModel:
-        return general_model(self.sources, list(self.bound.values()), self.layout)
+        return general_model(self.sources, list(self.bound.values()), self.layout, self.tethers)
 
     def takes_tuned_path(self, quantities: Sequence[Values], changes: Changes | None = None) -> bool:
         built_in = (
@@ -94,13 +98,16 @@ class JointProblem:
             )
         return PieceSolver(self.general_model, general_cells(quantities, self.layout))
 
-    def batch(self, solver: JointSolver, changes: Changes | None = None) -> Any:
-        """The data in the form that a solver of this problem takes."""
+    def batch(self, solver: JointSolver, changes: Changes | None = None, *, exact: bool = False) -> Any:
+        """The data in the form that a solver of this problem takes. An `exact` density has no tether."""
         changes = changes or {}
         size = max((len(values) for own in changes.values() for values in own.values()), default=1)
         varied = [self._varied(each, changes.get(each.name, {})) for each in self.sources]
         if isinstance(solver, PieceSolver):
-            return PieceBatch((*varied, *({} for _ in self.layout.effect_priors)), size)
+            strength = {STRENGTH: np.zeros(size)} if changes or exact else {}
+            return PieceBatch(
+                (*varied, *({} for _ in self.layout.effect_priors), *(strength for _ in self.tethers)), size
+            )
         parts = []
         for each, own in zip(self.likelihoods, varied, strict=True):
             response, weights = self._observed[each.name]

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from densurf._support.streams import stream
 from densurf.engine.joint.gaussian import ModeWhitening
 from densurf.engine.joint.solver import PieceSolver
 from densurf.engine.joint.solves import solve_many
@@ -22,6 +23,10 @@ _STEP = 1e-4
 _SCALAR_SD = 0.5
 """A scalar that a chain holds is rescaled to this sd, since the sampler caps spreads as if on a log scale."""
 _LEAST_CURVATURE = 1 / UNDETERMINED
+_LARGE = 1000
+"""The latent values above which a factor for each chain would not fit in a processor's cache."""
+_CHAINS_A_METRIC = 8
+"""The chains of a large model share a factor among so many, which the kernels take for the cost of one."""
 
 
 class JointTarget:
@@ -50,7 +55,7 @@ class JointTarget:
         self.covariance = covariance[np.ix_(self.order, self.order)] / np.outer(self.scales, self.scales)
         limits = self.solver.model.bounds
         self.bounds = Bounds(limits.lower[self.order] / self.scales, limits.upper[self.order] / self.scales)
-        self._data = self.solver.laplace.load(approximation.batch)
+        self._data = self.solver.laplace.load(problem.batch(self.solver, exact=True))
 
     def of_fit(self, theta: np.ndarray) -> np.ndarray:
         """The target's parameters (..., parameters) as the fit's."""
@@ -122,7 +127,6 @@ class _JointRoot:
         curvatures, directions = np.linalg.eigh(hessian)
         self._effects = directions / np.sqrt(np.maximum(np.abs(curvatures), _LEAST_CURVATURE))
         self._latent = ModeWhitening(target.solver.laplace, mode) if target.latent else None
-        self.centre = np.concatenate([np.asarray(mode.inputs.theta)[0, target.drawn], mode.latent[0]])
 
     def apply(self, vectors: np.ndarray) -> np.ndarray:
         effects = vectors[:, : len(self._effects)] @ self._effects.T
@@ -154,27 +158,61 @@ class _JointConditional:
         return value, np.hstack([in_effects, in_latent])
 
     def metric(self) -> Metric:
-        return Metric(*self._roots)
+        thetas, groups = self._points
+        if not self._is_large or len(thetas) <= _CHAINS_A_METRIC:
+            return Metric([_JointRoot(self.target, mode) for mode in self._modes], groups)
+        ranks = np.argsort(np.argsort(self._stiffness()))
+        groups = ranks // _CHAINS_A_METRIC
+        means = [self.theta[groups == group].mean(axis=0) for group in range(groups.max() + 1)]
+        return Metric([_JointRoot(self.target, self._mode(theta)) for theta in means], groups)
 
     def starts(self) -> np.ndarray:
-        roots, groups = self._roots
-        return np.array([roots[group].centre for group in groups])
+        return self._starts.copy()
+
+    @property
+    def _is_large(self) -> bool:
+        return self.target.latent > _LARGE
 
     @cached_property
-    def _roots(self) -> tuple[list[_JointRoot], np.ndarray]:
-        """Chains share one only if they hold the same scalars, which move the mode more than a variance."""
+    def _points(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct points at which modes are found, and which is each chain's.
+
+        Chains share one only if they hold the same scalars, which move the mode more than a variance.
+        """
         target = self.target
         moves = self.theta - target.theta
         moves = np.where(target.is_held_effect, moves, SHARED_METRIC * np.round(moves / SHARED_METRIC))
         moves[:, : target.effects] = 0.0
         distinct, groups = np.unique(moves, axis=0, return_inverse=True)
-        roots = []
-        for theta in target.bounds.clip(target.theta + distinct):
-            evaluation = target.evaluate(theta)
-            # Any metric leaves the draws exact, so the fit's own stands in where no mode is found.
-            found = np.isfinite(evaluation.value[0])
-            roots.append(_JointRoot(target, evaluation.mode if found else target.approximation.mode))
-        return roots, groups.ravel()
+        return target.bounds.clip(target.theta + distinct), groups.ravel()
+
+    @cached_property
+    def _modes(self) -> list[Any]:
+        return [self._mode(theta) for theta in self._points[0]]
+
+    @cached_property
+    def _starts(self) -> np.ndarray:
+        thetas, groups = self._points
+        modes = map(self._mode, thetas) if self._is_large else self._modes
+        centres = [
+            np.append(np.asarray(mode.inputs.theta)[0, self.target.drawn], mode.latent[0]) for mode in modes
+        ]
+        return np.array(centres)[groups]
+
+    def _mode(self, theta: np.ndarray) -> Any:
+        """Any metric leaves the draws exact, so the fit's own mode stands in where none is found."""
+        evaluation = self.target.evaluate(theta)
+        return evaluation.mode if np.isfinite(evaluation.value[0]) else self.target.approximation.mode
+
+    def _stiffness(self) -> np.ndarray:
+        """Each chain's place along the direction in which the chains' Hessians differ most.
+
+        Each Hessian is known by its product with one vector of white noise, under the fit's own metric.
+        """
+        root = _JointRoot(self.target, self.target.approximation.mode)
+        probe = root.apply(stream(0).standard_normal((1, len(self.centre))))
+        products = np.nan_to_num(root.adjoint(self(self._starts + _STEP * probe)[1] - self(self._starts)[1]))
+        return np.asarray(np.linalg.svd(products - products.mean(axis=0), full_matrices=False)[0][:, 0])
 
 
 def _drawn_effects(problem: JointProblem, approximation: Approximation) -> np.ndarray:

@@ -48,6 +48,7 @@ CHECKS = {
     "influence": CheckKind("The total does not rest on one transect, segment or sighting"),
     "design_gap": CheckKind("The total agrees with the design-based estimate"),
     "integration": CheckKind("The cells are small enough to integrate the intensity over"),
+    "fold": CheckKind("The latent values have one clear mode"),
     "sampler": CheckKind("The sampler's chains mix"),
     "draws": CheckKind("The draws of each total agree with its estimate and standard error"),
     "withheld": CheckKind("An estimate can be recommended", "grave"),

@@ -7,6 +7,7 @@ An outer parameter without a prior is uniform, on its working scale, between its
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -28,7 +29,10 @@ def joint_loss(problem):
     """The negative log density of the data and the latent values, as a JAX function of theta and those
     values.
     """
-    model, identity = problem.general_model, sparse.eye_array(problem.layout.size, format="csr")
+    model, identity = (
+        replace(problem, tethers=()).general_model,
+        sparse.eye_array(problem.layout.size, format="csr"),
+    )
     terms = zip(model.precisions, model.precision_latent, model.precision_parameters, strict=True)
     priors = [
         process_piece(Rows(identity[own], each.size, lambda u, *_: u[0]), each, at) for each, own, at in terms
@@ -81,15 +85,16 @@ def sample(fit, draws, warmup, seed):
         return bounds.clip(theta), latent, int(chain.get_extra_fields()["diverging"].sum())
 
 
-def against_nuts(fit, draws=4000, warmup=500, seed=1):
+def against_nuts(fit, draws=4000, warmup=500, seed=1, sampled=None):
     """A row for each estimated coefficient and each total: the fit's `estimate` and `se`, and NUTS's `mean`
     and `sd`.
 
     `shift` is their difference in sds, `ratio` is se / sd, and `ess` the effective sample size. NUTS's
     95% interval is `lower` to `upper`, and the columns that begin `draws_` are those of the fit's own draws.
+    `sampled` is the result of an earlier call of `sample`.
     """
     problem, quantities, approximation = fit.live()
-    theta, latent, divergences = sample(fit, draws, warmup, seed)
+    theta, latent, divergences = sampled or sample(fit, draws, warmup, seed)
     coefficients = Coefficients(problem.layout)
     free = ~fit.coefficients["fixed"].to_numpy()
     tables = [fit.coefficients[free]]
@@ -110,14 +115,36 @@ def against_nuts(fit, draws=4000, warmup=500, seed=1):
         table["se"] / table["sd"],
     )
     table["ess"] = needs("numpyro.diagnostics").effective_sample_size(chain[None])
-    drawn = JointPredictive(fit, fit.posterior(4000, seed), seed)
+    drawn = JointPredictive(fit, fit.posterior(min(draws, 4000), seed), seed)
     totals = [drawn.totals(name).draws for name in drawn.diagnostics]
     own = np.hstack([drawn.coefficients.draws[:, free], *totals])
     table["draws_mean"] = own.mean(axis=0)
     for prefix, values in (("", chain), ("draws_", own)):
         table[f"{prefix}lower"], table[f"{prefix}upper"] = np.quantile(values, [0.025, 0.975], axis=0)
-    table.attrs["divergences"] = divergences
+    print(f"\n{table.round(3).to_string()}\n{divergences} divergences; {drawn.sampler}; {drawn.warnings}")
     return table
+
+
+def draws_gap(table):
+    """For each row, the furthest that the draws' mean and 95% limits lie from NUTS's, in its sds."""
+    gaps = [(table[f"draws_{key}"] - table[key]).abs() for key in ("mean", "lower", "upper")]
+    return pd.concat(gaps, axis=1).max(axis=1) / table["sd"]
+
+
+def manual_table(table, rows):
+    """The header and the rows of a table of the manual. `rows` gives the labels of those in `table`."""
+
+    def cells(row):
+        places = max(1 - math.floor(math.log10(row["sd"])), 0)
+        text = {key: f"{value:z,.{places}f}" for key, value in row.items()}
+        return (
+            "{estimate} ({se})".format(**text),
+            "{draws_mean} ({draws_lower}, {draws_upper})".format(**text),
+            "{mean} ({lower}, {upper})".format(**text),
+        )
+
+    header = ["", "Fit (SE)", "Draws: mean (2.5%, 97.5%)", "NUTS"]
+    return header, [[label, *cells(table.loc[name])] for label, name in rows.items()]
 
 
 def _outer_prior(jax, parameters):

@@ -50,21 +50,30 @@ def test_a_small_ricker_survey_is_recovered_from_a_start_ten_times_off():
 
 
 @pytest.mark.study
-@pytest.mark.parametrize("variance", [1.0, 0.1])
-def test_the_first_design(variance):
-    design = Design.first(sd=variance**0.5)
-    refits = refitted(design, ricker(design, rate="z"), 100, standard_errors=True)
-    found, errors = refits.coefficients[TRUTH.index], refits.coefficient_errors[TRUTH.index]
-    bias, covered = found.mean() / TRUTH - 1, ((found - TRUTH).abs() < 1.96 * errors).sum()
-    table = pd.DataFrame({"bias": bias, "covered": covered, "sd": found.std(), "mean se": errors.mean()})
-    print(f"\nNoise of variance {variance}: {refits.converged.sum()} converged\n{table}")
-    assert (bias.abs() < 0.1).all()
-    assert (covered >= 88).all()
+def test_the_first_design(measured):
+    rows = []
+    for variance in (1, 0.1):
+        design = Design.first(sd=variance**0.5)
+        refits = refitted(design, ricker(design, rate="z"), 100, standard_errors=True)
+        found, errors = refits.coefficients[TRUTH.index], refits.coefficient_errors[TRUTH.index]
+        bias, covered = found.mean() / TRUTH - 1, ((found - TRUTH).abs() < 1.96 * errors).sum()
+        assert (bias.abs() < 0.1).all()
+        assert (covered >= 88).all()
+        rows.append(
+            [
+                variance,
+                refits.converged.sum(),
+                ", ".join(map("{:+.1%}".format, bias)),
+                ", ".join(map(str, covered)),
+            ]
+        )
+    measured(
+        "first design", ["Noise variance", "Converged", "Bias of a, b", "95% intervals that cover a, b"], rows
+    )
 
 
-@pytest.mark.study
-@pytest.mark.parametrize("variance", [1.0, 0.1])
-def test_the_second_design(variance):
+def errors_at_missed_sites(variance):
+    """For each data set that both models fit, the RMSE of their log densities where there was no survey."""
     design, errors = Design.second(variance**0.5), {}
     missed = ~design.table["surveyed"].to_numpy()
     truth = np.array([design.draw(each)[0][missed] for each in range(100)])
@@ -77,17 +86,25 @@ def test_the_second_design(variance):
             design, animals, 100, {"x": joint.Values(animals.log_density, design.table[missed])}
         )
         errors[name] = np.sqrt(np.mean((refits.cells["x"] - truth) ** 2, axis=1))
-    table = pd.DataFrame(errors)
-    both = table.dropna()
-    better = (both["correlated"] < both["independent"]).sum()
-    summary = {"converged": table.count(), "rmse": (both**2).mean() ** 0.5, "median rmse": both.median()}
-    print(f"\nNoise of variance {variance}: better in {better} of {len(both)}\n{pd.DataFrame(summary)}")
-    assert better > 60
-    assert both["correlated"].median() < both["independent"].median()
+    return pd.DataFrame(errors).dropna()
 
 
 @pytest.mark.study
-def test_against_nuts():
+def test_the_second_design(measured):
+    rows = []
+    for variance in (1, 0.1):
+        errors = errors_at_missed_sites(variance)
+        better = (errors["correlated"] < errors["independent"]).sum()
+        assert better > 60
+        assert errors["correlated"].median() < errors["independent"].median()
+        rows.append([variance, *map("{:.2f}".format, errors.median()), f"{better} of {len(errors)}"])
+    measured(
+        "second design", ["Noise variance", "With spatial correlation", "Without", "Better with it"], rows
+    )
+
+
+@pytest.mark.study
+def test_against_nuts(measured):
     """Eight sites and ten years, of which two years and most of one site have no survey."""
     design = Design.first(sites=8, sd=0.3)
     design.table["surveyed"] = design.table.eval("year not in (4, 5) and (site > 0 or year == 0)")
@@ -96,17 +113,23 @@ def test_against_nuts():
     total = joint.Total(joint.exp(animals.log_density), design.table.query("year in (0, 5, 9)"), by="year")
     fit = design.fit(animals, design.draw(0)[1], {"N": total}, priors=priors)
     sampled = nuts.sample(fit, 4000, 500, 1)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(nuts, "sample", lambda *_: sampled)
-        table = nuts.against_nuts(fit)
+    table = nuts.against_nuts(fit, sampled=sampled)
+    rows = {
+        "b": "n density dependence",
+        "Log sd of the noise": "n noise log_sd",
+        "Abundance, surveyed": "N 9",
+        "Abundance, unsurveyed": "N 5",
+    }
+    measured("dynamics NUTS", *nuts.manual_table(table, rows))
     states = sampled[1][:, fit.live().problem.layout.latent[animals.log_density.name]]
     exact = np.quantile(np.exp(states).reshape(-1, 10, 8).sum(axis=2), 0.2, axis=0)
     ratio = animals.trajectory(fit).totals["percentile_20"] / exact
-    print(f"\n{table.round(4).to_string()}\n{table.attrs}\n20th percentile / NUTS: {ratio.round(3).tolist()}")
+    print(f"20th percentile / NUTS: {ratio.round(3).tolist()}")
     chosen = table.loc[[*TRUTH.index, "N 0", "N 5", "N 9"]]
     assert (chosen["ess"] > 200).all()
     assert (chosen["shift"].abs() < 0.5).all()
     assert chosen["ratio"].between(0.7, 1.2).all()
+    assert (nuts.draws_gap(chosen) < 0.5).all()
     assert ratio.between(0.95, 1.05).all()
 
 

@@ -15,9 +15,11 @@ from scipy import optimize, stats
 import densurf
 from densurf import InputError, joint
 from densurf.joint import Column, Effects, Latent, Likelihood, Scalar, Total, exp, log
+from densurf.joint.bound import BoundExpression
 from densurf.joint.draws import SimulatedColumns
 from densurf.joint.fitting import build_problem
 from densurf.joint.refits import RefitJob
+from tests.joint import nuts
 from tests.joint.small import counted, plot
 
 CELLS = plot()[0]
@@ -117,13 +119,33 @@ def test_refits_equal_cold_fits(fit):
     np.testing.assert_allclose(refits.coefficient_errors.iloc[1], cold.coefficients["se"], atol=1e-4)
 
 
-def test_draws_have_the_spread_of_the_standard_errors(fit):
+@pytest.mark.slow
+def test_draws_have_the_spread_of_the_exact_posterior(fit):
+    """The standard errors are no truth for it: they are a Gaussian's, too small where little was counted."""
     density = fit.live().quantities.given["map"].expression.arguments[0]
+    program = BoundExpression(density, CELLS, fit.live().problem.layout)
+    theta, latent, _ = nuts.sample(fit, 8000, 500, 1)
+    exact = np.array([program.values(*unknowns) for unknowns in zip(theta, latent, strict=True)])
+    draws = fit.draws(joint.Values(density, CELLS), 8000)
     cells = fit.quantities["map"].cells
-    draws = fit.draws(joint.Values(density, CELLS), 3000)
-    # The draws are of the exact posterior, of which the standard errors are a Gaussian approximation.
-    ratios = draws.std() / (cells["se_plug_in"] / cells["plug_in"])
-    assert ratios.between(0.94, 1.15).all()
+    print(
+        np.quantile(draws.std() / exact.std(axis=0), [0, 0.5, 1]),
+        np.quantile(cells["se_plug_in"] / cells["plug_in"] / exact.std(axis=0), [0, 0.5, 1]),
+        np.abs((draws.mean() - exact.mean(axis=0)) / exact.std(axis=0)).max(),
+        (draws.std() / (cells["se_plug_in"] / cells["plug_in"]))
+        .groupby(CELLS["count"].to_numpy())
+        .agg(["min", "max"]),
+    )
+    np.testing.assert_allclose(draws.std(), exact.std(axis=0), rtol=0.05)
+    assert (np.abs(draws.mean() - exact.mean(axis=0)) < 0.08 * exact.std(axis=0)).all()
+
+
+def test_draws_have_the_spread_of_the_standard_errors_where_much_was_counted(fit):
+    density = fit.live().quantities.given["map"].expression.arguments[0]
+    many = (CELLS["count"] >= 5).to_numpy()
+    cells = fit.quantities["map"].cells[many]
+    draws = fit.draws(joint.Values(density, CELLS[many]), 3000)
+    np.testing.assert_allclose(draws.std(), cells["se_plug_in"] / cells["plug_in"], rtol=0.06)
     whole = fit.predict(Total(exp(density), CELLS)).totals.loc["all"]
     assert whole["se"] ** 2 == pytest.approx(fit.quantities["animals"].covariance.to_numpy().sum(), rel=1e-4)
 

@@ -8,7 +8,7 @@ import shapely
 import densurf
 from densurf import joint
 from examples import observer_bias, point_process
-from tests.joint.nuts import against_nuts
+from tests.joint.nuts import against_nuts, draws_gap, manual_table
 
 
 def test_correcting_for_effort_lowers_the_error_and_the_bias():
@@ -16,6 +16,34 @@ def test_correcting_for_effort_lowers_the_error_and_the_bias():
     corrected, uncorrected = (each.median(numeric_only=True) for _, each in found.groupby("model"))
     assert corrected["squared_error"] < uncorrected["squared_error"] / 4
     assert abs(corrected["centre_error"]) < 5 < 10 < uncorrected["centre_error"]
+
+
+@pytest.mark.study
+def test_the_papers_observers(measured):
+    rows = []
+    for name, observers in observer_bias.OBSERVERS.items():
+        found = observer_bias.study(*observers, replicates=30)
+        corrected, uncorrected = (model["squared_error"].to_numpy() for _, model in found.groupby("model"))
+        medians = found.groupby("model").median().loc[["uncorrected", "corrected"]]
+        pairs = (1e8 * medians["squared_error"], medians["centre_error"])
+        improved = np.sum(corrected < uncorrected)
+        assert improved > 20
+        rows.append(
+            [
+                name,
+                medians["sightings"].iloc[0],
+                *("{:.1f}, {:.1f}".format(*pair) for pair in pairs),
+                improved,
+            ]
+        )
+    header = [
+        "Observers",
+        "Sightings",
+        "Distribution's MSE, times 10^8",
+        "Its centre's error, northwards",
+        "Improved",
+    ]
+    measured("observers", header, rows)
 
 
 @pytest.mark.study
@@ -57,14 +85,19 @@ def small_model():
     return joint.fit(likelihoods, {"whales": joint.Total(joint.exp(intensity), halves, by="half")})
 
 
-@pytest.mark.parametrize(("draws", "slack"), [(300, 2.0), pytest.param(10_000, 1.0, marks=pytest.mark.study)])
-def test_against_nuts(draws, slack):
-    fit = small_model()
-    table = against_nuts(fit, draws=draws, warmup=min(draws // 2, 1000))
-    points = len(fit.live().problem.sources[1].table)
-    print(f"\n{points} points, {fit.latent} nodes, {table.attrs}\n{table.round(3)}")
+@pytest.mark.slow
+def test_against_nuts(measured):
+    table = against_nuts(small_model(), draws=4000)
+    rows = {
+        "Total, north": "whales north",
+        "Total, south": "whales south",
+        "Intercept": "whales Intercept",
+        "Log range": "field log_range",
+    }
+    measured("point NUTS", *manual_table(table, rows))
     totals = table.loc[["effort Intercept", "whales north", "whales south"]]
-    assert (totals["shift"].abs() < 0.15 * slack).all()
-    assert ((totals["ratio"] - 1).abs() < 0.1 * slack).all()
+    assert (totals["shift"].abs() < 0.15).all()
+    assert ((totals["ratio"] - 1).abs() < 0.1).all()
+    assert (draws_gap(totals) < 0.3).all()
     # The field's parameters are at their joint mode, which is not the mean of a skewed posterior.
-    assert (table["shift"].abs() < slack).all()
+    assert (table["shift"].abs() < 1).all()

@@ -152,7 +152,7 @@ def test_draws_of_effort_may_leave_out_any_cell_without_a_sighting(grid, points)
             fit.refit({"boats": {"effort": draws}})
 
 
-def test_exact_positions_need_cells_that_integrate_the_field():
+def test_exact_positions_need_cells_that_integrate_the_field(measured):
     """Effort alternates a hundredfold between dual cells, under an intensity that is flat."""
     whole, split = (joint.mesh_cells(SQUARE, max_edge=70, units="km", split=each) for each in (False, True))
     rng = np.random.default_rng(6)
@@ -172,12 +172,19 @@ def test_exact_positions_need_cells_that_integrate_the_field():
             .totals.iloc[0]
         )
 
-    for found in (total(whole, ()), total(split, ("x", "y"))):
+    sound = {
+        "Counts in dual cells": total(whole, ()),
+        "Exact positions, split cells": total(split, ("x", "y")),
+    }
+    for found in sound.values():
         assert abs(found["estimate"] - 4000) < 2 * found["se"] < 800
     with pytest.warns(DensurfWarning) as caught:
         found = total(whole, ("x", "y"))
     assert any("split=True" in str(warning.message) for warning in caught)
     assert found["estimate"] > 4000 + 3 * found["se"]
+    totals = sound | {"Exact positions, whole cells; it warns": found}
+    rows = [[name, "{estimate:,.0f} ({se:,.0f})".format(**row)] for name, row in totals.items()]
+    measured("exact positions", ["Likelihood", "Total (SE)"], rows)
 
 
 def test_repeated_sightings_are_flagged_where_the_effort_was_cut(grid):

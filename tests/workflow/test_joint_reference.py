@@ -1,5 +1,7 @@
 """Joint run files on real data: gorilla nests against inlabru, and fin whales in the Bay of Fundy."""
 
+import re
+
 import pytest
 
 import densurf
@@ -61,7 +63,7 @@ def run(text, data, folder):
     return densurf.run(folder / "run.toml")
 
 
-def test_gorillas(reference_data, tmp_path):
+def test_gorillas(reference_data, tmp_path, measured):
     results = run(GORILLAS, reference_data / "gorillas", tmp_path)
     fit, drawn = results.models["joint"], results.analyses["joint"].draws["nests"].iloc[0]
     total, moved = fit.abundance(), densurf.sensitivity(fit, budget=0.2)
@@ -71,6 +73,24 @@ def test_gorillas(reference_data, tmp_path):
     assert abs(drawn["mean"] - total.abundance) < total.se / 2
     assert drawn["sd"] == pytest.approx(total.se, rel=0.15)
     assert "integration" in [check.name for check in moved.checks]
+    field, finer = fit.parameters["field"], moved.variants[0]
+    rows = [
+        ["inlabru's published tests", "670 (27)", 2.14, 1.13],
+        [
+            "`cells_of_mesh`, exact positions",
+            f"{total.abundance:.0f} ({total.se:.1f})",
+            f"{field['range']:.2f}",
+            f"{field['sd']:.2f}",
+        ],
+        ["Its 1,000 draws", f"{drawn['mean']:.0f} ({drawn['sd']:.1f})", "", ""],
+        [
+            "Each cell cut in four",
+            f"{finer.abundance:.0f}",
+            f"{float(re.search(r'field ([0-9.]+)', finer.name)[1]):.2f}",
+            "",
+        ],
+    ]
+    measured("gorillas", ["", "Total (SD)", "Range, km", "Field sd"], rows)
 
 
 def test_fundy(reference_data, tmp_path):

@@ -11,6 +11,7 @@ from densurf._support.errors import ConvergenceError, InputError, announce
 from densurf._support.state import State
 from densurf._support.storage import read_state, write_state
 from densurf._support.terminal import working
+from densurf.engine.joint.tether import Tether
 from densurf.inference.diagnostics.diagnose import Diagnostics, diagnose
 from densurf.inference.ranking import rank_fits
 from densurf.inference.sensitivity.analysis import analyse
@@ -108,15 +109,19 @@ def carry_out(
 
 
 def _fit(model: JointModel, steps: _Steps) -> JointFit:
-    def fitted(stored: State | None = None) -> JointFit:
-        return fit_problem(
-            model.problem, model.quantities, model.method, Optimum(**stored) if stored else None
-        )
+    def restored(stored: State) -> JointFit:
+        tethers = tuple(Tether(*tether) for tether in stored.get("tethers", ()))
+        problem = replace(model.problem, tethers=tethers) if tethers else model.problem
+        optimum = Optimum(**{name: stored[name] for name in Optimum.__dataclass_fields__})
+        return fit_problem(problem, model.quantities, model.method, optimum)
 
-    def optimum_of(fit: JointFit) -> State:
-        return {name: getattr(fit.optimum, name) for name in Optimum.__dataclass_fields__}
+    def state_of(fit: JointFit) -> State:
+        optimum = {name: getattr(fit.optimum, name) for name in Optimum.__dataclass_fields__}
+        return optimum | {"tethers": list(map(list, fit.live().problem.tethers))}
 
-    return steps.take("fit", fitted, fitted, optimum_of)
+    return steps.take(
+        "fit", lambda: fit_problem(model.problem, model.quantities, model.method), restored, state_of
+    )
 
 
 def _examined(
