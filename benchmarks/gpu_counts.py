@@ -1,14 +1,20 @@
 """What can be counted of the cupy backend without a GPU: python -m benchmarks.gpu_counts ../shared/data
 
 It runs the 2022 beluga SPDE bootstraps on the emulated device. The last line is JSON, and
-docs/explanations/gpus.md says what its keys mean. No figure is the time of a GPU.
+docs/explanations/gpus.md says what its keys mean. No figure is the time of a GPU. It needs Linux, gcc, the
+`dev` extra, this repository's git history and 4 GB of memory, and takes about ten minutes.
 """
 
 import argparse
+import ctypes
 import json
+import multiprocessing
+import subprocess
+import sys
 import time
 import warnings
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from unittest.mock import patch
@@ -18,7 +24,8 @@ from threadpoolctl import threadpool_limits
 
 import densurf
 from benchmarks.instant_device import Recorder, Replayer
-from benchmarks.release import script
+from benchmarks.manual import write_table
+from benchmarks.release import RELEASE, script
 from densurf.engine.backends import get_backend
 from densurf.engine.laplace import Laplace
 from densurf.engine.totals import TotalsSolver
@@ -26,7 +33,7 @@ from densurf.inference.bootstrap.run import PILOTED
 from densurf.jobs.runner import JobRunner
 from densurf.workflow.plan import Plan
 from tests.beluga import beluga_fit
-from tests.emulator.device import emulator
+from tests.emulator.device import can_emulate, emulator
 
 COMPARED = {"detection": PILOTED + 24, "parametric": 16, "nonparametric": 16}
 """The replicates that the emulator really computes. The last of the first kind start from a forecast."""
@@ -48,10 +55,27 @@ def seconds(count):
     began = time.process_time()
     densurf.bootstrap(fit, count, kind=kind, threads=1)
     return time.process_time() - began
-seconds(64)
-print(min(seconds(count) for _ in range(2)) / count)
+first = 256  # The set-up and the pilot are taken off, as they are from the host's time.
+before = min(seconds(first) for _ in range(2))
+print((min(seconds(first + count) for _ in range(2)) - before) / count)
 """
 RELEASE_REPLICATES = {"detection": 8192, "parametric": 1024, "nonparametric": 1024}
+ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
+
+M_TRIM_THRESHOLD, M_MMAP_MAX = -1, -4
+"""Options of glibc's `mallopt`."""
+
+ROWS = {
+    "difference": ("The largest from the CPU, relative, in a replicate", "{:.0e}"),
+    "longest_thread": ("Instructions in series for a factorisation, a solve and an inverse", "{:,}"),
+    "download_bytes": ("For each replicate", "{:,.0f}"),
+    "wasted_work": ("Evaluations run, over those needed", "{:.2f}"),
+    "host_share": ("The host's time for a replicate, over a refit's on one core in release 0.1.0", "{:.3f}"),
+}
+LARGE_ROWS = {
+    "library_share": ("Arithmetic in library calls", "{:.0%}"),
+    "longest_launch": ("Instructions in series in the longest launch", "{:,}"),
+}
 
 
 @contextmanager
@@ -87,8 +111,25 @@ def longest_thread(fit):
     return (device.counts - before)["serial"]
 
 
-def full_batch(fit, kind, slots):
-    """The counts and the host's time for each replicate of one full batch, after any pilot."""
+def bootstrap_on(backend, fit, kind, count):
+    """`count` replicates, after any pilot."""
+    count += PILOTED if kind == "detection" else 0
+    with as_cupy(fit, backend):
+        densurf.bootstrap(fit, count, kind=kind, generator="blocks", backend="cupy", threads=1)
+
+
+def recorded(data, kind, slots, count):
+    """What the host reads in a bootstrap. It is for a process of its own, whose allocator it changes."""
+    # Fresh pages for each large array would take a third of the time.
+    ctypes.CDLL(None).mallopt(M_MMAP_MAX, 0)
+    ctypes.CDLL(None).mallopt(M_TRIM_THRESHOLD, -1)
+    recorder = Recorder(slots)
+    bootstrap_on(recorder, beluga_fit(data, 2022, "spde"), kind, count)
+    return recorder.reads
+
+
+def replayed(replayer, fit, kind, count):
+    """The counts, and the host's seconds from the start of the batch to the finished result."""
     device, spent = emulator(), Counter()
     run, answer = JobRunner.run, Laplace.answer
 
@@ -96,35 +137,36 @@ def full_batch(fit, kind, slots):
         spent.update(rounds=1, evaluated=request.shape[0])
         return answer(laplace, data, request, *others)
 
-    def timed_run(runner, job, batches, **options):
+    def counted_run(runner, job, batches, **options):
         (batch,) = batches
         spent.clear()
-        before, began = device.counts, time.process_time()
+        before = device.counts
+        spent["began"] = time.process_time()
         run(runner, job, batches, **options)
-        spent.update(device.counts - before, seconds=time.process_time() - began)
-        spent["peak"] = device.state.peak
+        spent.update(device.counts - before)
         spent["needed"] = int(runner.rows["evaluations"][batch.start :].sum())
 
-    def bootstrap(backend):
-        timed = patch.object(JobRunner, "run", timed_run)
-        with as_cupy(fit, backend), timed, patch.object(Laplace, "answer", counted_answer):
-            densurf.bootstrap(fit, count + skipped, kind=kind, generator="blocks", backend="cupy", threads=1)
-        return dict(spent)
+    replayer.rewind()
+    with patch.object(JobRunner, "run", counted_run), patch.object(Laplace, "answer", counted_answer):
+        bootstrap_on(replayer, fit, kind, count)
+    assert replayer.is_at_end(), "the replay has left the recording"
+    return dict(spent, seconds=time.process_time() - spent["began"], peak=device.state.peak)
 
-    device.plug_in(instant=True, pooled=True, free_bytes=CARD_BYTES)
-    recorder = Recorder(slots)
-    replayer = Replayer(recorder)
+
+def full_batch(data, kind, slots):
+    """The counts and the host's time for each replicate of one full batch, after any pilot."""
+    fit = beluga_fit(data, 2022, "spde")
+    device = emulator().plug_in(instant=True, pooled=True, free_bytes=CARD_BYTES)
+    replayer = Replayer(slots)
     with as_cupy(fit, replayer):
         solver = TotalsSolver(fit.problem.solver("cupy"), fit.problem.grid.shares, fit.prediction.corrected)
-    recorder.slots, count = solver.capacity, solver.pool
-    skipped = PILOTED if kind == "detection" else 0
-    bootstrap(recorder)
+    replayer.slots, count = solver.capacity, solver.pool
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as process:
+        replayer.reads = process.submit(recorded, data, kind, solver.capacity, count).result()
     replays = []
     for pooled in (False, True, True):  # The first compiles the kernels, and shows the memory in use.
         device.plug_in(instant=True, pooled=pooled, free_bytes=CARD_BYTES)
-        replayer.rewind()
-        replays.append(bootstrap(replayer))
-        assert replayer.is_at_end(), "the replay has left the recording"
+        replays.append(replayed(replayer, fit, kind, count))
     device.plug_in()
     found = min(replays[1:], key=lambda replay: replay["seconds"])
     return {
@@ -137,6 +179,15 @@ def full_batch(fit, kind, slots):
         "evaluations": found["needed"] / count,
         **{name: found[name] for name in ("rounds", "launches", "downloads")},
     }
+
+
+def bootstrap_counts(data, kind, slots):
+    fit = beluga_fit(data, 2022, "spde")
+    found = {"difference": difference(fit, kind), "longest_thread": longest_thread(fit)}
+    found |= full_batch(data, kind, slots)
+    arguments = (data / "beluga", kind, RELEASE_REPLICATES[kind])
+    refit = script(RELEASE_REFIT, *arguments, release=True, **ONE_THREAD).last
+    return found | {"release_seconds": refit, "host_share": found["host_seconds"] / refit}
 
 
 def large_model(data):
@@ -159,23 +210,58 @@ def large_model(data):
     }
 
 
+def require_all(data, parts):
+    """Say what is absent now, and not after minutes of work."""
+    files = {data / ("trawl/large/run.toml" if part == "large" else "beluga/2022.toml") for part in parts}
+    if missing := sorted(str(file) for file in files if not file.is_file()):
+        sys.exit(f"There is no {' or '.join(missing)}. Give the folder of reference surveys.")
+    if not can_emulate():
+        sys.exit('The emulated GPU needs Linux, gcc and `pip install ".[dev]"`, with DENSURF_REAL_GPU unset.')
+    if set(parts) & set(COMPARED):
+        try:
+            script("import densurf", release=True)
+        except subprocess.CalledProcessError:
+            sys.exit(
+                f"host_share needs release 0.1.0, which pip could not install from commit {RELEASE}. Run "
+                "this in a git clone with its whole history: `git fetch --unshallow` completes a shallow one."
+            )
+
+
+def write_tables(results):
+    rows = [
+        (f"`{key}`", meaning, *(style.format(results[kind][key]) for kind in COMPARED))
+        for key, (meaning, style) in ROWS.items()
+    ]
+    write_table("gpu_counts", ("Key", "Meaning", "Detection", "Parametric", "Transects"), rows)
+    rows = [(meaning, style.format(results["large"][key])) for key, (meaning, style) in LARGE_ROWS.items()]
+    write_table("gpu_large", ("An evaluation of `trawl/large`", "Count"), rows)
+
+
 def main():
+    every_part = [*COMPARED, "large"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of reference surveys")
-    parser.add_argument("--slots", type=int, default=2**30, help="fewer than a card has, for a quick trial")
-    parser.add_argument("--only", nargs="+", choices=[*COMPARED, "large"], default=[*COMPARED, "large"])
+    parser.add_argument("--slots", type=int, help="fewer than a card has, for a quick trial")
+    parser.add_argument("--only", nargs="+", choices=every_part, default=every_part)
     options = parser.parse_args()
+    if options.slots is not None and options.slots < 1:
+        parser.error("--slots must be 1 or more")
     data, results = options.data.resolve(), {}
+    require_all(data, options.only)
     emulator().plug_in()
-    fit = beluga_fit(data, 2022, "spde")
-    for kind in (kind for kind in COMPARED if kind in options.only):
-        found = {"difference": difference(fit, kind), "longest_thread": longest_thread(fit)}
-        found |= full_batch(fit, kind, options.slots)
-        refit = script(RELEASE_REFIT, data / "beluga", kind, RELEASE_REPLICATES[kind], release=True).last
-        results[kind] = found | {"release_seconds": refit, "host_share": found["host_seconds"] / refit}
-        print(kind, *(f"{name} {value:.3g}" for name, value in results[kind].items()), sep="\n  ", flush=True)
-    if "large" in options.only:
-        results["large"] = large_model(data)
+    for part in options.only:
+        print(part, flush=True)
+        began = time.perf_counter()
+        found = (
+            large_model(data)
+            if part == "large"
+            else bootstrap_counts(data, part, options.slots or sys.maxsize)
+        )
+        print(*(f"  {name} {value:.3g}" for name, value in found.items()), sep="\n")
+        print(f"  (counted in {time.perf_counter() - began:.0f} s)", flush=True)
+        results[part] = found
+    if options.slots is None and len(results) == len(every_part):
+        write_tables(results)
     print(json.dumps(results))
 
 

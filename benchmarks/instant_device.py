@@ -55,12 +55,13 @@ class Recorder(CpuBackend):
 
 
 class Replayer(CupyBackend):
-    """Each run must read just what the `recorder` did, in the same order."""
+    """Each run must read just the `reads` of a Recorder with the same `slots`, in the same order."""
 
-    def __init__(self, recorder):
-        self._reads = None
+    def __init__(self, slots):
         super().__init__()
-        self._recorder = recorder
+        self.slots = slots
+        self.reads = []
+        self._reads = iter(())
         download = self.xp.gpu.download
 
         def replayed(values):
@@ -72,10 +73,10 @@ class Replayer(CupyBackend):
         self.xp.gpu.download = replayed
 
     def rewind(self):
-        self._reads = iter(self._recorder.reads)
+        self._reads = iter(self.reads)
 
     def is_at_end(self):
         return next(self._reads, None) is None
 
     def capacity(self, member_bytes):
-        return min(super().capacity(member_bytes), self._recorder.slots)
+        return min(super().capacity(member_bytes), self.slots)
