@@ -15,7 +15,7 @@ from densurf.engine.contracts import (
 )
 from densurf.engine.information import AverageInformation
 from densurf.engine.laplace import Mode
-from densurf.engine.mode import TOLERANCE
+from densurf.engine.mode import FEW_FOR_A_GPU, TOLERANCE
 from densurf.engine.optimiser import Status, minimise
 from densurf.engine.solution import Solution, Start
 from densurf.engine.steps import report_step
@@ -188,7 +188,8 @@ class BatchFit(Generic[BatchT, ModeT]):
         moves *= (np.abs(moves) < _LINEAR_REACH).all(axis=1, keepdims=True)
 
         # 2. Send which modes were accepted, the request and those moves, in one transfer.
-        rows = self.laplace.pad(np.hstack([self.laplace.request(members, theta, tolerance), moves]))
+        rows = np.hstack([self.laplace.request(members, theta, tolerance), moves])
+        rows = self.laplace.pad(self._rounded_up(rows))
         sent = self.backend.send(np.concatenate([self.sources, rows.ravel()]))
         self.kept_modes, request, latent = self.staging.stage(
             self.kept_modes, self.latest_modes, self.latent_jacobian, sent
@@ -203,6 +204,14 @@ class BatchFit(Generic[BatchT, ModeT]):
         self.latest_theta = theta
         self.begun[members] = True
         return self.latest
+
+    def _rounded_up(self, rows: np.ndarray) -> np.ndarray:
+        """A few light members leave a card idle, so they are padded to one of a few shapes, planned once."""
+        count = len(rows)
+        if self.backend.name == "cpu" or not self.light or count > FEW_FOR_A_GPU:
+            return rows
+        power_of_two = 1 << (count - 1).bit_length()
+        return rows[np.minimum(np.arange(min(power_of_two, self.width)), count - 1)]
 
     def _inform(self) -> np.ndarray:
         assert self.information is not None

@@ -26,7 +26,7 @@ _NEWTON_STEPS = 200
 _STEPS_APART = 8
 """The Newton steps that slow members take without the rest. Each is a level of recursion."""
 
-_FEW_FOR_A_GPU = 256
+FEW_FOR_A_GPU = 256
 """A card runs about so many members at once, so to take the slow ones apart would only add launches."""
 
 _MOST_CHORD_STEPS = 20.0
@@ -134,7 +134,7 @@ class ModeFinder:
 
         # 3. Step with that factor, and go back to 2, until every member has converged or failed.
         def iterate(state: NewtonState) -> NewtonState:
-            together = self.backend.name != "cpu" and latent.shape[0] <= _FEW_FOR_A_GPU
+            together = self.backend.name != "cpu" and latent.shape[0] <= FEW_FOR_A_GPU
             point = self._advance(density, state, tolerance, 0 if together else _STEPS_APART)
             return test(point, state.decrement, state.iterations, state.going, state.converged)
 
@@ -231,7 +231,12 @@ class ModeFinder:
             current=everyone,
         )
         end = self.backend.repeat(lambda best: best.going, try_step, first)
-        point = self.backend.shortcut(end.current, lambda: end.trial, lambda: density.evaluate(end.latent))
+
+        def return_to_best(_: tuple[Point, Array]) -> tuple[Point, Array]:
+            return density.evaluate(end.latent), ~everyone
+
+        # A loop of at most one step, which every backend skips when each member's last trial was its best.
+        point, _ = self.backend.repeat(lambda state: state[1], return_to_best, (end.trial, ~end.current))
         return point, end.decrement
 
 

@@ -7,12 +7,10 @@ from densurf.engine.backend import Carry
 from densurf.engine.cuda.arrays import Deferred
 from densurf.engine.cuda.namespace import Namespace
 from densurf.engine.cuda.schedule import CannotScheduleError, Recording, Schedule
+from densurf.engine.mode import FEW_FOR_A_GPU
 
 _KEPT = 16
 """The schedules of one function. A batch only shrinks, so older shapes seldom come back."""
-
-_MOST_MEMBERS = 256
-"""More keep a card busy while the host makes their launches, and their shapes follow the slow members."""
 
 
 class Scheduled:
@@ -80,7 +78,8 @@ def record_loop(
     carry: Carry,
 ) -> Carry:
     """`Backend.repeat`, with its step recorded once. What is carried lies in C order."""
-    if going(carry).shape[0] > _MOST_MEMBERS:
+    if going(carry).shape[0] > FEW_FOR_A_GPU:
+        # More keep a card busy while the host makes their launches, and their shapes follow the slow members.
         raise CannotScheduleError
 
     # 1. Nothing from outside may be left waiting, for the step may never run.

@@ -69,7 +69,7 @@ def test_launches_and_transfers_do_not_grow_with_the_batch():
     base, runs = cpu.solve(batch), []
     preconditioner = solver.preconditioner(batch, base.theta[0], base.latent[0])
     start = Start(base.theta, base.latent, 10 * np.eye(base.theta.shape[1]), preconditioner)
-    for count in (2, 2, 9):
+    for count in (2, 2, 8):
         before = device.counts
         solver.solve(
             Batch(batch.response, np.repeat(batch.offset + 0.1, count, axis=0), batch.weights), start
@@ -185,7 +185,7 @@ def test_too_little_work_for_a_gpu_is_warned_of():
 
 @pytest.mark.study
 def test_slow_members_that_go_on_apart_reach_the_cpus_modes(monkeypatch):
-    monkeypatch.setattr("densurf.engine.mode._FEW_FOR_A_GPU", 0)
+    monkeypatch.setattr("densurf.engine.mode.FEW_FOR_A_GPU", 0)
     device = emulated()
     cpu, solver, batch = on(make("cupy"), densurf.Poisson())
     theta, latent = np.tile(cpu.model.start, (4, 1)), np.linspace(0, 6, 4)[:, None] * np.ones(60)

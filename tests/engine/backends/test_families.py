@@ -21,7 +21,7 @@ PLUGINS = [plugin for plugin in entry_points(group="densurf.families") if plugin
 
 @pytest.mark.parametrize("plugin", PLUGINS, ids=lambda plugin: plugin.name)
 def test_a_familys_refits_are_the_cpus_and_take_the_memory_that_was_estimated(plugin, monkeypatch):
-    monkeypatch.setattr("densurf.engine.mode._FEW_FOR_A_GPU", 0)
+    monkeypatch.setattr("densurf.engine.mode.FEW_FOR_A_GPU", 0)
     family = plugin.load()()
     fit = densurf.fit(plots(family), densurf.SPDE(max_edge=0.2), family=family)
     problem = fit.problem
