@@ -31,10 +31,10 @@ from densurf.engine.tilt import Tilt
 __all__ = ["BaseSolver", "Solution", "Solver", "Start"]
 
 _POOLED_CAPACITY = 64
-"""The CPU's largest batch. A model that fills it is small enough for several batches to be held at once."""
+"""A model with batches so large is small enough for several of them to be held at once."""
 
-_POOLED_BATCHES = 8
-"""So that a round in which only one member in eight is still running fills a batch."""
+_POOL = 512
+"""So that a round in which only a few members are still running fills its lanes."""
 
 _DEVICE_DEPTH = 4
 """On a device, so many batches wait for its slots, and each launch is packed with those still running."""
@@ -92,8 +92,8 @@ class BaseSolver(Generic[BatchT, ModeT]):
         """The fits to search together. A pool of several batches leaves the slowest enough to fill one."""
         if self.backend.name != "cpu":
             return self.capacity * min(_DEVICE_DEPTH, max(HOST_BYTES // (self.capacity * self.host_bytes), 1))
-        pooled = self.light and self.capacity == _POOLED_CAPACITY
-        return self.capacity * _POOLED_BATCHES if pooled else self.capacity
+        pooled = self.light and self.capacity >= _POOLED_CAPACITY
+        return _POOL - _POOL % self.capacity if pooled else self.capacity
 
     def in_parts(self, count: int, work: Callable[[slice], Result], *, pooled: bool = False) -> list[Result]:
         """Do `work` on `count` rows, as many at a time as there is memory for."""

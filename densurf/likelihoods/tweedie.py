@@ -18,6 +18,8 @@ from densurf.likelihoods.tweedie_series import TERMS, Series
 
 _POWERS = (1.01, 1.99)
 
+_NEGLIGIBLE = 1e-17
+
 _LARGEST_EXPONENT = 600.0
 """Short of overflow, so that a response of 0 whose mean has underflowed adds 0, and not NaN."""
 
@@ -136,7 +138,10 @@ class Tweedie:
         j = low + 1
         while (going := np.flatnonzero(j <= high)).size:
             mass = np.exp(special.xlogy(j[going], rate[going]) - rate[going] - special.gammaln(j[going] + 1))
-            total[going] += mass * special.gammainc(j[going] * shape, amount[going])
+            term = mass * special.gammainc(j[going] * shape, amount[going])
+            total[going] += term
+            # Past the Poisson's mean, the terms only fall.
+            high[going[(j[going] > rate[going]) & (term < _NEGLIGIBLE * total[going])]] = 0
             j += 1
         upto[seen] = np.minimum(total, 1.0)
         return np.where(seen, upto, 0.0), upto

@@ -22,7 +22,7 @@ from densurf.engine.symbolic import Symbolic
 
 _MOST_ENTRIES_FOR_LANES = 120_000
 _BATCH_BYTES = 48 * 2**20
-_LARGEST_BATCH = 64
+_LARGEST_BATCH = 128
 
 # glibc hands large blocks back to the system until it has seen a larger one freed, and a batch would then
 # spend a seventh of its time on page faults. This block is never touched, so it costs no memory.

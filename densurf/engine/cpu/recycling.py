@@ -1,13 +1,32 @@
 """Large arrays whose memory is used again. The system clears each fresh page, at a cost like a solve's."""
 
 import math
+import threading
 import weakref
 from collections import deque
+from contextlib import suppress
 
 import numpy as np
 
-_SPARE: deque[np.ndarray] = deque(maxlen=2)
-"""Room for the next factor and its inverse. A deque's two ends are safe among threads."""
+_WORTH_KEEPING = 2**17
+"""The floats below which the allocator keeps the memory itself."""
+
+_LOOSEST = 4
+"""Memory is not lent to an array of less than one part in so many of it."""
+
+_FEWEST_SPARE = 2
+_SPARE_FLOATS = 2**23
+"""A thread keeps room for the next factor and its inverse, and any more that fits in 64 MB."""
+
+
+class _Spare(threading.local):
+    """A thread's own, so that it is still in its core's cache. Any thread may append to it."""
+
+    def __init__(self) -> None:
+        self.memory: deque[np.ndarray] = deque()
+
+
+_SPARE = _Spare()
 
 
 class _Loan:
@@ -15,15 +34,31 @@ class _Loan:
 
     def __init__(self, memory: np.ndarray) -> None:
         self.__array_interface__ = memory.__array_interface__
-        weakref.finalize(self, _SPARE.append, memory).atexit = False
+        weakref.finalize(self, _keep, _SPARE.memory, memory).atexit = False
 
 
 def recycled(*shape: int) -> np.ndarray:
     """As `np.empty`."""
     size = math.prod(shape)
+    if size < _WORTH_KEEPING:
+        return np.empty(shape)
+    return np.asarray(_Loan(_latest_that_fits(size)))[:size].reshape(shape)
+
+
+def _latest_that_fits(size: int) -> np.ndarray:
+    spare = _SPARE.memory
+    passed = []
     try:
-        while (memory := _SPARE.pop()).size != size:
-            pass
+        while not size <= (memory := spare.pop()).size <= _LOOSEST * size:
+            passed.append(memory)
     except IndexError:
         memory = np.empty(size)
-    return np.asarray(_Loan(memory)).reshape(shape)
+    spare.extend(each for each in reversed(passed) if each.size > size)  # The rest have been outgrown.
+    return memory
+
+
+def _keep(spare: deque[np.ndarray], memory: np.ndarray) -> None:
+    spare.append(memory)
+    with suppress(IndexError):  # Its own thread has just taken it.
+        if len(spare) > max(_FEWEST_SPARE, _SPARE_FLOATS // memory.size):
+            spare.popleft()

@@ -15,6 +15,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from densurf.engine.cpu.recycling import recycled
+
 LANES = 8
 TILE = 3
 SQUARE = 4
@@ -42,7 +44,7 @@ def aligned(shape: tuple[int, ...]) -> np.ndarray:
     `square` may read a few lanes past its end.
     """
     size = math.prod(shape)
-    room = np.empty(size + LANES * (1 + SQUARE))
+    room = recycled(size + LANES * (1 + SQUARE))
     skip = -ctypes.addressof(ctypes.c_char.from_buffer(room.data)) % _CACHE_LINE // 8
     return room[skip : skip + size].reshape(shape)
 

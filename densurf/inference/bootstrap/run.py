@@ -30,6 +30,8 @@ PILOTED = _PILOT_STAGES[-1].stop
 _LARGEST_TOTAL = 1e40
 """Beyond any population. The fourth powers of wild replicates about a larger total would overflow."""
 _FEWEST_BATCHES = 4
+_LEAST_BATCH = 64
+"""Fewer light fits than this spend more time in Python than in their kernels."""
 _BYTES_A_CELL = 64
 
 
@@ -125,7 +127,7 @@ def bootstrap(
         if kind == "detection":
             job, rest = _piloted(job, runner), rest[PILOTED:]
         processes = job.solver.light and job.solver.backend.name == "cpu"
-        runner.run(job, split(rest, _batch_size(job.solver, len(rest))), processes=processes)
+        runner.run(job, _batches(job, rest), processes=processes)
     settings = {
         "kind": kind,
         "seed": int(seed),
@@ -162,18 +164,31 @@ def _require_room(solver: TotalsSolver, where: Compute, replicates: int) -> None
     )
 
 
-def _batch_size(solver: TotalsSolver, replicates: int) -> int:
-    """Up to the solver's pool, but small enough to share among the CPU's threads, whatever their number."""
+def _batches(job: BootstrapJob, replicates: range) -> list[range]:
+    """Up to the solver's pool, but small enough to share among the CPU's threads, whatever their number.
+
+    Replicates that are forecast end together, so their batches can shrink, to let the threads do so too.
+    """
+    solver = job.solver
     if solver.backend.name != "cpu":
-        return solver.pool
-    return min(solver.pool, solver.capacity * max(1, -(-replicates // (_FEWEST_BATCHES * solver.capacity))))
+        return split(replicates, solver.pool)
+    least = min(solver.capacity, _LEAST_BATCH)
+    batches: list[range] = []
+    left = replicates
+    while left:
+        shared = len(replicates if job.forecast is None else left)
+        size = min(solver.pool, least * -(-shared // (_FEWEST_BATCHES * least)))
+        batches.append(left[:size])
+        left = left[size:]
+    return batches
 
 
 def _piloted(job: BootstrapJob, runner: JobRunner) -> BootstrapJob:
     """Fit the first replicates in stages, each starting from what those before it taught."""
     changes: dict[int, np.ndarray] = {}
     for stage in _PILOT_STAGES:
-        size = len(stage) // 2 if job.solver.backend.name == "cpu" else len(stage)
+        size = max(len(stage) // 2, _LEAST_BATCH if job.solver.light else 1)
+        size = size if job.solver.backend.name == "cpu" else len(stage)
         batches = split(range(stage.start, min(stage.stop, runner.count)), min(size, job.solver.capacity))
         for batch, outcome in runner.locally(job.varied(pilot=True), batches):
             changes[batch.start] = outcome.rows.pop("change")
