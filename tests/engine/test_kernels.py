@@ -122,7 +122,7 @@ def test_the_ordering_with_the_fewest_operations_is_chosen():
 
 def test_memory_is_lent_again_only_when_no_view_of_it_is_left():
     view = recycled(3, 70_000)[1][2:]
-    address = view.ctypes.data - 8 * 9
+    address = view.ctypes.data - 8 * 70_002
     assert recycled(3, 70_000).ctypes.data != address
     del view
     assert recycled(3, 70_000).ctypes.data == address
