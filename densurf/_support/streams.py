@@ -73,6 +73,22 @@ def normals(rngs: Sequence[np.random.Generator], count: int) -> np.ndarray:
     return drawn(rngs, lambda rng, rows: rng.standard_normal((rows.stop - rows.start, count)))
 
 
+def integers_below(rng: np.random.Generator, limits: np.ndarray, rows: int) -> np.ndarray:
+    """The draws of `rng.integers(limits, size=(rows, len(limits)))`, in half the time for many rows.
+
+    Each is the high word of a random word times its limit (Lemire 2019). Where the low word is under the
+    limit a draw may be rejected, and a limit of 1 takes no word, so both are left to NumPy.
+    """
+    shape = (rows, len(limits))
+    if rows > 1 and 1 < limits.min() <= limits.max() < _WORD // 2:
+        before = rng.bit_generator.state
+        products = rng.integers(_WORD, size=shape, dtype=np.uint32) * limits.astype(np.int64)
+        if products.astype(np.uint32).min() >= limits.max():
+            return np.asarray(products >> 32)
+        rng.bit_generator.state = before
+    return rng.integers(limits, size=shape)
+
+
 class _Hashed(ISeedSequence):
     def __init__(self, state: np.ndarray) -> None:
         self.state = state

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from densurf._support.errors import InputError, listed, source_of
-from densurf._support.streams import drawn
+from densurf._support.streams import drawn, integers_below
 from densurf.distance.detection import Detection
 from densurf.distance.platforms import AnyDetection, Platforms
 from densurf.engine.backend import Backend
@@ -119,12 +119,10 @@ class TransectSampler:
     def resampled(self, rngs: Sequence[np.random.Generator]) -> np.ndarray:
         """How often each unit is drawn, with replacement within its pool: (batch, units)."""
         count = len(self.sizes)
-        # One limit gives the same draws as many equal ones, several times as quickly.
-        sizes = count if self.sizes[0] == count else self.sizes
 
         def times(rng: np.random.Generator, rows: slice) -> np.ndarray:
             batch = rows.stop - rows.start
-            chosen = rng.integers(sizes, size=(batch, count))
+            chosen = integers_below(rng, self.sizes, batch)
             chosen += self.firsts
             chosen += count * np.arange(batch)[:, None]
             return np.bincount(chosen.ravel(), minlength=chosen.size).reshape(batch, count).astype(float)

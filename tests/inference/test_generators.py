@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import densurf
+from densurf._support.streams import integers_below
 from densurf.inference.bootstrap.result import Bootstrap
 from densurf.inference.bootstrap.schemes import DetectionDraws, InBlocks, NewCounts
 from densurf.inference.bootstrap.transects import Reweighted
@@ -61,3 +62,13 @@ def test_the_tweedies_quicker_draws_are_its_own(count):
     for _ in range(2):
         truth = family.sample(plain, np.tile(eta, count), theta).reshape(count, -1)
         np.testing.assert_array_equal(family.sampler(eta, theta)(quick, count), truth)
+
+
+@pytest.mark.parametrize(
+    "limits", [[58, 58, 601], [1, 7, 7], [3, 2**23 + 1, 2**24 + 1], [2, 2**31 + 1, 2**40]]
+)
+def test_the_quicker_integers_are_numpys_even_where_some_are_rejected(limits):
+    quick, plain = np.random.default_rng(1), np.random.default_rng(1)
+    for _ in range(200):
+        truth = plain.integers(limits, size=(21, 3))
+        np.testing.assert_array_equal(integers_below(quick, np.array(limits), 21), truth)

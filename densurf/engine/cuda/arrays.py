@@ -114,13 +114,15 @@ class Deferred:
 
     def __getitem__(self, index: Any) -> "Deferred":
         parts = index if isinstance(index, tuple) else (index,)
-        if not all(isinstance(part, _BASIC_INDICES) for part in parts):
-            self.fusion.gpu.require_values()
+        for part in parts:
+            if not isinstance(part, _BASIC_INDICES):
+                self.fusion.gpu.require_values()
+                return self.holding(self.array[unwrapped(index)])
         whole = len(parts) == self.ndim and all(
             isinstance(part, slice) and part.indices(size) == (0, size, 1)
             for part, size in zip(parts, self.shape, strict=True)
         )
-        return self if whole else self.holding(self.array[unwrapped(index)])
+        return self if whole else self.holding(self.array[index])
 
     def __bool__(self) -> bool:
         raise TypeError("An array on the device cannot steer Python. Choose with xp.where instead.")

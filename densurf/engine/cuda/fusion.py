@@ -16,6 +16,7 @@ import numpy as np
 
 from densurf.engine.cuda import plan
 from densurf.engine.cuda.gpu import BLOCK, WARP, Gpu, blocks_for, strides, team_size
+from densurf.engine.cuda.kernel import MOST_ARGUMENTS, Kernel
 
 Shape = tuple[int, ...]
 
@@ -23,8 +24,6 @@ _C_TYPES = {
     np.dtype(code): c_type
     for code, c_type in {"?": "bool", "i4": "int", "i8": "long long", "u8": "size_t", "f8": "double"}.items()
 }
-_MOST_ARGUMENTS = 512
-"""A kernel takes 4,096 bytes of them."""
 
 
 class Node:
@@ -87,7 +86,7 @@ class Fusion:
         self.gpu = gpu
         self._holders: defaultdict[Shape, list[ref[Holder]]] = defaultdict(list)
         self._sums: defaultdict[tuple[Shape, int, int], list[ref[Sum]]] = defaultdict(list)
-        self._kernels: dict[plan.KernelPlan, Any] = {}
+        self._kernels: dict[plan.KernelPlan, Kernel] = {}
 
     def wait(self, holder: Holder) -> None:
         self._holders[holder.node.shape].append(ref(holder))
@@ -172,7 +171,7 @@ class Fusion:
         ends = tuple([(kind, _C_TYPES[array.dtype], walk.visit(node)) for kind, node, array in outputs])
         for kind, _, array in outputs:
             walk.arguments += [array, *strides(array)] if kind == plan.STORE else [array]
-        if len(walk.arguments) > _MOST_ARGUMENTS:
+        if len(walk.arguments) > MOST_ARGUMENTS:
             self._launch_in_parts(shape, outputs, axis)
             return
 
@@ -180,11 +179,13 @@ class Fusion:
         team = team_size(shape[axis]) if axis is not None and math.prod(shape[axis + 1 :]) == 1 else 1
         summed = None if axis is None else len(shape) - 1 - axis
         planned = plan.KernelPlan(len(shape), tuple(walk.steps), ends, summed, team)
+        arguments = tuple(walk.arguments)
         kernel = self._kernels.get(planned)
         if kernel is None:
-            kernel = self._kernels[planned] = self.gpu.compiled(plan.source(planned), "fused")
+            raw = self.gpu.compiled(plan.source(planned), "fused")
+            kernel = self._kernels[planned] = Kernel(raw, self.gpu.cupy.cuda.driver, arguments)
         threads = min(BLOCK, -(-items * team // WARP) * WARP)
-        self.gpu.submit(partial(kernel, (blocks_for(items * team),), (threads,)), tuple(walk.arguments))
+        self.gpu.submit(partial(kernel, blocks_for(items * team), threads, 0), arguments)
 
     def _launch_in_parts(self, shape: Shape, outputs: list[Output], axis: int | None) -> None:
         if len(outputs) > 1:

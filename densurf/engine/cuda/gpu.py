@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from densurf.engine.cuda.kernel import Kernel
 from densurf.engine.cuda.libraries import Libraries
 from densurf.engine.cuda.schedule import Call, CannotScheduleError, Recording
 
@@ -49,7 +50,7 @@ class Gpu:
         most = runtime.deviceGetAttribute(runtime.cudaDevAttrMaxSharedMemoryPerBlockOptin, self.number)
         self.shared_bytes: int = most - _STATIC_SHARED_BYTES
         self._pool = self.cupy.get_default_memory_pool()
-        self._kernels: dict[tuple[str, str], Any] = {}
+        self._kernels: dict[tuple[str, str], Kernel] = {}
         self.recording: Recording | None = None
         try:
             self.libraries = self._open_libraries()
@@ -61,6 +62,8 @@ class Gpu:
         """Take a turn on the device. CuPy keeps the current device and stream for each thread."""
         with TURN, self.cupy.cuda.Device(self.number), self.cupy.cuda.Stream.null:
             try:
+                # In a new thread, the driver has no context until this is called.
+                self.cupy.cuda.runtime.setDevice(self.number)
                 yield
             except RuntimeError as error:
                 # The pool's own error is a MemoryError already. The libraries cannot use what it holds.
@@ -109,7 +112,8 @@ class Gpu:
     def submit(self, call: Call, arguments: tuple[Any, ...]) -> None:
         """All work on the device goes this way."""
         if self.recording is None:
-            call(arguments)
+            kind = self.cupy.ndarray
+            call([value.data.ptr if type(value) is kind else value for value in arguments])
         else:
             self.recording.launch(call, arguments)
 
@@ -118,13 +122,8 @@ class Gpu:
 
         It reaches the `listed` arrays through lists of addresses, so they too must keep their memory.
         """
-        kind = self.cupy.ndarray
         count = len(arguments)
-
-        def with_addresses(given: tuple[Any, ...]) -> None:
-            routine(*[value.data.ptr if type(value) is kind else value for value in given[:count]])
-
-        self.submit(with_addresses, arguments + listed)
+        self.submit(lambda given: routine(*given[:count]), arguments + listed)
 
     def compiled(self, source: str, name: str) -> Any:
         """A kernel that may use what common.cu defines. CuPy keeps it on disk for later runs."""
@@ -138,13 +137,11 @@ class Gpu:
         An int arrives as a long long, a float as a double, and an array as its first element's address.
         """
         if (file, name) not in self._kernels:
-            kernel = self.compiled(_source(file), name)
-            kernel.max_dynamic_shared_size_bytes = self.shared_bytes
-            self._kernels[file, name] = kernel
+            raw = self.compiled(_source(file), name)
+            raw.max_dynamic_shared_size_bytes = self.shared_bytes
+            self._kernels[file, name] = Kernel(raw, self.cupy.cuda.driver, arguments)
         if blocks:
-            self.submit(
-                partial(self._kernels[file, name], (blocks,), (threads,), shared_mem=shared), arguments
-            )
+            self.submit(partial(self._kernels[file, name], blocks, threads, shared), arguments)
 
     def _open_libraries(self) -> Libraries:
         with self.session():

@@ -21,8 +21,8 @@ _MARGIN = _REGISTER_BYTES // 2
 _FIRST_ADDRESS = 2**62
 """Beyond any device's memory, so that a made-up address cannot be taken for a real one."""
 
-Call = Callable[[tuple[Any, ...]], object]
-"""It takes arguments in which an array may be given as its address."""
+Call = Callable[[list[Any]], object]
+"""It takes arguments in which each array has been replaced by its address."""
 
 
 class CannotScheduleError(Exception):
@@ -185,7 +185,7 @@ class Schedule:
             if isinstance(step, _Launch):
                 for position, (register, offset) in zip(step.positions, step.places, strict=True):
                     step.arguments[position] = registers[register].ptr + offset
-                step.call(tuple(step.arguments))
+                step.call(step.arguments)
             elif isinstance(step, _Assignment):
                 _assign(step, registers)
             elif isinstance(step, _Exit):
