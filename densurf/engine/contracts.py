@@ -20,7 +20,7 @@ class Members(Protocol):
     def __getitem__(self, members: slice | np.ndarray) -> Self: ...
 
 
-class Gaussian(Protocol):
+class AtMode(Protocol):
     """The approximation at each member's joint mode `latent` (batch, latent), with the Hessian's `factor`."""
 
     @property
@@ -31,10 +31,10 @@ class Gaussian(Protocol):
 
 
 BatchT = TypeVar("BatchT", bound=Members)
-ModeT = TypeVar("ModeT", bound=Gaussian)
+ModeT = TypeVar("ModeT", bound=AtMode)
 BatchT_contra = TypeVar("BatchT_contra", bound=Members, contravariant=True)
-ModeT_co = TypeVar("ModeT_co", bound=Gaussian, covariant=True)
-ModeT_contra = TypeVar("ModeT_contra", bound=Gaussian, contravariant=True)
+ModeT_co = TypeVar("ModeT_co", bound=AtMode, covariant=True)
+ModeT_contra = TypeVar("ModeT_contra", bound=AtMode, contravariant=True)
 
 
 class Evaluation(NamedTuple, Generic[ModeT_co]):

@@ -58,8 +58,8 @@ class _Move(NamedTuple):
     gradient: np.ndarray
 
 
-class Derivatives(NamedTuple):
-    """Those of the outer gradient, the mode, and the plug-in and corrected cells, each (parameters, ...)."""
+class Jacobians(NamedTuple):
+    """Of the outer gradient, the mode, and the plug-in and corrected cells, each (parameters, ...)."""
 
     gradient: np.ndarray
     latent: np.ndarray
@@ -90,14 +90,14 @@ class Linearisation:
         finite = np.isfinite(self.evaluation.value[0])
         return bool(finite and self.laplace.decrement(self.mode)[0] < _SETTLED)
 
-    def derivatives(self) -> Derivatives:
+    def derivatives(self) -> Jacobians:
         """Fixed parameters get zeros. The gradient's are symmetric: the outer Hessian."""
         model = self.laplace.model
         free = np.flatnonzero(model.bounds.lower < model.bounds.upper)
         effects, others = np.split(free, [np.searchsorted(free, len(model.effects))])
         held = model.bounds.held(self.theta[None], self.evaluation.gradient)
         structure, paths = self.information(self.mode, self.theta, precisions=False)
-        found = Derivatives(*(np.zeros((len(self.theta), len(values))) for values in self._base))
+        found = Jacobians(*(np.zeros((len(self.theta), len(values))) for values in self._base))
         hessian = found.gradient
 
         # 1. Difference the parameters of the families and precisions.
@@ -207,7 +207,7 @@ class Linearisation:
             yield _move(self.laplace.evaluate_at(self.data, self.theta + move, latent, kernels), step)
 
     def _changes(self, moves: Iterable[_Move]) -> Iterator[list[np.ndarray]]:
-        """The `Derivatives` along each move."""
+        """The `Jacobians` along each move."""
         correction, waiting = self.tilt.correction, iter(moves)
         together = int(np.clip(_CELLS_TOGETHER // max(correction.cell_count, 1), 1, _TOGETHER))
         join = self.backend.compile(lambda *alike: self.backend.xp.concat(alike, axis=0))

@@ -67,7 +67,7 @@ class _Exit(_Step):
 
 
 @dataclass(slots=True)
-class _Loop(_Step):
+class _Repetition(_Step):
     """Its `places` are the registers from outside that the `body` uses."""
 
     body: list[_Step]
@@ -117,16 +117,16 @@ class Recording:
         yield
         body, self._steps = self._steps, outer
         outside = self._release(body, first_register)
-        self._add(_Loop([Place(register, 0) for register in outside], body))
+        self._add(_Repetition([Place(register, 0) for register in outside], body))
 
-    def finished(self, results: Sequence[Any]) -> "Schedule":
+    def finished(self, results: Sequence[Any]) -> "LaunchSchedule":
         """The first arrays that were `given` are the schedule's inputs."""
         last = _Step(list(map(self._place, results)))
         self._add(last)
         self._release(self._steps, 0)
         last.released = ()
         layouts = [(array.shape, array.dtype, array.strides) for array in results]
-        return Schedule(self._cupy, self._steps, self._constants, layouts)
+        return LaunchSchedule(self._cupy, self._steps, self._constants, layouts)
 
     def _add(self, step: _Step) -> None:
         step.allocated, self._allocated = self._allocated, []
@@ -156,7 +156,7 @@ class Recording:
         return {register for register in later if register < first_register}
 
 
-class Schedule:
+class LaunchSchedule:
     """Launches, loops and allocations, for inputs of the shapes and strides that were recorded."""
 
     def __init__(self, cupy: Any, steps: list[_Step], constants: list[Any], layouts: list[tuple]) -> None:
@@ -191,7 +191,7 @@ class Schedule:
             elif isinstance(step, _Exit):
                 ((register, offset),) = step.places
                 going = bool(download(self._cupy.ndarray((), bool, registers[register] + offset)))
-            elif isinstance(step, _Loop):
+            elif isinstance(step, _Repetition):
                 while self._run(step.body, registers, download):
                     pass
             for register in step.released:

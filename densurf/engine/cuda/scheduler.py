@@ -6,7 +6,7 @@ from typing import Any
 from densurf.engine.backend import Carry
 from densurf.engine.cuda.arrays import Deferred
 from densurf.engine.cuda.namespace import Namespace
-from densurf.engine.cuda.schedule import CannotScheduleError, Recording, Schedule
+from densurf.engine.cuda.schedule import CannotScheduleError, LaunchSchedule, Recording
 from densurf.engine.mode import FEW_FOR_A_GPU
 
 _KEPT = 16
@@ -23,7 +23,7 @@ class Scheduled:
     def __init__(self, function: Callable[..., Any], xp: Namespace) -> None:
         self._function = function
         self._xp = xp
-        self._schedules: dict[Any, tuple[Schedule, Any] | None] = {}
+        self._schedules: dict[Any, tuple[LaunchSchedule, Any] | None] = {}
 
     def __call__(self, *arguments: Any) -> Any:
         xp = self._xp
@@ -39,7 +39,7 @@ class Scheduled:
             finally:
                 xp.fusion.forget()
 
-    def _scheduled(self, arguments: tuple[Any, ...]) -> tuple[Schedule, Any, list[Any]] | None:
+    def _scheduled(self, arguments: tuple[Any, ...]) -> tuple[LaunchSchedule, Any, list[Any]] | None:
         """The schedule, the form of its results, and its inputs."""
         inputs: list[Any] = []
         try:
@@ -53,7 +53,7 @@ class Scheduled:
             del self._schedules[next(iter(self._schedules))]
         return None if found is None else (*found, inputs)
 
-    def _record(self, form: Any, inputs: list[Any]) -> tuple[Schedule, Any] | None:
+    def _record(self, form: Any, inputs: list[Any]) -> tuple[LaunchSchedule, Any] | None:
         xp, gpu = self._xp, self._xp.gpu
         gpu.recording = recording = Recording(gpu.cupy, gpu.number)
         try:
