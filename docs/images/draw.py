@@ -1,4 +1,4 @@
-"""Draw the pictures of the README and the tutorials: `python docs/images/draw.py`."""
+"""Draw the pictures of the README and the tutorials: `python docs/images/draw.py [example] [TUTORIAL]...`."""
 
 import json
 import re
@@ -6,7 +6,8 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from contextlib import chdir
+from collections.abc import Iterator
+from contextlib import chdir, contextmanager
 from pathlib import Path
 
 from matplotlib import rcParams
@@ -18,13 +19,21 @@ from densurf import plots
 IMAGES = Path(__file__).resolve().parent
 
 
-def draw_tutorials() -> None:
-    """Each saves its own figures."""
-    for page in IMAGES.parent.glob("tutorials/*.md"):
-        for command in re.findall(r"^\$ (densurf .*)", page.read_text(), re.MULTILINE):
-            subprocess.run([sys.executable, "-m", *command.split()], check=True)
-        code = re.findall(r"^```python\n(.*?)^```$", page.read_text(), re.MULTILINE | re.DOTALL)
-        subprocess.run([sys.executable, "-c", "\n".join(code)], check=True)
+@contextmanager
+def beside_the_example() -> Iterator[None]:
+    """Work in a new folder that holds the example survey."""
+    with tempfile.TemporaryDirectory() as folder, chdir(folder):
+        subprocess.run([sys.executable, "-m", "densurf", "example", "example"], check=True)
+        yield
+
+
+def draw_tutorial(name: str) -> None:
+    """It saves its own figures."""
+    text = (IMAGES.parent / "tutorials" / f"{name}.md").read_text("utf-8")
+    for command in re.findall(r"^\$ (densurf .*)", text, re.MULTILINE):
+        subprocess.run([sys.executable, "-m", *command.split()], check=True)
+    code = re.findall(r"^```python\n(.*?)^```$", text, re.MULTILINE | re.DOTALL)
+    subprocess.run([sys.executable, "-c", "\n".join(code)], check=True)
     for picture in Path().glob("*.png"):
         shutil.copy(picture, IMAGES)
 
@@ -56,7 +65,10 @@ def draw_example() -> None:
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as folder, chdir(folder):
-        subprocess.run([sys.executable, "-m", "densurf", "example", "example"], check=True)
-        draw_tutorials()
-        draw_example()
+    tutorials = [page.stem for page in IMAGES.parent.glob("tutorials/*.md")]
+    for name in sys.argv[1:] or ["example", *tutorials]:
+        with beside_the_example():
+            if name == "example":
+                draw_example()
+            else:
+                draw_tutorial(name)
