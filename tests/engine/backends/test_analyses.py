@@ -62,6 +62,7 @@ def compare_on_beluga(folder, basis, backend, count):
     assert (fits[1].backend, runs[1].backend, runs[1].summary()["bootstrap"]["backend"]) == (backend,) * 3
 
 
+@pytest.mark.slow
 def test_the_beluga_spde_model_is_the_cpus_on_jax(reference_data, monkeypatch):
     compare_on_beluga(reference_data, "spde", named("jax", monkeypatch), 10)
 

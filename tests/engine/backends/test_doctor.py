@@ -56,11 +56,8 @@ def test_the_doctor_passes_a_sound_backend_on_both_kinds_of_kernel(quickly):
 
 def test_the_doctor_names_a_backend_that_is_wrong_or_fails(monkeypatch, quickly):
     class Faulty(CpuBackend):
-        def gammaln(self, x):
-            return super().gammaln(x) + 0.01 * x
-
-        def digamma(self, x):
-            return super().digamma(x) + 0.01
+        def fetch(self, values):
+            return 1.001 * values if values.dtype.kind == "f" else values
 
     class Broken(CpuBackend):
         def fetch(self, values):
