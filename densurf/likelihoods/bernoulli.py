@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import ClassVar, Literal
 
 import numpy as np
-import scipy
 
 from densurf.engine.backend import Array, Mathematics
 from densurf.engine.family import Derivatives, Sensitivity
@@ -55,8 +54,12 @@ class Bernoulli:
         return present, present * (1 - present)
 
     def cdf(self, y: np.ndarray, eta: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        present = self.moments(eta, theta)[0]
-        return scipy.stats.bernoulli.cdf(np.ceil(y) - 1, present), scipy.stats.bernoulli.cdf(y, present)
+        absent = 1 - self.moments(eta, theta)[0]
+
+        def upto(count: np.ndarray) -> np.ndarray:
+            return np.where(count < 0, 0.0, np.where(count < 1, absent, 1.0))
+
+        return upto(np.ceil(y) - 1), upto(y)
 
     def sample(self, rng: np.random.Generator, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
         return np.minimum(Poisson().sample(rng, eta, theta), 1.0)

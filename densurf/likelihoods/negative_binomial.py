@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Literal
 
 import numpy as np
-import scipy
 from scipy import special
 
 from densurf.engine.backend import Array, Mathematics
@@ -72,8 +71,12 @@ class NegativeBinomial:
         return np.exp(eta), np.exp(eta) + np.exp(2 * eta - theta[0])
 
     def cdf(self, y: np.ndarray, eta: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        shape = np.exp(theta[0]), special.expit(theta[0] - eta)
-        return scipy.stats.nbinom.cdf(np.ceil(y) - 1, *shape), scipy.stats.nbinom.cdf(y, *shape)
+        size, chance = np.exp(theta[0]), special.expit(theta[0] - eta)
+
+        def upto(count: np.ndarray) -> np.ndarray:
+            return np.where(count < 0, 0.0, special.betainc(size, np.maximum(count, 0) + 1, chance))
+
+        return upto(np.ceil(y) - 1), upto(np.floor(y))
 
     def sample(self, rng: np.random.Generator, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
         return np.asarray(rng.poisson(rng.gamma(np.exp(theta[0]), np.exp(eta - theta[0]))), dtype=float)

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import ClassVar, Literal
 
 import numpy as np
-import scipy
 from scipy import special
 
 from densurf.engine.backend import Array, Mathematics
@@ -47,7 +46,10 @@ class Poisson:
         return np.exp(eta), np.exp(eta)
 
     def cdf(self, y: np.ndarray, eta: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return scipy.stats.poisson.cdf(np.ceil(y) - 1, np.exp(eta)), scipy.stats.poisson.cdf(y, np.exp(eta))
+        def upto(count: np.ndarray) -> np.ndarray:
+            return np.where(count < 0, 0.0, special.pdtr(np.maximum(count, 0), np.exp(eta)))
+
+        return upto(np.ceil(y) - 1), upto(np.floor(y))
 
     def sample(self, rng: np.random.Generator, eta: np.ndarray, theta: np.ndarray) -> np.ndarray:
         return np.asarray(rng.poisson(np.exp(eta)), dtype=float)

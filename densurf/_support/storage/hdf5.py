@@ -2,6 +2,7 @@
 
 import io
 import re
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _HEADER = ("software", "version", "format", "kind", "sha256")
 _UNSAFE = re.compile(r"[%/\x00\ud800-\udfff]")
 _RESERVED = {"": "%", ".": "%2E"}
+_SCALAR = h5py.h5s.create(h5py.h5s.SCALAR)
 _SMALLEST_COMPRESSED = 1024
 _CHUNK_BYTES = 2**20
 
@@ -91,8 +93,16 @@ def _word(attribute: Any) -> str:
 
 
 def _label(target: Any, notes: dict[str, str]) -> None:
+    """A file has thousands of these, and `attrs` takes four times as long over each."""
     for name, note in notes.items():
-        target.attrs[name] = _as_utf8(np.array(note.encode()))
+        value = _as_utf8(np.array(note.encode()))
+        kind = _text_type(value.itemsize)
+        h5py.h5a.create(target.id, name.encode(), kind, _SCALAR).write(value, mtype=kind)
+
+
+@cache
+def _text_type(length: int) -> Any:
+    return h5py.h5t.py_create(h5py.string_dtype("utf-8", length), logical=True)
 
 
 def _as_utf8(values: np.ndarray) -> np.ndarray:
