@@ -1,8 +1,11 @@
+from functools import partial
+
 import pytest
 
-from tests.conftest import reference_data
+from benchmarks.manual import write_row
+from tests.conftest import pytest_addoption, reference_data
 
-__all__ = ["reference_data"]
+__all__ = ["pytest_addoption", "reference_data"]
 
 _FIGURES = pytest.StashKey[list]()
 
@@ -12,6 +15,12 @@ def figures(benchmark, request):
     """Named results, which go into the benchmark's JSON and are printed at the end."""
     yield benchmark.extra_info
     request.config.stash.setdefault(_FIGURES, []).append((request.node.name, benchmark.extra_info))
+
+
+@pytest.fixture
+def row(request):
+    """Takes a row of the manual, as `write_row` does. Without --write-tables it is only printed."""
+    return partial(write_row, save=request.config.getoption("--write-tables"))
 
 
 def pytest_terminal_summary(terminalreporter, config):

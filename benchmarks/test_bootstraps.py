@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import densurf
+from benchmarks.manual import rounded
 from benchmarks.peers.tmb import refit_in_tmb, run_r
 from densurf.inference.bootstrap.schemes import NewCounts
 from densurf.inference.bootstrap.transects import Reweighted
@@ -17,6 +18,14 @@ pytestmark = pytest.mark.filterwarnings("ignore::densurf._support.errors.Densurf
 
 BASES = [(2022, "spde"), (2022, "barrier"), (2017, "thin_plate"), (2017, "tensor"), (2017, "soap")]
 PEER_RUNS = {"spde": (100, 3)}
+NAMES = {
+    "spde": "SPDE",
+    "thin_plate": "Thin plate",
+    "tensor": "Tensor",
+    "soap": "Soap",
+    "new_field": "parametric with a new field",
+    "transect": "transects",
+}
 KINDS = {
     "parametric": ({"kind": "parametric"}, lambda fit: NewCounts(fit, 1, False)),
     "new_field": ({"kind": "parametric", "new_field": True}, lambda fit: NewCounts(fit, 1, True)),
@@ -45,11 +54,12 @@ def record(benchmark, figures, fit, replicates, rounds=3, **options):
 
 
 @pytest.mark.parametrize(("year", "name"), BASES)
-def test_detection(benchmark, figures, reference_data, year, name):
+def test_detection(benchmark, figures, row, reference_data, year, name):
     fit = beluga_fit(reference_data, year, name)
     figures["ms at 500"] = 2 * best_of(3, fit, 500).seconds
-    record(benchmark, figures, fit, 5000)
-    figures["extra ms"] = (5000 * figures["ms"] - 500 * figures["ms at 500"]) / 4500
+    replicates = 5000 if year == 2022 else 2000
+    record(benchmark, figures, fit, replicates)
+    figures["extra ms"] = (replicates * figures["ms"] - 500 * figures["ms at 500"]) / (replicates - 500)
     if name != "barrier":
         needs_program("Rscript")
         script, (count, rounds) = (
@@ -64,10 +74,13 @@ def test_detection(benchmark, figures, reference_data, year, name):
             theirs / figures["ms at 500"],
             theirs / figures["extra ms"],
         )
+        beside = f"{peer['peer']}, {rounded(theirs)}"
+        ratio = f"{figures['ratio']:.0f} ({figures['ratio at 500']:.0f})"
+        row("bootstraps", f"{NAMES[name]}, detection", rounded(figures["extra ms"], 2), beside, ratio)
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_new_data_against_tmb(benchmark, figures, reference_data, kind):
+def test_new_data_against_tmb(benchmark, figures, row, reference_data, kind):
     needs_program("Rscript")
     fit, (options, scheme) = beluga_fit(reference_data, 2022, "spde"), KINDS[kind]
     found = record(benchmark, figures, fit, 2048, **options)
@@ -78,6 +91,8 @@ def test_new_data_against_tmb(benchmark, figures, reference_data, kind):
     differences = np.abs(found.replicates["abundance"][:60] / np.array(peer["abundance"], dtype=float) - 1)
     figures["within 0.01% of TMB"] = f"{np.sum(differences < 1e-4)}/60"
     assert np.mean(differences < 1e-3) > 0.9, "The two do not solve the same problem."
+    cells = rounded(figures["ms"], 2), f"TMB, {rounded(figures['TMB ms'])}", round(figures["ratio"])
+    row("bootstraps", f"SPDE, {NAMES.get(kind, kind)}", *cells)
 
 
 @pytest.mark.parametrize("kind", ["parametric", "transect"])
@@ -90,12 +105,12 @@ def test_new_data(benchmark, figures, reference_data, year, name, kind):
     ("year", "name", "kind", "replicates"),
     [
         (2022, "spde", "detection", 10_000),
-        (2022, "spde", "detection", 100_000),
-        (2022, "spde", "parametric", 20_000),
-        (2017, "thin_plate", "detection", 3000),
+        (2022, "spde", "parametric", 4096),
+        (2017, "thin_plate", "detection", 2000),
     ],
 )
-def test_two_cores(benchmark, figures, reference_data, year, name, kind, replicates):
+def test_two_cores(benchmark, figures, row, reference_data, year, name, kind, replicates):
     fit = beluga_fit(reference_data, year, name)
     record(benchmark, figures, fit, replicates, kind=kind, threads=2)
     figures["speed-up"] = 1e3 * best_of(3, fit, replicates, kind=kind).seconds / replicates / figures["ms"]
+    row("two cores", f"{NAMES[name]}, {replicates:,} {kind} replicates", f"{figures['speed-up']:.2f}")

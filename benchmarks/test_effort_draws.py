@@ -14,7 +14,7 @@ def timed(work, *arguments, **options):
     return work(*arguments, **options), time.process_time() - start
 
 
-def test_draws_of_effort(benchmark, figures):
+def test_draws_of_effort(benchmark, figures, row):
     data = simulate()
     intensity = intensities(data.mesh)["a shared field, and one for pod L"]
     efforts = fleet_effort(data.cells, np.random.default_rng(2), DRAWS)
@@ -41,3 +41,5 @@ def test_draws_of_effort(benchmark, figures):
         shifts = (refits.coefficients.iloc[at] - other.coefficients["estimate"]) / other.coefficients["se"]
         assert shifts.abs().max() < 1e-3
     assert figures["ratio"] >= 10
+    cells = f"{figures['ms']:.0f} ms", f"A cold fit, {figures['cold ms']:,.0f} ms", f"{figures['ratio']:.0f}"
+    row("runs", "One of 1,000 draws of a point process's effort", *cells)

@@ -10,8 +10,11 @@ import pandas as pd
 import pytest
 
 import densurf
+from benchmarks.manual import rounded
 from benchmarks.memory import peak_megabytes
 from tests.beluga import beluga_fit
+
+TERMS = {"SPDE": densurf.SPDE(max_edge=8), "thin plate of k = 100": densurf.ThinPlate(k=100)}
 
 
 def measured(job, *arguments):
@@ -50,24 +53,35 @@ def one_bootstrap(data, name, replicates):
     return lambda: {"converged": int(densurf.bootstrap(fit, replicates, threads=1).converged.sum())}
 
 
-@pytest.mark.parametrize("segments", [1000, 10_000, 100_000])
-def test_segments(benchmark, figures, segments):
-    figures.update(benchmark.pedantic(apart, (one_fit, segments, 30, densurf.SPDE(max_edge=8))))
+@pytest.fixture
+def growth(benchmark, figures, row):
+    """Measures `jobs`, each a size and the arguments of `apart`. A size of None is the latent values."""
+
+    def measure(name, jobs):
+        found = benchmark.pedantic(lambda: [apart(*job) for _, job in jobs])
+        sizes = [size or each["latent"] for (size, _), each in zip(jobs, found, strict=True)]
+        figures.update({str(size): each for size, each in zip(sizes, found, strict=True)})
+        seconds = "; ".join(rounded(each["seconds"], 2) for each in found)
+        row("growth", name, "; ".join(f"{size:,}" for size in sizes), seconds, f"{found[-1]['peak MB']:,.0f}")
+
+    return measure
 
 
-@pytest.mark.parametrize("max_edge", [6, 3, 1.5, 0.75])
-def test_nodes(benchmark, figures, max_edge):
-    figures.update(benchmark.pedantic(apart, (one_fit, 5000, 30, densurf.SPDE(max_edge=max_edge))))
+def test_segments(growth):
+    jobs = [(count, (one_fit, count, 30, densurf.SPDE(max_edge=8))) for count in (1000, 10_000, 100_000)]
+    growth("Segments, in an SPDE fit", jobs)
 
 
-@pytest.mark.parametrize("side", [316, 1000])
-@pytest.mark.parametrize(
-    "term", [densurf.SPDE(max_edge=8), densurf.ThinPlate(k=100)], ids=["spde", "thin_plate"]
-)
-def test_cells(benchmark, figures, term, side):
-    figures.update(benchmark.pedantic(apart, (one_fit, 1000, side, term)), cells=side**2)
+def test_nodes(growth):
+    jobs = [(None, (one_fit, 5000, 30, densurf.SPDE(max_edge=edge))) for edge in (6, 1.5, 0.75)]
+    growth("Nodes, with 5,000 segments", jobs)
 
 
-@pytest.mark.parametrize("replicates", [1000, 10_000, 100_000])
-def test_replicates(benchmark, figures, reference_data, replicates):
-    figures.update(benchmark.pedantic(apart, (one_bootstrap, reference_data, "spde", replicates)))
+@pytest.mark.parametrize("name", TERMS)
+def test_cells(growth, name):
+    growth(f"Cells, {name}", [(side**2, (one_fit, 1000, side, TERMS[name])) for side in (300, 1000)])
+
+
+def test_replicates(growth, reference_data):
+    jobs = [(count, (one_bootstrap, reference_data, "spde", count)) for count in (1000, 100_000)]
+    growth("Detection replicates, SPDE", jobs)

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::densurf._support.errors.Densurf
 
 
 @pytest.mark.parametrize("model", ["independent", "ar1"])
-def test_cod_against_tmb(benchmark, figures, reference_data, model):
+def test_cod_against_tmb(benchmark, figures, row, reference_data, model):
     needs_program("Rscript")
     first = trawl_fit(reference_data, "pcod", model)  # It loads the compiled kernels.
     stated, seconds = first.problem.specification.model, []
@@ -32,3 +32,5 @@ def test_cod_against_tmb(benchmark, figures, reference_data, model):
     assert first.log_likelihood == pytest.approx(peer["log_likelihood"], abs=1e-3)
     np.testing.assert_allclose(table["abundance"], peer["abundance"], rtol=5e-4)
     np.testing.assert_allclose(table["abundance"] * table["cv"], peer["se"], rtol=2e-3)
+    cells = f"{min(seconds):.1f} s", f"TMB, {peer['seconds']:.1f} s", f"{figures['ratio']:.1f}"
+    row("runs", f"The cod's index, with `{model}` fields", *cells)

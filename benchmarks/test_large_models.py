@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import densurf
+from benchmarks.manual import rounded
 from benchmarks.release import command, script
 from densurf.engine.model import Batch
 from densurf.engine.verification import verify
@@ -19,6 +20,9 @@ from densurf.model.optimum import Optimum
 from densurf.workflow.plan import Plan
 
 pytestmark = pytest.mark.filterwarnings("ignore::densurf._support.errors.DensurfWarning")
+
+COARSER_EDGE = 40
+"""It gives about half of the nodes."""
 
 COLD_FIT = """
 import sys, time, tomllib, densurf
@@ -61,7 +65,7 @@ def compiled(reference_data, tmp_path):
     return lambda threads=1, **options: run(file, threads, **options)
 
 
-def test_the_large_run(benchmark, figures, reference_data, large, compiled):
+def test_the_large_run(benchmark, figures, row, reference_data, large, compiled):
     compiled(2)
     timed = benchmark.pedantic(run, (large,))
     figures.update({"seconds": timed.seconds, "CPU seconds": timed.cpu_seconds, "peak MB": timed.last})
@@ -73,14 +77,18 @@ def test_the_large_run(benchmark, figures, reference_data, large, compiled):
         figures[f"largest error in {key}"] = max(errors)
         assert max(errors) < tolerance
     figures["speed-up on two cores"] = timed.seconds / run(large, 2).seconds
+    row("two cores", "The large trawl run", f"{figures['speed-up on two cores']:.2f}")
 
 
-def test_the_release_on_the_large_run(benchmark, figures, large, compiled):
+def test_the_release_on_the_large_run(benchmark, figures, row, large, compiled):
     compiled(release=True)
     compiled()
     theirs = benchmark.pedantic(run, (large,), {"release": True})
     figures.update({"CPU seconds": theirs.cpu_seconds, "peak MB": theirs.last})
-    figures["ratio"] = theirs.cpu_seconds / run(large).cpu_seconds
+    ours = run(large)
+    figures["ratio"] = theirs.cpu_seconds / ours.cpu_seconds
+    cells = (f"{timed.cpu_seconds:.0f} s, {timed.last:,.0f} MB" for timed in (ours, theirs))
+    row("large models", "The whole run, without diagnostics", *cells)
 
 
 def timed_fit(problem, **options):
@@ -88,8 +96,12 @@ def timed_fit(problem, **options):
     return fit_problem(problem, **options), time.process_time() - began
 
 
-def test_doubling_the_years(benchmark, figures, large):
+@pytest.mark.parametrize("mesh", ["own", "coarser"])
+def test_doubling_the_years(benchmark, figures, row, large, mesh):
     """The first 10 years, all 20, and those followed by themselves in reverse."""
+    if mesh == "coarser":
+        files = 'nodes = "nodes.csv", triangles = "triangles.csv"'
+        large.write_text(large.read_text().replace(files, f"max_edge = {COARSER_EDGE}"))
     hauls = pd.read_csv(large.parent / "hauls.csv")
     hauls = pd.concat([hauls, hauls.assign(year=2 * hauls["year"].max() + 1 - hauls["year"])])
 
@@ -102,9 +114,17 @@ def test_doubling_the_years(benchmark, figures, large):
         own = problem(years)
         figures[f"{years} years, expected"] = fit_seconds(own)
         figures[f"{years} years"] = timed_fit(own)[1]
+    figures["nodes"] = own.model.latent // 41
+    seconds = ", ".join(rounded(figures[f"{years} years"], 2) for years in (10, 20, 40))
+    row(
+        "large models",
+        f"Fits to 10, 20 and 40 years, on its {mesh} mesh",
+        f"{seconds} s ({figures['nodes']} nodes)",
+        "",
+    )
 
 
-def test_diagnostics_and_an_earlier_start(benchmark, figures, large):
+def test_diagnostics_and_an_earlier_start(benchmark, figures, row, large):
     whole = Plan.of(large).problems["ar1"]
     hauls = pd.read_csv(large.parent / "hauls.csv")
     hauls[hauls["year"] < hauls["year"].max()].to_csv(large.parent / "hauls.csv", index=False)
@@ -112,9 +132,10 @@ def test_diagnostics_and_an_earlier_start(benchmark, figures, large):
     fit, figures["20 years from those"] = timed_fit(whole, start=earlier)
     benchmark.pedantic(densurf.diagnose, (fit,))
     figures["diagnostics"] = benchmark.stats["min"]
+    row("large models", "Its diagnostics", f"{figures['diagnostics']:.0f} s", "")
 
 
-def test_cod_refits(benchmark, figures, reference_data, count=100):
+def test_cod_refits(benchmark, figures, row, reference_data, count=100):
     """Each is fitted from the base fit, verified, and given its yearly totals with their standard errors."""
     folder = reference_data / "trawl" / "pcod"
     fit = fit_problem(Plan.of(folder / "run.toml", ["independent"]).problems["independent"])
@@ -136,8 +157,10 @@ def test_cod_refits(benchmark, figures, reference_data, count=100):
     began = time.process_time()
     figures["evaluations"] = float(benchmark.pedantic(refit).evaluations.mean())
     figures["seconds a refit"] = (time.process_time() - began) / count
-    figures["the release's cold fit"] = script(COLD_FIT, folder, release=True).last
+    figures["the release's cold fit"] = cold = script(COLD_FIT, folder, release=True).last
     figures["ratio"] = figures["the release's cold fit"] / figures["seconds a refit"]
+    cells = f"{figures['seconds a refit']:.2f} s", f"{cold:.2f} s from cold"
+    row("large models", "Pacific cod: one of 100 refits, with yearly totals and SEs", *cells)
 
 
 @pytest.mark.parametrize("run_file", ["beluga/2017.toml", "trawl/pcod/run.toml", "trawl/dogfish/run.toml"])

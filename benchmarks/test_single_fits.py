@@ -19,7 +19,7 @@ def test_beluga(benchmark, figures, reference_data, year, name):
     figures["seconds"] = benchmark.stats["min"]
 
 
-def test_hooded_seals_against_tmb(benchmark, figures, reference_data):
+def test_hooded_seals_against_tmb(benchmark, figures, row, reference_data):
     needs_program("Rscript")
     folder = reference_data / "seals"
     survey = densurf.read_survey(
@@ -36,3 +36,5 @@ def test_hooded_seals_against_tmb(benchmark, figures, reference_data):
     peer = refit_in_tmb(fit, standard_errors=True)
     figures["TMB seconds"], figures["ratio"] = peer["base_seconds"], peer["base_seconds"] / figures["seconds"]
     assert [fit.abundance().abundance, fit.abundance().se] == pytest.approx(peer["base"], rel=2e-3)
+    cells = f"{figures['seconds']:.1f} s", f"TMB, {peer['base_seconds']:.1f} s", f"{figures['ratio']:.0f}"
+    row("runs", "Hooded seals on 7,000 nodes", *cells)

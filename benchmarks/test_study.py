@@ -18,7 +18,7 @@ SURVEYS, IN_TMB = 1000, 100
 
 
 @pytest.mark.parametrize("scaled", [True, False])
-def test_study_against_tmb(benchmark, figures, reference_data, scaled):
+def test_study_against_tmb(benchmark, figures, row, reference_data, scaled):
     """densurf's time is the whole study's. TMB's is of its fits, corrections and standard errors alone."""
     needs_program("Rscript")
     study = beluga_study(reference_data, SURVEYS, scaled=scaled)
@@ -37,3 +37,5 @@ def test_study_against_tmb(benchmark, figures, reference_data, scaled):
     for name, found in (("abundance", ours["abundance"]), ("se", ours["abundance"] * ours["cv"])):
         near = np.abs(found / np.array(peer[name], dtype=float) - 1) < 1e-3
         figures[f"{name} within 0.1% of TMB"] = f"{near.sum()}/{IN_TMB}"
+    cells = f"{figures['ms']:.1f} ms", f"TMB, {figures['TMB ms']:.0f} ms", f"{figures['ratio']:.0f}"
+    row("runs", f"One survey of 1,000 in a study, with fields {'scaled' if scaled else 'as drawn'}", *cells)
