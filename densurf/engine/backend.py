@@ -111,7 +111,7 @@ class Neighbourhood(Protocol):
         """
 
     def anew(self) -> "Neighbourhood":
-        """The same, for a series of like changes: once probes have failed on one, it factorises the rest."""
+        """The same, for a series of like changes: what has failed on one is not tried on the rest."""
 
 
 @runtime_checkable

@@ -9,6 +9,11 @@ from densurf.engine.jit import lean
 _WORTH_DISSECTING = 3e6
 """The operations below which a whole fit's factorisations take less time than the partitioner would."""
 
+_WORTH_MORE_SEPARATORS = 3e3
+_SEPARATORS = 3
+"""From so many operations for each entry of the pattern, each cut is the best of several. That doubles the
+partitioner's time, and saves about a tenth of the operations."""
+
 _WORTH_ANOTHER_TRY = 2e4
 """The operations for each entry of the pattern at which another dissection, which may save a tenth of a fit's
 factorisations, repays its own time."""
@@ -46,8 +51,9 @@ def cheapest_elimination(pattern: sparse.csr_array) -> Elimination:
     best = Elimination(pattern, minimum_degree(pattern))
     if best.operations < _WORTH_DISSECTING:
         return best
+    separators = _SEPARATORS if best.operations > _WORTH_MORE_SEPARATORS * pattern.nnz else 1
     for attempt in range(1, _MOST_DISSECTIONS + 1):
-        dissection = Elimination(pattern, nested_dissection(pattern, seed=attempt))
+        dissection = Elimination(pattern, nested_dissection(pattern, attempt, separators))
         if dissection.operations < best.operations:
             best = dissection
         if best.operations < attempt * _WORTH_ANOTHER_TRY * pattern.nnz:
@@ -73,7 +79,7 @@ def superlu_order(pattern: sparse.csr_array) -> np.ndarray:
     return np.argsort(factor.perm_c)
 
 
-def nested_dissection(pattern: sparse.csr_array, seed: int) -> np.ndarray:
+def nested_dissection(pattern: sparse.csr_array, seed: int, separators: int = 1) -> np.ndarray:
     """METIS's ordering, with nearly full columns last."""
     import pymetis
 
@@ -82,7 +88,8 @@ def nested_dissection(pattern: sparse.csr_array, seed: int) -> np.ndarray:
     if upper.nnz:
         graph = sparse.csr_array(upper + upper.T)
         adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
-        order, _ = pymetis.nested_dissection(adjacency=adjacency, options=pymetis.Options(seed=seed))
+        options = pymetis.Options(seed=seed, nseps=separators)
+        order, _ = pymetis.nested_dissection(adjacency=adjacency, options=options)
         sparse_columns = sparse_columns[np.asarray(order)]
     return np.concatenate([sparse_columns, full_columns])
 

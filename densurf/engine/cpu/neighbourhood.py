@@ -7,6 +7,7 @@ Where that many would cost more than a factorisation, H + D is factorised.
 
 from copy import copy
 from dataclasses import dataclass
+from itertools import count
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -19,6 +20,9 @@ from densurf.engine.symbolic import EntryLayout
 
 _PROBES = 32
 """Probes are made so many at a time. The first lot measures their spread, to about a quarter."""
+
+_FEW_PROBES = LANES
+"""These come first, and end the probing if their spread says that one would have done."""
 
 _PROBES_A_SOLVE = 1.5
 """A factorisation and its inverse take the time of this many probes for each of `solves_a_factorisation`."""
@@ -52,6 +56,7 @@ class PanelNeighbourhood:
         self.inverse = inverse
         self._probes: dict[int, np.ndarray] = {}
         self._worth_probing = True
+        self._few_may_do = True
 
     def anew(self) -> "PanelNeighbourhood":
         return copy(self)
@@ -66,12 +71,19 @@ class PanelNeighbourhood:
             return None
         difference = matrix[0] - self.matrix[0]
         products = np.zeros(len(difference))
-        traces = self._probe(0, difference, products)
-        while len(traces) < (needed := (traces.std(ddof=1) / (error * (2 * scale + traces.mean()))) ** 2):
-            if needed > most:
+
+        def needed(traces: np.ndarray) -> float:
+            return float(traces.std(ddof=1) / (error * (2 * scale + traces.mean()))) ** 2
+
+        traces = self._probe(0, _FEW_PROBES, difference, products) if self._few_may_do else np.empty(0)
+        self._few_may_do = self._few_may_do and needed(traces) <= 1
+        for lot in () if self._few_may_do else count(1):
+            traces = np.append(traces, self._probe(lot, _PROBES, difference, products))
+            if needed(traces) > most:
                 self._worth_probing = False
                 return None
-            traces = np.append(traces, self._probe(len(traces) // _PROBES, difference, products))
+            if not needed(traces) > len(traces):
+                break
         products[self.system.pattern.diagonal] *= 0.5
         return _Change(difference, self.inverse - products / (2 * len(traces)))
 
@@ -81,10 +93,10 @@ class PanelNeighbourhood:
         solved -= self._solve(self._times(difference, solved))
         return np.ascontiguousarray(solved[pattern.rank].T)
 
-    def _probe(self, lot: int, difference: np.ndarray, products: np.ndarray) -> np.ndarray:
+    def _probe(self, lot: int, size: int, difference: np.ndarray, products: np.ndarray) -> np.ndarray:
         """Add a lot's z w' + w z' to `products`, and give each probe's estimate of tr(H^-1 D H^-1 D)."""
         if lot not in self._probes:
-            signs = np.random.default_rng(lot).choice([-1.0, 1.0], (self.system.size, _PROBES))
+            signs = np.random.default_rng(lot).choice([-1.0, 1.0], (self.system.size, size))
             self._probes[lot] = self.system.substitute(self.factor.values[0], signs, forward=False)
         probes = self._probes[lot]
         changed = self._times(difference, probes)
@@ -157,7 +169,7 @@ def _add_products(
     starts: np.ndarray, rows: np.ndarray, left: np.ndarray, right: np.ndarray, out: np.ndarray
 ) -> None:
     """out += left right' + right left', on the entries of a lower triangle by columns."""
-    lanes = _PROBES // LANES
+    lanes = left.shape[1] // LANES
     for column in range(len(starts) - 1):
         for entry in range(np.uint64(starts[column]), np.uint64(starts[column + 1])):
             below = above = splat(0.0)
