@@ -187,8 +187,10 @@ def test_the_estimate_is_near_the_peak(measured_figure):
     ratios = {}
     for case in MEASURED:
         command = [sys.executable, "-c", f"from tests.test_limits import measure; measure({case!r})"]
-        output = subprocess.check_output(command, cwd=Path(__file__).parents[1], text=True)
-        estimate, peak = map(float, output.split())
+        ran = subprocess.run(
+            command, cwd=Path(__file__).parents[1], capture_output=True, text=True, check=True
+        )
+        estimate, peak = map(float, ran.stdout.split())
         print(f"{case}: estimated {estimate / 2**20:,.0f} MB, and took {peak / 2**20:,.0f} MB")
         ratios[case] = estimate / peak
     measured_figure("memory-ratios", f"{min(ratios.values()):.1f} to {max(ratios.values()):.1f}")
