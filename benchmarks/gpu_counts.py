@@ -2,7 +2,7 @@
 
 It runs the 2022 beluga SPDE bootstraps on the emulated device. The last line is JSON, and
 docs/explanations/gpus.md says what its keys mean. No figure is the time of a GPU. It needs Linux, gcc, the
-`dev` extra, this repository's git history and 4 GB of memory, and takes about ten minutes.
+`dev` extra, this repository's git history and 4 GB of memory, and takes about seven minutes.
 """
 
 import argparse
@@ -238,7 +238,8 @@ def write_tables(results):
 
 
 def main():
-    every_part = [*COMPARED, "large"]
+    # The large model is first, as it must not be lent memory that an instant device left in CuPy's pool.
+    every_part = ["large", *COMPARED]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of reference surveys")
     parser.add_argument("--slots", type=int, help="fewer than a card has, for a quick trial")
@@ -249,7 +250,7 @@ def main():
     data, results = options.data.resolve(), {}
     require_all(data, options.only)
     emulator().plug_in()
-    for part in options.only:
+    for part in filter(options.only.__contains__, every_part):
         print(part, flush=True)
         began = time.perf_counter()
         found = (
