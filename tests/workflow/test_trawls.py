@@ -59,9 +59,10 @@ def test_the_cods_index_passes_its_self_test(reference_data, measured):
     truths = {"cod": Truth(fit, new_field=True), "fitted": Truth(fit)}
     study = Study(truths, {"hauls": Effort(fit.survey)}, {"same": fit.problem.specification.model})
     result = quietly(simulate, study)
+    by_time = result.times.sort_index()
     rows = []
     for truth, label in {"cod": "New fields", "fitted": "The fitted surface"}.items():
-        times = result.times.loc[truth, "hauls", "same"]
+        times = by_time.loc[truth, "hauls", "same"]
         biases = times["bias"].drop("all")
         covered = (
             percent(row, "coverage")
@@ -70,6 +71,6 @@ def test_the_cods_index_passes_its_self_test(reference_data, measured):
         rows.append([label, f"{100 * biases.min():.1f} to {100 * biases.max():.1f}", *covered])
     header = ["Truth", "Each year's bias", "Coverage over all years", "Coverage of the mean over years"]
     measured("self-test", header, rows)
-    times = result.times.loc["cod", "hauls", "same"]
+    times = by_time.loc["cod", "hauls", "same"]
     assert times["bias"].abs().max() < 0.05
     assert 0.92 < times.loc["all", "coverage"] < 0.97
