@@ -14,7 +14,7 @@ needs("jax")
 @pytest.mark.parametrize(
     ("year", "name"),
     [
-        (2022, "spde"),
+        pytest.param(2022, "spde", marks=pytest.mark.slow),
         *(pytest.param(2017, name, marks=pytest.mark.study) for name in ("spde", "thin_plate_k30")),
     ],
 )

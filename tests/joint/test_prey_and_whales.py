@@ -2,7 +2,6 @@
 
 import json
 import math
-import time
 from contextlib import suppress
 
 import numpy as np
@@ -78,7 +77,10 @@ def test_the_authors_survey(reference_data, tmp_path, capsys, measured):
         assert ((estimates["estimate"] - truths).abs() < 3 * estimates["se"]).all()
         assert (estimates["se"] < 0.35 * estimates["estimate"]).all()
         assert (tmp_path / model / "maps.png").stat().st_size > 0
-        columns.append([f"{value:.3g} ({se:.2g})" for value, se in estimates.to_numpy()])
+        effect, *totals = estimates.to_numpy()
+        columns.append(
+            ["{:.2f} ({:.2f})".format(*effect), *("{:.1f} ({:.1f})".format(*each) for each in totals)]
+        )
     measured("cape cod", ["", "Truth", "Model (i) (SE)", "Model (ii) (SE)"], list(zip(*columns, strict=True)))
 
 
@@ -106,7 +108,7 @@ def test_the_draws_agree_with_the_fit_or_warn(measured):
     for truth in (CAPE_COD, BayTruth()):
         drawn = densurf.predictive(fit_of(simulate_bay(1, truth=truth)[0]), 1000)
         table, warned = drawn.diagnostics["whales"], "draws" in [check.name for check in drawn.checks]
-        print(table.to_string(), drawn.sampler, drawn.warnings, time.process_time(), flush=True)
+        print(table.to_string(), drawn.sampler, drawn.warnings, flush=True)
         assert warned != ((table["shift"].abs() < 0.5) & table["ratio"].between(0.85, 1.15)).all()
         assert not (warned and truth.effect < 2)
         shifts, ratios = (", ".join(f"{value:z.2f}" for value in table[key]) for key in ("shift", "ratio"))
