@@ -76,7 +76,7 @@ def _density(places: pd.DataFrame) -> pd.Series:
 def _prey(seed: int) -> Example:
     bay, expected = simulate_bay(seed, _BAY_CELL)
     tables = {
-        "cells.csv": bay.cells,
+        "cells.csv": bay.cells.assign(cells_a_day=bay.cells.groupby("day")["area"].transform("size")),
         "sites.csv": bay.cells[["x", "y"]].drop_duplicates(),
         **{f"{name}.csv": getattr(bay, name) for name in ("tows", "lines", "sightings", "hydrophones")},
     }

@@ -73,7 +73,8 @@ def read_model(top: Section, own: Section, data: Data) -> JointModel:
         with findings.gathering():
             wanted[name] = _read_quantity(top.section("quantities").section(name), terms)
     with findings.gathering():
-        priors = _read_priors((own if "priors" in own else top).section("priors"))
+        stated_priors = (own if "priors" in own else top).section("priors")
+        priors = _read_priors(stated_priors)
         method = own.get("method", Method, top.get("method", Method, "ml"))
     findings.settle()
     with own.blamed():
@@ -83,7 +84,7 @@ def read_model(top: Section, own: Section, data: Data) -> JointModel:
         dynamics = [each.terms for each in populations.values()]
         problem = build_problem([sources, dynamics], quantities.each, priors=priors, method=method)
         _try_out(problem, quantities)
-    statements = _statements(terms, {name: section.section(name) for name in kept})
+    statements = _statements(terms, {name: section.section(name) for name in kept}, stated_priors)
     return JointModel(problem, quantities, method, populations, terms, statements)
 
 
@@ -96,8 +97,8 @@ def _try_out(problem: JointProblem, quantities: Quantities) -> None:
         Places.of(quantity).grid.position()
 
 
-def _statements(terms: Terms, sources: dict[str, Section]) -> dict[str, str]:
-    """The terms and the sources as the file words them, for a report."""
+def _statements(terms: Terms, sources: dict[str, Section], priors: Section) -> dict[str, str]:
+    """The terms, the sources and the priors as the file words them, for a report."""
 
     def worded(value: Any) -> str:
         if isinstance(value, dict):
@@ -108,6 +109,12 @@ def _statements(terms: Terms, sources: dict[str, Section]) -> dict[str, str]:
         f"Term {name}": terms.section.values[name] for name in terms.section.values if name in terms.made
     }
     found |= {f"Source {name}": dict(section.values) for name, section in sources.items()}
+    for name, prior in priors.values.items():
+        if not isinstance(prior, dict):
+            prior = f"held at {prior}"
+        elif "shape" in prior:
+            prior = {"on": "the variance", "distribution": "inverse gamma", **prior}
+        found[f"Prior of {name}"] = prior
     return {name: worded(value).removeprefix("{ ").removesuffix(" }") for name, value in found.items()}
 
 

@@ -1,5 +1,7 @@
 """A joint report's headline, totals and populations."""
 
+import math
+
 import pandas as pd
 from matplotlib.axes import Axes
 
@@ -14,6 +16,9 @@ from densurf.results.report.wording import amount, decimal, percent, span
 
 _MOST_WHISKERS = 24
 _MOST_VALUES = 30
+_FINEST = 1e-4
+_UNLIKE = 100
+"""A table whose SEs are smaller than the one, or differ by more than the other, is in significant figures."""
 
 
 def write_headline(page: Page, results: Contents) -> None:
@@ -55,16 +60,25 @@ def _write_totals(page: Page, fit: JointFit, quantity: str, rows: pd.DataFrame, 
     by = ", ".join(fit.select(quantity).places.by)
     names = rows["total"] if by else rows["model"]
     names = rows["model"] + ", " + names if several and by else names
+    places = _places(rows)
+
+    def figures(column: str) -> pd.Series:
+        return rows[column].map(
+            lambda value: (
+                f"{value:z,.{places}f}" if places is not None and math.isfinite(value) else amount(value)
+            )
+        )
+
     columns = {
-        "Estimate": rows["estimate"].map(amount),
+        "Estimate": figures("estimate"),
         "CV": rows["cv"].map(decimal),
-        "95% interval": list(map(span, rows[["lower", "upper"]].to_numpy())),
+        "95% interval": _spans(figures("lower"), figures("upper")),
     }
     caption = f"The totals of {quantity}, corrected for bias."
     if "draws_median" in rows:
-        columns["Median of draws"] = rows["draws_median"].map(amount)
-        columns["Shortest 95% of draws"] = list(
-            map(span, rows[["draws_shortest_lower", "draws_shortest_upper"]].to_numpy())
+        columns["Median of draws"] = figures("draws_median")
+        columns["Shortest 95% of draws"] = _spans(
+            figures("draws_shortest_lower"), figures("draws_shortest_upper")
         )
         caption += " The draws are from the posterior, and check the estimate and its interval."
     if "bootstrap_sd" in rows:
@@ -79,6 +93,19 @@ def _write_totals(page: Page, fit: JointFit, quantity: str, rows: pd.DataFrame, 
         ends = rows["estimate"], rows["lower"], rows["upper"]
         figure = draw_intervals(list(names), *ends, label="Total, with 95% interval")
         page.figures([figure], f"The totals of {quantity}, by {first}.")
+
+
+def _places(rows: pd.DataFrame) -> int | None:
+    """The decimals that give a table's least SE two figures. None where its rows are too unlike to share."""
+    errors = (rows["estimate"] * rows["cv"]).abs()
+    if not (errors.notna().all() and _FINEST < errors.min() <= errors.max() < _UNLIKE * errors.min()):
+        return None
+    return max(1 - math.floor(math.log10(errors.min())), 0)
+
+
+def _spans(lower: pd.Series, upper: pd.Series) -> list[str]:
+    unknown = amount(math.nan)
+    return [unknown if unknown in pair else " to ".join(pair) for pair in zip(lower, upper, strict=True)]
 
 
 def write_populations(page: Page, results: Contents) -> None:

@@ -17,7 +17,7 @@ from densurf.results.report.page import Page
 
 _MOST_TIMES = 6
 _MOST_SURFACES = 4
-_LARGEST_DOT = 60.0
+_LARGEST_DOT = 120.0
 _FEWEST_CELLS = 4
 
 
@@ -37,12 +37,16 @@ def write(page: Page, results: Contents) -> None:
     if not (places or quantities):
         return
     page.section("Maps")
+    families = dict(
+        pair for each in results.analyses.values() for pair in each.sources[["source", "family"]].to_numpy()
+    )
     caption = (
-        "Each source's data, summed over any times. Grey dots are where it looked, and a circle's area is in "
-        "proportion to the response there."
+        "Each source's data, summed over any times, or averaged if Gaussian. Grey dots are where it looked, "
+        "and a circle's area is in proportion to the response there."
     )
     page.figures(
-        (_data(name, table, backdrop_for(results, table)) for name, table in places.items()), caption
+        (_data(name, table, families[name], backdrop_for(results, table)) for name, table in places.items()),
+        caption,
     )
     for quantity in quantities:
         fits = {name: fit.select(quantity) for name, fit in results.joint_fits.items()}
@@ -69,14 +73,17 @@ def write(page: Page, results: Contents) -> None:
 
 
 def _mapped(fit: JointFit) -> list[str]:
-    """The quantities that make a surface, less any that repeats the cells of another."""
-    found: dict[bytes, str] = {}
+    """The quantities that make a surface, less any whose cells are a multiple of another's."""
+    shapes: dict[str, np.ndarray] = {}
     for name, each in fit.quantities.items():
         with suppress(InputError):
             table, values = fit.select(name).grid.table, each.cells["estimate"].to_numpy()
-            if located(table) and len(table) >= _FEWEST_CELLS and (values >= 0).all():
-                found.setdefault(values.astype(np.float32).tobytes(), name)
-    return list(found.values())[:_MOST_SURFACES]
+            if not (located(table) and len(table) >= _FEWEST_CELLS and (values >= 0).all() and values.any()):
+                continue
+            shape = values / values.max()
+            if not any(len(other) == len(shape) and np.allclose(other, shape) for other in shapes.values()):
+                shapes[name] = shape
+    return list(shapes)[:_MOST_SURFACES]
 
 
 def _titled(ax: Axes, name: str, time: str | None) -> Axes:
@@ -85,8 +92,9 @@ def _titled(ax: Axes, name: str, time: str | None) -> Axes:
     return ax
 
 
-def _data(name: str, places: pd.DataFrame, backdrop: Backdrop) -> Axes:
-    ax, sums = backdrop.axes(None, name), places.groupby(["x", "y"], as_index=False).sum()
+def _data(name: str, places: pd.DataFrame, family: str, backdrop: Backdrop) -> Axes:
+    ax = backdrop.axes(None, name)
+    sums = places.groupby(["x", "y"], as_index=False).agg("mean" if family == "gaussian" else "sum")
     many = len(sums) > canvas.MANY
     ax.scatter(
         sums["x"], sums["y"], s=0.4 if many else 2, c=canvas.GREY, linewidths=0, rasterized=many, zorder=3
