@@ -46,8 +46,9 @@ class JointSimulation(Displayed):
     >>> plots, level = pd.DataFrame({"seen": [4, 6] * 10, "area": 1.0}), joint.Effects("level")
     >>> total = {"animals": joint.Total(joint.exp(level), plots)}
     >>> fit = joint.fit(joint.Likelihood("plots", plots, "seen", level), total)
-    >>> len(densurf.simulation.JointStudy(fit, {"now": {}}, replicates=20).run().replicates)
-    20
+    >>> result = densurf.simulation.JointStudy(fit, {"now": {}}, replicates=20).run()
+    >>> len(result.replicates), result.summary()["replicates"]
+    (20, 20)
     """
 
     replicates: pd.DataFrame

@@ -62,6 +62,8 @@ class JointStudy:
     >>> study = densurf.simulation.JointStudy(fit, designs, planned=[cameras], replicates=20)
     >>> study.run().measures["cv"].round(2).tolist()
     [0.1, 0.05]
+    >>> len(study.only(design="more").checkpoints("study.h5"))
+    1
     """
 
     truth: JointFit
