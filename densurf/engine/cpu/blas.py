@@ -38,6 +38,6 @@ def _routine(module: str, name: str) -> Any:
 
 
 LOWER, LEFT, RIGHT, PLAIN, TRANSPOSED = (ord(letter) for letter in "LLRNT")
-gemm, gemv, symm, syrk = (_routine("blas", name) for name in ("dgemm", "dgemv", "dsymm", "dsyrk"))
+gemm, gemv, syrk = (_routine("blas", name) for name in ("dgemm", "dgemv", "dsyrk"))
 trmm, trsm, trsv = (_routine("blas", name) for name in ("dtrmm", "dtrsm", "dtrsv"))
-lauum, potrf, potri, trtri = (_routine("lapack", name) for name in ("dlauum", "dpotrf", "dpotri", "dtrtri"))
+lauum, potrf, trtri = (_routine("lapack", name) for name in ("dlauum", "dpotrf", "dtrtri"))
