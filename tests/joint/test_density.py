@@ -66,7 +66,11 @@ def integrated_loss(latent, theta):
 INTEGRATED = dense_laplace(integrated_loss, len(CELLS) + 2)
 
 
-@pytest.mark.parametrize(("pairs_a_solve", "rank"), [(np.inf, 0), (0, 8)], ids=["sparse", "low rank"])
+@pytest.mark.parametrize(
+    ("pairs_a_solve", "rank"),
+    [(np.inf, 0), pytest.param(0, 8, marks=pytest.mark.slow)],
+    ids=["sparse", "low rank"],
+)
 def test_a_scaled_field_and_its_integrals(monkeypatch, pairs_a_solve, rank):
     monkeypatch.setattr(pieces, "_PAIRS_A_SOLVE", pairs_a_solve)
     field = joint.Latent("field", Exponential())

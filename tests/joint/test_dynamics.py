@@ -96,6 +96,7 @@ def test_gompertz_with_missing_sites_and_years_has_the_exact_likelihood(world, f
             assert exact_log_likelihood(world, {**at, name: at[name] + step}) < fit.log_likelihood
 
 
+@pytest.mark.slow
 def test_percentiles_forecasts_and_trends_are_those_of_the_exact_distribution(world, known, tmp_path):
     animals, fit = known
     mean, covariance = gompertz_moments(world, fit.coefficients["estimate"])
@@ -181,6 +182,7 @@ def test_estimability_has_the_exact_profile():
     assert (row["partner"], row["verdict"]) == ("d Intercept", "estimable")
 
 
+@pytest.mark.slow
 def test_estimability_names_what_a_constant_detection_hides():
     """One site, independent noise, and a detection that the density's level can stand in for."""
     rng = np.random.default_rng(1)

@@ -32,6 +32,7 @@ def refitted(design, population, count, quantities=None, **options):
         return fit.refit(lambda each: design.columns(design.draw(each)[1]), count, **options)
 
 
+@pytest.mark.slow
 def test_a_small_ricker_survey_is_recovered_from_a_start_ten_times_off():
     design = Design.first(sites=8, sd=0.4)
     animals, (truth, counts) = ricker(design, rate="z", start=10), design.draw(0)

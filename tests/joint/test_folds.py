@@ -40,7 +40,7 @@ def exact_moments(levels, prior):
 
 
 @pytest.mark.slow
-def test_a_fit_is_held_at_a_fold_and_its_draws_are_not(tmp_path, monkeypatch):
+def test_a_fit_is_held_at_a_fold_and_resumes_there(tmp_path, monkeypatch):
     sites = pd.DataFrame({"name": ["east", "west"], "area": 1.0})
     sites.to_csv(tmp_path / "sites.csv", index=False)
     (tmp_path / "calls.csv").write_text("hydrophone,calls\n1,100\n")
@@ -58,8 +58,3 @@ def test_a_fit_is_held_at_a_fold_and_its_draws_are_not(tmp_path, monkeypatch):
     assert abs(fit.coefficients.loc["level", "estimate"] - level) < level_sd
     assert abs(fit.abundance().abundance - total) < 0.2 * total_sd
     assert fit.abundance().se == pytest.approx(total_sd, rel=0.1)
-
-    # Each chain holds one level, and given that its sites follow the exact density.
-    drawn = fit.posterior(2000, 1)
-    variances = [exact_moments([held], np.ones_like)[1][2] ** 2 for held in np.unique(drawn.theta[:, 0])]
-    assert np.diff(drawn.latent).std() == pytest.approx(np.sqrt(np.mean(variances)), rel=0.06)

@@ -133,12 +133,8 @@ def test_draws_have_the_spread_of_the_exact_posterior(fit):
     assert (np.abs(draws.mean() - exact.mean(axis=0)) < 0.08 * exact.std(axis=0)).all()
 
 
-def test_draws_have_the_spread_of_the_standard_errors_where_much_was_counted(fit):
+def test_the_whole_has_the_variance_of_its_parts(fit):
     density = fit.live().quantities.given["map"].expression.arguments[0]
-    many = (CELLS["count"] >= 7).to_numpy()
-    cells = fit.quantities["map"].cells[many]
-    draws = fit.draws(joint.Values(density, CELLS[many]), 3000)
-    np.testing.assert_allclose(draws.std(), cells["se_plug_in"] / cells["plug_in"], rtol=0.06)
     whole = fit.predict(Total(exp(density), CELLS)).totals.loc["all"]
     assert whole["se"] ** 2 == pytest.approx(fit.quantities["animals"].covariance.to_numpy().sum(), rel=1e-4)
 

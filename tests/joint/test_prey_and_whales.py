@@ -47,6 +47,15 @@ def test_detection_is_the_papers():
     assert heard[0, 1] == pytest.approx((197 - 58 - 99 - 26) / 56)
 
 
+@pytest.mark.parametrize("slip", ["Oblique", "oblique."])
+def test_a_gear_spelt_in_two_ways_is_refused(slip):
+    tows = pd.DataFrame({"net": ["oblique", "surface", slip], "catch": 9.0})
+    with pytest.raises(densurf.InputError, match="Spell each gear in one way"):
+        joint.calibrated_tows(
+            "tows", tows, joint.Effects("prey"), response="catch", gear="net", reference="oblique"
+        )
+
+
 def test_a_small_survey_recovers_its_whales_and_scaling_the_prey_scales_them():
     fit, expected = small_fit([0.5])
     effect, whales = fit.coefficients.loc["prey effect"], fit.quantities["whales"].totals

@@ -1,5 +1,8 @@
 """Samples by several kinds of gear, calibrated against one of them (Kang et al., section 3.1)."""
 
+import unicodedata
+from collections.abc import Iterable
+
 from densurf._support.errors import InputError, source_of, suggest
 from densurf.bases.columns import complete_column, labels_of
 from densurf.joint.expressions import Column, Expression, Scalar, log
@@ -60,6 +63,7 @@ def calibrated_tows(
     if reference not in gears:
         advice = suggest(str(reference), sorted(set(gears)))
         raise InputError(f"{source_of(table)}: no tow's '{gear}' is the reference, '{reference}'. {advice}")
+    _refuse_respelt(gears, f"{source_of(table)}: '{gear}'")
     remedy = "It has no log. For catches with zeros, state a Likelihood with the tweedie family."
     refuse(table, data_values(Column(response), table) <= 0, f"'{response}' is not above zero", remedy)
     sources = []
@@ -71,3 +75,12 @@ def calibrated_tows(
         rows = table[[other == kind for other in gears]]
         sources.append(Likelihood(label, rows, log(Column(response)), mean, family))
     return tuple(sources)
+
+
+def _refuse_respelt(gears: Iterable[str], place: str) -> None:
+    """A slip of case or punctuation would make a gear of its own, with a calibration of its own."""
+    first: dict[str, str] = {}
+    for gear in dict.fromkeys(gears):
+        plain = "".join(unicodedata.normalize("NFKC", gear).casefold().split()).strip(".,;")
+        if first.setdefault(plain, gear) != gear:
+            raise InputError(f"{place} has both {first[plain]!r} and {gear!r}. Spell each gear in one way.")
