@@ -1,8 +1,6 @@
 """New responses from a joint model's families, and the deviance of its own."""
 
 from dataclasses import dataclass
-from numbers import Integral
-from typing import Any
 
 import numpy as np
 
@@ -15,11 +13,6 @@ from densurf.joint.tables import observed
 from densurf.likelihoods.parts import log_density
 from densurf.model.optimum import Optimum
 from densurf.model.sources import NewResponses
-
-
-def require_count(count: Any, name: str, least: int = 2) -> None:
-    if isinstance(count, bool) or not isinstance(count, Integral) or count < least:
-        raise InputError(f"{name} is {count!r}. Give a whole number from {least}.")
 
 
 def deviance(problem: JointProblem, theta: np.ndarray, latent: np.ndarray) -> float:

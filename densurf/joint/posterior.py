@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from densurf._support.arguments import require_count
 from densurf._support.errors import InputError, listed
 from densurf._support.reporting import shown
 from densurf._support.streams import require_seed, stream
 from densurf.inference.predictive.posterior import SLOW_MIXING, SLOW_MIXING_WARNING, sample_posterior
-from densurf.joint.draws import require_count
 from densurf.joint.problem import JointProblem
 from densurf.joint.target import JointTarget
 from densurf.model.approximation import Approximation
@@ -48,7 +48,7 @@ class JointDraws:
         cls, problem: JointProblem, approximation: Approximation, count: int, seed: int, *, held: bool = False
     ) -> "JointDraws":
         """By Hamiltonian Monte Carlo on the exact density. With `held`, only the latent values are drawn."""
-        require_count(count, "draws")
+        require_count(count, "draws", 2)
         require_seed(seed)
         if not np.isfinite(approximation.optimum.covariance).all():
             raise InputError(

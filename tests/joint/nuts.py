@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from densurf.engine.joint.gaussian import latent_sampler
+from densurf.engine.joint.gaussian import ModeWhitening
 from densurf.engine.joint.pieces import Rows, process_piece, weighted_sums
 from densurf.engine.parameter import prior_loss
 from densurf.joint import JointPredictive
@@ -57,7 +57,7 @@ def sample(fit, draws, warmup, seed):
     free = bounds.lower < bounds.upper
     values, vectors = np.linalg.eigh(approximation.optimum.covariance[np.ix_(free, free)])
     outer = (vectors * np.sqrt(np.clip(values, 1e-6, 4.0))).T @ np.eye(len(free))[free]
-    inner = latent_sampler(approximation.solver.laplace, approximation.mode)(
+    inner = ModeWhitening(approximation.solver.laplace, approximation.mode).apply(
         np.eye(len(approximation.optimum.latent))
     )
 

@@ -7,7 +7,7 @@ import pytest
 from densurf import Exponential, Gaussian, OverTime, joint
 from densurf.engine.cpu import backend
 from densurf.engine.joint import pieces
-from densurf.engine.joint.gaussian import latent_sampler
+from densurf.engine.joint.gaussian import ModeWhitening
 from densurf.joint.fitting import build_problem
 from tests.joint.small import plot
 from tests.requirements import needs
@@ -39,7 +39,7 @@ def agree(problem, reference, theta):
         assert found.value[member] == pytest.approx(float(value), abs=1e-7)
         np.testing.assert_allclose(found.gradient[member], gradient, rtol=1e-5, atol=1e-5)
     mode = solver.evaluate(batch, thetas[:1], found.mode.latent[0]).mode
-    root = latent_sampler(solver.laplace, mode)(np.eye(problem.layout.size))
+    root = ModeWhitening(solver.laplace, mode).apply(np.eye(problem.layout.size))
     np.testing.assert_allclose(root.T @ root, np.linalg.inv(hessian), atol=1e-6)
     return solver
 

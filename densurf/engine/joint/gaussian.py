@@ -1,6 +1,5 @@
 """Draws of the latent values from their Gaussian approximation at a mode, on either path."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,13 +9,6 @@ from densurf.engine.cpu.whitening import Whitening
 from densurf.engine.joint.laplace import PieceLaplace
 from densurf.engine.joint.updates import gram_root
 from densurf.engine.structure import host_hessian
-
-
-def latent_sampler(laplace: Any, mode: Any) -> Callable[[np.ndarray], np.ndarray]:
-    """Turns standard normals (draws, latent) into draws of N(0, H^-1), for one member's mode on the CPU."""
-    if laplace.model.latent == 0:
-        return lambda normals: normals
-    return ModeWhitening(laplace, mode).apply
 
 
 class ModeWhitening:

@@ -22,6 +22,7 @@ from densurf.jobs.runner import JobRunner, split
 from densurf.jobs.tally import require_rows
 from densurf.model.duration import gpu_cautions
 from densurf.model.fit import Fit
+from densurf.model.fitted import Fitted
 
 MOST_REPLICATES = 10_000_000
 _PILOT_STAGES = (range(16), range(16, 48), range(48, 176))
@@ -86,6 +87,8 @@ def bootstrap(
     >>> len(replicates), replicates.abundance().abundance == fit.abundance().abundance
     (50, True)
     """
+    if isinstance(fit, Fitted) and not isinstance(fit, Fit):
+        raise InputError("A joint fit has no one survey to resample. Use its own `bootstrap` method.")
     require_kind("fit", fit, Fit)
     if reason := overflow_of(fit):
         raise InputError(reason)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -40,6 +41,7 @@ def sightings_from_lines(
     availability: str | float = 1.0,
     on: str | Sequence[str] = (),
     points: int | None = None,
+    family: Any = "poisson",
 ) -> Likelihood:
     """The likelihood of the positions of animals seen from lines, as counts in the nearest cells.
 
@@ -68,6 +70,8 @@ def sightings_from_lines(
     points : int, optional
         The curve is averaged over this many points along each side of a cell. By default there are two for
         each `scale`, and 1 takes the centre alone.
+    family : family or str
+        That of the counts. Animals in groups need the negative binomial.
 
     Returns
     -------
@@ -102,7 +106,7 @@ def sightings_from_lines(
     remedy = "Check its position, and that every table is in one unit."
     refuse(sightings, searched[cell] <= 0, "no line could have seen the animal", remedy)
     table = cells.assign(**{COUNT: np.bincount(cell, minlength=len(cells)), _SEARCHED: searched})
-    return Likelihood(name, table[searched > 0], COUNT, predictor + log(Column(_SEARCHED)))
+    return Likelihood(name, table[searched > 0], COUNT, predictor + log(Column(_SEARCHED)), family)
 
 
 def chance_seen(

@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any, Unpack
 
-from densurf._support.arguments import takes_r_values
+from densurf._support.arguments import require_count, takes_r_values
 from densurf._support.errors import InputError, announce
 from densurf.jobs.compute import Compute, ComputeOptions
-from densurf.joint.draws import SimulatedColumns, require_count
+from densurf.joint.draws import SimulatedColumns
 from densurf.joint.refit_results import Refits
 from densurf.joint.refits import GivenColumns, RefitJob, Replicate
 from densurf.joint.result.record import FitRecord
@@ -122,7 +122,7 @@ class FitRefitting(FitRecord):
     def _refit(
         self, data: Replicate, count: Any, standard_errors: bool, compute: Compute, **stated: Any
     ) -> Refits:
-        require_count(count, "replicates", 1)
+        require_count(count, "replicates")
         problem, quantities, approximation = self.live()
         return RefitJob(
             problem, quantities, approximation.optimum, data, standard_errors, compute.backend

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from densurf._support.arguments import takes_r_values
+from densurf._support.arguments import require_count, takes_r_values
 from densurf._support.errors import announce
 from densurf._support.streams import require_seed
 from densurf._support.transient import transient
 from densurf.joint.bound import BoundExpression
-from densurf.joint.draws import deviance, require_count
+from densurf.joint.draws import deviance
 from densurf.joint.estimates import Quantities
 from densurf.joint.parts import Total, Values
 from densurf.joint.posterior import JointDraws, check_agreement, undetermined_note
@@ -97,7 +97,7 @@ class FitSampling(FitRecord):
 
     def posterior(self, draws: int, seed: int) -> JointDraws:
         """Draws of all unknowns. The latest are kept, since maps, checks and forecasts ask for the same."""
-        require_count(draws, "draws")
+        require_count(draws, "draws", 2)
         require_seed(seed)
         if (draws, seed) not in self._latest_draws:
             problem, _, approximation = self.live()

@@ -62,10 +62,10 @@ class Chain:
             self._names.pop()
 
 
-class Data:
+class StatedData:
     """A study file may also name what the `run` file of its truth has."""
 
-    def __init__(self, top: Section, run: "Data | None" = None) -> None:
+    def __init__(self, top: Section, run: "StatedData | None" = None) -> None:
         self.top = top
         self._run = run
         self._chain = Chain(top.section("tables"))

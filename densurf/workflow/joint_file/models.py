@@ -23,7 +23,7 @@ from densurf.joint.surface import Places
 from densurf.joint.terms import uses
 from densurf.model.model import Method
 from densurf.tables.findings import Findings
-from densurf.workflow.joint_file.data import Data
+from densurf.workflow.joint_file.data import StatedData
 from densurf.workflow.joint_file.terms import Terms
 from densurf.workflow.run_file import Section
 from densurf.workflow.run_file.models import read_term
@@ -56,7 +56,7 @@ class JointModel:
     statements: dict[str, str]
 
 
-def read_model(top: Section, own: Section, data: Data) -> JointModel:
+def read_model(top: Section, own: Section, data: StatedData) -> JointModel:
     """The file's model, with the changes of one of its [models]."""
     own.allow(["terms", "without", "priors", "method"])
     stated = top.section("terms")

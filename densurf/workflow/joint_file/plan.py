@@ -19,7 +19,7 @@ from densurf.survey.polygons import Outline
 from densurf.survey.prepare.plane import Plane
 from densurf.tables.findings import Findings
 from densurf.tables.source import TableSource
-from densurf.workflow.joint_file.data import Data
+from densurf.workflow.joint_file.data import StatedData
 from densurf.workflow.joint_file.models import JointModel, read_model
 from densurf.workflow.run_file import RunFile, Section
 from densurf.workflow.run_file.refits import read_budget, read_diagnostics
@@ -82,7 +82,7 @@ class JointPlan:
         names = model_names(top)
         for name in (name for name in chosen or () if name not in names):
             raise InputError(f"{top.file.name} has no model '{name}'. {suggest(name, names)}")
-        file, data, findings = RunFile(top), Data(top), Findings()
+        file, data, findings = RunFile(top), StatedData(top), Findings()
         steps = {
             "title": lambda: file.title,
             "drawing": lambda: top.section("draws").build(Drawing),
@@ -168,7 +168,7 @@ def _try_steps(model: JointModel, drawing: Drawing, bootstrap: dict[str, Any] | 
                 BoundExpression(population.rate, future, model.problem.layout)
 
 
-def _coast(top: Section, data: Data, models: dict[str, JointModel]) -> shapely.Geometry | None:
+def _coast(top: Section, data: StatedData, models: dict[str, JointModel]) -> shapely.Geometry | None:
     if "coast" not in top:
         return None
     source = top.get("coast", TableSource)

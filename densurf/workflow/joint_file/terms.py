@@ -7,7 +7,7 @@ from densurf.joint.dynamics.population import Population
 from densurf.joint.expressions import Expression, Scalar, as_expression
 from densurf.joint.parts import Effects, Integral, Latent, States
 from densurf.joint.priors import RatePrior
-from densurf.workflow.joint_file.data import Chain, Data
+from densurf.workflow.joint_file.data import Chain, StatedData
 from densurf.workflow.joint_file.expressions import Measured, read_expression
 from densurf.workflow.run_file import Section
 from densurf.workflow.run_file.models import read_term
@@ -22,7 +22,7 @@ class Terms:
     Those of a study file add to the `fitted` terms of its truth.
     """
 
-    def __init__(self, section: Section, data: Data, fitted: "Terms | None" = None) -> None:
+    def __init__(self, section: Section, data: StatedData, fitted: "Terms | None" = None) -> None:
         self._fitted = fitted
         self.section = section
         self.data = data

@@ -9,7 +9,7 @@ from densurf.joint.fitting import fit_problem
 from densurf.joint.parts import Source
 from densurf.simulation.joint_study import JointStudy
 from densurf.tables.findings import Findings
-from densurf.workflow.joint_file.data import Data
+from densurf.workflow.joint_file.data import StatedData
 from densurf.workflow.joint_file.models import JointModel, read_source
 from densurf.workflow.joint_file.plan import JointPlan, model_names, require_limits
 from densurf.workflow.joint_file.terms import Terms
@@ -61,7 +61,7 @@ def _planned(top: Section, model: JointModel, run: Section) -> list[Source]:
     for name in (name for name in top.section("terms").values if name in model.terms.section):
         raise top.section("terms").error(f"{run.file.name} has a term of that name. Choose another.", name)
     plane = {key: run.values[key] for key in ("units", "crs") if key in run}
-    data = Data(replace(top, values={**top.values, **plane}), model.terms.data)
+    data = StatedData(replace(top, values={**top.values, **plane}), model.terms.data)
     terms, section = Terms(top.section("terms"), data, model.terms), top.section("planned")
     findings, sources = Findings(), list[Source]()
     for name in section.values:
