@@ -46,8 +46,8 @@ _DEPENDENT = 1e-12
 """The share of a total's squared length, outside the span of others, that is put down to rounding."""
 
 _TOGETHER = 8
-_CELLS_TOGETHER = 2_000_000
-"""So many moves share a pass over the cells, if they have no more cells in all: 48 MB of surfaces."""
+_CELLS_TOGETHER = 800_000
+"""So many moves share a pass over the cells, if they have no more cells in all: 19 MB of surfaces."""
 
 
 class _Move(NamedTuple):
