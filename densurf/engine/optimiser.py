@@ -53,9 +53,6 @@ _DIFFERENCE = 1e-4
 _SLACK = 2e-2
 """The error allowed in an approximate evaluation, as a share of the decrement."""
 
-_FAR = 5.0
-"""The decrement of a refit's start, about one for each parameter. No larger one earns more slack."""
-
 _FIRST_CONTRACTION = 1e-4
 _SLOWEST_CONTRACTION = 1e-2
 """What a step is assumed to do to the decrement. Erring low makes a step exact that need not have been."""
@@ -285,7 +282,7 @@ class _Search:
 
     def begin(self, members: np.ndarray) -> None:
         has_hessian = self.age[members] > 0
-        slack = np.where(has_hessian & (self.approximate is not None), _SLACK * _FAR, 0.0)
+        slack = np.where(has_hessian & (self.approximate is not None), _SLACK, 0.0)
         self.slack[members] = slack
         self.value[members], self.gradient[members] = self._evaluate(members, self.point[members], slack)
         usable = np.isfinite(self.value[members])
@@ -355,7 +352,7 @@ class _Search:
         decrement = self.decrement[members]
         far = decrement * np.minimum(self.contraction[members], _SLOWEST_CONTRACTION) > 10 * TOLERANCE
         far &= (self.backtracks[members] == 0) & (self.age[members] + 1 < _REFRESH_EVERY)
-        return np.where(far & (self.approximate is not None), _SLACK * np.minimum(decrement, _FAR), 0.0)
+        return np.where(far & (self.approximate is not None), _SLACK * np.minimum(decrement, 1.0), 0.0)
 
     def _evaluate(
         self, members: np.ndarray, points: np.ndarray, slack: np.ndarray | None = None
