@@ -60,5 +60,5 @@ def _latest_that_fits(size: int) -> np.ndarray:
 def _keep(spare: deque[np.ndarray], memory: np.ndarray) -> None:
     spare.append(memory)
     with suppress(IndexError):  # Its own thread has just taken it.
-        if len(spare) > max(_FEWEST_SPARE, _SPARE_FLOATS // memory.size):
+        while len(spare) > _FEWEST_SPARE and sum(each.size for each in list(spare)) > _SPARE_FLOATS:
             spare.popleft()
