@@ -111,6 +111,11 @@ def test_new_data(benchmark, figures, reference_data, year, name, kind):
 )
 def test_two_cores(benchmark, figures, row, reference_data, year, name, kind, replicates):
     fit = beluga_fit(reference_data, year, name)
-    record(benchmark, figures, fit, replicates, kind=kind, threads=2)
-    figures["speed-up"] = 1e3 * best_of(3, fit, replicates, kind=kind).seconds / replicates / figures["ms"]
+
+    def in_turn():
+        """So that both meet the same machine."""
+        return [[best_of(1, fit, replicates, kind=kind, threads=n).seconds for n in (1, 2)] for _ in range(4)]
+
+    one, two = np.min(benchmark.pedantic(in_turn), axis=0)
+    figures.update({"seconds on one": one, "seconds on two": two, "speed-up": one / two})
     row("two cores", f"{NAMES[name]}, {replicates:,} {kind} replicates", f"{figures['speed-up']:.2f}")
