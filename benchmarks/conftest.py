@@ -3,9 +3,9 @@ from functools import partial
 import pytest
 
 from benchmarks.manual import write_row
-from tests.conftest import pytest_addoption, reference_data
+from tests.conftest import measured_figure, pytest_addoption, reference_data
 
-__all__ = ["pytest_addoption", "reference_data"]
+__all__ = ["measured_figure", "pytest_addoption", "reference_data"]
 
 _FIGURES = pytest.StashKey[list]()
 

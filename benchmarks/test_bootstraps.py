@@ -54,7 +54,7 @@ def record(benchmark, figures, fit, replicates, rounds=3, **options):
 
 
 @pytest.mark.parametrize(("year", "name"), BASES)
-def test_detection(benchmark, figures, row, reference_data, year, name):
+def test_detection(benchmark, figures, row, measured_figure, reference_data, year, name):
     fit = beluga_fit(reference_data, year, name)
     figures["ms at 500"] = 2 * best_of(3, fit, 500).seconds
     replicates = 5000 if year == 2022 else 2000
@@ -77,10 +77,12 @@ def test_detection(benchmark, figures, row, reference_data, year, name):
         beside = f"{peer['peer']}, {rounded(theirs)}"
         ratio = f"{figures['ratio']:.0f} ({figures['ratio at 500']:.0f})"
         row("bootstraps", f"{NAMES[name]}, detection", rounded(figures["extra ms"], 2), beside, ratio)
+        if name == "spde":
+            measured_figure("detection-speed", f"{figures['ratio']:.0f}")
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_new_data_against_tmb(benchmark, figures, row, reference_data, kind):
+def test_new_data_against_tmb(benchmark, figures, row, measured_figure, reference_data, kind):
     needs_program("Rscript")
     fit, (options, scheme) = beluga_fit(reference_data, 2022, "spde"), KINDS[kind]
     found = record(benchmark, figures, fit, 2048, **options)
@@ -93,6 +95,8 @@ def test_new_data_against_tmb(benchmark, figures, row, reference_data, kind):
     assert np.mean(differences < 1e-3) > 0.9, "The two do not solve the same problem."
     cells = rounded(figures["ms"], 2), f"TMB, {rounded(figures['TMB ms'])}", round(figures["ratio"])
     row("bootstraps", f"SPDE, {NAMES.get(kind, kind)}", *cells)
+    if kind == "transect":
+        measured_figure("transect-speed", f"{figures['ratio']:.0f}")
 
 
 @pytest.mark.parametrize("kind", ["parametric", "transect"])
