@@ -68,6 +68,7 @@ def test_every_plain_family_is_fused(family):
     [
         lambda ops, theta, x: [x[:, ::-1]],
         lambda ops, theta, x: [np.exp(x)],
+        lambda ops, theta, x: [(x > 0) + (x > -1)],
         lambda ops, theta, x: [x * np.arange(10)],
         lambda ops, theta, x: [x if (x > 0).all() else -x],
         lambda ops, theta, x: [x - ops.xp.sum(x, axis=1)[:, None]],

@@ -61,7 +61,8 @@ class Fused:
             except Exception:  # A fault of the function's own will be raised again on real arrays.
                 self._loops[parameters, arrays] = None
             else:
-                self._loops[parameters, arrays] = _Loop(_compiled(source, arrays), results)
+                with global_compiler_lock:  # So that no two threads define one name.
+                    self._loops[parameters, arrays] = _Loop(_compiled(source, arrays), results)
         return self._loops[parameters, arrays]
 
 
@@ -109,12 +110,11 @@ def _written(function: RowFunction, parameters: int, arrays: int) -> tuple[str, 
 @cache
 def _compiled(source: str, arrays: int) -> Callable[..., None]:
     name = f"{_NAME}_{hashlib.sha256(source.encode()).hexdigest()}"
-    with global_compiler_lock:
-        module = binding.parse_assembly(source.replace(_NAME, name))
-        module.triple = binding.get_process_triple()
-        library = cpu_target.target_context.codegen().create_library(name)
-        library.add_llvm_module(module)
-        address = library.get_pointer_to_function(name)
+    module = binding.parse_assembly(source.replace(_NAME, name))
+    module.triple = binding.get_process_triple()
+    library = cpu_target.target_context.codegen().create_library(name)
+    library.add_llvm_module(module)
+    address = library.get_pointer_to_function(name)
     place = [ctypes.c_void_p, ctypes.c_int64]
     kind = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p, *place * (1 + arrays))
     run: Any = kind(address)

@@ -46,6 +46,8 @@ class Traced:
         return self._xp.emitted(lambda *both: call(self._xp.builder, "pow", both), self, power)
 
     def _arithmetic(self, instruction: str, other: Any, *, turned: bool = False) -> "Traced":
+        if all(isinstance(each, Traced) and each.columns[0].type != VECTOR for each in (self, other)):
+            raise TypeError("NumPy's arithmetic on two conditions is logic.")
         operands = (other, self) if turned else (self, other)
         return self._xp.emitted(getattr(self._xp.builder, instruction), *operands)
 
