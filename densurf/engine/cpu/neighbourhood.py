@@ -7,7 +7,6 @@ Where that many would cost more than a factorisation, H + D is factorised.
 
 from copy import copy
 from dataclasses import dataclass
-from itertools import count
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -77,13 +76,15 @@ class PanelNeighbourhood:
 
         traces = self._probe(0, _FEW_PROBES, difference, products) if self._few_may_do else np.empty(0)
         self._few_may_do = self._few_may_do and needed(traces) <= 1
-        for lot in () if self._few_may_do else count(1):
+        enough = self._few_may_do
+        lot = 0
+        while not enough:
+            lot += 1
             traces = np.append(traces, self._probe(lot, _PROBES, difference, products))
             if needed(traces) > most:
                 self._worth_probing = False
                 return None
-            if not needed(traces) > len(traces):
-                break
+            enough = not needed(traces) > len(traces)  # A NaN ends the probing too.
         products[self.system.pattern.diagonal] *= 0.5
         return _Change(difference, self.inverse - products / (2 * len(traces)))
 

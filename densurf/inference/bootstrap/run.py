@@ -190,8 +190,9 @@ def _piloted(job: BootstrapJob, runner: JobRunner) -> BootstrapJob:
     """Fit the first replicates in stages, each starting from what those before it taught."""
     changes: dict[int, np.ndarray] = {}
     for stage in _PILOT_STAGES:
-        size = max(len(stage) // 2, _LEAST_BATCH if job.solver.light else 1)
-        size = size if job.solver.backend.name == "cpu" else len(stage)
+        size = len(stage)
+        if job.solver.backend.name == "cpu":
+            size = max(size // 2, _LEAST_BATCH if job.solver.light else 1)
         batches = split(range(stage.start, min(stage.stop, runner.count)), min(size, job.solver.capacity))
         for batch, outcome in runner.locally(job.varied(pilot=True), batches):
             changes[batch.start] = outcome.rows.pop("change")
